@@ -1,0 +1,54 @@
+"""What is one provider's alone.
+
+A provider declares each such field once, as an annotated attribute of a `Details` record. The
+same declaration tells `Fields.details` how to read it and the schema how to show it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from types import NoneType
+from typing import Any, ClassVar, NamedTuple, NewType, get_args, get_type_hints
+
+from msgspec import Struct
+
+BigInt = NewType("BigInt", int)
+"""A count that can outgrow 32 bits."""
+
+Json = NewType("Json", object)
+"""A value whose shape the provider does not document."""
+
+
+class Details(Struct, frozen=True, gc=False):
+    """The class's name and docstring become those of a GraphQL type."""
+
+
+@dataclass(frozen=True)
+class Fact:
+    """Describes a field that only staff may read."""
+
+    description: str
+    key: str | None = None
+    """The provider's name for it, where that is not the attribute's."""
+
+    is_public: ClassVar[bool] = False
+
+
+class PublicFact(Fact):
+    """Describes a field that the invoice's customer may read too."""
+
+    is_public = True
+
+
+class Declared(NamedTuple):
+    name: str
+    type: Any
+    fact: Fact
+
+
+def declared(record: type[Details]) -> Iterator[Declared]:
+    """The record's fields, each declared as `Annotated[T | None, Fact(...)]`, with their `T`."""
+    hints = get_type_hints(record, include_extras=True)
+    for name in record.__struct_fields__:
+        optional, fact = get_args(hints[name])
+        (type_,) = (member for member in get_args(optional) if member is not NoneType)
+        yield Declared(name, type_, fact)

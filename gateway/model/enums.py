@@ -1,0 +1,123 @@
+"""The gateway's own vocabulary. A member's value is the description that clients read."""
+
+from enum import Enum, unique
+
+
+@unique
+class InvoiceKind(Enum):
+    """Whether a document bills something or amends another document."""
+
+    INVOICE = "An ordinary invoice."
+    CORRECTION = "A document that amends an earlier invoice: see `Invoice.correctionOf`."
+
+
+@unique
+class Direction(Enum):
+    """Who owes whom."""
+
+    RECEIVABLE = "Issued by the account's owner, who is owed the money."
+    PAYABLE = "Issued to the account's owner, who owes the money."
+
+
+@unique
+class InvoiceStatus(Enum):
+    """The document's life. Whether it is paid is a separate question: see PaymentStatus."""
+
+    DRAFT = "Not final: its amounts may still change."
+    PENDING = "Waiting for approval, for its date or for a tax authority."
+    ISSUED = "Final and in force."
+    FAILED = "Issuing it failed, for example because KSeF refused it."
+    VOID = "Cancelled or withdrawn. Nothing is due on it."
+    UNKNOWN = "A status that the gateway does not know: see `Invoice.nativeStatus`."
+
+
+@unique
+class PaymentStatus(Enum):
+    """How much of an invoice was paid. Refunds do not change it: see Invoice.amountRefunded."""
+
+    UNPAID = "Nothing has been received."
+    PARTIALLY_PAID = "Less than the total has been received."
+    PAID = "The total has been received, or the provider calls the invoice paid."
+    UNKNOWN = "The provider's data does not say."
+
+
+@unique
+class TransactionStatus(Enum):
+    """Where a payment stands."""
+
+    PENDING = "Started or authorised, but not yet received."
+    SUCCEEDED = "The money was received."
+    FAILED = "Declined, failed or returned by the bank."
+    VOIDED = "Cancelled before it settled."
+    REFUNDED = "Given back, or itself a refund."
+    UNKNOWN = "A payment status that the gateway does not know."
+
+
+@unique
+class OrderStatus(Enum):
+    """Where an order stands."""
+
+    CREATED = "Placed, with no payment started."
+    AWAITING_PAYMENT = "Waiting for the payment to be confirmed."
+    PROCESSING = "Paid and being fulfilled."
+    COMPLETED = "Fulfilled."
+    CANCELED = "Called off."
+    REFUNDED = "Paid and then refunded in full."
+    UNKNOWN = "An order status that the gateway does not know."
+
+
+@unique
+class CorrectionKind(Enum):
+    """How an invoice was amended."""
+
+    CORRECTION = "A correcting invoice."
+    CREDIT_NOTE = "A credit note against the invoice."
+    REFUND = "Money given back, with no document of its own."
+
+
+@unique
+class KsefStatus(Enum):
+    """Where a document stands with KSeF, Poland's national e-invoicing system."""
+
+    PROCESSING = "Sent, and not yet answered."
+    OK = "Accepted."
+    SEND_ERROR = "Refused when it was sent."
+    SERVER_ERROR = "KSeF itself failed."
+    NOT_APPLICABLE = "The document need not be reported."
+    NOT_CONNECTED = "The store is not linked to KSeF."
+    BLOCKED = "Sending was stopped."
+    DUPLICATE_ERROR = "KSeF already had this document."
+    STATUS_CHECK_ERROR = "Asking KSeF for the status failed."
+    UNKNOWN = "A KSeF status that the gateway does not know."
+
+
+@unique
+class WarningCode(Enum):
+    """What looked wrong in a provider's data."""
+
+    UNREADABLE_FIELD = "A field was not what the provider documents; what rests on it is null."
+    UNKNOWN_STATUS = "A status or type is not in the provider's documented list."
+    UNKNOWN_CURRENCY = "The currency is not in ISO 4217, so its number of decimals is assumed."
+    TOTALS_MISMATCH = "The invoice's totals disagree with each other."
+    LINES_MISMATCH = "The lines do not add up to the invoice's totals."
+
+
+@unique
+class TotalsDimension(Enum):
+    """A further way to split totals, beyond currency and direction."""
+
+    SOURCE = "By source."
+    MONTH = "By the month of `issueDate`."
+    PAYMENT_STATUS = "By `paymentStatus`."
+    AGE = "By how long the invoice has been overdue."
+
+
+@unique
+class AgeBucket(Enum):
+    """How many days an invoice is past its due date."""
+
+    NOT_OVERDUE = "Not overdue: paid, not yet due, or without a due date."
+    DAYS_1_30 = "Up to 30 days overdue."
+    DAYS_31_60 = "31 to 60 days overdue."
+    DAYS_61_90 = "61 to 90 days overdue."
+    OVER_90 = "More than 90 days overdue."

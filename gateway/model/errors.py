@@ -1,0 +1,131 @@
+"""Every failure that a client may be told about. Anything else is masked."""
+
+import math
+from typing import ClassVar
+
+
+def quoted(text: str, limit: int = 60) -> str:
+    """Someone else's text, made fit for a message: escaped and short."""
+    return repr(text if len(text) <= limit else text[:limit] + "…")
+
+
+class GatewayError(Exception):
+    """A failure whose message is written for the client."""
+
+    code: ClassVar[str] = "INTERNAL_SERVER_ERROR"
+
+    def extensions(self) -> dict[str, object]:
+        return {"code": self.code}
+
+
+class BadUserInput(GatewayError):
+    code = "BAD_USER_INPUT"
+
+
+class Unauthenticated(GatewayError):
+    code = "UNAUTHENTICATED"
+
+
+class AuthUnavailable(GatewayError):
+    """Not the caller's fault, so not UNAUTHENTICATED: a client would log its user out."""
+
+    code = "AUTH_UNAVAILABLE"
+
+
+class Forbidden(GatewayError):
+    code = "FORBIDDEN"
+
+
+class NotFound(GatewayError):
+    code = "NOT_FOUND"
+
+
+class PersistedQueryNotFound(GatewayError):
+    code = "PERSISTED_QUERY_NOT_FOUND"
+
+    def __init__(self) -> None:
+        super().__init__("PersistedQueryNotFound")  # Clients match on this exact text.
+
+
+class LimitExceeded(GatewayError):
+    code = "LIMIT_EXCEEDED"
+
+    def __init__(self, what: str, limit: str, value: int) -> None:
+        super().__init__(f"{what}: the limit {limit} is {value}.")
+        self.limit = limit
+        self.value = value
+
+    def extensions(self) -> dict[str, object]:
+        return {"code": self.code, "limit": self.limit, "value": self.value}
+
+
+class RateLimited(GatewayError):
+    code = "RATE_LIMITED"
+
+    def __init__(self, rate: str, retry_after: float) -> None:
+        super().__init__(f"Too many operations: the limit client_rate is {rate}.")
+        self.retry_after = math.ceil(retry_after)
+
+    def extensions(self) -> dict[str, object]:
+        return {"code": self.code, "limit": "client_rate", "retryAfterSeconds": self.retry_after}
+
+
+class ProviderError(GatewayError):
+    """A source did not give what was asked of it."""
+
+    retryable: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        source: str,
+        problem: str,
+        *,
+        retry_after: float | None = None,
+        trace_id: str | None = None,
+        about_one_record: bool = False,
+    ) -> None:
+        super().__init__(f"Source {quoted(source)} {problem}.")
+        self.source = source
+        self.retry_after = retry_after
+        self.trace_id = trace_id
+        # Such a failure proves that the record exists, and says nothing of the source's health.
+        self.about_one_record = about_one_record
+
+    def extensions(self) -> dict[str, object]:
+        found: dict[str, object] = {
+            "code": self.code,
+            "source": self.source,
+            "retryable": self.retryable,
+        }
+        if self.retry_after is not None:
+            found["retryAfterSeconds"] = math.ceil(self.retry_after)
+        if self.trace_id is not None:
+            found["traceId"] = self.trace_id
+        return found
+
+
+class ProviderAuthFailed(ProviderError):
+    code = "PROVIDER_AUTH_FAILED"
+
+
+class ProviderNotEnabled(ProviderError):
+    code = "PROVIDER_NOT_ENABLED"
+
+
+class ProviderBadResponse(ProviderError):
+    code = "PROVIDER_BAD_RESPONSE"
+
+
+class ProviderRateLimited(ProviderError):
+    code = "PROVIDER_RATE_LIMITED"
+    retryable = True
+
+
+class ProviderTimeout(ProviderError):
+    code = "PROVIDER_TIMEOUT"
+    retryable = True
+
+
+class ProviderUnavailable(ProviderError):
+    code = "PROVIDER_UNAVAILABLE"
+    retryable = True

@@ -1,0 +1,244 @@
+"""An invoice and what hangs off it, the same for every provider. Unknown is None, never zero."""
+
+from collections.abc import Awaitable, Callable
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Any
+
+from msgspec import Struct
+
+from gateway.model import ksef
+from gateway.model.details import Details
+from gateway.model.enums import (
+    CorrectionKind,
+    Direction,
+    InvoiceKind,
+    InvoiceStatus,
+    KsefStatus,
+    OrderStatus,
+    PaymentStatus,
+    TransactionStatus,
+    WarningCode,
+)
+from gateway.model.ids import global_id
+from gateway.model.money import Money
+from gateway.model.parts import Parts
+
+
+class Record(Struct, frozen=True, gc=False):
+    """Records never form a cycle, so the collector is spared a cache full of them."""
+
+
+class Link(Record, frozen=True):
+    """Stands in for a value that takes a further provider call: `pick(await read(get, *args))`.
+
+    Links with the same `key` share that call. Where the provider has no such record, the value
+    is None.
+    """
+
+    source: str
+    invoice_id: str
+    read: Callable[..., Awaitable[Any]]
+    args: tuple[str, ...]
+    pick: Callable[[Any], Any]
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        return (self.read.__name__, *self.args)
+
+
+class DataWarning(Record, frozen=True):
+    code: WarningCode
+    message: str
+
+
+Warnings = tuple[DataWarning, ...]
+
+
+class Period(Record, frozen=True):
+    start: datetime | None
+    end: datetime | None
+
+
+class Address(Record, frozen=True):
+    line1: str | None = None
+    line2: str | None = None
+    city: str | None = None
+    postal_code: str | None = None
+    state: str | None = None
+    country: str | None = None
+
+
+class BillingDetails(Record, frozen=True):
+    name: str | None = None
+    company: str | None = None
+    email: str | None = None
+    phone: str | None = None
+    tax_id: str | None = None
+    address: Address | None = None
+
+
+class LineItem(Record, frozen=True):
+    native_id: str | None = None
+    description: str | None = None
+    sku: str | None = None
+    quantity: Decimal | None = None
+    unit: str | None = None
+    unit_price: Money | None = None
+    net_amount: Money | None = None
+    tax_amount: Money | None = None
+    gross_amount: Money | None = None
+    tax_rate: Decimal | None = None
+    is_reverse_charge: bool | None = None
+    is_tax_exempt: bool | None = None
+    details: Details | None = None
+
+
+class Customer(Record, frozen=True):
+    source: str
+    native_id: str | None
+    name: str | None = None
+    email: str | None = None
+    phone: str | None = None
+    created_at: datetime | None = None
+    details: Details | Link | None = None
+    warnings: Warnings | Link = ()
+
+    @property
+    def id(self) -> str | None:
+        if self.native_id is None:
+            return None
+        return global_id("Customer", self.source, self.native_id)
+
+
+class Transaction(Record, frozen=True):
+    source: str
+    invoice_id: str
+    native_id: str | None
+    amount: Money
+    status: TransactionStatus
+    position: int = 0
+    """Tells apart the payments of one invoice that have no id of their own."""
+    paid_at: datetime | None = None
+    method: str | Link | None = None
+    processor_reference: str | None = None
+    details: Details | Link | None = None
+    warnings: Warnings | Link = ()
+
+    @property
+    def id(self) -> str:
+        return _child_id("Transaction", self)
+
+
+class Shipment(Record, frozen=True):
+    method: str | None
+    tracking_number: str | None
+    is_shipped: bool | None
+    address: Address | None
+
+
+class Order(Record, frozen=True):
+    source: str
+    native_id: str
+    product_name: str | None = None
+    status: OrderStatus | None = None
+    total: Money | Link | None = None
+    created_at: datetime | Link | None = None
+    shipment: Shipment | None = None
+    details: Details | Link | None = None
+    warnings: Warnings | Link = ()
+
+    @property
+    def id(self) -> str:
+        return global_id("Order", self.source, self.native_id)
+
+
+class Correction(Record, frozen=True):
+    source: str
+    invoice_id: str
+    native_id: str | None
+    kind: CorrectionKind
+    position: int = 0
+    """Tells apart the corrections of one invoice that have no id of their own."""
+    number: str | None = None
+    issued_at: datetime | None = None
+    corrected_amount: Money | None = None
+    credited_amount: Money | None = None
+    reason: str | None = None
+    document_id: str | None = None
+    details: Details | None = None
+    warnings: Warnings = ()
+
+    @property
+    def id(self) -> str:
+        return _child_id("Correction", self)
+
+
+def _child_id(type_name: str, child: Transaction | Correction) -> str:
+    own = ("", str(child.position)) if child.native_id is None else (child.native_id,)
+    return global_id(type_name, child.source, child.invoice_id, *own)
+
+
+class Ksef(Record, frozen=True):
+    number: str | None
+    status: KsefStatus | None
+    error: str | None
+
+    @property
+    def is_number_valid(self) -> bool | None:
+        return None if self.number is None else ksef.is_valid_number(self.number)
+
+
+class Invoice(Record, frozen=True, kw_only=True):
+    holds: Parts
+    """Which of the optional attributes this record speaks for. The others are merely unread."""
+    source: str
+    native_id: str
+    status: InvoiceStatus
+    total: Money
+    kind: InvoiceKind = InvoiceKind.INVOICE
+    direction: Direction = Direction.RECEIVABLE
+    native_status: str | None = None
+
+    number: str | None = None
+    payment_status: PaymentStatus | None = None
+    said_overdue: bool = False
+    description: str | None = None
+    purchase_order_number: str | None = None
+    net_total: Money | None = None
+    tax_total: Money | None = None
+    amount_paid: Money | None = None
+    amount_due: Money | None = None
+    amount_refunded: Money | Link | None = None
+    issue_date: date | None = None
+    due_date: date | None = None
+    issued_at: datetime | None = None
+    paid_at: datetime | None = None
+    created_at: datetime | None = None
+    updated_at: datetime | None = None
+    billing_period: Period | None = None
+    line_items: tuple[LineItem, ...] | None = None
+    bill_to: BillingDetails | Link | None = None
+    customer_id: str | None = None
+    customer: Customer | Link | None = None
+    transactions: tuple[Transaction, ...] | Link | None = None
+    order: Order | None = None
+    corrections: tuple[Correction, ...] | Link | None = None
+    correction_of: str | None = None
+    ksef: Ksef | None = None
+    details: Details | None = None
+    warnings: Warnings | None = None
+    raw: bytes | None = None
+
+    @property
+    def id(self) -> str:
+        return global_id("Invoice", self.source, self.native_id)
+
+    def is_overdue(self, today: date) -> bool | None:
+        if self.said_overdue:
+            return True
+        if self.status is not InvoiceStatus.ISSUED or not self.due_date or self.due_date >= today:
+            return False
+        if self.payment_status is PaymentStatus.PAID:
+            return False
+        return None if self.amount_due is None else self.amount_due.amount > 0
