@@ -1,0 +1,3 @@
+from gateway.providers.aitronos.adapter import Aitronos
+
+__all__ = ["Aitronos"]

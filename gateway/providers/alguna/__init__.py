@@ -1,0 +1,3 @@
+from gateway.providers.alguna.adapter import Alguna
+
+__all__ = ["Alguna"]

@@ -1,0 +1,210 @@
+"""Alguna: an invoice embeds only its lines, and its list rows lack the date they are sorted by."""
+
+from collections.abc import Mapping
+from datetime import UTC, date, datetime, time
+from itertools import count
+from typing import Any
+
+from standardwebhooks import Webhook, WebhookVerificationError
+
+from gateway.model.enums import InvoiceStatus
+from gateway.model.errors import ProviderBadResponse
+from gateway.model.filters import Filter
+from gateway.model.http import Get
+from gateway.model.parts import Part, Parts
+from gateway.model.records import Correction, Invoice, Link, Transaction
+from gateway.providers.alguna import details, mapping
+from gateway.providers.base import DetailTypes, SortedAdapter, by_customer, target
+from gateway.providers.fields import Fields
+from gateway.providers.listing import Listing, Page
+from gateway.providers.webhooks import Authentic, dig, usable_ids
+
+API_VERSION = "2026-04-01"
+PAGE_SIZE = 100
+UNSUPPORTED = frozenset({Part.AMOUNT_REFUNDED, Part.ORDER, Part.CORRECTION_OF, Part.KSEF})
+IN_A_ROW = UNSUPPORTED | {
+    Part.DESCRIPTION,
+    Part.CREATED_AT,
+    Part.UPDATED_AT,
+    Part.BILLING_PERIOD,
+    Part.CUSTOMER_ID,
+    # A row has the ids that the links to these need.
+    Part.CUSTOMER,
+    Part.BILL_TO,
+    Part.TRANSACTIONS,
+    Part.CORRECTIONS,
+}
+# PENDING covers `issuing`, which the list does not take as a filter.
+_NOT_FILTERABLE = {InvoiceStatus.PENDING, InvoiceStatus.UNKNOWN}
+
+CreditNotes = dict[str, list[Correction] | ProviderBadResponse]
+"""By invoice. An unreadable note fails the corrections of its own invoice only."""
+
+
+class Alguna(SortedAdapter):
+    name = "alguna"
+    description = "Alguna: subscription and usage billing."
+    default_base_url = "https://api.alguna.io"
+    default_rate_limit = "100/second"
+    unsupported = UNSUPPORTED
+    has_pdf = True
+    signs_webhooks = True
+    detail_types = DetailTypes(
+        details.AlgunaDetails,
+        line=details.AlgunaLineDetails,
+        customer=details.AlgunaCustomerDetails,
+        transaction=details.AlgunaTransactionDetails,
+        correction=details.AlgunaCorrectionDetails,
+    )
+
+    def headers(self) -> dict[str, str]:
+        return {"Authorization": f"Bearer {self.account.api_key}", "Alguna-Version": API_VERSION}
+
+    # One invoice
+
+    async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
+        answer = await get(target("/invoices/{}", native_id))
+        fields = self.read(answer)
+        if fields is None:
+            return None
+        found = self._summary(fields)
+        found |= mapping.detail(fields, found["total"], found["status"])
+        return Invoice(holds=parts, raw=answer.body, **found)
+
+    def _summary(self, fields: Fields) -> dict[str, Any]:
+        found = mapping.summary(fields)
+        invoice_id, customer_id = found["native_id"], found["customer_id"]
+        found["source"] = self.source
+        found["transactions"] = Link(self.source, invoice_id, self._payments, (invoice_id,), tuple)
+        if customer_id is not None:
+            link = self.links(invoice_id, self._customer, customer_id)
+            found["customer"], found["bill_to"] = link("customer"), link("bill_to")
+            found["corrections"] = Link(
+                self.source,
+                invoice_id,
+                self._credit_notes,
+                (customer_id,),
+                lambda notes: _corrections_of(invoice_id, notes),
+            )
+        return found
+
+    # Further calls
+
+    async def _customer(self, get: Get, native_id: str) -> mapping.Billed | None:
+        fields = self.read(await get(target("/customers/{}", native_id)))
+        return None if fields is None else mapping.billed(fields, self.source, native_id)
+
+    async def _payments(self, get: Get, invoice_id: str) -> list[Transaction]:
+        payments = await self._all(get, "/payments", invoice_id=invoice_id)
+        shares = (mapping.transaction(payment, self.source, invoice_id) for payment in payments)
+        return [share for share in shares if share]
+
+    async def _credit_notes(self, get: Get, customer_id: str) -> CreditNotes:
+        """All of a customer's: the list has no filter by invoice."""
+        notes: CreditNotes = {}
+        for note in await self._all(get, "/credit-notes", customer_id=customer_id):
+            if not note.is_given("invoice_id"):
+                continue
+            invoice_id = note.required("invoice_id", note.id)
+            found = notes.setdefault(invoice_id, [])
+            try:
+                correction = mapping.correction(note, self.source, invoice_id)
+            except ProviderBadResponse as error:
+                notes[invoice_id] = error.with_traceback(None)
+            else:
+                if correction and isinstance(found, list):
+                    found.append(correction)
+        return notes
+
+    async def _all(self, get: Get, path: str, **params: str) -> list[Fields]:
+        """Every record of a list, once, though a new one may push another onto the next page."""
+        found: dict[str, Fields] = {}
+        for number in count(1):
+            envelope = await self._list(get, path, number, params)
+            records = self.records(envelope, "data")
+            known = len(found)
+            found |= {record.required("id", record.id): record for record in records}
+            if len(found) == known or _is_last(envelope, number, len(records)):
+                break
+        return list(found.values())
+
+    async def _list(self, get: Get, path: str, number: int, params: dict[str, str]) -> Fields:
+        offset = (number - 1) * PAGE_SIZE
+        return self.read_list(await get(target(path, **params, limit=PAGE_SIZE, offset=offset)))
+
+    # The list
+
+    def listings(self, wanted: Filter) -> list[Listing]:
+        params = {"sort": "issue_date:desc"}
+        statuses = wanted.status
+        if wanted.is_overdue:
+            statuses = frozenset({InvoiceStatus.ISSUED}) & (statuses or frozenset(InvoiceStatus))
+        if statuses is not None and not statuses & _NOT_FILTERABLE:
+            words = [word for word, status in mapping.STATUSES.items() if status in statuses]
+            if wanted.is_overdue and words:
+                words.remove("paid")
+            if not words:
+                return []
+            params["status"] = ",".join(words)
+        if wanted.issued_from and wanted.issued_from > date.min:
+            params["issue_date_gte"] = self._timestamp(wanted.issued_from, time.min)
+        if wanted.issued_to and wanted.issued_to < date.max:
+            params["issue_date_lte"] = self._timestamp(wanted.issued_to, time.max)
+        return by_customer(params, "customer_id", wanted)
+
+    def _timestamp(self, day: date, at: time) -> str:
+        local = datetime.combine(day, at, self.account.timezone)
+        return local.astimezone(UTC).isoformat().replace("+00:00", "Z")
+
+    async def page(self, get: Get, listing: Listing, number: int) -> Page:
+        envelope = await self._list(get, "/invoices", number, dict(listing.params))
+        rows = self.rows(envelope, "data", self._row)
+        pages = envelope.child("pagination").integer("total_pages")
+        return Page(rows, _is_last(envelope, number, len(rows)), pages or 0)
+
+    def _row(self, fields: Fields) -> Invoice:
+        fields.ignore("billing_period", "tax_calculation_id")
+        return Invoice(holds=IN_A_ROW, **self._summary(fields))
+
+    # Webhooks
+
+    @classmethod
+    def check_webhook_secret(cls, secret: str) -> None:
+        try:
+            Webhook(secret)
+        except Exception as error:  # The library has no one error for a bad secret.
+            raise ValueError("copy the whole signing secret, which starts with whsec_") from error
+
+    def verify_webhook(
+        self, secret: str, headers: Mapping[str, str], body: bytes
+    ) -> Authentic | None:
+        signed = {
+            f"webhook-{name}": headers.get(f"svix-{name}") or headers.get(f"webhook-{name}", "")
+            for name in ("id", "timestamp", "signature")
+        }
+        try:
+            Webhook(secret).verify(body, signed, json_parse=False)
+        except (WebhookVerificationError, ValueError):
+            return None
+        return Authentic(delivery_id=signed["webhook-id"])
+
+    def changed_invoices(self, event: Any) -> tuple[str, ...]:
+        if str(dig(event, "type")).startswith("invoice."):
+            return usable_ids([dig(event, "data", "id")])
+        allocations = dig(event, "data", "allocations")
+        holders = [dig(event, "data"), *(allocations if type(allocations) is list else ())]
+        return usable_ids(dig(holder, "invoiceId") for holder in holders)
+
+
+def _is_last(envelope: Fields, number: int, rows: int) -> bool:
+    pagination = envelope.child("pagination")
+    pagination.ignore("per_page")
+    pages = pagination.integer("total_pages")
+    return rows < PAGE_SIZE or (pages is not None and number >= pages)
+
+
+def _corrections_of(invoice_id: str, notes: CreditNotes) -> tuple[Correction, ...]:
+    found = notes.get(invoice_id, [])
+    if isinstance(found, ProviderBadResponse):
+        raise found.with_traceback(None)
+    return tuple(found)

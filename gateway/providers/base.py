@@ -1,0 +1,219 @@
+"""What the gateway asks of a provider, and the few things that all adapters do alike."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Mapping
+from decimal import Decimal
+from operator import attrgetter
+from typing import Any, ClassVar, NamedTuple
+from urllib.parse import quote, urlencode
+
+import msgspec
+
+from gateway.model.details import Details
+from gateway.model.enums import Direction, InvoiceKind
+from gateway.model.errors import ProviderAuthFailed, ProviderBadResponse, ProviderError
+from gateway.model.filters import Filter
+from gateway.model.http import Answer, Get
+from gateway.model.parts import ALL_PARTS, Parts
+from gateway.model.records import Invoice, Link
+from gateway.providers.account import Account
+from gateway.providers.fields import Fields, Reading
+from gateway.providers.listing import Batch, Listing, Page, Row
+from gateway.providers.webhooks import Authentic
+
+decode_json = msgspec.json.Decoder(float_hook=Decimal).decode
+"""Fractions go straight to Decimal."""
+
+JSON_ERRORS = (ValueError, ArithmeticError, RecursionError)
+
+MAX_CUSTOMER_LISTINGS = 4
+"""Each listing has its place in a cursor. With more customers, the gateway does the filtering."""
+
+
+class DetailTypes(NamedTuple):
+    invoice: type[Details]
+    line: type[Details] | None = None
+    customer: type[Details] | None = None
+    transaction: type[Details] | None = None
+    order: type[Details] | None = None
+    correction: type[Details] | None = None
+
+
+class PdfLocation(NamedTuple):
+    url: str
+    needs_key: bool = True
+    invoice_number: str | None = None
+
+
+class Adapter(ABC):
+    """Which calls give what is wanted, and their JSON as the model.
+
+    An adapter keeps no state and does no I/O of its own: it calls the `get` that it is handed,
+    behind which stand the cache, the budgets and the retries.
+    """
+
+    name: ClassVar[str]
+    description: ClassVar[str]
+    detail_types: ClassVar[DetailTypes]
+    unsupported: ClassVar[Parts]
+    """What the provider never has. Every record holds these, so they cost no call."""
+    default_base_url: ClassVar[str | None] = None
+    default_rate_limit: ClassVar[str] = "none"
+    options: ClassVar[Mapping[str, bool]] = {}
+    """The settings that only this provider takes, and whether each is required."""
+    direction: ClassVar[Direction] = Direction.RECEIVABLE
+    kinds: ClassVar[frozenset[InvoiceKind]] = frozenset({InvoiceKind.INVOICE})
+    in_minor_units: ClassVar[bool] = False
+    has_pdf: ClassVar[bool] = False
+    signs_webhooks: ClassVar[bool] = False
+    """If not, the secret is a part of the webhook's path."""
+
+    def __init__(self, account: Account, decode: Callable[[bytes], Any] = decode_json) -> None:
+        self.account = account
+        self.source = account.source
+        self._decode = decode
+
+    @abstractmethod
+    def headers(self) -> dict[str, str]:
+        """The credentials, and whatever else each call must carry."""
+
+    @abstractmethod
+    async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
+        """Looks one invoice up, in one call. `parts` is an answer of `look_up_holds`."""
+
+    @abstractmethod
+    def listings(self, wanted: Filter) -> list[Listing]:
+        """Queries that together, and without overlap, cover every invoice that matches."""
+
+    @abstractmethod
+    def changed_invoices(self, event: Any) -> tuple[str, ...]:
+        """The ids that a webhook's JSON points at."""
+
+    def look_up_holds(self, wanted: Parts) -> Parts:
+        """What the cheapest look-up that gives `wanted` holds."""
+        return ALL_PARTS
+
+    async def pdf_location(self, get: Get, native_id: str) -> PdfLocation | None:
+        return PdfLocation(self.account.base_url + target("/invoices/{}/pdf", native_id))
+
+    def raw(self, body: bytes) -> Any:
+        """A look-up's answer as staff may see it."""
+        return decode_json(body)
+
+    def verify_webhook(
+        self, secret: str, headers: Mapping[str, str], body: bytes
+    ) -> Authentic | None:
+        """For providers that sign: None unless the signature is right."""
+        return None
+
+    @classmethod  # noqa: B027 - most providers take any secret.
+    def check_webhook_secret(cls, secret: str) -> None:
+        """Raises ValueError if no webhook could ever be verified with it."""
+
+    def customer_of(self, row: Fields) -> str | None:
+        """Whose an unreadable row is. Only needed where the list has no filter by customer."""
+        return None
+
+    def is_not_found(self, answer: Answer) -> bool:
+        return answer.status == 404
+
+    def refusal(self, answer: Answer) -> ProviderError:
+        """The error for an answer that is neither a success nor a not-found."""
+        if answer.status in (401, 403):
+            problem = f"refused the gateway's API key (HTTP {answer.status})"
+            return ProviderAuthFailed(self.source, problem, trace_id=answer.trace_id)
+        problem = f"refused the call (HTTP {answer.status})"
+        return ProviderBadResponse(self.source, problem, trace_id=answer.trace_id)
+
+    # For the adapters' own use
+
+    def read(self, answer: Answer) -> Fields | None:
+        """The answer's JSON object, or None if the provider has no such record."""
+        if self.is_not_found(answer):
+            return None
+        return self.read_list(answer)
+
+    def read_list(self, answer: Answer) -> Fields:
+        """As `read`, but a list always exists: a 404 is a failure, not an empty account."""
+        if answer.status != 200:
+            raise self.refusal(answer)
+        try:
+            data = self._decode(answer.body)
+        except JSON_ERRORS:
+            data = None
+        if not isinstance(data, dict):
+            problem = "sent an answer that is not a JSON object"
+            raise ProviderBadResponse(self.source, problem, trace_id=answer.trace_id)
+        return self.fields(data)
+
+    def fields(self, data: Mapping[str, Any]) -> Fields:
+        """Starts on a record, with warnings of its own."""
+        return Fields(data, Reading(self.account, self.in_minor_units))
+
+    def error_body(self, answer: Answer) -> Any:
+        try:
+            return decode_json(answer.body)
+        except JSON_ERRORS:
+            return None
+
+    def records(self, envelope: Fields, key: str) -> list[Fields]:
+        """The rows of a list. One that is not an object is empty, and fails on its own."""
+        values = envelope.json(key)
+        if type(values) is not list:
+            raise ProviderBadResponse(self.source, f"sent a list without the expected '{key}'")
+        return [self.fields(value if isinstance(value, dict) else {}) for value in values]
+
+    def rows(
+        self,
+        envelope: Fields,
+        key: str,
+        read: Callable[[Fields], Invoice | None],
+        id_key: str = "id",
+    ) -> list[Row]:
+        rows = []
+        for fields in self.records(envelope, key):
+            try:
+                rows.append(Row(fields.required(id_key, fields.id), read(fields)))
+            except ProviderBadResponse as error:
+                failure = error.with_traceback(None)
+                rows.append(Row(fields.id(id_key), None, failure, self.customer_of(fields)))
+        return rows
+
+    def links(
+        self, invoice_id: str, read: Callable[..., Awaitable[Any]], *args: str
+    ) -> Callable[[str], Link]:
+        """Makes links to the attributes of the record that `read(get, *args)` gives."""
+        return lambda attribute: Link(self.source, invoice_id, read, args, attrgetter(attribute))
+
+
+class SortedAdapter(Adapter):
+    """For a provider that lists its invoices newest first."""
+
+    @abstractmethod
+    async def page(self, get: Get, listing: Listing, number: int) -> Page:
+        """Pages are numbered from 1."""
+
+
+class UnsortedAdapter(Adapter):
+    """For a provider whose list the gateway must read whole, and sort."""
+
+    has_change_feed: ClassVar[bool] = False
+    """The last batch's bookmark gives what changed since. If not, the list is read again."""
+
+    @abstractmethod
+    async def batch(self, get: Get, listing: Listing, bookmark: Any) -> Batch:
+        """The bookmark is None at the start."""
+
+
+def target(path: str, *segments: str, **params: object) -> str:
+    """A path and query in which each value stays one value."""
+    filled = path.format(*[quote(segment, safe="") for segment in segments])
+    return f"{filled}?{urlencode(params, safe=',', quote_via=quote)}" if params else filled
+
+
+def by_customer(params: dict[str, str], key: str, wanted: Filter) -> list[Listing]:
+    """One listing for each wanted customer, where the list endpoint takes one as `key`."""
+    common = tuple(params.items())
+    if wanted.customers is None or len(wanted.customers) > MAX_CUSTOMER_LISTINGS:
+        return [Listing(common)]
+    return [Listing((*common, (key, customer)), True) for customer in sorted(wanted.customers)]

@@ -1,0 +1,3 @@
+from gateway.providers.easytools.adapter import EasyTools
+
+__all__ = ["EasyTools"]

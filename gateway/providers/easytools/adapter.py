@@ -1,0 +1,290 @@
+"""EasyTools (Easycart): relations come by `include`, and their figures by a further call."""
+
+import hashlib
+import hmac
+import re
+from collections.abc import Mapping
+from datetime import date, timedelta
+from functools import lru_cache
+from typing import Any, ClassVar
+
+from gateway.model.enums import InvoiceKind, InvoiceStatus, OrderStatus, TransactionStatus
+from gateway.model.errors import ProviderError, ProviderNotEnabled
+from gateway.model.filters import Filter
+from gateway.model.http import Answer, Get
+from gateway.model.money import Money
+from gateway.model.parts import ALL_PARTS, Part, Parts
+from gateway.model.records import Customer, Invoice, Order, Transaction
+from gateway.providers.base import DetailTypes, PdfLocation, SortedAdapter, by_customer, target
+from gateway.providers.easytools import details, mapping
+from gateway.providers.fields import Fields
+from gateway.providers.listing import Listing, Page
+from gateway.providers.webhooks import Authentic
+
+UNSUPPORTED = frozenset(
+    {
+        Part.DESCRIPTION,
+        Part.PURCHASE_ORDER_NUMBER,
+        Part.DUE_DATE,
+        Part.CREATED_AT,
+        Part.UPDATED_AT,
+        Part.BILLING_PERIOD,
+    }
+)
+# With no due date, an invoice is never overdue, and no call is needed to say so.
+IN_A_ROW = UNSUPPORTED | {Part.NUMBER, Part.ISSUE_DATE, Part.ISSUED_AT, Part.IS_OVERDUE}
+SECTIONS: dict[str, Parts] = {
+    "transaction": frozenset(
+        {
+            Part.TRANSACTIONS,
+            Part.PAYMENT_STATUS,
+            Part.AMOUNT_PAID,
+            Part.AMOUNT_DUE,
+            Part.AMOUNT_REFUNDED,
+            Part.PAID_AT,
+        }
+    ),
+    "order": frozenset({Part.ORDER}),
+    "customer": frozenset({Part.CUSTOMER, Part.CUSTOMER_ID}),
+    "corrections": frozenset({Part.CORRECTIONS}),
+}
+# These speak of the whole answer, so they ask for all of it: else they would vary by selection.
+WHOLE_ANSWER = frozenset({Part.WARNINGS, Part.RAW})
+ALWAYS = ALL_PARTS.difference(WHOLE_ANSWER, *SECTIONS.values())
+
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+
+
+class EasyTools(SortedAdapter):
+    name = "easytools"
+    description = "EasyTools (Easycart): a checkout for digital products, with Polish KSeF."
+    default_base_url = "https://cart.easy.tools/api/v1"
+    options: ClassVar[Mapping[str, bool]] = {"store_id": False}
+    unsupported = UNSUPPORTED
+    kinds = frozenset(InvoiceKind)
+    in_minor_units = True
+    has_pdf = True
+    signs_webhooks = True
+    detail_types = DetailTypes(
+        details.EasyToolsDetails,
+        customer=details.EasyToolsCustomerDetails,
+        transaction=details.EasyToolsTransactionDetails,
+        order=details.EasyToolsOrderDetails,
+    )
+
+    def headers(self) -> dict[str, str]:
+        headers = {"Authorization": f"Bearer {self.account.api_key}"}
+        if store := self.account.options.get("store_id"):
+            headers["X-Easycart-Store"] = store
+        return headers
+
+    def is_not_found(self, answer: Answer) -> bool:
+        return answer.status in (400, 404)  # 400 is for an id that is not a UUID.
+
+    def refusal(self, answer: Answer) -> ProviderError:
+        if answer.status == 422:
+            return ProviderNotEnabled(self.source, "is a store that does not use Easybilling")
+        return super().refusal(answer)
+
+    # One invoice
+
+    def look_up_holds(self, wanted: Parts) -> Parts:
+        return _look_up_holds(wanted)
+
+    async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
+        sections = [name for name, given in SECTIONS.items() if given <= parts]
+        query = {"include": ",".join(sections)} if sections else {}
+        answer = await get(target("/invoices/{}", native_id, **query))
+        fields = self.read(answer)
+        if fields is None:
+            return None
+        found = mapping.summary(fields)
+        invoice_id, total = found["native_id"], found["total"]
+        found |= mapping.detail(fields, total)
+        if "transaction" in sections:
+            found |= self._included_payment(fields, invoice_id, total)
+        if "order" in sections:
+            found["order"] = self._included_order(fields.child("order"), invoice_id)
+        if "customer" in sections and (person := fields.child("customer")):
+            customer = self._included_customer(person, invoice_id, total.currency)
+            found |= {"customer": customer, "customer_id": customer.native_id}
+        if "corrections" in sections:
+            found["corrections"] = mapping.corrections(fields, self.source, invoice_id)
+        if Part.RAW in parts:
+            found |= {"warnings": fields.warnings, "raw": answer.body}
+        return Invoice(holds=parts, source=self.source, **found)
+
+    def raw(self, body: bytes) -> Any:
+        return {key: value for key, value in super().raw(body).items() if key != "download_url"}
+
+    async def pdf_location(self, get: Get, native_id: str) -> PdfLocation | None:
+        fields = self.read(await get(target("/invoices/{}", native_id)))
+        if fields is None:
+            return None
+        link = fields.required("download_url", fields.text)
+        return PdfLocation(link, needs_key=False, invoice_number=fields.label("number"))
+
+    def _included_payment(self, fields: Fields, invoice_id: str, total: Money) -> dict[str, Any]:
+        payment = fields.child("transaction")
+        payment.currency()
+        amount = payment.money("total")
+        found = mapping.settlement(payment, amount, total)
+        if amount is None:
+            if payment:
+                payment.unreadable("total", "an amount in minor units")
+            is_none = "transaction" in fields and not fields.is_given("transaction")
+            return found | {"transactions": () if is_none else None}
+
+        if mapping.is_unsettled(payment):
+            status = TransactionStatus.PENDING
+        elif payment.day("paid_at"):
+            status = TransactionStatus.SUCCEEDED
+        else:
+            status = TransactionStatus.UNKNOWN
+        deeper = {}
+        if native_id := payment.id("id"):
+            link = self.links(invoice_id, self._transaction, native_id)
+            deeper = {name: link(name) for name in ("method", "details", "warnings")}
+            found["amount_refunded"] = link("details.refunded_amount")
+        transaction = Transaction(
+            self.source,
+            invoice_id,
+            native_id,
+            amount,
+            status,
+            paid_at=payment.instant("paid_at"),
+            processor_reference=payment.label("remote_id"),
+            **deeper,  # type: ignore[arg-type]
+        )
+        return found | {"transactions": (transaction,)}
+
+    def _included_order(self, order: Fields, invoice_id: str) -> Order | None:
+        native_id = order.id("id")
+        if native_id is None:
+            if order:
+                order.unreadable("id", "an id")
+            return None
+        status = None
+        if order.is_given("status"):  # Legacy orders have none.
+            status = order.choice("status", mapping.ORDER_STATUSES, OrderStatus.UNKNOWN)
+        link = self.links(invoice_id, self._order, native_id)
+        return Order(
+            self.source,
+            native_id,
+            product_name=order.text("product_name"),
+            status=status,
+            total=link("total"),
+            created_at=link("created_at"),
+            details=link("details"),
+            warnings=link("warnings"),
+        )
+
+    def _included_customer(self, person: Fields, invoice_id: str, currency: str) -> Customer:
+        native_id, name, email = person.id("id"), person.text("name"), person.text("email")
+        if native_id is None:
+            return Customer(self.source, None, name, email)
+        link = self.links(invoice_id, self._customer, native_id, currency)
+        return Customer(
+            self.source, native_id, name, email, details=link("details"), warnings=link("warnings")
+        )
+
+    # Further calls
+
+    async def _transaction(self, get: Get, native_id: str) -> Transaction | None:
+        fields = self.read(await get(target("/transactions/{}", native_id)))
+        if fields is None:
+            return None
+        fields.required("currency", fields.currency)
+        return Transaction(
+            self.source,
+            "",
+            native_id,
+            fields.required("total", fields.money),
+            TransactionStatus.SUCCEEDED,
+            method=fields.text("provider"),
+            details=fields.details(details.EasyToolsTransactionDetails),
+            warnings=fields.warnings,
+        )
+
+    async def _order(self, get: Get, native_id: str) -> Order | None:
+        fields = self.read(await get(target("/orders/{}", native_id)))
+        if fields is None:
+            return None
+        fields.required("currency", fields.currency)
+        return Order(
+            self.source,
+            native_id,
+            total=fields.money("amount"),
+            created_at=fields.instant("created_at"),
+            details=fields.details(details.EasyToolsOrderDetails),
+            warnings=fields.warnings,
+        )
+
+    async def _customer(self, get: Get, native_id: str, currency: str) -> Customer | None:
+        fields = self.read(await get(target("/customers/{}", native_id, currency=currency.lower())))
+        if fields is None:
+            return None
+        fields.use_currency(currency)
+        fields.currency()
+        history = fields.details(details.EasyToolsCustomerDetails)
+        return Customer(self.source, native_id, details=history, warnings=fields.warnings)
+
+    # The list
+
+    def listings(self, wanted: Filter) -> list[Listing]:
+        if wanted.is_overdue:
+            return []
+        params = {}
+        if wanted.kind:
+            params["type"] = wanted.kind.name.lower()
+        if wanted.status:
+            words = [word for word, status in mapping.STATUSES.items() if status in wanted.status]
+            if InvoiceStatus.UNKNOWN not in wanted.status:
+                if not words:
+                    return []
+                if len(words) == 1:
+                    params["status"] = words[0]
+        # The time zone of these two is not documented, so each is a day wider.
+        if wanted.issued_from and wanted.issued_from > date.min:
+            params["issued_from"] = str(wanted.issued_from - timedelta(days=1))
+        if wanted.issued_to and wanted.issued_to < date.max:
+            params["issued_to"] = str(wanted.issued_to + timedelta(days=1))
+        if wanted.number_contains and wanted.number_contains.isascii():  # Whose case folding?
+            params["number"] = wanted.number_contains
+        # `customer` also takes an email, which is nobody's id.
+        found = by_customer(params, "customer", wanted)
+        return [listing for listing in found if "@" not in dict(listing.params).get("customer", "")]
+
+    async def page(self, get: Get, listing: Listing, number: int) -> Page:
+        params = dict(listing.params)
+        answer = await get(target("/invoices", **params, page=number))
+        if answer.status == 400 and "customer" in params and not _UUID.match(params["customer"]):
+            return Page([], is_last=True)
+        envelope = self.read_list(answer)
+        rows = self.rows(envelope, "items", self._row)
+        pages = envelope.child("pagination").integer("total_pages")
+        return Page(rows, not rows or (pages is not None and number >= pages), pages or 0)
+
+    def _row(self, fields: Fields) -> Invoice:
+        fields.ignore("customer_email", "remote_id")
+        return Invoice(holds=IN_A_ROW, source=self.source, **mapping.summary(fields))
+
+    # Webhooks
+
+    def verify_webhook(
+        self, secret: str, headers: Mapping[str, str], body: bytes
+    ) -> Authentic | None:
+        expected = hmac.new(secret.encode(), body, hashlib.sha256).hexdigest()
+        given = headers.get("x-webhook-signature", "").strip().lower()
+        return Authentic() if hmac.compare_digest(expected.encode(), given.encode()) else None
+
+    def changed_invoices(self, event: Any) -> tuple[str, ...]:
+        return ()  # None of EasyTools' events is about an invoice.
+
+
+@lru_cache(maxsize=256)  # One for each selection in use; it also lets records share their sets.
+def _look_up_holds(wanted: Parts) -> Parts:
+    sections = [given for given in SECTIONS.values() if given & wanted]
+    if wanted & WHOLE_ANSWER or len(sections) == len(SECTIONS):
+        return ALL_PARTS
+    return ALWAYS.union(*sections)

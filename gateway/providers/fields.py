@@ -1,0 +1,303 @@
+"""Lenient reading of a provider's JSON: a bad field is None and a warning, not a lost invoice."""
+
+from collections.abc import Callable, Mapping
+from datetime import date, datetime
+from decimal import Decimal
+from functools import cache
+from typing import Any, TypeVar, get_args, get_origin
+
+from gateway.model.details import BigInt, Details, Json, declared
+from gateway.model.enums import WarningCode
+from gateway.model.errors import ProviderBadResponse, quoted
+from gateway.model.ids import is_native_id
+from gateway.model.money import ASSUMED_DIGITS, ISO_DIGITS, Money, to_decimal, trimmed
+from gateway.model.records import Address, DataWarning, Period, Warnings
+from gateway.providers.account import Account
+from gateway.providers.values import status_key, to_country, to_moment
+
+T = TypeVar("T")
+D = TypeVar("D", bound=Details)
+
+MAX_WARNINGS = 50
+_INT_32 = range(-(2**31), 2**31)
+
+
+class Reading:
+    """What all the objects of one record share while it is read."""
+
+    __slots__ = ("account", "in_minor_units", "warnings")
+
+    def __init__(self, account: Account, in_minor_units: bool) -> None:
+        self.account = account
+        self.in_minor_units = in_minor_units
+        self.warnings: list[DataWarning] = []
+
+
+class Fields:
+    """One JSON object. Absent, null and empty all read as None, without a warning."""
+
+    __slots__ = ("_currency", "_data", "_digits", "_path", "_reading")
+
+    def __init__(
+        self,
+        data: Mapping[str, Any],
+        reading: Reading,
+        path: str = "",
+        currency: str | None = None,
+        digits: int = ASSUMED_DIGITS,
+    ) -> None:
+        self._data = data
+        self._reading = reading
+        self._path = path
+        self._currency = currency
+        self._digits = digits
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._data
+
+    def __bool__(self) -> bool:
+        return bool(self._data)
+
+    # Warnings and failures
+
+    @property
+    def warnings(self) -> Warnings:
+        return tuple(self._reading.warnings)
+
+    def warn(self, code: WarningCode, message: str) -> None:
+        warning, warnings = DataWarning(code, message), self._reading.warnings
+        if len(warnings) < MAX_WARNINGS and warning not in warnings:
+            warnings.append(warning)
+
+    def unreadable(self, key: str, expected: str) -> Any:
+        """Warns, and gives the None that stands for the field.
+
+        The value stays out of the message: customers read warnings, and it may be staff-only.
+        """
+        self.warn(WarningCode.UNREADABLE_FIELD, f"Expected {expected} in {self._path}{key}.")
+
+    def required(self, key: str, read: Callable[[str], T | None]) -> T:
+        value = read(key)
+        if value is None:
+            raise ProviderBadResponse(
+                self._reading.account.source,
+                f"sent a record without a readable {self._path}{key}",
+                about_one_record=True,
+            )
+        return value
+
+    def is_given(self, key: str) -> bool:
+        return self._data.get(key) not in (None, "")
+
+    def ignore(self, *keys: str) -> None:
+        """Marks documented fields that are left out on purpose, so `check` does not list them."""
+        for key in keys:
+            self._data.get(key)
+
+    # Single values
+
+    def json(self, key: str) -> Any:
+        return self._data.get(key)
+
+    def text(self, key: str) -> str | None:
+        value = self._data.get(key)
+        if type(value) is str:
+            return value or None
+        return None if value is None else self.unreadable(key, "text")
+
+    def label(self, key: str) -> str | None:
+        """Text that may come as a whole number, such as an invoice's number."""
+        value = self._data.get(key)
+        return str(value) if type(value) is int else self.text(key)
+
+    def id(self, key: str) -> str | None:
+        value = self.label(key)
+        return value if value is None or is_native_id(value) else self.unreadable(key, "an id")
+
+    def flag(self, key: str) -> bool | None:
+        value = self._data.get(key)
+        if value is None or value is True or value is False:
+            return value
+        return self._reject(key, "true or false")
+
+    def big_integer(self, key: str) -> int | None:
+        value = self._data.get(key)
+        return value if type(value) is int else self._reject(key, "a whole number")
+
+    def integer(self, key: str) -> int | None:
+        value = self.big_integer(key)
+        return value if value is None or value in _INT_32 else self._reject(key, "a 32-bit number")
+
+    def decimal(self, key: str) -> Decimal | None:
+        value = self._data.get(key)
+        if type(value) is int and value in _INT_32:
+            return Decimal(value)
+        try:
+            return trimmed(to_decimal(value))
+        except ValueError:
+            return self._reject(key, "a number")
+
+    def country(self, key: str) -> str | None:
+        code = self.text(key)
+        try:
+            return None if code is None else to_country(code.strip())
+        except ValueError:
+            return self._reject(key, "an ISO country code")
+
+    def choice(self, key: str, table: Mapping[str, T], unknown: T) -> T:
+        """`table` is keyed by `status_key`."""
+        word = self.text(key)
+        found = None if word is None else table.get(word) or table.get(status_key(word))
+        if found is not None:
+            return found
+        problem = "is missing" if word is None else f"has the unlisted value {quoted(word)}"
+        self.warn(WarningCode.UNKNOWN_STATUS, f"{self._path}{key} {problem}.")
+        return unknown
+
+    def instant(self, key: str) -> datetime | None:
+        """None also where the provider gives only a date."""
+        moment = self._moment(key)
+        return moment if isinstance(moment, datetime) else None
+
+    def day(self, key: str) -> date | None:
+        """A date as it is, or the day of an instant in the source's time zone."""
+        moment = self._moment(key)
+        if isinstance(moment, datetime):
+            return moment.astimezone(self._reading.account.timezone).date()
+        return moment
+
+    def period(self, start_key: str, end_key: str) -> Period | None:
+        start, end = self.instant(start_key), self.instant(end_key)
+        return Period(start, end) if start or end else None
+
+    def address(self, line1: str, postal_code: str, state: str = "state") -> Address | None:
+        address = Address(
+            self.text(line1),
+            self.text("line2"),
+            self.text("city"),
+            self.label(postal_code),
+            self.text(state),
+            self.country("country"),
+        )
+        return None if address == _NO_ADDRESS else address
+
+    # Money
+
+    def use_currency(self, code: str | None) -> str | None:
+        """Sets the currency of the amounts in this object and below it."""
+        self._currency = code
+        if code is not None:
+            digits = self._reading.account.minor_unit_digits.get(code, ISO_DIGITS.get(code))
+            self._digits = ASSUMED_DIGITS if digits is None else digits
+            if code not in ISO_DIGITS:
+                self.warn(
+                    WarningCode.UNKNOWN_CURRENCY,
+                    f"{code} is not a current ISO 4217 code; {self._digits} decimals are assumed.",
+                )
+        return code
+
+    def currency(self, key: str = "currency") -> str | None:
+        """Adopts the object's own currency, if it names one. An unreadable one voids amounts."""
+        value = self._data.get(key)
+        if value is None:
+            return self._currency
+        code = value.strip().upper() if type(value) is str else ""
+        if code == self._currency:
+            return code
+        is_code = len(code) == 3 and code.isascii() and code.isalpha()
+        return self.use_currency(code if is_code else self.unreadable(key, "a currency code"))
+
+    def money(self, key: str) -> Money | None:
+        value = self._data.get(key)
+        if value is None or self._currency is None:
+            return None
+        in_minor_units = self._reading.in_minor_units
+        try:
+            if in_minor_units:
+                return Money.from_minor(value, self._currency, self._digits)
+            return Money.of(to_decimal(value), self._currency)
+        except ValueError:
+            expected = "an amount in minor units" if in_minor_units else "an amount"
+            return self._reject(key, expected)
+
+    # Objects and lists
+
+    def child(self, key: str) -> "Fields":
+        """A nested object. A missing one is empty, and so false."""
+        value = self._data.get(key)
+        if not isinstance(value, dict):
+            self._reject(key, "an object")
+            value = {}
+        return Fields(value, self._reading, f"{self._path}{key}.", self._currency, self._digits)
+
+    def children(self, key: str) -> "list[Fields] | None":
+        """Nested objects: all or None, since a list with a hole would pass for a whole one."""
+        values = self._list(key, dict, "a list of objects")
+        if values is None:
+            return None
+        reading, path = self._reading, f"{self._path}{key}[]."
+        return [Fields(value, reading, path, self._currency, self._digits) for value in values]
+
+    def each(self, key: str, read: "Callable[[Fields], T]") -> tuple[T, ...] | None:
+        children = self.children(key)
+        return None if children is None else tuple([read(child) for child in children])
+
+    def texts(self, key: str) -> tuple[str, ...] | None:
+        values = self._list(key, str, "a list of text")
+        return None if values is None else tuple(values)
+
+    def details(self, record: type[D], **given: object) -> D:
+        """Reads each declared field by its type, but for those that are given."""
+        return record(
+            *[
+                given[name] if name in given else read(self, key)
+                for name, key, read in _readers(record)
+            ]
+        )
+
+    def _list(self, key: str, item_type: type, expected: str) -> list[Any] | None:
+        values = self._data.get(key)
+        if type(values) is list and all(isinstance(value, item_type) for value in values):
+            return values
+        return self._reject(key, expected)
+
+    def _moment(self, key: str) -> datetime | date | None:
+        try:
+            return to_moment(self._data.get(key), self._reading.account.timezone)
+        except ValueError:
+            return self._reject(key, "a date or time")
+
+    def _reject(self, key: str, expected: str) -> Any:
+        return self.unreadable(key, expected) if self.is_given(key) else None
+
+
+_NO_ADDRESS = Address()
+
+_Reader = Callable[[Fields, str], object]
+
+_READERS: dict[object, _Reader] = {
+    str: Fields.label,
+    bool: Fields.flag,
+    int: Fields.integer,
+    BigInt: Fields.big_integer,
+    Decimal: Fields.decimal,
+    Money: Fields.money,
+    datetime: Fields.instant,
+    date: Fields.day,
+    Json: Fields.json,
+    tuple[str, ...]: Fields.texts,
+}
+
+
+@cache
+def _readers(record: type[Details]) -> list[tuple[str, str, _Reader]]:
+    return [(name, fact.key or name, _reader(type_)) for name, type_, fact in declared(record)]
+
+
+def _reader(type_: Any) -> _Reader:
+    if type_ in _READERS:
+        return _READERS[type_]
+    if get_origin(type_) is tuple:
+        item_type = get_args(type_)[0]
+        return lambda fields, key: fields.each(key, lambda item: item.details(item_type))
+    return lambda fields, key: child.details(type_) if (child := fields.child(key)) else None

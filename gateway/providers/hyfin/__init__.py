@@ -1,0 +1,3 @@
+from gateway.providers.hyfin.adapter import Hyfin
+
+__all__ = ["Hyfin"]

@@ -1,0 +1,113 @@
+"""Hyfin: everything is embedded, and the only list is a feed of changes."""
+
+import re
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Any, ClassVar
+
+from gateway.model.errors import ProviderBadResponse
+from gateway.model.filters import Filter
+from gateway.model.http import Answer, Get
+from gateway.model.parts import ALL_PARTS, Part, Parts
+from gateway.model.records import Invoice
+from gateway.providers.base import DetailTypes, UnsortedAdapter, target
+from gateway.providers.fields import Fields
+from gateway.providers.hyfin import details, mapping
+from gateway.providers.listing import Batch, Listing
+from gateway.providers.webhooks import dig, usable_ids
+
+IN_A_ROW = ALL_PARTS - {Part.RAW}
+PAGE_SIZE = 1000
+BEGINNING = datetime(1970, 1, 1, tzinfo=UTC)
+TICK = timedelta(milliseconds=1)
+OVERLAP = timedelta(seconds=2)
+"""How far back a refresh reaches, for changes that were stamped before they were visible."""
+
+_NOT_FOUND = re.compile(r"not\s+(be\s+)?found|does\s*n.t\s+exist|does not exist", re.IGNORECASE)
+_NOT_THE_INVOICE = re.compile(r"\b(site|token|route)\b", re.IGNORECASE)
+
+
+class Hyfin(UnsortedAdapter):
+    name = "hyfin"
+    description = "Hyfin: payment requests by text message and email."
+    options: ClassVar[Mapping[str, bool]] = {"site_id": True, "currency": True}
+    unsupported = frozenset(
+        {
+            Part.ISSUED_AT,
+            Part.BILLING_PERIOD,
+            Part.ORDER,
+            Part.CORRECTIONS,
+            Part.CORRECTION_OF,
+            Part.KSEF,
+        }
+    )
+    has_change_feed = True
+    detail_types = DetailTypes(
+        details.HyfinDetails,
+        line=details.HyfinLineDetails,
+        customer=details.HyfinCustomerDetails,
+        transaction=details.HyfinTransactionDetails,
+    )
+
+    def headers(self) -> dict[str, str]:
+        return {"x-access-token": self.account.api_key}
+
+    def is_not_found(self, answer: Answer) -> bool:
+        """Hyfin documents no 404, so a failure whose words say so counts too."""
+        if answer.status not in (200, 400) or b'"errors"' not in answer.body:
+            return answer.status == 404
+        body = self.error_body(answer)
+        words = str(dig(body, "errors")) if dig(body, "success") is False else ""
+        names_other = _NOT_THE_INVOICE.search(words) and "invoice" not in words.lower()
+        return bool(_NOT_FOUND.search(words)) and not names_other
+
+    def read_list(self, answer: Answer) -> Fields:
+        fields = super().read_list(answer)
+        if fields.json("success") is False:
+            raise ProviderBadResponse(self.source, "refused the call (success: false)")
+        return fields
+
+    async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
+        site = self.account.options["site_id"]
+        answer = await get(target("/api/v3/site/{}/invoice/{}", site, native_id))
+        fields = self.read(answer)
+        return None if fields is None else self._invoice(fields, parts, answer.body)
+
+    def _invoice(
+        self, fields: Fields, holds: Parts = IN_A_ROW, raw: bytes | None = None
+    ) -> Invoice:
+        fields.use_currency(self.account.options["currency"])
+        found = mapping.invoice(fields, self.source)
+        return Invoice(holds=holds, source=self.source, raw=raw, **found)
+
+    def listings(self, wanted: Filter) -> list[Listing]:
+        return [Listing()] if wanted.currency in (None, self.account.options["currency"]) else []
+
+    async def batch(self, get: Get, listing: Listing, bookmark: datetime | None) -> Batch:
+        after = bookmark or BEGINNING
+        stamp = after.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        site = self.account.options["site_id"]
+        envelope = self.read_list(
+            await get(target("/api/v3.1/site/{}/invoices", site, updated_after=stamp))
+        )
+        rows = self.rows(envelope, "records", self._invoice, "external_id")
+        stamps = [row.invoice.updated_at for row in rows if row.invoice and row.invoice.updated_at]
+        reached = envelope.instant("next_updated_after") or max(stamps, default=after)
+        matched = envelope.integer("records_matched")
+        page_size = envelope.integer("limit") or PAGE_SIZE
+        if not rows or (len(rows) < page_size if matched is None else len(rows) >= matched):
+            return Batch(rows, max(stamps) - OVERLAP if stamps else after, is_last=True)
+
+        # Start again just before the last timestamp, which further invoices may share.
+        resume = min(reached, max(stamps, default=reached)) - TICK
+        if resume > after:
+            return Batch(rows, resume, is_last=False)
+        problem = f"has more invoices updated at {reached.isoformat()} than one answer holds"
+        gap = ProviderBadResponse(self.source, f"{problem}, so some may be missing")
+        return Batch(rows, max(reached, after + TICK), is_last=False, gap=gap)
+
+    def customer_of(self, row: Fields) -> str | None:
+        return row.child("customer").id("external_id")
+
+    def changed_invoices(self, event: Any) -> tuple[str, ...]:
+        return usable_ids([dig(event, "data", "invoice", "external_id")])

@@ -1,0 +1,3 @@
+from gateway.providers.tamio.adapter import Tamio
+
+__all__ = ["Tamio"]

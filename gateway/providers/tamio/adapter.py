@@ -1,0 +1,100 @@
+"""Tamio: everything is embedded. The shape of its list's answer is inferred, not documented."""
+
+from datetime import date, datetime, time
+from typing import Any
+
+from gateway.model.errors import ProviderBadResponse
+from gateway.model.filters import Filter
+from gateway.model.http import Answer, Get
+from gateway.model.parts import ALL_PARTS, Part, Parts
+from gateway.model.records import Invoice
+from gateway.providers.base import DetailTypes, SortedAdapter, by_customer, target
+from gateway.providers.fields import Fields
+from gateway.providers.listing import Listing, Page
+from gateway.providers.tamio import mapping
+from gateway.providers.tamio.details import TamioCustomerDetails, TamioDetails
+from gateway.providers.tamio.line_details import TamioLineDetails
+from gateway.providers.webhooks import dig, usable_ids
+
+PAGE_SIZE = 50
+RESOURCE_NOT_FOUND = 1002
+UNSUPPORTED = frozenset(
+    {
+        Part.DESCRIPTION,
+        Part.PURCHASE_ORDER_NUMBER,
+        Part.CREATED_AT,
+        Part.UPDATED_AT,
+        Part.CORRECTION_OF,
+        Part.KSEF,
+    }
+)
+# What a row must have to stand for a summary, and for the whole invoice.
+SUMMARY_KEYS = ("currency", "total", "status", "prefix", "number", "date")
+WHOLE_KEYS = ("paid", "customer_information", "products", "totals", "shipping", "taxes", "refunds")
+IN_A_SUMMARY = UNSUPPORTED | {Part.NUMBER, Part.ISSUE_DATE, Part.ISSUED_AT}
+IN_A_WHOLE_ROW = ALL_PARTS - {Part.RAW}
+_DAY = 86_400
+
+
+class Tamio(SortedAdapter):
+    name = "tamio"
+    description = "Tamio: a shop and billing platform, in which an invoice is also the order."
+    default_base_url = "https://api.tamio.com/v2"
+    unsupported = UNSUPPORTED
+    in_minor_units = True
+    detail_types = DetailTypes(TamioDetails, line=TamioLineDetails, customer=TamioCustomerDetails)
+
+    def headers(self) -> dict[str, str]:
+        return {"Authorization": f"Bearer {self.account.api_key}"}
+
+    def is_not_found(self, answer: Answer) -> bool:
+        if answer.status == 400:
+            return bool(dig(self.error_body(answer), "error_code") == RESOURCE_NOT_FOUND)
+        return answer.status == 404
+
+    async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
+        answer = await get(target("/invoices/retrieve/{}", native_id))
+        envelope = self.read(answer)
+        if envelope is None:
+            return None
+        envelope.ignore("status")
+        data = envelope.json("invoice")
+        if not isinstance(data, dict):
+            raise ProviderBadResponse(self.source, "sent an answer without the expected 'invoice'")
+        found = mapping.invoice(self.fields(data), self.source)
+        return Invoice(holds=parts, source=self.source, raw=answer.body, **found)
+
+    def listings(self, wanted: Filter) -> list[Listing]:
+        # Not `status` or `filter`: what they match is not documented well enough to lose nothing.
+        params = {"sort_by": "datebought", "order": "desc"}
+        if wanted.currency:
+            params["currency"] = wanted.currency
+        # Whether these two are inclusive is not documented, so each is wider than the day.
+        if wanted.issued_from and wanted.issued_from.year > 1970:
+            params["from"] = str(self._midnight(wanted.issued_from) - 1)
+        if wanted.issued_to and wanted.issued_to.year > 1970:
+            params["to"] = str(self._midnight(wanted.issued_to) + 2 * _DAY)
+        return by_customer(params, "customer_id", wanted)
+
+    def _midnight(self, day: date) -> int:
+        return int(datetime.combine(day, time.min, self.account.timezone).timestamp())
+
+    async def page(self, get: Get, listing: Listing, number: int) -> Page:
+        query = target("/invoices/list", **dict(listing.params), page=number, per_page=PAGE_SIZE)
+        envelope = self.read_list(await get(query))
+        envelope.ignore("status")
+        rows = self.rows(envelope, "invoices", self._row)
+        total = envelope.integer("total_results")
+        is_last = not rows or total == (number - 1) * PAGE_SIZE + len(rows)
+        return Page(rows, is_last, total or 0)
+
+    def _row(self, fields: Fields) -> Invoice | None:
+        if not all(key in fields for key in SUMMARY_KEYS):
+            return None
+        if all(key in fields for key in WHOLE_KEYS):
+            found = mapping.invoice(fields, self.source)
+            return Invoice(holds=IN_A_WHOLE_ROW, source=self.source, **found)
+        return Invoice(holds=IN_A_SUMMARY, source=self.source, **mapping.summary(fields))
+
+    def changed_invoices(self, event: Any) -> tuple[str, ...]:
+        return usable_ids([dig(event, "data", "invoice", "id")])
