@@ -1,0 +1,53 @@
+"""Five simulated providers, each on a loopback port of its own, in its own wire format.
+
+They follow the providers' documents and import nothing of the gateway, so that a misreading in an
+adapter is not repeated here. Every name, address and amount in them is made up.
+"""
+
+import asyncio
+from contextlib import suppress
+from datetime import UTC, datetime
+from itertools import cycle
+from typing import Self
+
+import aiohttp
+
+from gateway.sandbox.aitronos import Aitronos
+from gateway.sandbox.alguna import Alguna
+from gateway.sandbox.easytools import EasyTools
+from gateway.sandbox.hyfin import Hyfin
+from gateway.sandbox.simulator import Simulator
+from gateway.sandbox.tamio import Tamio
+
+SIMULATORS: tuple[type[Simulator], ...] = (EasyTools, Hyfin, Tamio, Aitronos, Alguna)
+
+
+class Sandbox(dict[str, Simulator]):
+    """The simulators by provider. They serve inside `async with`."""
+
+    def __init__(self, invoices_each: int = 60, seed: int = 1, now: datetime | None = None) -> None:
+        now = now or datetime.now(UTC)
+        super().__init__({kind.name: kind(invoices_each, seed, now) for kind in SIMULATORS})
+
+    async def __aenter__(self) -> Self:
+        for simulator in self.values():
+            await simulator.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        for simulator in self.values():
+            await simulator.stop()
+
+    def sources(self) -> dict[str, dict[str, object]]:
+        """The `[sources]` of a gateway that reads this sandbox."""
+        return {name: simulator.settings() for name, simulator in self.items()}
+
+    async def keep_paying(self, gateway_url: str, seconds: float) -> None:
+        """Pays an invoice now and then, and sends the webhook that its provider would."""
+        async with aiohttp.ClientSession() as session:
+            for simulator in cycle([s for s in self.values() if s.webhooks_name_invoices]):
+                await asyncio.sleep(seconds)
+                path, headers, body = simulator.webhook(simulator.pay_one())
+                with suppress(aiohttp.ClientError):
+                    url = f"{gateway_url}/webhooks/{simulator.name}{path}"
+                    (await session.post(url, data=body, headers=headers)).release()

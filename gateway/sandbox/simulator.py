@@ -1,0 +1,250 @@
+"""What all simulators have in common: a ledger, a server, a record of calls, and faults."""
+
+import asyncio
+import re
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from random import Random
+from typing import Any, ClassVar, NamedTuple
+from urllib.parse import unquote
+
+from aiohttp import web
+
+from gateway.sandbox.faults import Fault, Kind, break_connection
+from gateway.sandbox.generator import Profile, generate
+from gateway.sandbox.ledger import Bill, Movement
+from gateway.sandbox.wire import json_response
+
+Json = dict[str, Any]
+Query = Mapping[str, str]
+Handler = Callable[..., Json | web.Response]
+Interceptor = Callable[[web.BaseRequest], Awaitable[web.StreamResponse | None]]
+
+MAX_RECORDED_CALLS = 50_000
+
+
+class Call(NamedTuple):
+    path: str
+    """As sent, below the base URL."""
+    query: dict[str, str]
+    headers: Mapping[str, str]
+
+
+class Webhook(NamedTuple):
+    path: str
+    """What follows /webhooks/{source}."""
+    headers: dict[str, str]
+    body: bytes
+
+
+class Refusal(Exception):
+    def __init__(self, status: int, message: str) -> None:
+        self.status = status
+        self.message = message
+
+
+class Simulator(ABC):
+    name: ClassVar[str]
+    profile: ClassVar[Profile]
+    base_path: ClassVar[str] = ""
+    webhooks_name_invoices: ClassVar[bool] = True
+    webhook_secret = "made-up-webhook-secret"
+    api_key = "made-up-api-key"
+
+    def __init__(self, count: int, seed: int, now: datetime) -> None:
+        bills = generate(self.profile, count, f"{self.name}:{seed}", now)
+        self.bills = {bill.id: bill for bill in bills}
+        self.calls: deque[Call] = deque(maxlen=MAX_RECORDED_CALLS)
+        self.latency = 0.0
+        self.faults: list[Fault] = []
+        self.intercept: Interceptor | None = None
+        """Sees each call first. It may hold the call up, or answer in the simulator's place."""
+        self.rate_limit: tuple[int, float] | None = None
+        """So many calls in any so many seconds, beyond which the answer is 429."""
+        self.rate_limited = 0
+        self.in_flight = 0
+        self.most_in_flight = 0
+        self.origin = ""
+        self._dice = Random(seed)
+        self._serial = count
+        self._recent: deque[float] = deque()
+        self._views: dict[object, Any] = {}
+        self._routes = [(re.compile(path), handler) for path, handler in self.routes().items()]
+
+    # The provider's own ways
+
+    @abstractmethod
+    def routes(self) -> dict[str, Handler]:
+        """Handlers by the pattern of their path. Each gets the query, then the pattern's groups."""
+
+    @abstractmethod
+    def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
+        """Raises a Refusal for missing credentials."""
+
+    @abstractmethod
+    def error_body(self, status: int, message: str) -> Json: ...
+
+    @abstractmethod
+    def webhook(self, bill: Bill) -> Webhook:
+        """What the provider would send when the bill is paid."""
+
+    def settings(self) -> dict[str, object]:
+        return {
+            "provider": self.name,
+            "base_url": self.origin + self.base_path,
+            "api_key": self.api_key,
+            "webhook_secret": self.webhook_secret,
+        }
+
+    # Telling it what to do
+
+    def fail(self, *kinds: Kind, **options: Any) -> None:
+        """Adds a `Fault`. Clear `faults` to end it."""
+        self.faults.append(Fault(kinds, **options))
+
+    def add(self, like: Bill, **changes: Any) -> Bill:
+        """A new, unpaid bill."""
+        self._serial += 1
+        native_id = self.profile.make_id("invoice", self._serial)
+        bill = replace(like, id=native_id, serial=self._serial, payments=[], refunds=[])
+        bill = replace(bill, **changes)
+        self.bills[bill.id] = bill
+        return self.touch(bill)
+
+    def remove(self, bill: Bill) -> None:
+        del self.bills[bill.id]
+        self._views.clear()
+
+    def touch(self, bill: Bill) -> Bill:
+        """Call it after changing a bill."""
+        bill.updated_at = datetime.now(UTC)
+        self._views.clear()
+        return bill
+
+    def pay(self, bill: Bill) -> Bill:
+        self._serial += 1
+        payment_id, now = self.profile.make_id("payment", self._serial), datetime.now(UTC)
+        bill.payments.append(
+            Movement(payment_id, bill.total - bill.paid, now.replace(microsecond=0))
+        )
+        return self.touch(bill)
+
+    def pay_one(self) -> Bill:
+        """Pays the newest open bill that is not late, or else a new one: the overdue stay so."""
+        issued = [bill for bill in self.bills.values() if bill.state == "issued"]
+        if unpaid := [bill for bill in issued if not (bill.is_paid or bill.is_late)]:
+            return self.pay(unpaid[-1])
+        now = datetime.now(UTC).replace(microsecond=0)
+        dates = {"created_at": now, "issued_at": now, "due_at": now + timedelta(days=14)}
+        return self.pay(self.add(self._dice.choice(issued), **dates))
+
+    # For the handlers
+
+    def view(self, key: object, build: Callable[[], Any]) -> Any:
+        """Something worked out from the bills, kept until they change: paging stays cheap."""
+        if key not in self._views:
+            if len(self._views) > 100:
+                self._views.clear()
+            self._views[key] = build()
+        return self._views[key]
+
+    def listed(
+        self,
+        query: Query,
+        tests: Mapping[str, Callable[[Bill, str], object]],
+        order: Callable[[Bill], Any],
+        descending: bool = False,
+    ) -> Sequence[Bill]:
+        """The bills that pass each test whose parameter is given, in order."""
+        given = {name: query[name] for name in tests if query.get(name)}
+
+        def build() -> list[Bill]:
+            bills = self.bills.values()
+            passing = (b for b in bills if all(tests[name](b, v) for name, v in given.items()))
+            return sorted(passing, key=order, reverse=descending)
+
+        key = (*given.items(), descending, query.get("sort"), query.get("sort_by"))
+        found: Sequence[Bill] = self.view(key, build)
+        return found
+
+    def bill_with(self, label: str, key: Callable[[Bill], str | None], value: str) -> list[Bill]:
+        """The bills whose `key` is `value`. `label` names the key, for the index on it."""
+
+        def build() -> dict[str | None, list[Bill]]:
+            index: dict[str | None, list[Bill]] = {}
+            for bill in self.bills.values():
+                index.setdefault(key(bill), []).append(bill)
+            return index
+
+        found: list[Bill] = self.view(label, build).get(value, [])
+        return found
+
+    def bills_of(self, customer_id: str) -> list[Bill]:
+        return self.bill_with("customer", lambda bill: bill.customer.id, customer_id)
+
+    # Serving
+
+    async def start(self) -> None:
+        server = web.Server(self._serve, handler_cancellation=True, access_log=None)
+        self._runner = web.ServerRunner(server, shutdown_timeout=0.01)
+        await self._runner.setup()
+        await web.TCPSite(self._runner, "127.0.0.1", 0, backlog=1024).start()
+        self.origin = f"http://127.0.0.1:{self._runner.addresses[0][1]}"
+
+    async def stop(self) -> None:
+        await self._runner.cleanup()
+
+    async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        path = request.raw_path.partition("?")[0].removeprefix(self.base_path)
+        self.calls.append(Call(path, dict(request.query), request.headers))
+        self.in_flight += 1
+        self.most_in_flight = max(self.most_in_flight, self.in_flight)
+        try:
+            if wait := self._over_the_limit():
+                return self._error(429, "Too many requests", {"Retry-After": str(int(wait) + 1)})
+            if self.latency:
+                await asyncio.sleep(self.latency)
+            if self.intercept and (response := await self.intercept(request)) is not None:
+                return response
+            for fault in self.faults:
+                if isinstance(kind := fault.strike(path, self._dice), int):
+                    return self._error(kind, "Simulated failure", fault.headers)
+                if kind:
+                    return await break_connection(kind, request)
+            return self.answer(request)
+        finally:
+            self.in_flight -= 1
+
+    def answer(self, request: web.BaseRequest) -> web.Response:
+        """What the provider says when nothing goes wrong."""
+        path = request.raw_path.partition("?")[0].removeprefix(self.base_path)
+        try:
+            self.check_headers(path, request.headers)
+            for pattern, handler in self._routes:
+                if (match := pattern.fullmatch(path)) and request.method == "GET":
+                    found = handler(request.query, *map(unquote, match.groups()))
+                    return found if isinstance(found, web.Response) else json_response(found)
+            raise Refusal(404, "No such route")
+        except Refusal as refusal:
+            return self._error(refusal.status, refusal.message)
+        except ValueError:
+            return self._error(400, "Invalid parameter")
+
+    def _over_the_limit(self) -> float:
+        if self.rate_limit is None:
+            return 0
+        (limit, seconds), now = self.rate_limit, time.monotonic()
+        while self._recent and self._recent[0] <= now - seconds:
+            self._recent.popleft()
+        if len(self._recent) >= limit:
+            self.rate_limited += 1
+            return self._recent[0] + seconds - now
+        self._recent.append(now)
+        return 0
+
+    def _error(self, status: int, message: str, headers: Mapping[str, str] = {}) -> web.Response:
+        return json_response(self.error_body(status, message), status, headers)
