@@ -1,0 +1,61 @@
+"""Prometheus metrics. Every label comes from the configuration or from a fixed list."""
+
+import os
+from functools import cache
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
+from prometheus_client.multiprocess import MultiProcessCollector, mark_process_dead
+
+WORKERS_DIRECTORY = "PROMETHEUS_MULTIPROC_DIR"
+"""Names a folder in which workers add their figures up. It must be set before they start."""
+
+_BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+
+
+class Metrics:
+    """Each attribute takes its label values and gives the series, which it remembers."""
+
+    def __init__(self) -> None:
+        self._registry = CollectorRegistry()
+        self.requests = cache(
+            self._counter("requests", "HTTP requests answered.", "route", "status").labels
+        )
+        self.request_seconds = cache(
+            self._histogram("request_seconds", "Time to answer a request.", "route").labels
+        )
+        self.errors = cache(self._counter("errors", "GraphQL errors sent.", "code").labels)
+        self.provider_calls = cache(
+            self._counter("provider_calls", "Calls sent, with retries.", "source", "outcome").labels
+        )
+        self.provider_seconds = cache(
+            self._histogram("provider_call_seconds", "Time for one call.", "source").labels
+        )
+        self.cache_reads = cache(
+            self._counter("cache_reads", "Reads, by what answered.", "source", "result").labels
+        )
+        self.breaker_open = Gauge(
+            "gateway_breaker_open",
+            "1 while the source's circuit breaker is open in any worker.",
+            ["source"],
+            registry=self._registry,
+            multiprocess_mode="livemax",
+        ).labels
+
+    def render(self) -> bytes:
+        if WORKERS_DIRECTORY not in os.environ:
+            return generate_latest(self._registry)
+        registry = CollectorRegistry()
+        MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
+        return generate_latest(registry)
+
+    def close(self) -> None:
+        if WORKERS_DIRECTORY in os.environ:
+            mark_process_dead(os.getpid())  # type: ignore[no-untyped-call]
+
+    def _counter(self, name: str, help_text: str, *labels: str) -> Counter:
+        return Counter(f"gateway_{name}", help_text, labels, registry=self._registry)
+
+    def _histogram(self, name: str, help_text: str, *labels: str) -> Histogram:
+        return Histogram(
+            f"gateway_{name}", help_text, labels, registry=self._registry, buckets=_BUCKETS
+        )

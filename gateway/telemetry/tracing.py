@@ -1,0 +1,60 @@
+"""Optional OpenTelemetry spans. Without the `otel` extra, nothing of it is imported."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+from gateway.version import VERSION
+
+Annotate = Callable[[str, str | int], object]
+"""Sets an attribute of the span."""
+
+Headers = Callable[[], Mapping[str, str]]
+
+_NO_SPAN: AbstractContextManager[Annotate] = nullcontext(lambda _name, _value: None)
+
+
+class Tracing:
+    """Records nothing."""
+
+    def span(self, name: str, headers: Headers | None = None) -> AbstractContextManager[Annotate]:
+        """`headers` gives the HTTP headers that may carry the caller's trace."""
+        return _NO_SPAN
+
+    def close(self) -> None:
+        """Sends what is left."""
+
+
+class OpenTelemetry(Tracing):
+    """Uses the application's tracer provider, or else exports by the standard OTEL_* variables."""
+
+    def __init__(self) -> None:
+        from opentelemetry import propagate, trace
+        from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
+        from opentelemetry.sdk.trace import TracerProvider
+        from opentelemetry.sdk.trace.export import BatchSpanProcessor
+
+        provider = trace.get_tracer_provider()
+        self._own_provider = None
+        if isinstance(provider, trace.ProxyTracerProvider):
+            provider = self._own_provider = TracerProvider()
+            provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
+        self._tracer = provider.get_tracer("invoice-gateway", VERSION)
+        self._extract = propagate.extract
+
+    @contextmanager
+    def span(self, name: str, headers: Headers | None = None) -> Iterator[Annotate]:
+        carrier = headers() if headers else {}
+        context = self._extract(carrier) if "traceparent" in carrier else None
+        # An exception's text may quote an invoice, so only its type is recorded.
+        with self._tracer.start_as_current_span(
+            name, context, record_exception=False, set_status_on_exception=False
+        ) as span:
+            try:
+                yield span.set_attribute
+            except BaseException as error:
+                span.set_attribute("error.type", type(error).__name__)
+                raise
+
+    def close(self) -> None:
+        if self._own_provider:
+            self._own_provider.shutdown()

@@ -1,0 +1,166 @@
+"""A call to a source, from the budget to the last retry."""
+
+import asyncio
+import time
+from itertools import count
+from typing import cast
+
+import httpx
+
+from gateway.model.errors import (
+    ProviderError,
+    ProviderRateLimited,
+    ProviderTimeout,
+    ProviderUnavailable,
+)
+from gateway.model.http import Answer
+from gateway.telemetry.logs import log
+from gateway.telemetry.metrics import Metrics
+from gateway.telemetry.tracing import Tracing
+from gateway.upstream import retry
+from gateway.upstream.budget import CallBudget, CallRecord
+from gateway.upstream.download import Download
+from gateway.upstream.gate import Gate, Policy
+from gateway.upstream.wire import CONNECTION_FAULTS, Wire
+
+DOWNLOADS_PER_SLOT = 4
+
+
+class Upstream:
+    """Answers with any status but 408, 429 and 5xx are for the adapter to judge."""
+
+    def __init__(
+        self,
+        policy: Policy,
+        base_url: str,
+        wire: Wire,
+        gate: Gate,
+        metrics: Metrics,
+        tracing: Tracing,
+    ) -> None:
+        self._policy = policy
+        self._source = policy.source
+        self._base_url = base_url
+        self._wire = wire
+        self._gate = gate
+        self._metrics = metrics
+        self._tracing = tracing
+        self._downloads = 0
+
+    @property
+    def is_failing(self) -> bool:
+        return self._gate.breaker.is_open
+
+    async def get(self, budget: CallBudget, target: str) -> Answer:
+        url = httpx.URL(self._base_url + target)
+        return cast(Answer, await self._call(budget, url, self._wire.json_headers, False))
+
+    async def download(self, budget: CallBudget, url: str, with_key: bool) -> Download | Answer:
+        """The file, or the answer that came instead. `url` must be on the source's origin."""
+        headers = self._wire.file_headers if with_key else self._wire.keyless_headers
+        own_url = self._wire.own_url(url)
+        if self._downloads >= DOWNLOADS_PER_SLOT * self._policy.max_concurrency:
+            raise ProviderUnavailable(self._source, "has too many downloads under way")
+        self._downloads += 1
+        outcome = None
+        try:
+            outcome = await self._call(budget, own_url, headers, True)
+        finally:
+            if not isinstance(outcome, httpx.Response):
+                self._end_download()
+        if isinstance(outcome, Answer):
+            return outcome
+        return Download(self._wire, outcome, self._policy.timeout_seconds, self._end_download)
+
+    def _end_download(self) -> None:
+        self._downloads -= 1
+
+    async def _call(
+        self, budget: CallBudget, url: httpx.URL, headers: httpx.Headers, is_streamed: bool
+    ) -> Answer | httpx.Response:
+        """A streamed success is returned unread."""
+        budget.charge()
+        seconds = self._policy.timeout_seconds
+        deadline = time.monotonic() + seconds
+        try:
+            # httpx's timeouts measure silence only, so a trickle would never end.
+            async with asyncio.timeout(seconds) as timeout:
+                for attempt in count(1):
+                    await self._gate.enter(deadline)
+                    try:
+                        return await self._attempt(budget, url, headers, is_streamed, timeout)
+                    except ProviderError as failure:
+                        delay = max(failure.retry_after or 0, retry.backoff(attempt))
+                        is_last = attempt == retry.MAX_ATTEMPTS or not failure.retryable
+                        if is_last or time.monotonic() + delay >= deadline:
+                            raise
+                    finally:
+                        self._gate.leave()
+                    await asyncio.sleep(delay)
+        except TimeoutError:
+            pass
+        raise ProviderTimeout(self._source, f"did not answer within {seconds:g} seconds")
+
+    async def _attempt(
+        self,
+        budget: CallBudget,
+        url: httpx.URL,
+        headers: httpx.Headers,
+        is_streamed: bool,
+        timeout: asyncio.Timeout,
+    ) -> Answer | httpx.Response:
+        began, outcome = time.perf_counter(), "bad_response"
+        with self._tracing.span("provider call") as annotate:
+            try:
+                response = await self._wire.send(url, headers)
+                status = response.status_code
+                if is_streamed and status == 200:
+                    result: Answer | httpx.Response = response
+                else:
+                    result = Answer(status, await self._wire.read(response), response.headers)
+                outcome = str(status)
+            except CONNECTION_FAULTS:
+                outcome = "connection_failed"
+                self._gate.breaker.failed()
+                raise ProviderUnavailable(self._source, "could not be reached") from None
+            except asyncio.CancelledError:
+                outcome = "timeout" if timeout.expired() else "cancelled"
+                if timeout.expired():
+                    self._gate.breaker.failed()
+                raise
+            finally:
+                annotate("gateway.source", self._source)
+                annotate("gateway.outcome", outcome)
+                self._record(budget, url, outcome, time.perf_counter() - began)
+        if status in (408, 429) or status >= 500:
+            raise await self._failure(cast(Answer, result))
+        self._gate.breaker.succeeded()
+        return result
+
+    async def _failure(self, answer: Answer) -> ProviderError:
+        wait = retry.retry_after(answer.headers.get("retry-after"))
+        kind: type[ProviderError]
+        if answer.status == 429:
+            wait = retry.DEFAULT_PAUSE_SECONDS if wait is None else wait
+            await self._gate.pause(wait)
+            kind, problem = ProviderRateLimited, "asked the gateway to slow down"
+        else:
+            self._gate.breaker.failed()
+            kind = ProviderTimeout if answer.status == 408 else ProviderUnavailable
+            problem = f"failed with HTTP {answer.status}"
+        return kind(self._source, problem, retry_after=wait, trace_id=answer.trace_id)
+
+    def _record(self, budget: CallBudget, url: httpx.URL, outcome: str, seconds: float) -> None:
+        self._metrics.provider_calls(self._source, _label(outcome)).inc()
+        self._metrics.provider_seconds(self._source).observe(seconds)
+        milliseconds = round(seconds * 1000, 1)
+        if budget.records is not None:
+            path = url.raw_path.decode()
+            budget.records.append(CallRecord(self._source, path, outcome, milliseconds))
+        if outcome not in ("200", "404"):  # No path: it may hold an id or a search term.
+            log.warning("provider call", source=self._source, outcome=outcome, ms=milliseconds)
+
+
+def _label(outcome: str) -> str:
+    """One of a fixed few, whatever status a provider sends."""
+    return f"{outcome[0]}xx" if outcome.isdigit() and outcome != "429" else outcome

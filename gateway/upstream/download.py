@@ -1,0 +1,40 @@
+"""A file that a provider is still sending."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable
+
+import httpx
+
+from gateway.upstream.wire import Wire
+
+
+class Download:
+    """Whoever opens one must close it."""
+
+    def __init__(
+        self, wire: Wire, response: httpx.Response, patience: float, on_close: Callable[[], None]
+    ) -> None:
+        self.headers = response.headers
+        self._wire = wire
+        self._response = response
+        self._patience = patience
+        self._on_close: Callable[[], None] | None = on_close
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        """Only time spent waiting for the provider counts: a slow phone is not a slow provider."""
+        chunks = self._wire.chunks(self._response)
+        while True:
+            began = time.monotonic()
+            async with asyncio.timeout(self._patience):
+                chunk = await anext(chunks, None)
+            if chunk is None:
+                return
+            self._patience -= time.monotonic() - began
+            yield chunk
+
+    async def close(self) -> None:
+        if self._on_close:
+            self._on_close()
+            self._on_close = None
+            await self._response.aclose()
