@@ -1,0 +1,232 @@
+"""A source that cannot sort, read whole and sorted here."""
+
+import asyncio
+import heapq
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from functools import cache, cached_property, partial
+
+from msgspec.structs import replace
+
+from gateway.invoices.evictions import LISTS
+from gateway.invoices.ordering import TOP, Slot, rank_or_creation
+from gateway.invoices.reads import Reads
+from gateway.model.errors import GatewayError, LimitExceeded, ProviderBadResponse
+from gateway.model.parts import Part, Parts
+from gateway.model.records import Invoice
+from gateway.providers.base import UnsortedAdapter
+from gateway.providers.listing import Batch, Listing, Row
+from gateway.store.memory import Entry, tick
+from gateway.upstream.budget import CallBudget
+
+WHOLE_ROWS = 1_000
+"""The newest rows keep all their parts. The rest keep what filters and totals need."""
+HEAVY_PARTS = frozenset(
+    {Part.LINE_ITEMS, Part.BILL_TO, Part.CUSTOMER, Part.TRANSACTIONS, Part.DETAILS}
+)
+RESUMABLE_SECONDS = 3600
+
+LookUp = Callable[[str, CallBudget], Awaitable[Invoice | None]]
+
+
+def sort_key(slot: Slot) -> tuple[int, bytes]:
+    return -(slot.rank or 0), slot.id_hash
+
+
+@dataclass(frozen=True)
+class Sorted:
+    """The whole list, newest first. It never changes, so a reader needs no lock."""
+
+    slots: list[Slot]
+    gaps: tuple[GatewayError, ...]
+    """Why invoices may be missing from it."""
+
+    def of_customers(self, customers: frozenset[str]) -> list[Slot]:
+        """Theirs, and the unreadable rows that might be."""
+        groups = [self._by_customer.get(customer, []) for customer in (None, *customers)]
+        return list(heapq.merge(*groups, key=sort_key))
+
+    @cached_property
+    def _by_customer(self) -> dict[str | None, list[Slot]]:
+        groups = defaultdict(list)
+        for slot in self.slots:
+            if slot.customer_id or slot.error:
+                groups[slot.customer_id].append(slot)
+        return groups
+
+
+@dataclass
+class _Sweep:
+    """A pass over the list. One that fails, or runs out of calls, goes on with the next request."""
+
+    began_at: float
+    asked: int
+    slots: dict[str, Slot] = field(default_factory=dict)
+    whole: set[str] = field(default_factory=set)
+    gaps: dict[str, GatewayError] = field(default_factory=dict)
+    bookmark: object = None
+    sizes: set[int] = field(default_factory=set)
+    has_changed: bool = True
+
+
+class Index:
+    def __init__(
+        self,
+        adapter: UnsortedAdapter,
+        listing: Listing,
+        reads: Reads,
+        look_up: LookUp,
+        max_invoices: int,
+    ) -> None:
+        self._adapter = adapter
+        self._listing = listing
+        self._reads = reads
+        self._look_up = look_up
+        self._max_invoices = max_invoices
+        self._entry: Entry[Sorted] | None = None
+        self._sweep: _Sweep | None = None
+        self._doubtful: set[str] = set()
+        self._one_sweep = asyncio.Lock()
+
+    async def current(self, budget: CallBudget) -> Entry[Sorted]:
+        if self._entry and self._reads.is_fresh(self._entry, LISTS):
+            self._reads.count["hit"]()
+            return self._entry
+        try:
+            entry: Entry[Sorted] = await self._reads.fly(
+                self._listing, LISTS, budget, partial(self._refresh, budget)
+            )
+        except GatewayError as failure:
+            if stale := self._reads.stand_in(self._entry, LISTS, failure):
+                return stale
+            raise
+        return entry
+
+    def doubt(self, native_id: str) -> None:
+        """Has the next refresh check this invoice: a feed of changes shows no deletions."""
+        if self._adapter.has_change_feed and self._sweep and native_id in self._sweep.slots:
+            self._doubtful.add(native_id)
+
+    async def _refresh(self, budget: CallBudget) -> Entry[Sorted]:
+        async with self._one_sweep:
+            if self._entry and self._reads.is_fresh(self._entry, LISTS):
+                return self._entry
+            self._reads.count["miss"]()
+            if self._adapter.has_change_feed:
+                sweep = await self._follow_changes(budget)
+            else:
+                sweep = await self._read_again(budget)
+            if self._entry and not sweep.has_changed:
+                found = self._entry.value
+            else:
+                found = Sorted(
+                    sorted(sweep.slots.values(), key=sort_key), tuple(sweep.gaps.values())
+                )
+            sweep.has_changed = False
+            expires_at = self._reads.clock() + self._reads.ttl
+            self._entry = Entry(found, sweep.began_at, expires_at, sweep.asked)
+            return self._entry
+
+    async def _follow_changes(self, budget: CallBudget) -> _Sweep:
+        sweep = self._sweep = self._sweep or self._new_sweep()
+        sweep.began_at, sweep.asked = self._reads.clock(), tick()
+        doubtful = set(self._doubtful)
+        seen = await self._read_on(sweep, budget, doubtful)
+        for native_id in doubtful:
+            if native_id not in seen:
+                await self._check(sweep, native_id, budget)
+            self._doubtful.discard(native_id)
+        return sweep
+
+    async def _check(self, sweep: _Sweep, native_id: str, budget: CallBudget) -> None:
+        try:
+            invoice = await self._look_up(native_id, budget)
+        except ProviderBadResponse as error:
+            row = Row(native_id, None, error, sweep.slots[native_id].customer_id)
+        else:
+            row = Row(native_id, invoice)
+        del sweep.slots[native_id]
+        sweep.whole.discard(native_id)
+        sweep.has_changed = True
+        if row.invoice or row.error:
+            self._add(sweep, Batch([row], None, is_last=True))
+
+    async def _read_again(self, budget: CallBudget) -> _Sweep:
+        """Offsets shift when the list changes, so a pass that saw it change is made once more."""
+        sweep = self._sweep or self._new_sweep()
+        is_old = sweep.began_at < self._reads.clock() - RESUMABLE_SECONDS
+        if is_old or sweep.asked < self._reads.evictions.last(LISTS):
+            sweep = self._new_sweep()
+        if not await self._read_whole(sweep, budget):
+            sweep = self._new_sweep()
+            if not await self._read_whole(sweep, budget):
+                problem = "kept changing its list while it was read, so invoices may be missing"
+                sweep.gaps["changing"] = ProviderBadResponse(self._adapter.source, problem)
+        return sweep
+
+    async def _read_whole(self, sweep: _Sweep, budget: CallBudget) -> bool:
+        """False if the list changed on the way."""
+        self._sweep = sweep
+        await self._read_on(sweep, budget, set())
+        self._sweep = None
+        return bool(sweep.gaps) or sweep.sizes <= {len(sweep.slots)}
+
+    def _new_sweep(self) -> _Sweep:
+        return _Sweep(self._reads.clock(), tick())
+
+    async def _read_on(self, sweep: _Sweep, budget: CallBudget, watched: set[str]) -> set[str]:
+        """Reads to the end of the list, and gives those of `watched` that it met."""
+        get, seen = partial(self._reads.upstream.get, budget), set()
+        while True:
+            batch = await self._adapter.batch(get, self._listing, sweep.bookmark)
+            seen |= watched & {row.native_id for row in batch.rows}
+            if not self._add(sweep, batch):
+                sweep.gaps["full"] = LimitExceeded(
+                    "The source has too many invoices", "max_scan_invoices", self._max_invoices
+                )
+                if self._adapter.has_change_feed and batch.is_last:
+                    sweep.bookmark = batch.bookmark
+                return seen
+            sweep.bookmark = batch.bookmark
+            if batch.is_last:
+                return seen
+
+    def _add(self, sweep: _Sweep, batch: Batch) -> bool:
+        """False if a row did not fit."""
+        if batch.expected is not None:
+            sweep.sizes.add(batch.expected)
+        if batch.gap:
+            sweep.gaps["skipped"] = batch.gap
+        zone, fits = self._adapter.account.timezone, True
+        for number, row in enumerate(batch.rows):
+            key = row.native_id or f"\0{sweep.bookmark}:{number}"
+            known = sweep.slots.get(key)
+            if known is None and len(sweep.slots) >= self._max_invoices:
+                fits = False
+            elif known is None or row.invoice is None or known.invoice != row.invoice:
+                # Unreadable rows go on top, where the first page reports them.
+                own_rank = rank_or_creation(row.invoice, zone) if row.invoice else TOP
+                sweep.slots[key] = Slot.of(row, own_rank)
+                sweep.whole.add(key)
+                sweep.has_changed = True
+        sweep.has_changed |= not fits or bool(batch.gap)
+        self._lighten(sweep)
+        return fits
+
+    def _lighten(self, sweep: _Sweep) -> None:
+        by_age = sorted(sweep.whole, key=lambda key: sort_key(sweep.slots[key]))
+        heavy = HEAVY_PARTS - self._adapter.unsupported
+        blanks = dict.fromkeys(part.value for part in heavy)
+        for key in by_age[WHOLE_ROWS:]:
+            sweep.whole.remove(key)
+            slot = sweep.slots[key]
+            if slot.invoice:
+                holds = _without(slot.invoice.holds, heavy)
+                light = replace(slot.invoice, holds=holds, raw=None, **blanks)
+                sweep.slots[key] = replace(slot, invoice=light)
+
+
+@cache  # So that all light rows share one set.
+def _without(holds: Parts, heavy: Parts) -> Parts:
+    return holds - heavy - {Part.RAW}

@@ -1,0 +1,306 @@
+"""One listing's matching invoices, in order, with no more look-ups than it takes to tell."""
+
+import asyncio
+from datetime import date
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from gateway.invoices.lists.look_ups import LookUps
+from gateway.invoices.lists.plans import Route
+from gateway.invoices.lists.problems import Problems
+from gateway.invoices.lists.walks import IndexWalk, PageWalk, Stretch, Walk
+from gateway.invoices.ordering import (
+    BOTTOM,
+    ID_BYTES,
+    Position,
+    Slot,
+    rank,
+    rank_of_day,
+    split_marks,
+)
+from gateway.invoices.source import Snapshot
+from gateway.model.errors import GatewayError, LimitExceeded, ProviderBadResponse, ProviderError
+from gateway.model.parts import Needs, Part, Parts
+from gateway.providers.base import SortedAdapter
+from gateway.upstream.budget import CallBudget
+
+MAX_WAVE = 100
+MAX_OWED_ID_BYTES = 40
+MAX_OWED_TRIES = 3
+ROWS_BETWEEN_BREATHS = 500
+"""A long run over rows at hand lets other requests in this often."""
+
+Owed = tuple[tuple[str, int], ...]
+
+
+class Errand(NamedTuple):
+    """What the lanes of one page or one total have in common."""
+
+    budget: CallBudget
+    problems: Problems
+    required: Parts
+    """What each invoice must hold, beyond what the filter needs."""
+    welcome: Parts
+    """What to ask for in a look-up that is made anyway."""
+    is_scan: bool
+    """For totals: in any order, with nothing stale, and with nothing kept for later."""
+    max_owed: int = 0
+
+
+Place = tuple[Stretch, int, int, Owed]
+"""The walk's place, the ceiling and what is owed: cheap to note after every invoice."""
+
+
+class Lane:
+    """Call `find_head`, then `take`, in turns. Either raises if the source fails as a whole."""
+
+    def __init__(self, route: Route, errand: Errand, position: Position, today: date) -> None:
+        self.source, self.wanted = route.source, route.wanted
+        self._route = route
+        self._errand = errand
+        self._today = today
+        self._opened_at = position
+        self._required = errand.required | route.wanted.parts
+        ordering = frozenset() if errand.is_scan else {Part.ISSUE_DATE}
+        self._looked_up_for = self._required | ordering
+        needs = Needs(self._looked_up_for, errand.welcome)
+        self.look_ups = LookUps(self.source, needs, errand.budget)
+        self._walk: Walk = (
+            PageWalk(self.source, route.listing, None if errand.is_scan else self._rank_of)
+            if isinstance(self.source.adapter, SortedAdapter)
+            else IndexWalk(self.source, route.listing, route.wanted.customers)
+        )
+        since = route.wanted.issued_from
+        self._oldest = rank_of_day(since) if since else BOTTOM
+        # Until one of these is met, a row above the ceiling is new, and belongs to earlier pages.
+        self._expected = (
+            None
+            if position.ahead is None
+            else {mark[:ID_BYTES] for mark in split_marks(position.ahead)}
+        )
+        self._owed = position.owed
+        self._to_retry = len(position.owed)
+        self._retried: set[str] = set()
+        self._misses = 0
+        self._ceiling = position.ceiling
+        self._is_open = False
+        self.steps = 0
+        self.head = BOTTOM
+        """The rank of the next row."""
+        self.place: Place | None = None
+
+    async def find_head(self, room: int) -> bool:
+        """False at the end. `room` is how many more invoices are wanted."""
+        walk = self._walk
+        if not self._is_open:
+            await self._open()
+        if self._to_retry:
+            self.head = self._ceiling
+            return True
+        while True:
+            slots = walk.stretch.slots
+            if walk.index >= len(slots):
+                if walk.stretch.is_last:
+                    return False
+                self._check_scan_limit()
+                await walk.turn(self._ceiling, self.look_ups.budget)
+                self._arrive()
+                continue
+            slot = slots[walk.index]
+            if slot.id_hash in walk.passed and slot.native_id:
+                self._step()
+                continue
+            row_rank = slot.rank
+            if not slot.is_placed and not self._errand.is_scan:
+                snapshot = None if self._is_ruled_out(slot) else await self._look_up(slot, room)
+                if snapshot is None:
+                    self._check_scan_limit()
+                    self._step()
+                    continue
+                row_rank = rank(snapshot.value)
+            if self._expected is not None and self._is_late_arrival(slot, row_rank):
+                self._step()
+                continue
+            if row_rank is not None and row_rank < self._oldest:
+                return False
+            self._check_scan_limit()
+            # An undated row stands right behind the row before it.
+            self.head = self._ceiling if row_rank is None else min(row_rank, self._ceiling)
+            return True
+
+    async def take(self, room: int) -> Snapshot | None:
+        """Moves past the head, and gives it if it matches."""
+        if self._to_retry:
+            return await self._retry_owed()
+        walk = self._walk
+        slot, snapshot = walk.stretch.slots[walk.index], None
+        if self._is_ruled_out(slot):
+            pass
+        elif slot.error:
+            self._errand.problems.of_invoice(self.source.name, slot.native_id, slot.error)
+        else:
+            snapshot = self._at_hand(slot) or await self._look_up(slot, room)
+        if snapshot and not self.wanted.verdict(snapshot.value, self._today):
+            snapshot = None
+            self._misses += 1
+        self._ceiling = self.head
+        self._step()
+        if self.steps % ROWS_BETWEEN_BREATHS == 0:
+            await asyncio.sleep(0)
+        return snapshot
+
+    @property
+    def is_owing(self) -> bool:
+        return bool(self._owed)
+
+    def may_have_more(self) -> bool:
+        """Judged without a call, so it may be true when all that is left fails the filter."""
+        if self._owed or not self._is_open:
+            return True
+        stretch, index = self._walk.stretch, self._walk.index
+        end = min(len(stretch.slots), index + ROWS_BETWEEN_BREATHS)
+        for at in range(index, end):
+            slot = stretch.slots[at]
+            if slot.rank is not None and slot.rank < self._oldest:
+                return False
+            if not self._is_ruled_out(slot) and slot.id_hash not in self._walk.passed:
+                known = slot.native_id and self.source.cached(slot.native_id, self._required)
+                if not known or self.wanted.verdict(known.value, self._today):
+                    return True
+        return end < len(stretch.slots) or not stretch.is_last
+
+    def position(
+        self, place: Place | None, frontier: int, marks: int, has_failed: bool
+    ) -> Position:
+        """`frontier` is how far down the merged list had come with this lane taking part."""
+        if place is None:
+            return self._opened_at
+        stretch, index, ceiling, owed = place
+        # A try counts only if the source otherwise worked: an outage is not the invoice's fault.
+        counts = self.look_ups.any_succeeded or not has_failed
+        tried = ((id_, tries + (counts and id_ in self._retried)) for id_, tries in owed)
+        position = self._walk.position(stretch, index, min(ceiling, frontier), marks)
+        return replace(position, owed=tuple(debt for debt in tried if debt[1] < MAX_OWED_TRIES))
+
+    async def _open(self) -> None:
+        await self._walk.open(self._opened_at, self.look_ups.budget)
+        self._is_open = True
+        for gap in self._walk.gaps:
+            self._errand.problems.of_source(self.source.name, gap)
+        self._arrive()
+
+    def _arrive(self) -> None:
+        self._note_place()
+        failure = self._walk.stretch.origin.failure
+        if isinstance(failure, GatewayError):
+            if self._errand.is_scan:
+                raise failure
+            self._errand.problems.of_source(self.source.name, failure)
+            self.look_ups.give_up(failure)
+
+    def _step(self) -> None:
+        self._walk.index += 1
+        self.steps += 1
+        self._note_place()
+
+    def _note_place(self) -> None:
+        self.place = (self._walk.stretch, self._walk.index, self._ceiling, self._owed)
+
+    def _check_scan_limit(self) -> None:
+        if self.steps >= max(1, self._route.max_invoices):
+            limit = self.source.max_scan_invoices
+            raise LimitExceeded("Too many invoices to go through", "max_scan_invoices", limit)
+
+    def _is_late_arrival(self, slot: Slot, row_rank: int | None) -> bool:
+        if slot.id_hash not in (self._expected or ()):
+            if row_rank is None:
+                return False
+            if row_rank > self._ceiling:
+                return True
+        self._expected = None
+        return False
+
+    def _is_ruled_out(self, slot: Slot) -> bool:
+        return slot.invoice is not None and self.wanted.verdict(slot.invoice, self._today) is False
+
+    def _at_hand(self, slot: Slot) -> Snapshot | None:
+        """A snapshot that holds what is required, if there is one without a call."""
+        outcome = self.look_ups.outcomes.get(slot.native_id or "")
+        if outcome is None and slot.invoice is not None:
+            origin, is_kept = self._walk.stretch.origin, not self._errand.is_scan
+            snapshot = self.source.from_row(slot.invoice, origin, is_kept=is_kept)
+            if snapshot is not None and self._required <= snapshot.value.holds:
+                return snapshot
+        return None
+
+    async def _look_up(self, slot: Slot, room: int) -> Snapshot | None:
+        """The row's invoice. The same wave reads the rows after it that will need theirs."""
+        native_id = slot.native_id or ""
+        if native_id not in self.look_ups.outcomes:
+            if snapshot := self.source.cached(native_id, self._looked_up_for):
+                return snapshot
+            # A filter that keeps missing needs wider waves than the page has room for.
+            await self.look_ups.read(self._wave(min(MAX_WAVE, max(room, self._misses))))
+        return self._judge(native_id)
+
+    def _wave(self, size: int) -> list[str]:
+        walk = self._walk
+        head, *rest = walk.stretch.slots[walk.index : walk.index + 10 * MAX_WAVE]
+        wave, candidates = [head.native_id or ""], 1
+        for slot in rest:
+            if candidates >= size or (slot.rank is not None and slot.rank < self._oldest):
+                break
+            if slot.native_id and not slot.error and not self._is_ruled_out(slot):
+                candidates += 1
+                if slot.invoice is None or not self._looked_up_for <= slot.invoice.holds:
+                    wave.append(slot.native_id)
+        return wave
+
+    def _judge(self, native_id: str) -> Snapshot | None:
+        """A look-up's snapshot. A failure costs that invoice, or else stops the lane before it."""
+        outcome = self.look_ups.outcomes[native_id]
+        if outcome is None or not isinstance(outcome, GatewayError):
+            if outcome is None or outcome.failure is None or not self._errand.is_scan:
+                return outcome
+            assert isinstance(outcome.failure, GatewayError)
+            outcome = outcome.failure
+        if not isinstance(outcome, ProviderError):
+            raise outcome
+        if not isinstance(outcome, ProviderBadResponse) and not outcome.about_one_record:
+            can_owe = (
+                outcome.retryable
+                and len(self._owed) < self._errand.max_owed
+                and len(native_id.encode()) <= MAX_OWED_ID_BYTES
+            )
+            if not can_owe:
+                raise outcome
+            self._owed += ((native_id, 0),)
+        self._misses += 1
+        self._errand.problems.of_invoice(self.source.name, native_id, outcome)
+        return None
+
+    async def _retry_owed(self) -> Snapshot | None:
+        debt = self._owed[0]
+        native_id = debt[0]
+        await self.look_ups.read([native_id])
+        outcome, self.look_ups.outcomes = self.look_ups.outcomes[native_id], {}
+        if isinstance(outcome, LimitExceeded):
+            raise outcome
+        self._to_retry -= 1
+        self._owed = self._owed[1:]
+        if isinstance(outcome, GatewayError):
+            self._errand.problems.of_invoice(self.source.name, native_id, outcome)
+            self._retried.add(native_id)
+            self._owed += (debt,)
+            outcome = None
+        self._note_place()
+        return outcome if outcome and self.wanted.verdict(outcome.value, self._today) else None
+
+    async def _rank_of(self, slot: Slot) -> int | None:
+        needs = Needs(frozenset({Part.ISSUE_DATE}))
+        try:
+            found = await self.source.invoice(slot.native_id or "", needs, self.look_ups.budget)
+        except ProviderBadResponse:
+            return None
+        return rank(found.value) if found else None

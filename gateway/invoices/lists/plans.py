@@ -1,0 +1,71 @@
+"""Which listings a query needs, and what is left for the gateway to check in each."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple
+
+from gateway.invoices.access import Caller
+from gateway.invoices.source import Source
+from gateway.model.filters import Filter
+from gateway.providers.listing import Listing
+
+
+@dataclass(frozen=True)
+class Query:
+    """A filter across sources."""
+
+    conditions: Filter = field(default_factory=Filter)
+    sources: frozenset[str] | None = None
+    customers: frozenset[tuple[str, str]] | None = None
+    """Pairs of source and native id."""
+
+
+class Route(NamedTuple):
+    source: Source
+    listing: Listing
+    wanted: Filter
+    max_invoices: int
+
+
+class Plan(NamedTuple):
+    routes: list[Route]
+    fingerprint: bytes
+    """Ties a cursor to the query, and to the rights of whoever it was made for."""
+
+
+def plan(query: Query, caller: Caller, sources: Iterable[Source]) -> Plan:
+    routes, asked = [], []
+    for source in sorted(sources, key=lambda source: source.name):
+        is_asked = query.sources is None or source.name in query.sources
+        if not is_asked or not caller.may_use(source.name):
+            continue
+        wanted = query.conditions
+        if query.customers is not None:
+            ids = frozenset(native_id for name, native_id in query.customers if name == source.name)
+            wanted = replace(wanted, customers=ids)
+        wanted = caller.narrow(source.name, wanted)
+        asked.append((source.name, _canonical(wanted)))
+        listings = source.adapter.listings(wanted) if _can_match(source, wanted) else []
+        for listing in listings:
+            # A provider's filter is trusted to save work, but never to decide who sees what.
+            is_settled = listing.selects_customer and caller.is_staff
+            left = replace(wanted, customers=None) if is_settled else wanted
+            routes.append(Route(source, listing, left, source.max_scan_invoices // len(listings)))
+    described = repr((caller.is_staff, asked, [route.listing for route in routes]))
+    return Plan(routes, b"cursor 1 " + hashlib.blake2b(described.encode(), digest_size=16).digest())
+
+
+def _can_match(source: Source, wanted: Filter) -> bool:
+    adapter = source.adapter
+    return (
+        not wanted.matches_nothing
+        and wanted.direction in (None, adapter.direction)
+        and wanted.kind in (None, *adapter.kinds)
+    )
+
+
+def _canonical(wanted: Filter) -> list[object]:
+    """The same in every process, which the order of a set is not."""
+    values = (getattr(wanted, condition.name) for condition in fields(wanted))
+    return [sorted(map(str, v)) if isinstance(v, frozenset) else v and str(v) for v in values]

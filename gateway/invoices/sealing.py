@@ -1,0 +1,35 @@
+"""Tokens that clients hold but can neither read nor alter: cursors and PDF links."""
+
+from base64 import b64decode, urlsafe_b64encode
+from typing import Any
+
+import msgspec
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESSIV
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+
+class Sealer:
+    """AES-SIV needs no nonce, so the same content gives the same token, and ETags keep working."""
+
+    def __init__(self, secret: bytes) -> None:
+        key = HKDF(SHA256(), length=64, salt=None, info=b"invoice-gateway tokens").derive(secret)
+        self._cipher = AESSIV(key)
+
+    def seal(self, content: object, purpose: bytes) -> str:
+        return _text(self._cipher.encrypt(msgspec.msgpack.encode(content), [purpose]))
+
+    def open(self, token: str, purpose: bytes, shape: Any) -> Any:
+        """The content as `shape`. None unless the token is exactly one made for `purpose`."""
+        try:
+            sealed = b64decode(token + "==", b"-_")
+            if _text(sealed) != token:
+                return None
+            return msgspec.msgpack.decode(self._cipher.decrypt(sealed, [purpose]), type=shape)
+        except (ValueError, InvalidTag):
+            return None
+
+
+def _text(sealed: bytes) -> str:
+    return urlsafe_b64encode(sealed).rstrip(b"=").decode()

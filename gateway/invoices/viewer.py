@@ -1,0 +1,205 @@
+"""The invoices as one caller may see them, for one request.
+
+Every invoice that reaches a resolver passes `_admit`. That is the one place where access is
+decided; narrowing a list's filter beforehand only saves work.
+"""
+
+import asyncio
+from collections.abc import Collection
+from datetime import date, datetime
+from enum import Enum
+from typing import Any, Literal
+
+from gateway.invoices.access import Caller
+from gateway.invoices.catalog import Catalog
+from gateway.invoices.lists.merge import Merge, Pick
+from gateway.invoices.lists.pages import Edge, InvoicePage
+from gateway.invoices.lists.plans import Plan, Query, plan
+from gateway.invoices.lists.problems import Problems
+from gateway.invoices.lists.totals import Totals, add_up, counted
+from gateway.invoices.source import Snapshot, Source
+from gateway.model.enums import TotalsDimension
+from gateway.model.errors import GatewayError, ProviderError
+from gateway.model.parts import Needs, Part, Parts
+from gateway.model.records import Link
+from gateway.store.memory import Entry
+from gateway.upstream.budget import CallBudget
+
+
+class _Unknown(Enum):
+    UNKNOWN = "It takes a provider call to tell."
+
+
+UNKNOWN: Literal[_Unknown.UNKNOWN] = _Unknown.UNKNOWN
+
+_OWNER = frozenset({Part.CUSTOMER_ID})
+
+
+class Viewer:
+    """It remembers each outcome, failures too, so that a request never asks for a thing twice."""
+
+    __slots__ = ("_failures", "_related", "_snapshots", "budget", "caller", "catalog", "now")
+
+    def __init__(self, catalog: Catalog, caller: Caller, *, records_calls: bool = False) -> None:
+        self.catalog = catalog
+        self.caller = caller
+        self.now = catalog.clock()
+        limit = catalog.config.limits.max_provider_calls
+        self.budget = CallBudget.of(limit, recorded=records_calls and caller.is_staff)
+        self._snapshots: dict[tuple[str, str], Snapshot | None] = {}
+        self._failures: dict[tuple[str, ...], GatewayError] = {}
+        self._related: dict[tuple[str, ...], Entry[Any]] = {}
+
+    def sources(self, names: Collection[str] | None = None) -> list[Source]:
+        """Those of `names`, or of all, that the caller may use."""
+        chosen = map(self.catalog.source, self.catalog.sources if names is None else names)
+        return [source for source in chosen if self.caller.may_use(source.name)]
+
+    def today(self, source: Source) -> date:
+        return datetime.fromtimestamp(self.now, source.adapter.account.timezone).date()
+
+    # One invoice
+
+    def known_invoice(
+        self, source_name: str, native_id: str, parts: Parts
+    ) -> Snapshot | Literal[_Unknown.UNKNOWN] | None:
+        """What `invoice` would give, if that needs no waiting."""
+        source = self.catalog.source(source_name)
+        if not self.caller.may_use(source_name):
+            return None
+        if not self.caller.is_staff:
+            parts |= _OWNER
+        key = (source_name, native_id)
+        if key in self._snapshots:
+            seen = self._snapshots[key]
+            if seen is None or parts <= seen.value.holds:
+                return seen
+        if snapshot := source.cached(native_id, parts):
+            source.reads.count["hit"]()
+            return self._admit(snapshot)
+        if key in self._failures:
+            raise self._failures[key].with_traceback(None)
+        return UNKNOWN
+
+    async def invoice(
+        self, source_name: str, native_id: str, needs: Needs, budget: CallBudget | None = None
+    ) -> Snapshot | None:
+        """None alike for an invoice that does not exist and for one that is someone else's."""
+        known = self.known_invoice(source_name, native_id, needs.now)
+        if known is not UNKNOWN:
+            return known
+        if not self.caller.is_staff:
+            needs = Needs(needs.now | _OWNER, needs.later)
+        source, key = self.catalog.sources[source_name], (source_name, native_id)
+        try:
+            found = await source.invoice(native_id, needs, budget or self.budget)
+            snapshot = found and self._admit(found)
+            if found and found.failure and not snapshot:
+                raise found.failure  # As for an id that the cache has never heard of.
+        except GatewayError as failure:
+            if self._would_reveal(failure) and self._snapshots.get(key) is None:
+                snapshot = None
+            else:
+                self._failures[key] = failure
+                raise
+        self._snapshots[key] = snapshot
+        return snapshot
+
+    def _admit(self, snapshot: Snapshot) -> Snapshot | None:
+        return snapshot if self.caller.may_see(snapshot.value) else None
+
+    def _would_reveal(self, failure: GatewayError) -> bool:
+        """Whether the failure tells a customer that an invoice, maybe another's, exists."""
+        is_specific = isinstance(failure, ProviderError) and failure.about_one_record
+        return is_specific and not self.caller.is_staff
+
+    # What hangs off an invoice. A link is only ever found in an invoice that was admitted.
+
+    def known_value(self, link: Link) -> Any:
+        """What `follow` would give, if that needs no waiting; else UNKNOWN."""
+        key = (link.source, "link", *link.key)
+        if key in self._failures:
+            raise self._failures[key].with_traceback(None)
+        entry = self._related.get(key)
+        if entry is None:
+            source = self.catalog.sources[link.source]
+            if (entry := source.cached_related(link)) is None:
+                return UNKNOWN
+            source.reads.count["hit"]()
+        return None if entry.value is None else link.pick(entry.value)
+
+    async def follow(self, link: Link) -> Any:
+        key = (link.source, "link", *link.key)
+        if key not in self._related and key not in self._failures:
+            # Only an invoice that says it is stale may have stale relations.
+            invoice = self._snapshots.get((link.source, link.invoice_id))
+            may_be_stale = bool(invoice and invoice.failure)
+            source = self.catalog.sources[link.source]
+            try:
+                self._related[key] = await source.related(
+                    link, self.budget, may_be_stale=may_be_stale
+                )
+            except GatewayError as failure:
+                self._failures[key] = failure
+        return self.known_value(link)
+
+    # Many invoices
+
+    async def page(self, query: Query, first: int, after: str | None, needs: Needs) -> InvoicePage:
+        problems, catalog = Problems(self.caller.is_staff), self.catalog
+        budget = self.budget.reserving(first) if needs.now else self.budget
+        welcome = needs.now | needs.later
+        merge = Merge(
+            self._plan(query), after, welcome, budget, problems, catalog.sealer, self.today
+        )
+        picks = await merge.pick(first)
+
+        nodes = [self._admit(pick.snapshot) for pick in picks]
+        thin = [at for at, node in enumerate(nodes) if node and not needs.now <= node.value.holds]
+        if thin:
+            filled = await asyncio.gather(*(self._fill(picks[at], needs) for at in thin))
+            for at, node in zip(thin, filled, strict=True):
+                nodes[at] = node
+        edges = [
+            Edge(node, pick.spot, merge.cursor)
+            for node, pick in zip(nodes, picks, strict=True)
+            if node
+        ]
+        for edge in edges:
+            self._snapshots[edge.node.value.source, edge.node.value.native_id] = edge.node
+
+        has_more = merge.has_more()
+        # A page that was cut short ends where the reading did, which may be past its last invoice.
+        end = merge.spot() if has_more and len(picks) < first else picks[-1].spot if picks else None
+        return InvoicePage(edges, problems.listed(), has_more, after is not None, end, merge.cursor)
+
+    async def _fill(self, pick: Pick, needs: Needs) -> Snapshot | None:
+        """The invoice with all that is selected, from one answer, so that its figures agree."""
+        row, lane = pick.snapshot.value, pick.lane
+        self._snapshots[row.source, row.native_id] = pick.snapshot
+        budget = lane.look_ups.budget if lane.look_ups.budget.is_closed else None
+        try:
+            snapshot = await self.invoice(row.source, row.native_id, needs, budget)
+        except GatewayError:
+            return pick.snapshot  # The fields that needed more will report the failure.
+        if snapshot and lane.wanted.verdict(snapshot.value, self.today(lane.source)) is False:
+            return None
+        return snapshot
+
+    async def totals(
+        self, query: Query, dimensions: Collection[TotalsDimension], with_amount_due: bool
+    ) -> Totals:
+        routes, problems = self._plan(counted(query)), Problems(self.caller.is_staff)
+        return await add_up(
+            routes, dimensions, with_amount_due, self.budget, problems, self.today, self._admit
+        )
+
+    def _plan(self, query: Query) -> Plan:
+        key = (query, self.caller.rights)
+        found = self.catalog.plans.get(key)
+        if found is None:
+            self.sources([*(query.sources or ()), *(name for name, _ in query.customers or ())])
+            found = self.catalog.plans[key] = plan(
+                query, self.caller, self.catalog.sources.values()
+            )
+        return found
