@@ -1,0 +1,88 @@
+"""One request's dataloaders. What is at hand is returned as it is; only the rest is a future."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from functools import partial
+from inspect import isawaitable
+from typing import Any, TypeVar
+
+from aiodataloader import DataLoader
+
+from gateway.invoices.source import Snapshot
+from gateway.invoices.viewer import UNKNOWN, Viewer
+from gateway.model.parts import Needs
+from gateway.model.records import Link
+
+T = TypeVar("T")
+
+Wanted = tuple[str, Needs]
+"""A native id, and what is selected of its invoice."""
+Found = Snapshot | None
+
+
+def then(value: T | Awaitable[T], use: Callable[[T], Any]) -> Any:
+    """`use(value)` now if the value is at hand, else an awaitable of it."""
+    return _then_later(value, use) if isawaitable(value) else use(value)
+
+
+async def _then_later(value: Awaitable[T], use: Callable[[T], Any]) -> Any:
+    result = use(await value)
+    return await result if isawaitable(result) else result
+
+
+class Loaders:
+    """A batch ends with its slowest load, so each source, and each kind of relation, has its own.
+
+    The viewer remembers outcomes, so the loaders' own caches are off. That also gives each waiter
+    its own future: aiodataloader cancels a shared one for everybody when one waiter is cancelled.
+    """
+
+    __slots__ = ("_invoices", "_related", "viewer")
+
+    def __init__(self, viewer: Viewer) -> None:
+        self.viewer = viewer
+        self._invoices: dict[str, DataLoader[Wanted, Any]] = {}
+        self._related: dict[tuple[str, str], DataLoader[Link, Any]] = {}
+
+    def invoice(self, source: str, native_id: str, needs: Needs) -> Found | Awaitable[Found]:
+        known = self.viewer.known_invoice(source, native_id, needs.now)
+        if known is not UNKNOWN:
+            return known
+        if source not in self._invoices:
+            batch = partial(_invoices_by_id, self.viewer, source)
+            self._invoices[source] = DataLoader(batch, cache=False)
+        return self._invoices[source].load((native_id, needs))
+
+    def follow(self, link: Link) -> Any:
+        known = self.viewer.known_value(link)
+        if known is not UNKNOWN:
+            return known
+        kind = (link.source, link.key[0])
+        if kind not in self._related:
+            self._related[kind] = DataLoader(partial(_values_by_link, self.viewer), cache=False)
+        return self._related[kind].load(link)
+
+
+async def _invoices_by_id(viewer: Viewer, source: str, keys: list[Wanted]) -> list[Any]:
+    """One read for each invoice, with all that its aliases select."""
+    merged: dict[str, Needs] = {}
+    for native_id, needs in keys:
+        merged[native_id] = merged[native_id].merged(needs) if native_id in merged else needs
+    outcomes = await _side_by_side(viewer.invoice(source, *wanted) for wanted in merged.items())
+    by_id = dict(zip(merged, outcomes, strict=True))
+    return [by_id[native_id] for native_id, _ in keys]
+
+
+async def _values_by_link(viewer: Viewer, links: list[Link]) -> list[Any]:
+    return await _side_by_side(map(viewer.follow, links))
+
+
+async def _side_by_side(loads: Iterable[Coroutine[Any, Any, Any]]) -> list[Any]:
+    """Each result, or the exception in its place."""
+    first, *others = loads
+    if others:
+        return await asyncio.gather(first, *others, return_exceptions=True)
+    try:
+        return [await first]
+    except Exception as error:
+        return [error]

@@ -1,0 +1,150 @@
+"""How large an operation is with its fragments spread out, found without spreading them."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from graphql import (
+    FieldNode,
+    FragmentDefinitionNode,
+    FragmentSpreadNode,
+    GraphQLField,
+    InlineFragmentNode,
+    IntValueNode,
+    ListValueNode,
+    OperationDefinitionNode,
+    SelectionNode,
+    SelectionSetNode,
+    VariableNode,
+    get_named_type,
+)
+
+from gateway.model.errors import LimitExceeded
+from gateway.schema.definition import SCHEMA, trait
+from gateway.schema.types.fields import Trait
+from gateway.schema.types.query import MAX_INVOICES
+
+MAX_NESTING = 64
+"""Of fields and fragments together. It keeps every recursion over a document shallow."""
+INTROSPECTION_FIELD_COST = 50
+"""Each may be read for every field of the schema. GraphiQL's query comes to about 11,000."""
+_INTROSPECTION = ("__schema", "__type")
+_DEFAULT_SIZE = 20
+
+
+@dataclass
+class Size:
+    depth: int = 0
+    nesting: int = 0
+    fields: int = 0
+    aliases: int = 0
+    cost: int = 0
+    cost_per: Counter[str] = field(default_factory=Counter)
+    """For each variable that says how many results there are: the cost of one."""
+    introspects: bool = False
+    defers: bool = False
+    conditions: set[str] = field(default_factory=set)
+    """The variables that directives use."""
+
+    def add(self, sibling: "Size") -> None:
+        self.depth = max(self.depth, sibling.depth)
+        self.nesting = max(self.nesting, sibling.nesting)
+        self.fields += sibling.fields
+        self.aliases += sibling.aliases
+        self.cost += sibling.cost
+        self.introspects |= sibling.introspects
+        self.defers |= sibling.defers
+        if sibling.cost_per:
+            self.cost_per += sibling.cost_per
+        self.conditions |= sibling.conditions
+
+    def cost_with(self, variables: Mapping[str, Any]) -> int:
+        total = self.cost
+        for name, each in self.cost_per.items():
+            total += each * _count(variables.get(name))
+        return total
+
+
+class Measurer:
+    """Runs before validation, so it passes over unknown names and over cycles."""
+
+    def __init__(self, fragments: Mapping[str, FragmentDefinitionNode]) -> None:
+        self._fragments = fragments
+        self._known: dict[str, Size] = {}
+
+    def operation(self, node: OperationDefinitionNode) -> Size:
+        return self._selections(node.selection_set, SCHEMA.get_root_type(node.operation), 1)
+
+    def fragment(self, name: str, level: int = 1) -> Size:
+        if name not in self._known:
+            self._known[name] = Size()
+            if node := self._fragments.get(name):
+                parent = SCHEMA.get_type(node.type_condition.name.value)
+                self._known[name] = self._selections(node.selection_set, parent, level)
+        return self._known[name]
+
+    def _selections(self, selections: SelectionSetNode, parent: Any, level: int) -> Size:
+        size = Size()
+        for selection in selections.selections if level <= MAX_NESTING else ():
+            size.add(self._selection(selection, parent, level))
+            for directive in selection.directives or ():
+                size.defers |= directive.name.value == "defer"
+                values = (argument.value for argument in directive.arguments or ())
+                size.conditions |= {v.name.value for v in values if isinstance(v, VariableNode)}
+        size.nesting += 1
+        if level + size.nesting - 1 > MAX_NESTING:
+            raise too_deeply_nested()
+        return size
+
+    def _selection(self, node: SelectionNode, parent: Any, level: int) -> Size:
+        if isinstance(node, FragmentSpreadNode):
+            return self.fragment(node.name.value, level + 1)
+        if isinstance(node, InlineFragmentNode):
+            condition = node.type_condition
+            inner = SCHEMA.get_type(condition.name.value) if condition else parent
+            return self._selections(node.selection_set, inner, level + 1)
+        assert isinstance(node, FieldNode)
+        definition = getattr(parent, "fields", {}).get(node.name.value)
+        definition = definition if isinstance(definition, GraphQLField) else None
+        size = Size()
+        if node.selection_set:
+            inner = get_named_type(definition.type) if definition else None
+            size = self._selections(node.selection_set, inner, level + 1)
+        size.depth += 1
+        size.fields += 1
+        size.aliases += node.alias is not None
+        if node.name.value in _INTROSPECTION:
+            # Its depth is the tool's affair, and graphql-core has a rule against its cycles.
+            size.depth, size.introspects = 1, True
+            size.cost = size.fields * INTROSPECTION_FIELD_COST
+        elif definition:
+            _price(size, node, definition)
+        return size
+
+
+def too_deeply_nested() -> LimitExceeded:
+    return LimitExceeded("The document is nested too deeply", "max_nesting", MAX_NESTING)
+
+
+def _price(size: Size, node: FieldNode, definition: GraphQLField) -> None:
+    own = trait(definition, Trait.COST)
+    size.cost += own if isinstance(own, int) else node.selection_set is not None
+    if (sized_by := trait(definition, Trait.SIZED_BY)) is None:
+        return
+    given = next((a.value for a in node.arguments or () if a.name.value == sized_by), None)
+    if isinstance(given, VariableNode):
+        size.cost_per[given.name.value] += size.cost
+        size.cost = 0
+    elif isinstance(given, ListValueNode):
+        size.cost *= _count(len(given.values))
+    elif isinstance(given, IntValueNode):
+        size.cost *= _count(int(given.value[:12]))
+    elif given is None:
+        size.cost *= _DEFAULT_SIZE
+
+
+def _count(value: object) -> int:
+    """A size out of range is the resolver's to refuse, with the better message."""
+    size = len(value) if isinstance(value, list) else value
+    return min(max(size, 1), MAX_INVOICES) if isinstance(size, int) else _DEFAULT_SIZE

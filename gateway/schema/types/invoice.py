@@ -1,0 +1,114 @@
+from datetime import date, datetime
+from typing import Any
+
+import strawberry
+
+from gateway.model.details import Json
+from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus, PaymentStatus
+from gateway.model.parts import Part
+from gateway.schema.types import invoice_fields as resolve
+from gateway.schema.types.details import ProviderDetails
+from gateway.schema.types.fields import CALL_COST, computed, described, plain
+from gateway.schema.types.invoice_fields import always, part, relation
+from gateway.schema.types.money import Money
+from gateway.schema.types.relations import Correction, Customer, Order, Transaction
+from gateway.schema.types.source import Source
+from gateway.schema.types.values import BillingDetails, DataWarning, Ksef, LineItem, Pdf, Period
+from gateway.store.memory import Entry
+
+
+@strawberry.interface(description="Something that `node` and `nodes` can fetch by its id.")
+class Node:
+    id: strawberry.ID = plain("Opaque, unique across sources, stable across restarts.")
+
+
+@described
+class Invoice(Node):
+    """An invoice from any source. The fields that are selected decide which calls are made.
+
+    If a call fails, the fields that needed it are null, each with an error. A null list is not
+    offered or has failed; an empty list has no members.
+    """
+
+    id: strawberry.ID = always("id", "Opaque, unique across sources, stable across restarts.")
+    source: Source = computed(resolve.source, "The account that it comes from.")
+    native_id: str = always("native_id", "The id that the provider's get-invoice endpoint takes.")
+    number: str | None = part(Part.NUMBER, "The number on the document, once it has one.")
+    kind: InvoiceKind = always("kind", "Whether it is an invoice or a correction of one.")
+    direction: Direction = always("direction", "Whether the account is owed the money or owes it.")
+    status: InvoiceStatus = always("status", "Where the document is in its life.")
+    native_status: str | None = always("native_status", "The provider's own word, unchanged.")
+    payment_status: PaymentStatus | None = part(Part.PAYMENT_STATUS, "How much of it was paid.")
+    is_overdue: bool | None = part(
+        Part.IS_OVERDUE,
+        "The provider says so, or it is issued with something due and `dueDate` is past, judged "
+        "at the time of the request.",
+        resolve.is_overdue,
+    )
+    description: str | None = part(Part.DESCRIPTION, "What it is for, in the merchant's words.")
+    purchase_order_number: str | None = part(
+        Part.PURCHASE_ORDER_NUMBER, "The buyer's purchase order number."
+    )
+
+    total: Money = always("total", "The whole amount, with tax.")
+    net_total: Money | None = part(Part.NET_TOTAL, "The whole amount before tax.")
+    tax_total: Money | None = part(Part.TAX_TOTAL, "All the tax in the total.")
+    amount_paid: Money | None = part(
+        Part.AMOUNT_PAID, "Received, including what was refunded later."
+    )
+    amount_due: Money | None = part(Part.AMOUNT_DUE, "Still to be paid. Zero on a void invoice.")
+    amount_refunded: Money | None = relation(Part.AMOUNT_REFUNDED, "Given back to the payer.")
+
+    issue_date: date | None = part(
+        Part.ISSUE_DATE,
+        "The day of issue, in the source's time zone. A date that the provider gives as a date "
+        "never shifts.",
+    )
+    due_date: date | None = part(Part.DUE_DATE, "The last day to pay, in the source's time zone.")
+    issued_at: datetime | None = part(
+        Part.ISSUED_AT, "When it was issued. Null where the provider gives only a date."
+    )
+    paid_at: datetime | None = part(Part.PAID_AT, "When it was paid in full.")
+    created_at: datetime | None = part(Part.CREATED_AT, "When the provider's record was made.")
+    updated_at: datetime | None = part(Part.UPDATED_AT, "When the provider's record last changed.")
+    billing_period: Period | None = part(Part.BILLING_PERIOD, "The time that it bills for.")
+
+    line_items: list[LineItem] | None = part(Part.LINE_ITEMS, "Its lines, in the provider's order.")
+    bill_to: BillingDetails | None = relation(Part.BILL_TO, "Whom it is addressed to.")
+    customer: Customer | None = relation(
+        Part.CUSTOMER, "The account that it was issued to.", resolve.customer
+    )
+    transactions: list[Transaction] | None = relation(Part.TRANSACTIONS, "The payments toward it.")
+    order: Order | None = relation(Part.ORDER, "The purchase behind it.")
+    corrections: list[Correction] | None = relation(
+        Part.CORRECTIONS, "The corrections, credit notes and refunds against it."
+    )
+    correction_of: "Invoice | None" = relation(
+        Part.CORRECTION_OF, "For a correction: the invoice that it corrects.", resolve.correction_of
+    )
+    ksef: Ksef | None = part(Part.KSEF, "Null unless it is reported to Poland's KSeF.")
+    pdf: Pdf | None = computed(resolve.pdf, "A link to the document. Asking for it costs no call.")
+    details: ProviderDetails | None = part(Part.DETAILS, "What only this provider says about it.")
+
+    warnings: list[DataWarning] | None = part(
+        Part.WARNINGS,
+        "What looked wrong in the provider's data. Figures are reported as sent, never repaired.",
+    )
+    fetched_at: datetime = computed(
+        resolve.fetched_at,
+        "When the oldest provider answer behind this invoice's own fields was received.",
+    )
+    is_stale: bool = computed(
+        resolve.is_stale, "True when the provider is failing and this is an expired cached copy."
+    )
+    raw: Json | None = part(
+        Part.RAW,
+        "The provider's get-invoice answer, less any signed link.",
+        resolve.raw,
+        staff_only=True,
+        cost=CALL_COST,
+    )
+
+    @classmethod
+    def is_type_of(cls, value: object, _info: Any) -> bool:
+        return isinstance(value, Entry)

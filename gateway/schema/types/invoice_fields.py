@@ -1,0 +1,106 @@
+"""How each field of an Invoice is resolved. The source of them all is a snapshot."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+from gateway.invoices.source import Snapshot, Source
+from gateway.model.parts import Needs, Part
+from gateway.model.records import Customer, Invoice, Link
+from gateway.schema.context import Info
+from gateway.schema.loaders import then
+from gateway.schema.types.fields import CALL_COST, computed, nested
+from gateway.schema.types.relations import other_invoice
+
+_CUSTOMER_IDS = {"id", "nativeId", "__typename"}
+
+Use = Callable[[Invoice, Info], Any]
+
+
+class _PdfLink(NamedTuple):
+    url: str
+    expires_at: datetime
+
+
+def always(attribute: str, description: str) -> Any:
+    """An attribute that every record holds."""
+    return nested(f"value.{attribute}", description)
+
+
+def part(needed: Part, description: str, use: Use | None = None, **traits: object) -> Any:
+    """A field that needs a part. The look-ahead has brought it, unless deferred or failed."""
+    attribute = needed.value
+
+    def own_attribute(invoice: Invoice, info: Info) -> Any:
+        value = getattr(invoice, attribute)
+        return info.context.loaders.follow(value) if type(value) is Link else value
+
+    read, is_staff_only = use or own_attribute, traits.get("staff_only")
+
+    def resolve(root: Snapshot, info: Info) -> Any:
+        if is_staff_only:
+            info.context.require_staff()
+        invoice = root.value
+        return read(invoice, info) if needed in invoice.holds else _fetch(root, info, needed, read)
+
+    return computed(resolve, description, part=needed, **traits)
+
+
+def relation(needed: Part, description: str, use: Use | None = None) -> Any:
+    return part(needed, description, use, cost=CALL_COST)
+
+
+def _fetch(root: Snapshot, info: Info, needed: Part, read: Use) -> Any:
+    def use(fuller: Snapshot | None) -> Any:
+        if fuller is not None and fuller.failure and not root.failure:
+            raise fuller.failure  # The invoice has not said that it is stale.
+        return None if fuller is None else read(fuller.value, info)
+
+    invoice, needs = root.value, Needs(frozenset({needed}))
+    return then(info.context.loaders.invoice(invoice.source, invoice.native_id, needs), use)
+
+
+def source(root: Snapshot, info: Info) -> Source:
+    return info.context.viewer.catalog.sources[root.value.source]
+
+
+def fetched_at(root: Snapshot) -> datetime:
+    return datetime.fromtimestamp(root.fetched_at, UTC)
+
+
+def is_stale(root: Snapshot) -> bool:
+    return root.failure is not None
+
+
+def pdf(root: Snapshot, info: Info) -> _PdfLink | None:
+    context = info.context
+    link = context.viewer.catalog.pdfs.link(root.value)
+    return (
+        None
+        if link is None
+        else _PdfLink(f"{context.public_url()}/pdf/{link.token}", link.expires_at)
+    )
+
+
+def is_overdue(invoice: Invoice, info: Info) -> bool | None:
+    viewer = info.context.viewer
+    return invoice.is_overdue(viewer.today(viewer.catalog.sources[invoice.source]))
+
+
+def customer(invoice: Invoice, info: Info) -> Any:
+    """Where the invoice gives only an id, selecting no more than that costs no call."""
+    if type(invoice.customer) is not Link:
+        return invoice.customer
+    context, known = info.context, Customer(invoice.source, invoice.customer_id)
+    if context.lookahead.names(info.field_nodes) <= _CUSTOMER_IDS:
+        return known
+    return then(context.loaders.follow(invoice.customer), lambda found: found or known)
+
+
+def correction_of(invoice: Invoice, info: Info) -> Any:
+    return other_invoice(info, invoice.source, invoice.correction_of)
+
+
+def raw(invoice: Invoice, info: Info) -> Any:
+    adapter = info.context.viewer.catalog.sources[invoice.source].adapter
+    return None if invoice.raw is None else adapter.raw(invoice.raw)
