@@ -1,0 +1,19 @@
+FROM python:3.12-slim AS build
+WORKDIR /src
+COPY pyproject.toml constraints.txt README.md ./
+COPY gateway gateway
+RUN python -m venv /opt/gateway \
+ && /opt/gateway/bin/pip install --no-cache-dir --constraint constraints.txt '.[redis,otel]'
+
+FROM python:3.12-slim
+RUN useradd --system --uid 10001 --no-create-home gateway
+COPY --from=build /opt/gateway /opt/gateway
+ENV PATH=/opt/gateway/bin:$PATH
+# Mount gateway.toml here, or give the keys as environment variables.
+WORKDIR /etc/gateway
+USER 10001
+EXPOSE 8000
+HEALTHCHECK --interval=15s --timeout=3s --start-period=10s \
+  CMD ["python", "-c", "import http.client as h; c = h.HTTPConnection('127.0.0.1', 8000); c.request('GET', '/healthz'); exit(c.getresponse().status != 200)"]
+ENTRYPOINT ["invoice-gateway"]
+CMD ["serve", "--host", "0.0.0.0"]

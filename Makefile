@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: demo test lint schema clients bench constraints
+
+demo: $(INSTALLED)  ## GraphiQL on five simulated providers. ARGS="--port 9000" passes flags.
+	$(BIN)/invoice-gateway demo $(ARGS)
+
+test: $(INSTALLED)
+	$(BIN)/pytest $(ARGS)
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+schema: $(INSTALLED)  ## Rewrites schema.graphql from the Strawberry types.
+	$(BIN)/invoice-gateway schema > schema.graphql
+
+clients: tests/clients/node_modules  ## What the tests of real clients and of GraphiQL need from npm.
+
+bench: $(INSTALLED) benchmarks/peers/node_modules  ## Needs wrk, Node.js and two cores.
+	$(BIN)/python -m benchmarks.compare $(ARGS)
+
+bench-%: $(INSTALLED)  ## bench-lists, bench-resilience or bench-limits.
+	$(BIN)/python -m benchmarks.$* $(ARGS)
+
+constraints:  ## Pins the newest versions that pyproject.toml allows.
+	rm -rf .venv && $(PYTHON) -m venv .venv && $(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip freeze --exclude-editable > constraints.txt
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+%/node_modules: %/package.json %/package-lock.json
+	cd $* && npm ci --no-audit --no-fund
+	touch $@

@@ -1,0 +1,10 @@
+"""One read-only GraphQL schema over five billing providers.
+
+The names here are the public ones. Every module below is internal.
+"""
+
+from gateway.app import create_app
+from gateway.config import Config, ConfigError, load_config
+from gateway.version import VERSION as __version__  # noqa: N811
+
+__all__ = ["Config", "ConfigError", "__version__", "create_app", "load_config"]

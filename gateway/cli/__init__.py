@@ -1,0 +1,96 @@
+"""The `invoice-gateway` command."""
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+
+from gateway.cli import check, demo, query, serve
+from gateway.config import ConfigError
+from gateway.schema.definition import sdl
+from gateway.version import VERSION
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit status is 0 for success, 1 for a failed query or check, and 2 for wrong use."""
+    options = vars(_parser().parse_args(arguments))
+    command: Callable[..., int] = options.pop("command")
+    try:
+        return command(**options)
+    except ConfigError as error:
+        print(f"invoice-gateway: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="invoice-gateway", description="One GraphQL schema over five billing providers."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, run: Callable[..., int], summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary)
+        command.set_defaults(command=run)
+        return command
+
+    command = add("demo", demo.run, "Serve the gateway on five simulated providers.")
+    _add_address(command)
+    command.add_argument(
+        "--graphiql-assets",
+        metavar="FOLDER",
+        help="a node_modules folder to use in place of the CDN",
+    )
+
+    command = add("serve", serve.run, "Serve the gateway on your own providers.")
+    _add_config(command)
+    _add_address(command)
+    command.add_argument(
+        "--workers", type=_between(1, 256), default=1, metavar="N", help="default: 1"
+    )
+
+    command = add("query", query.run, "Run one operation as staff, and print its JSON.")
+    where = command.add_mutually_exclusive_group()
+    _add_config(where)
+    where.add_argument(
+        "--demo", action="store_true", dest="on_demo", help="use simulated providers"
+    )
+    command.add_argument("--variables", type=query.variables, metavar="JSON", help="a JSON object")
+    command.add_argument(
+        "document", metavar="DOCUMENT", help="GraphQL text, or - for standard input"
+    )
+
+    _add_config(add("check", check.run, "Validate the configuration, and try each source."))
+    add("schema", _print_schema, "Print the schema in SDL.")
+    return parser
+
+
+def _add_config(command: "argparse._ActionsContainer") -> None:
+    command.add_argument(
+        "--config",
+        dest="path",
+        metavar="FILE",
+        help="default: $GATEWAY_CONFIG, else ./gateway.toml, else variables such as TAMIO_API_KEY",
+    )
+
+
+def _add_address(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
+    command.add_argument(
+        "--port", type=_between(0, 65535), default=8000, help="default: %(default)s"
+    )
+
+
+def _between(lowest: int, highest: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if not (text.isdecimal() and lowest <= int(text) <= highest):
+            raise argparse.ArgumentTypeError(f"use a whole number from {lowest} to {highest}")
+        return int(text)
+
+    return number
+
+
+def _print_schema() -> int:
+    sys.stdout.buffer.write(sdl().encode())
+    return 0

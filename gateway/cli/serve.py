@@ -1,0 +1,90 @@
+"""`invoice-gateway serve`."""
+
+import multiprocessing
+import os
+import secrets
+import signal
+import socket
+import tempfile
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+
+from prometheus_client.multiprocess import mark_process_dead
+from pydantic import SecretStr
+
+from gateway.app import Gateway
+from gateway.cli.server import Server, address, listen, tune_collector
+from gateway.config import Config, ConfigError, load_config
+from gateway.telemetry import logs
+from gateway.telemetry.logs import log
+from gateway.telemetry.metrics import WORKERS_DIRECTORY
+from gateway.web.origins import is_loopback
+
+
+def run(path: str | None, host: str, port: int, workers: int) -> int:
+    config = load_config(path)
+    if config.auth.is_loopback_only and not is_loopback(host):
+        raise ConfigError(
+            f"--host {host} would show every invoice to the network; add [[auth.keys]] or "
+            "[auth.jwt], or set auth.anonymous = true"
+        )
+    logs.configure(config.server.log_level)
+    server = Server(Gateway(config))  # With workers too: what it refuses is reported once, here.
+    with listen(host, port) as listener:
+        log.info("listening", url=f"{address(listener)}/graphql", workers=workers)
+        if workers == 1:
+            tune_collector()
+            server.run([listener])
+        else:
+            _supervise(_for_workers(config), listener, workers)
+    return 0
+
+
+def _for_workers(config: Config) -> Config:
+    if not config.cache.redis_url:
+        log.warning(
+            "without cache.redis_url, the workers split each rate budget between them, and do not "
+            "share cached answers, persisted queries, webhook evictions or subscription events"
+        )
+    secret = config.server.secret or SecretStr(secrets.token_urlsafe())
+    return config.model_copy(update={"server": config.server.model_copy(update={"secret": secret})})
+
+
+def _work(config: Config, listener: socket.socket, workers: int) -> None:
+    logs.configure(config.server.log_level)
+    server = Server(Gateway(config, workers=workers))
+    tune_collector()
+    server.run([listener])
+
+
+def _supervise(config: Config, listener: socket.socket, count: int) -> None:
+    """Keeps so many workers running until a signal comes, then lets them finish."""
+    is_stopping = False
+
+    def stop(_signal: int, _frame: object) -> None:
+        nonlocal is_stopping
+        is_stopping = True
+
+    def start() -> BaseProcess:
+        context = multiprocessing.get_context("spawn")
+        worker = context.Process(target=_work, args=(config, listener, count))
+        worker.start()
+        return worker
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    with tempfile.TemporaryDirectory(prefix="invoice-gateway-") as metrics:
+        os.environ[WORKERS_DIRECTORY] = metrics
+        workers = [start() for _ in range(count)]
+        while not is_stopping:
+            wait([worker.sentinel for worker in workers], timeout=0.2)
+            for index, worker in enumerate(workers):
+                if not (worker.is_alive() or is_stopping):
+                    log.error("worker died, starting another", status=worker.exitcode)
+                    mark_process_dead(worker.pid)  # type: ignore[no-untyped-call]
+                    workers[index] = start()
+        listener.close()
+        for worker in workers:
+            worker.terminate()
+        for worker in workers:
+            worker.join()

@@ -1,0 +1,61 @@
+"""uvicorn, as the gateway runs it."""
+
+import gc
+import signal
+import socket
+from types import FrameType
+
+import uvicorn
+
+from gateway.app import Gateway
+from gateway.config import ConfigError
+
+GRACE_SECONDS = 30
+"""How long requests in flight get after SIGTERM."""
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)[0][0]
+        return socket.create_server((host, port), family=family, backlog=2048)
+    except (OSError, UnicodeError) as error:
+        cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
+        raise ConfigError(
+            f"cannot listen on {host}:{port} ({cause}); change --host or --port"
+        ) from None
+
+
+def address(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+class Server(uvicorn.Server):
+    def __init__(self, gateway: Gateway) -> None:
+        settings = uvicorn.Config(
+            gateway.app,
+            log_config=None,
+            access_log=False,  # The gateway writes its own, without the paths.
+            server_header=False,
+            timeout_graceful_shutdown=GRACE_SECONDS,
+            ws_max_size=gateway.catalog.config.limits.max_body_bytes,
+        )
+        super().__init__(settings)
+        self._gateway = gateway
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._gateway.draining.set()
+        await super().shutdown(sockets)
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        """As uvicorn's, but a signal that was handled is not raised again: the exit status is 0."""
+        self.force_exit = self.should_exit and sig == signal.SIGINT
+        self.should_exit = True
+
+
+def tune_collector() -> None:
+    """The schema and the libraries never become garbage, and requests make few cycles."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)

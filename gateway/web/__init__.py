@@ -1,0 +1,1 @@
+"""HTTP and WebSocket: GraphQL, credentials, PDFs, webhooks and health."""

@@ -1,0 +1,58 @@
+"""From an `Authorization` header to a caller, and that caller's rate."""
+
+import hashlib
+import hmac
+
+from starlette.types import Scope
+
+from gateway.invoices.access import STAFF, Caller
+from gateway.invoices.catalog import Catalog
+from gateway.model.errors import RateLimited, Unauthenticated
+from gateway.model.rate import Rate
+from gateway.web.tokens import Tokens
+
+
+class Credentials:
+    def __init__(self, catalog: Catalog) -> None:
+        auth = self._auth = catalog.config.auth
+        self._store = catalog.store
+        self._is_open = not auth.has_credentials
+        # Digests are all of one length, so not even a key's length shows in the timing.
+        self._keys = [
+            (
+                hashlib.sha256(key.key.get_secret_value().encode()).digest(),
+                Caller(f"key:{key.name}", None if key.sources is None else frozenset(key.sources)),
+            )
+            for key in auth.keys
+        ]
+        self._tokens = Tokens(auth.jwt, catalog.transport, catalog.clock) if auth.jwt else None
+        self._rate_text = catalog.config.limits.client_rate
+        self.rate = Rate.parse(self._rate_text)
+
+    async def caller(self, authorization: bytes | None) -> Caller:
+        if self._is_open or (not authorization and self._auth.anonymous):
+            return STAFF
+        scheme, _, credential = (authorization or b"").partition(b" ")
+        credential = credential.strip()
+        if scheme.lower() != b"bearer" or not credential:
+            raise Unauthenticated("Send an API key or a token as `Authorization: Bearer ...`.")
+        digest, found = hashlib.sha256(credential).digest(), None
+        for known, caller in self._keys:
+            if hmac.compare_digest(known, digest):
+                found = caller
+        if found:
+            return found
+        if self._tokens is None:
+            raise Unauthenticated("The API key is not known.")
+        return await self._tokens.caller(credential)
+
+    async def charge(self, caller: Caller, scope: Scope, operations: int = 1) -> None:
+        """Counts operations against `client_rate`. Anonymous callers are told apart by address."""
+        if self.rate is None:
+            return
+        name = (scope.get("client") or ("",))[0] if caller is STAFF else caller.name
+        key = f"client:{hashlib.sha256(repr(name).encode()).hexdigest()[:32]}"
+        for _ in range(operations):
+            is_granted, wait = await self._store.reserve(key, self.rate, max_wait=0)
+            if not is_granted:
+                raise RateLimited(self._rate_text, wait)

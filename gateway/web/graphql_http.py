@@ -1,0 +1,169 @@
+"""GraphQL over HTTP: https://graphql.github.io/graphql-over-http/"""
+
+import asyncio
+from collections.abc import Callable
+from functools import partial
+
+from starlette.types import Receive, Scope, Send
+
+from gateway.model.errors import Forbidden, GatewayError, PersistedQueryNotFound
+from gateway.schema.engine import Engine, Job, Params, encode
+from gateway.schema.errors import Rejected
+from gateway.schema.incremental import Payload
+from gateway.schema.loaders import Loaders
+from gateway.web import params, streams
+from gateway.web.credentials import Credentials
+from gateway.web.exchange import BodyTooLarge, Exchange, HttpProblem, http_status, public_url
+from gateway.web.graphiql import GraphiQL
+from gateway.web.negotiation import JSON, Accepted, accepted
+
+WATCH_AFTER_SECONDS = 0.25
+"""A request that takes longer is worth a task that notices when its client leaves."""
+
+
+class GraphQLOverHttp:
+    def __init__(
+        self,
+        engine: Engine,
+        credentials: Credentials,
+        graphiql: GraphiQL | None,
+        draining: asyncio.Event,
+    ) -> None:
+        self._engine = engine
+        self._credentials = credentials
+        self._graphiql = graphiql
+        self._draining = draining
+        self._config = engine.catalog.config
+        self._tracing = engine.catalog.tracing
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        exchange = Exchange(scope, receive, send)
+        accepts = accepted(exchange.headers.get(b"accept", b""))
+        if (
+            self._graphiql
+            and accepts.html
+            and scope["method"] == "GET"
+            and not scope["query_string"]
+        ):
+            return await self._graphiql.respond(exchange)
+        try:
+            if not (accepts.json or accepts.multipart or accepts.event_stream):
+                raise HttpProblem(
+                    406, "Accept application/graphql-response+json or application/json."
+                )
+            caller = await self._credentials.caller(exchange.headers.get(b"authorization"))
+            asked = await self._read(exchange)
+            batch = asked if isinstance(asked, list) else [asked]
+            if self._credentials.rate:
+                await self._credentials.charge(caller, scope, len(batch))
+        except GatewayError as error:
+            status, headers = http_status(error)
+            body = encode(self._engine.refusal(error))
+            return await exchange.respond(status, body, accepts.json or JSON, headers)
+
+        if exchange.headers.get(b"x-provider-calls") == b"true":
+            batch = [one._replace(wants_calls=True) for one in batch]
+        loaders = self._engine.loaders(caller, records_calls=any(one.wants_calls for one in batch))
+        url = partial(public_url, scope, self._config.server.public_url)
+        if isinstance(asked, list):
+            with _Watch(exchange, loaders):
+                answers = await asyncio.gather(
+                    *(self._in_batch(one, loaders, url) for one in batch)
+                )
+            return await exchange.respond(200, encode(answers), accepts.json or JSON)
+        return await self._single(exchange, accepts, batch[0], loaders, url)
+
+    async def _read(self, exchange: Exchange) -> Params | list[Params]:
+        scope, limits = exchange.scope, self._config.limits
+        if scope["method"] == "POST":
+            # Other types are what a form on any site can send without asking.
+            media_type = exchange.headers.get(b"content-type", b"").partition(b";")[0]
+            if media_type.strip().lower() != b"application/json":
+                raise HttpProblem(415, "Send the request as Content-Type: application/json.")
+            return params.from_body(await exchange.body(limits.max_body_bytes), limits.max_batch)
+        if scope["method"] != "GET":
+            raise HttpProblem(405, "Use GET or POST.", [(b"allow", b"GET, POST")])
+        if len(scope["query_string"]) > limits.max_body_bytes:
+            raise BodyTooLarge(limits.max_body_bytes)
+        return params.from_query_string(scope["query_string"])
+
+    async def _single(
+        self,
+        exchange: Exchange,
+        accepts: Accepted,
+        asked: Params,
+        loaders: Loaders,
+        url: Callable[[], str],
+    ) -> None:
+        engine, media_type = self._engine, accepts.json or JSON
+        try:
+            may_defer = bool(accepts.multipart or not accepts.json)
+            job = await engine.admit(asked, loaders, url, may_defer=may_defer)
+            if job.operation.is_subscription and not accepts.event_stream:
+                raise HttpProblem(
+                    406, "A subscription needs a WebSocket or Accept: text/event-stream."
+                )
+        except (GatewayError, Rejected) as error:
+            status = _refusal_status(error, accepts)
+            return await exchange.respond(status, encode(engine.refusal(error)), media_type)
+
+        if job.operation.is_subscription or not (accepts.json or accepts.multipart):
+            events = streams.server_sent(engine, job, self._draining)
+            return await exchange.stream(streams.EVENT_STREAM, events)
+        with self._tracing.span("graphql operation", exchange.text_headers) as annotate:
+            annotate("graphql.operation.name", job.operation.name or "")
+            if accepts.multipart and (job.defers or not accepts.json):
+                parts = engine.run_in_parts(job, accepts.multipart)
+                payload = await anext(parts)
+                if "hasNext" in payload or not accepts.json:
+                    headers = streams.multipart_headers(accepts.multipart)
+                    return await exchange.stream(headers, streams.multipart(payload, parts))
+                await parts.aclose()
+            else:
+                with _Watch(exchange, loaders):
+                    payload = await engine.run(job)
+        with_etag = exchange.scope["method"] == "GET" and "errors" not in payload
+        return await exchange.respond(200, encode(payload), media_type, with_etag=with_etag)
+
+    async def _in_batch(self, asked: Params, loaders: Loaders, url: Callable[[], str]) -> Payload:
+        try:
+            job: Job = await self._engine.admit(asked, loaders, url)
+            if job.operation.is_subscription:
+                raise HttpProblem(400, "A subscription cannot be part of a batch.")
+        except (GatewayError, Rejected) as error:
+            return self._engine.refusal(error)
+        with self._tracing.span("graphql operation") as annotate:
+            annotate("graphql.operation.name", job.operation.name or "")
+            return await self._engine.run(job)
+
+
+def _refusal_status(error: Exception, accepts: Accepted) -> int:
+    """For a well-formed request that never ran. Clients of the older media type expect a 200."""
+    if isinstance(error, HttpProblem | Forbidden):
+        return http_status(error)[0]
+    is_legacy = accepts.json is JSON
+    return 200 if is_legacy or isinstance(error, PersistedQueryNotFound) else 400
+
+
+class _Watch:
+    """Ends a request's provider calls when its client leaves. Those under way may be shared."""
+
+    __slots__ = ("_exchange", "_loaders", "_pending")
+
+    def __init__(self, exchange: Exchange, loaders: Loaders) -> None:
+        self._exchange = exchange
+        self._loaders = loaders
+
+    def __enter__(self) -> None:
+        self._pending: asyncio.TimerHandle | asyncio.Task[None]
+        self._pending = asyncio.get_running_loop().call_later(WATCH_AFTER_SECONDS, self._begin)
+
+    def __exit__(self, *_: object) -> None:
+        self._pending.cancel()
+
+    def _begin(self) -> None:
+        self._pending = asyncio.create_task(self._watch())
+
+    async def _watch(self) -> None:
+        await self._exchange.client_left()
+        self._loaders.viewer.budget.exhaust()

@@ -1,0 +1,180 @@
+"""The graphql-transport-ws protocol: https://github.com/enisdenjo/graphql-ws/blob/master/PROTOCOL.md"""
+
+import asyncio
+from contextlib import aclosing, suppress
+from functools import partial
+from typing import Any
+
+import msgspec
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from gateway.invoices.access import Caller
+from gateway.model.errors import AuthUnavailable, GatewayError, LimitExceeded, Unauthenticated
+from gateway.schema.engine import Engine, encode
+from gateway.web import exchange, params, streams
+from gateway.web.credentials import Credentials
+from gateway.web.origins import may_open_socket
+
+PROTOCOL = "graphql-transport-ws"
+INIT_SECONDS = 10.0
+_GONE = (WebSocketDisconnect, RuntimeError, OSError)
+
+
+class _Message(msgspec.Struct):
+    type: str
+    id: str | None = None
+    payload: dict[str, Any] | None = None
+
+
+class _Close(Exception):
+    def __init__(self, code: int, reason: str) -> None:
+        self.code = code
+        self.reason = reason
+
+
+class GraphQLOverWebSocket:
+    def __init__(self, engine: Engine, credentials: Credentials) -> None:
+        self._engine = engine
+        self._credentials = credentials
+
+    async def serve(self, socket: WebSocket) -> None:
+        if not may_open_socket(socket.scope, self._engine.catalog.config):
+            return await socket.close()
+        if PROTOCOL not in socket.scope["subprotocols"]:
+            await socket.accept()
+            return await socket.close(4406, "Subprotocol not acceptable")
+        await socket.accept(PROTOCOL)
+        return await _Connection(socket, self._engine, self._credentials).run()
+
+
+class _Connection:
+    def __init__(self, socket: WebSocket, engine: Engine, credentials: Credentials) -> None:
+        self._socket = socket
+        self._engine = engine
+        self._credentials = credentials
+        self._config = engine.catalog.config
+        self._operations: dict[str, asyncio.Task[None]] = {}
+
+    async def run(self) -> None:
+        closing = None
+        try:
+            caller = await self._initialise()
+            await self._serve(caller)
+        except* _Close as group:
+            closing = group.exceptions[0]
+        except* _GONE:
+            pass
+        if isinstance(closing, _Close):
+            with suppress(*_GONE):
+                async with asyncio.timeout(1):
+                    await self._socket.close(closing.code, closing.reason)
+
+    async def _initialise(self) -> Caller:
+        try:
+            async with asyncio.timeout(INIT_SECONDS):
+                message = await self._receive()
+        except TimeoutError:
+            raise _Close(4408, "Connection initialisation timeout") from None
+        if message.type == "subscribe":
+            raise _Close(4401, "Unauthorized")
+        if message.type != "connection_init":
+            raise _Close(4400, "Expected connection_init")
+        try:
+            caller = await self._credentials.caller(self._authorization(message.payload or {}))
+        except AuthUnavailable:
+            raise _Close(1013, "Try again later") from None
+        except Unauthenticated:
+            raise _Close(4403, "Forbidden") from None
+        await self._send(type="connection_ack")
+        return caller
+
+    def _authorization(self, payload: dict[str, Any]) -> bytes | None:
+        """A browser cannot set a WebSocket's headers, so clients put them in the payload."""
+        for headers in (payload, payload.get("headers"), dict(self._socket.headers)):
+            for name, value in headers.items() if isinstance(headers, dict) else ():
+                if name.lower() == "authorization" and isinstance(value, str):
+                    return value.encode()
+        return None
+
+    async def _serve(self, caller: Caller) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            if caller.expires_at is not None:
+                tasks.create_task(self._close_at(caller.expires_at))
+            while True:
+                message = await self._receive()
+                if message.type == "connection_init":
+                    raise _Close(4429, "Too many initialisation requests")
+                if message.id is None or message.type not in ("subscribe", "complete"):
+                    raise _Close(4400, "Invalid message")
+                if message.type == "complete":
+                    if task := self._operations.pop(message.id, None):
+                        task.cancel()
+                elif message.id in self._operations:
+                    raise _Close(4409, "Subscriber for that id already exists")
+                elif await self._has_room(message.id, caller):
+                    operation = self._operate(message.id, message.payload, caller)
+                    self._operations[message.id] = tasks.create_task(operation)
+
+    async def _close_at(self, expires_at: float) -> None:
+        # A moment later, so that each subscription first tells its client why it ends.
+        await asyncio.sleep(expires_at - self._engine.catalog.clock() + 0.1)
+        raise _Close(4403, "The token has expired")
+
+    async def _has_room(self, operation_id: str, caller: Caller) -> bool:
+        limit = self._config.limits.max_subscriptions
+        try:
+            if len(self._operations) >= limit:
+                raise LimitExceeded("Too many operations on one socket", "max_subscriptions", limit)
+            if caller.expires_at is not None and self._engine.catalog.clock() >= caller.expires_at:
+                raise Unauthenticated("The token has expired.")
+            await self._credentials.charge(caller, self._socket.scope)
+        except GatewayError as error:
+            await self._send(type="error", id=operation_id, payload=self._errors(error))
+            return False
+        return True
+
+    async def _operate(self, operation_id: str, request: object, caller: Caller) -> None:
+        engine = self._engine
+        url = partial(exchange.public_url, self._socket.scope, self._config.server.public_url)
+        last: dict[str, object] = {"type": "complete"}
+        try:
+            asked = params.from_json(request)
+            loaders = engine.loaders(caller, records_calls=asked.wants_calls)
+            job = await engine.admit(asked, loaders, url)
+            async with aclosing(streams.results(engine, job)) as payloads:
+                async for payload in payloads:
+                    await self._send(type="next", id=operation_id, payload=payload)
+        except (_Close, *_GONE):
+            raise
+        except Exception as error:
+            last = {"type": "error", "payload": self._errors(error)}
+        del self._operations[operation_id]
+        await self._send(id=operation_id, **last)
+
+    def _errors(self, error: Exception) -> object:
+        return self._engine.refusal(error)["errors"]
+
+    async def _receive(self) -> _Message:
+        """The next message that is not a ping or a pong."""
+        while True:
+            event = await self._socket.receive()
+            if event["type"] == "websocket.disconnect":
+                raise WebSocketDisconnect
+            data = event.get("text") or event.get("bytes") or ""
+            if len(data) > self._config.limits.max_body_bytes:
+                raise _Close(1009, "The message exceeds max_body_bytes")
+            try:
+                message = msgspec.json.decode(data, type=_Message)
+            except (ValueError, RecursionError):
+                raise _Close(4400, "Invalid message") from None
+            if message.type == "ping":
+                await self._send(type="pong")
+            elif message.type != "pong":
+                return message
+
+    async def _send(self, **message: object) -> None:
+        try:
+            async with asyncio.timeout(exchange.SLOW_READER_SECONDS):
+                await self._socket.send_text(encode(message).decode())
+        except TimeoutError:
+            raise _Close(1013, "The client is not reading") from None

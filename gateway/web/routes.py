@@ -1,0 +1,83 @@
+"""The routes beside GraphQL: PDFs, webhooks, health and metrics."""
+
+import asyncio
+import re
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from urllib.parse import quote
+
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+from starlette.types import Receive, Scope, Send
+
+from gateway.invoices.catalog import Catalog
+from gateway.model.errors import Forbidden
+from gateway.schema.engine import encode
+from gateway.web.credentials import Credentials
+from gateway.web.exchange import Exchange
+
+MAX_FILE_NAME_LENGTH = 100
+
+
+class Endpoint:
+    """A handler as an ASGI app. `Front` answers for what it raises."""
+
+    def __init__(self, handler: Callable[[Exchange], Awaitable[None]]) -> None:
+        self._handler = handler
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._handler(Exchange(scope, receive, send))
+
+
+class Routes:
+    def __init__(self, catalog: Catalog, credentials: Credentials, draining: asyncio.Event) -> None:
+        self._catalog = catalog
+        self._credentials = credentials
+        self._draining = draining
+
+    async def pdf(self, exchange: Exchange) -> None:
+        download, name = await self._catalog.pdfs.open(exchange.scope["path_params"]["token"])
+
+        async def chunks() -> AsyncGenerator[bytes, None]:
+            async for chunk in download:
+                yield chunk
+
+        headers = [
+            (b"content-type", b"application/pdf"),
+            (b"content-disposition", _attachment(name)),
+            (b"referrer-policy", b"no-referrer"),
+        ]
+        try:
+            await exchange.stream(headers, chunks())
+        finally:
+            await download.close()
+
+    async def webhook(self, exchange: Exchange) -> None:
+        named = exchange.scope["path_params"]
+        body = await exchange.body(self._catalog.config.limits.max_body_bytes)
+        headers = exchange.text_headers()
+        await self._catalog.changes.receive(named["source"], named.get("secret"), headers, body)
+        await exchange.respond(200, b'{"status":"ok"}')
+
+    async def healthz(self, exchange: Exchange) -> None:
+        await exchange.respond(200, b'{"status":"ok"}')
+
+    async def readyz(self, exchange: Exchange) -> None:
+        """Neither a provider nor Redis can fail it: every replica would leave at the same time."""
+        is_draining, store = self._draining.is_set(), self._catalog.store
+        state = {"status": "stopping" if is_draining else "ok"}
+        if store.is_remote:
+            state["redis"] = "ok" if store.is_reachable else "unreachable"
+        await exchange.respond(503 if is_draining else 200, encode(state))
+
+    async def metrics(self, exchange: Exchange) -> None:
+        caller = await self._credentials.caller(exchange.headers.get(b"authorization"))
+        if not caller.is_staff:
+            raise Forbidden("Only staff may read the metrics.")
+        body = self._catalog.metrics.render()
+        await exchange.respond(200, body, CONTENT_TYPE_PLAIN_0_0_4.encode())
+
+
+def _attachment(name: str) -> bytes:
+    """RFC 6266: a plain name for old clients, and one in UTF-8. Neither can leave its quotes."""
+    readable = re.sub(r"[^\w.-]+", "-", name)[:MAX_FILE_NAME_LENGTH].strip(".-") or "invoice"
+    plain = re.sub(r"[^\w.-]", "_", readable, flags=re.ASCII)
+    return f"attachment; filename=\"{plain}.pdf\"; filename*=UTF-8''{quote(readable)}.pdf".encode()
