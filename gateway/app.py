@@ -16,6 +16,7 @@ from starlette.routing import BaseRoute, Route, WebSocketRoute
 from gateway.config import Config, load_config
 from gateway.invoices.catalog import Catalog
 from gateway.schema.engine import Engine
+from gateway.telemetry import logs
 from gateway.web.credentials import Credentials
 from gateway.web.front import Front
 from gateway.web.graphiql import GraphiQL
@@ -26,7 +27,9 @@ from gateway.web.routes import Endpoint, Routes
 
 def create_app(config: Config | str | os.PathLike[str] | None = None) -> Starlette:
     """The gateway as a Starlette app, to serve or mount. A path or None goes to `load_config`."""
-    return Gateway(config if isinstance(config, Config) else load_config(config)).app
+    config = config if isinstance(config, Config) else load_config(config)
+    logs.set_level(config.server.log_level)
+    return Gateway(config).app
 
 
 class Gateway:

@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from gateway.model import ksef
 from gateway.model.details import Details
@@ -45,6 +46,10 @@ class Link(Record, frozen=True):
     @property
     def key(self) -> tuple[str, ...]:
         return (self.read.__name__, *self.args)
+
+    def to(self, attribute: str) -> "Link":
+        """A link to an attribute of this link's value."""
+        return replace(self, pick=lambda record: getattr(self.pick(record), attribute))
 
 
 class DataWarning(Record, frozen=True):
@@ -97,10 +102,10 @@ class LineItem(Record, frozen=True):
 class Customer(Record, frozen=True):
     source: str
     native_id: str | None
-    name: str | None = None
-    email: str | None = None
-    phone: str | None = None
-    created_at: datetime | None = None
+    name: str | Link | None = None
+    email: str | Link | None = None
+    phone: str | Link | None = None
+    created_at: datetime | Link | None = None
     details: Details | Link | None = None
     warnings: Warnings | Link = ()
 
@@ -109,6 +114,12 @@ class Customer(Record, frozen=True):
         if self.native_id is None:
             return None
         return global_id("Customer", self.source, self.native_id)
+
+    @staticmethod
+    def behind(link: Link, native_id: str | None) -> "Customer":
+        """The customer that `link` leads to, with its id at hand and the rest still to be read."""
+        rest = {name: link.to(name) for name in Customer.__struct_fields__[2:]}
+        return Customer(link.source, native_id, **rest)
 
 
 class Transaction(Record, frozen=True):

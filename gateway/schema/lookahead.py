@@ -46,6 +46,7 @@ class Lookahead:
         self._variables = variables
         self._parts = parts
         self._defers = defers
+        self._undeferred: set[int] = set()
         self._needs: dict[tuple[int, ...], Needs] = {}
 
     def needs(self, nodes: Sequence[FieldNode], paths: tuple[Path, ...] = HERE) -> Needs:
@@ -62,12 +63,17 @@ class Lookahead:
             self._needs[key] = Needs(now, frozenset(part for part, _ in wanted) - now)
         return self._needs[key]
 
-    def names(self, nodes: Sequence[FieldNode], path: Path = ()) -> set[str]:
-        """The names of the fields selected at `path` below a field, deferred or not."""
-        return {node.name.value for node, _ in self._below(nodes, path)}
+    def names(
+        self, nodes: Sequence[FieldNode], path: Path = (), *, with_deferred: bool = True
+    ) -> set[str]:
+        """The names of the fields selected at `path` below a field."""
+        fields = self._below(nodes, path)
+        return {node.name.value for node, is_deferred in fields if with_deferred or not is_deferred}
 
     def _below(self, nodes: Sequence[FieldNode], path: Path) -> list[Selected]:
-        level = self._children(Selected(node, False) for node in nodes)
+        # A field may be selected both inside and outside a deferred fragment of its parent.
+        early = self._undeferred.intersection(map(id, nodes))
+        level = self._children(Selected(n, bool(early) and id(n) not in early) for n in nodes)
         for name in path:
             level = self._children(field for field in level if field.node.name.value == name)
         return level
@@ -88,6 +94,8 @@ class Lookahead:
             if not self._is_included(selection):
                 continue
             if isinstance(selection, FieldNode):
+                if not is_deferred:
+                    self._undeferred.add(id(selection))
                 yield Selected(selection, is_deferred)
                 continue
             deferred = is_deferred or self._is_deferred(selection)

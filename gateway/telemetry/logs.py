@@ -14,9 +14,36 @@ from structlog.typing import EventDict, FilteringBoundLogger
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
-log: FilteringBoundLogger = structlog.get_logger()
-
+_LEVELS = {name.lower(): level for name, level in logging.getLevelNamesMapping().items()}
 _encode = msgspec.json.Encoder(enc_hook=str).encode
+
+
+class _StandardError:
+    threshold = logging.INFO
+
+    def write(self, line: str) -> None:
+        sys.stderr.write(line)
+
+    debug = info = warning = error = critical = write
+
+
+def _render(sink: Any, level: str, event: EventDict) -> str:
+    if _LEVELS[level] < sink.threshold:
+        raise structlog.DropEvent
+    line = {"time": datetime.now(UTC), "level": level, "request_id": request_id.get(), **event}
+    return _encode(line).decode() + "\n"
+
+
+_sink = _StandardError()
+
+# A logger of our own, so that an application that mounts the gateway keeps its structlog set-up.
+log: FilteringBoundLogger = structlog.wrap_logger(
+    _sink, [_render], structlog.make_filtering_bound_logger(logging.DEBUG), dict
+).bind()
+
+
+def set_level(level: str) -> None:
+    _sink.threshold = _LEVELS[level]
 
 
 def describe(error: BaseException) -> dict[str, object]:
@@ -27,27 +54,16 @@ def describe(error: BaseException) -> dict[str, object]:
 
 
 def configure(level: str) -> None:
-    """For the command line. An application that mounts the gateway keeps its own set-up."""
-    structlog.configure(
-        processors=[_render],
-        wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=structlog.BytesLoggerFactory(sys.stderr.buffer),
-        cache_logger_on_first_use=True,
-    )
+    """For the command line, which also takes over the warnings of uvicorn, asyncio and the rest."""
+    set_level(level)
     logging.basicConfig(handlers=[_LibraryHandler()], level=logging.WARNING, force=True)
-
-
-def _render(_logger: Any, level: str, event: EventDict) -> bytes:
-    stamp = {"time": datetime.now(UTC), "level": level, "request_id": request_id.get()}
-    return _encode({**stamp, **event})
+    logging.captureWarnings(True)
 
 
 class _LibraryHandler(logging.Handler):
-    """Brings the warnings of uvicorn, asyncio and the rest into the same format."""
-
     def emit(self, record: logging.LogRecord) -> None:
         error = record.exc_info[1] if record.exc_info else None
         # The template alone: its arguments may hold a path with a secret in it.
         message = str(record.msg).partition("\n")[0]
-        details = describe(error) if error else {}
-        log.log(record.levelno, message, logger=record.name, **details)
+        write = log.error if record.levelno >= logging.ERROR else log.warning
+        write(message, logger=record.name, **(describe(error) if error else {}))

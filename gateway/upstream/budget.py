@@ -42,13 +42,16 @@ class CallBudget:
         return self._ledger.records
 
     @property
+    def left(self) -> int:
+        return self._ledger.limit - self._ledger.spent - self._reserve
+
+    @property
     def is_closed(self) -> bool:
         return self._refusal is not None
 
     def reserving(self, calls: int) -> "CallBudget":
         """The same budget, for work that must leave some calls (at most half) for what follows."""
-        left = self._ledger.limit - self._ledger.spent
-        return CallBudget(self._ledger, min(calls, left // 2), self._refusal)
+        return CallBudget(self._ledger, min(calls, self.left // 2), self._refusal)
 
     def closed_by(self, failure: GatewayError) -> "CallBudget":
         """For work that should not wait for a source again: every call fails as the last did."""
@@ -58,10 +61,11 @@ class CallBudget:
         """Raises what `charge` would."""
         if self._refusal is not None:
             raise self._refusal.with_traceback(None)
-        ledger = self._ledger
-        if ledger.spent + self._reserve >= ledger.limit:
+        if self.left <= 0:
             raise LimitExceeded(
-                "The request needs too many provider calls", "max_provider_calls", ledger.limit
+                "The request needs too many provider calls",
+                "max_provider_calls",
+                self._ledger.limit,
             )
 
     def charge(self) -> None:

@@ -37,6 +37,7 @@ Owed = tuple[tuple[str, int], ...]
 class Errand(NamedTuple):
     """What the lanes of one page or one total have in common."""
 
+    lanes: int
     budget: CallBudget
     problems: Problems
     required: Parts
@@ -241,7 +242,10 @@ class Lane:
             if snapshot := self.source.cached(native_id, self._looked_up_for):
                 return snapshot
             # A filter that keeps missing needs wider waves than the page has room for.
-            await self.look_ups.read(self._wave(min(MAX_WAVE, max(room, self._misses))))
+            wanted = min(MAX_WAVE, max(room, self._misses))
+            # Reading ahead must not take the calls that another lane needs for its next row.
+            share = self.look_ups.budget.left // (2 * self._errand.lanes)
+            await self.look_ups.read(self._wave(min(wanted, share)))
         return self._judge(native_id)
 
     def _wave(self, size: int) -> list[str]:

@@ -55,7 +55,9 @@ class Merge:
         count = max(1, len(plan.routes))
         self._marks = min(max(MARKS_PER_CURSOR // count, MARKS_PER_LANE[0]), MARKS_PER_LANE[-1])
         max_owed = min(OWED_PER_LANE, OWED_PER_CURSOR // count)
-        errand = Errand(budget, problems, NO_PARTS, welcome, is_scan=False, max_owed=max_owed)
+        errand = Errand(
+            count, budget, problems, NO_PARTS, welcome, is_scan=False, max_owed=max_owed
+        )
         self._lanes = [
             Lane(route, errand, position, today(route.source))
             for route, position in zip(plan.routes, self._positions(after), strict=True)

@@ -81,7 +81,7 @@ async def add_up(
     required = NO_PARTS.union(*(_PARTS[dimension] for dimension in dimensions))
     if with_amount_due:
         required |= {Part.AMOUNT_DUE}
-    errand = Errand(budget, problems, required, NO_PARTS, is_scan=True)
+    errand = Errand(len(plan.routes), budget, problems, required, NO_PARTS, is_scan=True)
     groups: dict[GroupKey, Group] = {}
 
     async def scan(route: Route) -> None:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 from gateway.invoices.evictions import LISTS
 from gateway.invoices.index import sort_key
 from gateway.invoices.ordering import ID_BYTES, MARK_BYTES, Position, Sheet, Slot, split_marks
+from gateway.invoices.reads import Read
 from gateway.invoices.source import Source
 from gateway.model.errors import GatewayError, ProviderBadResponse
 from gateway.providers.listing import Listing
-from gateway.store.memory import Entry, tick
+from gateway.store.memory import Entry, Note, tick
 from gateway.upstream.budget import CallBudget
 
 RankOf = Callable[[Slot], Awaitable[int | None]]
@@ -113,8 +114,7 @@ class PageWalk(Walk):
     async def turn(self, ceiling: int, budget: CallBudget) -> None:
         here = self.stretch
         number, follows = here.number + 1, (here.slots[-1].mark.hex(),)
-        read = b"".join(slot.mark for slot in here.slots[here.start :])
-        behind = (here.behind + read)[-MARKS_AT_HAND * MARK_BYTES :]
+        behind = (here.behind + _marks(here.slots[here.start :]))[-MARKS_AT_HAND * MARK_BYTES :]
         self.passed = {mark[:ID_BYTES] for mark in split_marks(behind)}
         self.passed |= {slot.id_hash for slot in here.slots}
 
@@ -130,7 +130,7 @@ class PageWalk(Walk):
         )
         if entry is None or has_shifted:
             await self._seek(Position(ceiling, here.number, behind), budget, {})
-        elif [slot.mark for slot in entry.value.slots] == [slot.mark for slot in here.slots]:
+        elif _marks(entry.value.slots) == _marks(here.slots):
             raise ProviderBadResponse(self._source.name, "sent the same page of its list twice")
         else:
             self._enter_page(entry, number, 0, behind)
@@ -139,13 +139,11 @@ class PageWalk(Walk):
         forward = max(1, marks // 4)
         backward = marks - forward
         read = stretch.slots[max(stretch.start, index - backward) : index]
-        behind = [*split_marks(stretch.behind), *(slot.mark for slot in read)][-backward:]
-        ahead = b"".join(slot.mark for slot in stretch.slots[index : index + forward])
+        behind = (stretch.behind + _marks(read))[-backward * MARK_BYTES :]
+        ahead = _marks(stretch.slots[index : index + forward])
         # The hint is the page of the last row read, which is where its mark will be looked for.
         page = max(1, stretch.number - (index == 0))
-        return Position(
-            ceiling, page, b"".join(behind), ahead if ahead or stretch.is_last else None
-        )
+        return Position(ceiling, page, behind, ahead if ahead or stretch.is_last else None)
 
     async def _seek(
         self, position: Position, budget: CallBudget, pages: dict[int, Entry[Sheet]]
@@ -155,7 +153,7 @@ class PageWalk(Walk):
 
         async def holds_marks(number: int) -> bool:
             if number not in pages:
-                pages[number] = await self._page(number, budget, afresh=True)
+                pages[number] = await self._page_afresh(number, budget)
             start = _after_marks(pages[number].value.slots, position.behind)
             if start is not None:
                 self._enter_page(pages[number], number, start, position.behind)
@@ -225,38 +223,47 @@ class PageWalk(Walk):
     def _is_live(self, entry: Entry[Sheet]) -> bool:
         return entry.received > self._began
 
-    async def _page(
-        self, number: int, budget: CallBudget, follows: tuple[str, ...] = (), afresh: bool = False
-    ) -> Entry[Sheet]:
+    def _read(self, number: int, follows: Note = ()) -> Read[Sheet]:
+        """`follows` is the mark of the row that ended the page before, when this one was read."""
         self._pages_read += 1
-        reads = self._source.reads
-        read = self._source.page(self._listing, number, follows, self._pages_read <= KEPT_PAGES)
+        return self._source.page(self._listing, number, follows, self._pages_read <= KEPT_PAGES)
+
+    async def _page(self, number: int, budget: CallBudget, follows: Note = ()) -> Entry[Sheet]:
+        read = self._read(number, follows)
         try:
-            return await reads.get(read, budget, afresh=afresh)
+            return await self._source.reads.get(read, budget)
         except GatewayError as failure:
-            if not afresh and (stale := self._stale_page(number, follows, failure)):
+            if stale := self._stale_page(read, failure):
                 return stale
             raise
 
-    async def _cached_page(
-        self, number: int, follows: tuple[str, ...], failure: Exception | None
-    ) -> Entry[Sheet] | None:
-        self._pages_read += 1
-        entry = await self._source.reads.cached(
-            self._source.page(self._listing, number, follows, True)
-        )
-        if entry is None and isinstance(failure, GatewayError):
-            return self._stale_page(number, follows, failure)
+    async def _page_afresh(self, number: int, budget: CallBudget) -> Entry[Sheet]:
+        reads, read = self._source.reads, self._read(number)
+        earlier = reads.fresh(read.key, LISTS)
+        entry = await reads.get(read, budget, afresh=True)
+        if earlier and _marks(earlier.value.slots[:1]) == _marks(entry.value.slots[:1]):
+            entry.note = earlier.note  # It starts as it did, so it still joins the page before.
         return entry
 
-    def _stale_page(
-        self, number: int, follows: tuple[str, ...], failure: GatewayError
+    async def _cached_page(
+        self, number: int, follows: Note, failure: Exception | None
     ) -> Entry[Sheet] | None:
-        reads, read = self._source.reads, self._source.page(self._listing, number, follows, True)
+        read = self._read(number, follows)
+        entry = await self._source.reads.cached(read)
+        if entry is None and isinstance(failure, GatewayError):
+            return self._stale_page(read, failure)
+        return entry
+
+    def _stale_page(self, read: Read[Sheet], failure: GatewayError) -> Entry[Sheet] | None:
+        reads = self._source.reads
         expired = reads.expired(read.key)
         if expired is None or not read.accepts(expired.note):
             return None
         return reads.stand_in(expired, LISTS, failure)
+
+
+def _marks(slots: list[Slot]) -> bytes:
+    return b"".join(slot.mark for slot in slots)
 
 
 def _after_marks(slots: list[Slot], behind: bytes) -> int | None:

@@ -262,7 +262,9 @@ class EasyTools(SortedAdapter):
             return Page([], is_last=True)
         envelope = self.read_list(answer)
         rows = self.rows(envelope, "items", self._row)
-        pages = envelope.child("pagination").integer("total_pages")
+        pagination = envelope.child("pagination")
+        pagination.ignore("current_page")
+        pages = pagination.integer("total_pages")
         return Page(rows, not rows or (pages is not None and number >= pages), pages or 0)
 
     def _row(self, fields: Fields) -> Invoice:

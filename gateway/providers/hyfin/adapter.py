@@ -93,6 +93,7 @@ class Hyfin(UnsortedAdapter):
         rows = self.rows(envelope, "records", self._invoice, "external_id")
         stamps = [row.invoice.updated_at for row in rows if row.invoice and row.invoice.updated_at]
         reached = envelope.instant("next_updated_after") or max(stamps, default=after)
+        envelope.ignore("records_returned")
         matched = envelope.integer("records_matched")
         page_size = envelope.integer("limit") or PAGE_SIZE
         if not rows or (len(rows) < page_size if matched is None else len(rows) >= matched):

@@ -34,6 +34,7 @@ WHOLE_KEYS = ("paid", "customer_information", "products", "totals", "shipping", 
 IN_A_SUMMARY = UNSUPPORTED | {Part.NUMBER, Part.ISSUE_DATE, Part.ISSUED_AT}
 IN_A_WHOLE_ROW = ALL_PARTS - {Part.RAW}
 _DAY = 86_400
+_UNIX_YEARS = range(1971, 2038)
 
 
 class Tamio(SortedAdapter):
@@ -70,9 +71,9 @@ class Tamio(SortedAdapter):
         if wanted.currency:
             params["currency"] = wanted.currency
         # Whether these two are inclusive is not documented, so each is wider than the day.
-        if wanted.issued_from and wanted.issued_from.year > 1970:
+        if wanted.issued_from and wanted.issued_from.year in _UNIX_YEARS:
             params["from"] = str(self._midnight(wanted.issued_from) - 1)
-        if wanted.issued_to and wanted.issued_to.year > 1970:
+        if wanted.issued_to and wanted.issued_to.year in _UNIX_YEARS:
             params["to"] = str(self._midnight(wanted.issued_to) + 2 * _DAY)
         return by_customer(params, "customer_id", wanted)
 

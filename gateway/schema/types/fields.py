@@ -58,14 +58,14 @@ def nested(path: str, description: str) -> Any:
     return computed(resolve, description)
 
 
-def linked(attribute: str, description: str) -> Any:
+def linked(attribute: str, description: str, cost: int = CALL_COST) -> Any:
     """An attribute that some providers give only through a further call."""
 
     def resolve(root: Any, info: Info) -> Any:
         value = getattr(root, attribute)
         return info.context.loaders.follow(value) if type(value) is Link else value
 
-    return computed(resolve, description, cost=CALL_COST)
+    return computed(resolve, description, cost=cost)
 
 
 def staff_only(attribute: str, description: str) -> Any:

@@ -91,10 +91,11 @@ def customer(invoice: Invoice, info: Info) -> Any:
     """Where the invoice gives only an id, selecting no more than that costs no call."""
     if type(invoice.customer) is not Link:
         return invoice.customer
-    context, known = info.context, Customer(invoice.source, invoice.customer_id)
-    if context.lookahead.names(info.field_nodes) <= _CUSTOMER_IDS:
-        return known
-    return then(context.loaders.follow(invoice.customer), lambda found: found or known)
+    context, link = info.context, invoice.customer
+    if context.lookahead.names(info.field_nodes, with_deferred=False) <= _CUSTOMER_IDS:
+        return Customer.behind(link, invoice.customer_id)
+    gone = Customer(invoice.source, invoice.customer_id)
+    return then(context.loaders.follow(link), lambda found: found or gone)
 
 
 def correction_of(invoice: Invoice, info: Info) -> Any:

@@ -31,10 +31,10 @@ class Customer:
         "Opaque and unique across sources. Null when the account no longer exists."
     )
     native_id: str | None = plain("The provider's id, which is what a customer's token names.")
-    name: str | None = plain("The person's or the company's name.")
-    email: str | None = plain("The account's email address.")
-    phone: str | None = plain("The phone number, as it was entered.")
-    created_at: datetime | None = plain("When the account was made.")
+    name: str | None = linked("name", "The person's or the company's name.", cost=0)
+    email: str | None = linked("email", "The account's email address.", cost=0)
+    phone: str | None = linked("phone", "The phone number, as it was entered.", cost=0)
+    created_at: datetime | None = linked("created_at", "When the account was made.", cost=0)
     details: unions.CustomerDetails | None = linked("details", _DETAILS)
     warnings: list[DataWarning] | None = linked("warnings", _WARNINGS)
 

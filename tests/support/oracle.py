@@ -1,0 +1,115 @@
+"""The list and the totals worked out the plain way, from the sandbox's ledgers."""
+
+from collections import defaultdict
+from datetime import UTC, datetime
+
+from tests.support.harness import gid
+
+
+def facts(name, bill):
+    """A bill in the words of a filter."""
+    has_payment_data = not bill.corrects
+    paid = "PAID" if bill.is_paid else "PARTIALLY_PAID" if bill.paid else "UNPAID"
+    due = 0 if bill.state == "void" else bill.total - bill.paid
+    return {
+        "sources": name,
+        "direction": "PAYABLE" if name == "aitronos" else "RECEIVABLE",
+        "kind": "CORRECTION" if bill.corrects else "INVOICE",
+        "status": bill.state.upper(),
+        "paymentStatus": paid if has_payment_data else "UNKNOWN",
+        "isOverdue": bill.is_late and name != "easytools",
+        "currency": bill.currency,
+        "customerIds": gid("Customer", name, bill.customer.id),
+        "day": bill.issued_at and bill.issued_at.date().isoformat(),
+        "number": _number(name, bill),
+        "due": due if has_payment_data else None,
+    }
+
+
+def _number(name, bill):
+    if name in ("easytools", "alguna") and not bill.issued_at:
+        return ""
+    return {
+        "easytools": f"{'KOR' if bill.corrects else 'FV'}/{bill.serial:04}",
+        "hyfin": str(5000 + bill.serial),
+        "tamio": f"TM-{2000 + bill.serial}",
+        "aitronos": f"INV-{bill.created_at:%Y-%m}-EXA-{bill.serial:03}",
+        "alguna": f"ALG-{bill.serial:05}",
+    }[name]
+
+
+def matches(name, bill, where):
+    own = facts(name, bill)
+
+    def holds(key, wanted):
+        if key == "issuedFrom":
+            return own["day"] and own["day"] >= wanted
+        if key == "issuedTo":
+            return own["day"] and own["day"] <= wanted
+        if key == "numberContains":
+            return wanted.lower() in own["number"].lower()
+        return own[key] in wanted if isinstance(wanted, list) else own[key] == wanted
+
+    return all(holds(key, wanted) for key, wanted in (where or {}).items())
+
+
+def matching(sandbox, where=None):
+    return {
+        (name, bill.id): bill
+        for name, simulator in sandbox.items()
+        for bill in simulator.bills.values()
+        if matches(name, bill, where)
+    }
+
+
+def is_newest_first(bills):
+    times = [bill.issued_at for bill in bills if bill.issued_at]
+    return times == sorted(times, reverse=True)
+
+
+def totals(sandbox, where, by):
+    """Count, total and due in minor units, by the group's key."""
+    groups = defaultdict(list)
+    where = {"kind": "INVOICE", "status": ["ISSUED"]} | (where or {})
+    for (name, _), bill in matching(sandbox, where).items():
+        own = facts(name, bill)
+        key = (
+            bill.currency,
+            own["direction"],
+            name if "SOURCE" in by else None,
+            own["day"] and own["day"][:7] if "MONTH" in by else None,
+            own["paymentStatus"] if "PAYMENT_STATUS" in by else None,
+            _age(bill, own["isOverdue"]) if "AGE" in by else None,
+        )
+        groups[key].append((bill.total, own["due"]))
+    return {
+        key: (
+            len(rows),
+            sum(total for total, _ in rows),
+            None if any(due is None for _, due in rows) else sum(due for _, due in rows),
+        )
+        for key, rows in groups.items()
+    }
+
+
+def _age(bill, is_overdue):
+    if not is_overdue:
+        return "NOT_OVERDUE"
+    days = (datetime.now(UTC).date() - bill.due_at.date()).days
+    return ("DAYS_1_30", "DAYS_31_60", "DAYS_61_90", "OVER_90")[min((days - 1) // 30, 3)]
+
+
+SUMS = "total { minorUnits } amountDue { minorUnits }"
+
+
+def as_totals(groups):
+    """The gateway's groups, selected with SUMS, in the shape that `totals` gives."""
+    names = ("currency", "direction", "source", "month", "paymentStatus", "age")
+    return {
+        tuple(group[name] for name in names): (
+            group["count"],
+            int(group["total"]["minorUnits"]),
+            group["amountDue"] and int(group["amountDue"]["minorUnits"]),
+        )
+        for group in groups
+    }

@@ -1,0 +1,39 @@
+"""Selections made from the schema itself, so that they cover fields yet to be written."""
+
+from graphql import get_named_type, is_leaf_type, is_union_type
+
+from gateway.schema.definition import SCHEMA
+
+VARIES_WITH_TIME = ("fetchedAt", "pdf")
+
+
+def is_staff_only(field):
+    return field.description.startswith("Staff only.")
+
+
+def every_field(type_name="Invoice", *, staff=True, without=()):
+    """Each field once. Another invoice is selected by its id alone."""
+    type_ = SCHEMA.type_map[type_name]
+    if is_union_type(type_):
+        members = (member.name for member in type_.types)
+        return " ".join(f"... on {name} {{ {every_field(name, staff=staff)} }}" for name in members)
+    selections = ["__typename"]
+    for name, field in type_.fields.items():
+        inner = get_named_type(field.type)
+        if name in without or (is_staff_only(field) and not staff):
+            continue
+        if is_leaf_type(inner):
+            selections.append(name)
+        else:
+            below = "id" if inner.name == "Invoice" else every_field(inner.name, staff=staff)
+            selections.append(f"{name} {{ {below} }}")
+    return " ".join(selections)
+
+
+def leaves(value, path=()):
+    """Each path in some JSON that holds no further values, with what it holds."""
+    if isinstance(value, dict | list) and value:
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from leaves(item, (*path, key))
+    else:
+        yield path, value

@@ -1,0 +1,206 @@
+import asyncio
+import json
+import time
+from contextlib import asynccontextmanager
+
+import pytest
+from websockets import ConnectionClosed, InvalidStatus
+from websockets.asyncio.client import connect
+
+from gateway.invoices import changes
+from gateway.web import exchange, graphql_ws
+from tests.support.harness import AUTH, STAFF_KEY, bearer, codes, first, hold, token, until
+
+CHANGED = "subscription { invoiceChanged { nativeId paymentStatus } }"
+
+
+@pytest.fixture
+async def client(start):
+    return await start(auth=AUTH, limits={"max_subscriptions": 2}).listen()
+
+
+def socket_to(client, **options):
+    url = client.url.replace("http", "ws") + "/graphql"
+    return connect(url, **{"subprotocols": ["graphql-transport-ws"], "proxy": None} | options)
+
+
+async def say(socket, **message):
+    await socket.send(json.dumps(message))
+
+
+async def hear(socket):
+    return json.loads(await asyncio.wait_for(socket.recv(), 15))
+
+
+async def close_code(socket):
+    await asyncio.wait_for(socket.wait_closed(), 15)
+    return socket.close_code
+
+
+@asynccontextmanager
+async def opened(client, credential=STAFF_KEY, **options):
+    async with socket_to(client, **options) as socket:
+        await say(socket, type="connection_init", payload={"Authorization": f"Bearer {credential}"})
+        assert await hear(socket) == {"type": "connection_ack"}
+        yield socket
+
+
+@asynccontextmanager
+async def over_websocket(client, query, credential):
+    async def results():
+        while (message := await hear(socket))["type"] == "next":
+            yield message["payload"]
+        if message["type"] == "error":
+            yield {"errors": message["payload"]}
+
+    async with opened(client, credential) as socket:
+        await say(socket, type="subscribe", id="1", payload={"query": query})
+        yield results()
+
+
+@asynccontextmanager
+async def over_sse(client, query, credential):
+    headers = {"accept": "text/event-stream", **bearer(credential)}
+    async with client.http.stream(
+        "POST", "/graphql", json={"query": query}, headers=headers
+    ) as response:
+        lines = (line.removeprefix("data: ") async for line in response.aiter_lines())
+        yield (json.loads(line) async for line in lines if line.startswith("{"))
+
+
+@pytest.fixture(params=[over_websocket, over_sse], ids=["ws", "sse"])
+def subscribe(request, client):
+    return lambda query=CHANGED, credential=STAFF_KEY: request.param(client, query, credential)
+
+
+async def announce(client, simulator, *bills):
+    await until(lambda: client.catalog.changes.subscriber_count)
+    for bill in bills:
+        await client.deliver(simulator.name, simulator.webhook(bill))
+
+
+async def test_each_webhook_brings_the_invoice_read_afresh(client, sandbox, subscribe):
+    hyfin = sandbox["hyfin"]
+    bill = first(hyfin, lambda b: b.state == "issued" and not b.payments)
+    async with subscribe() as results:
+        for status in ("UNPAID", "PAID"):
+            await announce(client, hyfin, bill)
+            assert await anext(results) == {
+                "data": {"invoiceChanged": {"nativeId": bill.id, "paymentStatus": status}}
+            }
+            hyfin.pay(bill)
+    await until(lambda: client.catalog.changes.subscriber_count == 0)
+
+
+async def test_a_customer_hears_only_of_their_own(client, sandbox, subscribe):
+    alguna, mine = sandbox["alguna"], first(sandbox["alguna"])
+    theirs, failing = [bill for bill in alguna.bills.values() if bill.customer != mine.customer][:2]
+    alguna.fail(500, path=failing.id)
+    async with subscribe(
+        credential=token(invoice_customers={"alguna": mine.customer.id})
+    ) as results:
+        await announce(client, alguna, theirs, failing, alguna.add(mine, state="draft"), mine)
+        assert (await anext(results))["data"]["invoiceChanged"]["nativeId"] == mine.id
+
+
+async def test_sources_narrow_it_and_a_failed_read_does_not_end_it(client, sandbox, subscribe):
+    tamio = sandbox["tamio"]
+    async with subscribe(
+        'subscription { invoiceChanged(sources: ["tamio"]) { number } }'
+    ) as results:
+        tamio.fail(401, times=1)
+        await announce(client, sandbox["hyfin"], first(sandbox["hyfin"]))
+        await announce(client, tamio, first(tamio))
+        assert codes(await anext(results)) == ["PROVIDER_AUTH_FAILED"]
+        await announce(client, tamio, first(tamio))
+        assert await anext(results) == {"data": {"invoiceChanged": {"number": "TM-2001"}}}
+    assert not sandbox["hyfin"].calls
+
+
+@pytest.mark.parametrize(
+    ("query", "code"),
+    [
+        ('subscription { invoiceChanged(sources: ["nope"]) { id } }', "BAD_USER_INPUT"),
+        (
+            "subscription { invoiceChanged { " + "correctionOf { " * 20 + "id" + " }" * 22,
+            "LIMIT_EXCEEDED",
+        ),
+    ],
+    ids=["source", "depth"],
+)
+async def test_it_is_checked_as_a_query_is(subscribe, query, code):
+    async with subscribe(query) as results:
+        assert [codes(result) async for result in results] == [[code]]
+
+
+async def test_a_query_runs_over_the_same_transports(subscribe):
+    async with subscribe("{ __typename }") as results:
+        assert [result async for result in results] == [{"data": {"__typename": "Query"}}]
+
+
+async def test_it_ends_when_the_token_expires(client, subscribe):
+    client.clock.skip(999)
+    async with subscribe(credential=token(invoice_role="staff", exp=time.time() + 1000)) as results:
+        assert [codes(result) async for result in results] == [["UNAUTHENTICATED"]]
+
+
+async def test_a_subscriber_that_falls_behind_is_dropped(client, sandbox, subscribe, monkeypatch):
+    monkeypatch.setattr(changes, "MAX_BACKLOG", 3)
+    hyfin, release = sandbox["hyfin"], hold(sandbox["hyfin"])
+    async with subscribe() as results:
+        await announce(client, hyfin, *list(hyfin.bills.values())[:10])
+        release.set()
+        assert [codes(result) async for result in results][-1] == ["LIMIT_EXCEEDED"]
+
+
+async def test_a_subscriber_that_does_not_read_is_dropped(client, sandbox, monkeypatch):
+    monkeypatch.setattr(exchange, "SLOW_READER_SECONDS", 0.1)
+    hyfin, bill = sandbox["hyfin"], first(sandbox["hyfin"])
+    bill.lines[0].name = "x" * 2_000_000
+    query = "subscription { invoiceChanged { lineItems { description } } }"
+    async with over_sse(client, query, STAFF_KEY):
+        await announce(client, hyfin)
+        for _ in range(100):
+            await client.deliver("hyfin", hyfin.webhook(bill))
+            await asyncio.sleep(0.03)
+            if not client.catalog.changes.subscriber_count:
+                break
+        assert client.catalog.changes.subscriber_count == 0
+
+
+class TestTheSocket:
+    @pytest.mark.parametrize(
+        ("message", "code"),
+        [
+            ('{"type": "connection_init"}', 4403),
+            ('{"type": "subscribe", "id": "1"}', 4401),
+            ("[" * 50_000, 4400),
+            ('{"type": "ping"}', 4408),
+        ],
+        ids=["no credential", "too early", "not JSON", "no init"],
+    )
+    async def test_it_closes_as_the_protocol_says(self, client, monkeypatch, message, code):
+        monkeypatch.setattr(graphql_ws, "INIT_SECONDS", 0.3)
+        async with socket_to(client) as socket:
+            await socket.send(message)
+            assert await close_code(socket) == code
+
+    async def test_operations_are_capped_and_complete_frees_a_place(self, client):
+        async with opened(client) as socket:
+            for id_ in "abc":
+                await say(socket, type="subscribe", id=id_, payload={"query": CHANGED})
+            refusal = await hear(socket)
+            assert (refusal["id"], codes(refusal["payload"])) == ("c", ["LIMIT_EXCEEDED"])
+            await say(socket, type="complete", id="a")
+            await say(socket, type="subscribe", id="a", payload={"query": "{ __typename }"})
+            assert [(await hear(socket))["type"] for _ in range(2)] == ["next", "complete"]
+            await say(socket, type="subscribe", id="b", payload={"query": CHANGED})
+            with pytest.raises(ConnectionClosed, match="4409"):
+                await hear(socket)
+
+    async def test_a_page_from_another_origin_cannot_open_it(self, start):
+        client = await start().listen()
+        async with opened(client, origin=client.url):
+            pass
+        with pytest.raises(InvalidStatus, match="403"):
+            await socket_to(client, origin="https://other.example.com")
