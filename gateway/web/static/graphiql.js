@@ -11,12 +11,26 @@ function headers(own) {
   };
 }
 
+// Just after a change of tab, GraphiQL still names the operation of the tab before.
+function operationIn({ query, operationName }) {
+  const { parse, getOperationAST } = GraphiQL.GraphQL;
+  try {
+    const documentAST = parse(query);
+    const operation = getOperationAST(documentAST, operationName) ?? getOperationAST(documentAST);
+    return { documentAST, operationName: operation?.name?.value };
+  } catch {
+    return { operationName }; // The gateway will say what is wrong with it.
+  }
+}
+
 function newFetcher() {
   const url = location.origin + location.pathname;
   return (request, options = {}) => {
     const sent = headers(options.headers);
     const wsClient = graphqlWs.createClient({ url: url.replace(/^http/, "ws"), connectionParams: sent });
-    return GraphiQL.createFetcher({ url, wsClient })(request, { ...options, headers: sent });
+    const { operationName, documentAST } = operationIn(request);
+    const fetcher = GraphiQL.createFetcher({ url, wsClient });
+    return fetcher({ ...request, operationName }, { ...options, documentAST, headers: sent });
   };
 }
 
