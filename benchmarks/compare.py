@@ -1,0 +1,244 @@
+"""`make bench`: the gateway beside Apollo Server, GraphQL Yoga and Mercurius, in one run."""
+
+import argparse
+import os
+import statistics
+import time
+import tracemalloc
+from asyncio.subprocess import DEVNULL
+from collections import defaultdict
+from contextlib import AsyncExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import httpx
+import uvloop
+
+from benchmarks import tools
+from benchmarks.replay import Replay, with_lines
+from benchmarks.tools import API_KEY, HEADERS, ON_SERVER_CORE, Load, print_table, verdict
+from gateway.sandbox import Sandbox
+from tests.support.harness import Client, gid
+from tests.support.processes import free_port, serving, serving_gateway
+
+PEERS = ("apollo", "yoga", "mercurius")
+MONEY = "{ amount currency }"
+FIELDS = f"""id number kind status issueDate issuedAt total {MONEY} netTotal {MONEY} taxTotal {MONEY}
+    customer {{ name email }}
+    lineItems {{ description quantity taxRate netAmount {MONEY} taxAmount {MONEY} grossAmount {MONEY} }}"""
+NODES = f"query($ids: [ID!]!) {{ nodes(ids: $ids) {{ ... on Invoice {{ {FIELDS} }} }} }}"
+PAGE = f"{{ invoices(first: 50) {{ nodes {{ {FIELDS} }} pageInfo {{ hasNextPage endCursor }} }} }}"
+MERGED = "Warm, merged page of 50"
+# Four requests of 50 cover the 200 invoices, so few calls in flight are shared between them.
+CONNECTIONS = {1: 16, 50: 4}
+
+
+class Comparison:
+    def __init__(self, sandbox: Sandbox, folder: Path, options: argparse.Namespace) -> None:
+        self.sandbox, self.folder, self.options = sandbox, folder, options
+        self.ids = [
+            gid("Invoice", "easytools", native_id) for native_id in sandbox["easytools"].bills
+        ]
+        self.replay = Replay(sandbox["easytools"])
+        self.loads: dict[str, dict[str, list[Load]]] = defaultdict(lambda: defaultdict(list))
+        self.calls: dict[tuple[str, str], float] = {}
+        self.peak: dict[str, float] = defaultdict(float)
+        self.idle: dict[str, float] = {}
+        self.busiest_load_core = 0.0
+
+    def bodies(self, count: int) -> list[dict[str, Any]]:
+        starts = [(turn * count + turn * count // 200) % 200 for turn in range(200)]
+        return [
+            {"query": NODES, "variables": {"ids": (self.ids * 2)[s : s + count]}} for s in starts
+        ]
+
+    def gateway(self, sources: dict[str, Any], ttl: int) -> Any:
+        settings = {"sources": sources, "auth": tools.AUTH, "cache": {"ttl_seconds": ttl}}
+        return serving_gateway(self.folder, settings, before=ON_SERVER_CORE, stderr=DEVNULL)
+
+    def server(self, name: str, provider_url: str, ttl: int) -> Any:
+        if name == "gateway":
+            source = {"provider": "easytools", "base_url": provider_url, "api_key": "made-up"}
+            return self.gateway({"easytools": source}, ttl)
+        port = free_port()
+        given = {"PORT": port, "PROVIDER_URL": provider_url, "API_KEY": API_KEY, "TTL_SECONDS": ttl}
+        env = (
+            os.environ
+            | {key: str(value) for key, value in given.items()}
+            | {"NODE_ENV": "production"}
+        )
+        script = Path(__file__).parent / "peers" / f"{name}.js"
+        return serving(*ON_SERVER_CORE, "node", script, port=port, env=env, stderr=DEVNULL)
+
+    async def run(self) -> None:
+        provider_url = await self.replay.start()
+        for temperature, ttl in (("Warm", 3600), ("Cold", 0)):
+            async with AsyncExitStack() as stack:
+                servers = {
+                    name: await stack.enter_async_context(self.server(name, provider_url, ttl))
+                    for name in ("gateway", *self.options.peers)
+                }
+                self.idle = {name: tools.megabytes(server.pid) for name, server in servers.items()}
+                await self.check_equal(servers)
+                cases = [
+                    (f"{temperature}, {count}", name, server, self.bodies(count), connections)
+                    for count, connections in CONNECTIONS.items()
+                    for name, server in servers.items()
+                ]
+                if ttl:
+                    merged = await stack.enter_async_context(
+                        self.gateway(self.sandbox.sources(), ttl)
+                    )
+                    cases.append((MERGED, "gateway", merged, [{"query": PAGE}], CONNECTIONS[50]))
+                # The servers take turns within each round, so a slow minute slows them all.
+                for round_number in range(self.options.rounds + 1):
+                    for case in cases:
+                        await self.measure(*case, is_warm_up=round_number == 0)
+                for name, server in servers.items():
+                    self.peak[name] = max(self.peak[name], tools.megabytes(server.pid, "VmHWM"))
+
+    async def check_equal(self, servers: dict[str, Any]) -> None:
+        async with httpx.AsyncClient(headers=HEADERS, trust_env=False) as http:
+            for body in self.bodies(50)[:4]:
+                ours, *theirs = [
+                    (await http.post(f"{s.url}/graphql", json=body)).json()
+                    for s in servers.values()
+                ]
+                assert [len(node["lineItems"]) for node in ours["data"]["nodes"]] == [5] * 50
+                assert all(answer == ours for answer in theirs), "the servers' answers differ"
+
+    async def measure(
+        self,
+        case: str,
+        name: str,
+        server: Any,
+        bodies: list[Any],
+        connections: int,
+        is_warm_up: bool,
+    ) -> None:
+        calls, before, seconds = self.replay.calls, sum(os.times()[:4]), self.options.seconds
+        load = await tools.wrk(server.url, bodies, self.folder, connections, seconds)
+        assert not load.failed, f"{name} failed {load.failed} requests in {case}"
+        if not is_warm_up:
+            self.loads[case][name].append(load)
+            self.calls[case, name] = (self.replay.calls - calls) / load.requests
+            self.busiest_load_core = max(
+                self.busiest_load_core, (sum(os.times()[:4]) - before) / seconds
+            )
+
+    def rate(self, case: str, name: str) -> float:
+        return statistics.median(load.per_second for load in self.loads[case][name])
+
+    def cell(self, case: str, name: str) -> str:
+        loads = self.loads[case].get(name)
+        if not loads:
+            return ""
+        p99 = statistics.median(load.p99_ms for load in loads)
+        calls = f", {self.calls[case, name]:.1f} calls" if case.startswith("Cold") else ""
+        return f"{self.rate(case, name):,.0f} ({p99:.1f} ms{calls})"
+
+    def report(self) -> None:
+        names = ("gateway", *self.options.peers)
+        rows = [[case, *(self.cell(case, name) for name in names)] for case in self.loads]
+        rows += [
+            [title, *(f"{mb[name]:.0f} MB" for name in names)]
+            for title, mb in (("Idle memory", self.idle), ("Peak memory", self.peak))
+        ]
+        print_table(["Requests a second (p99)", *names], rows)
+        rates = [
+            [load.per_second for load in loads]
+            for case in self.loads.values()
+            for loads in case.values()
+        ]
+        print(
+            f"\nWidest spread between rounds: {max(max(r) / min(r) - 1 for r in rates):.0%}.",
+            end=" ",
+        )
+        print(f"The core of wrk and the provider was at most {self.busiest_load_core:.0%} busy.")
+
+    def ratios(self) -> list[tuple[str, float, float]]:
+        def against(case: str, *peers: str) -> float:
+            return self.rate(case, "gateway") / max(self.rate(case, peer) for peer in peers)
+
+        merged = self.rate(MERGED, "gateway") / self.rate("Warm, 50", "gateway")
+        own = [("Warm merged page of 50, to our own `nodes` of 50", merged, 0.5)]
+        if set(self.options.peers) != set(PEERS):
+            return own
+        return [
+            (
+                "Warm, 1, to the faster of Apollo and Yoga",
+                against("Warm, 1", "apollo", "yoga"),
+                1.25,
+            ),
+            (
+                "Warm, 50, to the faster of Apollo and Yoga",
+                against("Warm, 50", "apollo", "yoga"),
+                3,
+            ),
+            ("Warm, 50, to Mercurius", against("Warm, 50", "mercurius"), 1),
+            ("Cold, 1, to Yoga", against("Cold, 1", "yoga"), 0.7),
+            ("Cold, 50, to Yoga", against("Cold, 50", "yoga"), 0.4),
+            *own,
+        ]
+
+
+async def one_large_invoice(lines: int) -> tuple[float, float]:
+    """The median seconds and the peak bytes of a cold read, in this process."""
+    shop = Sandbox(1)["easytools"]
+    bill = with_lines(next(iter(shop.bills.values())), lines)
+    source = {"provider": "easytools", "base_url": await Replay(shop).start(), "api_key": "made-up"}
+    client = Client({"sources": {"easytools": source}, "cache": {"ttl_seconds": 0}})
+
+    async def read() -> float:
+        began, variables = time.perf_counter(), {"ids": [gid("Invoice", "easytools", bill.id)]}
+        response = await client.post(NODES, variables, headers={"accept-encoding": "identity"})
+        seconds = time.perf_counter() - began
+        assert response.content.count(b"grossAmount") == lines
+        return seconds
+
+    seconds = statistics.median([await read() for _ in range(21)])
+    tracemalloc.start()
+    await read()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    await client.close()
+    return seconds, peak
+
+
+async def main(options: argparse.Namespace) -> None:
+    print(f"{tools.machine()}. Medians of {options.rounds} rounds of {options.seconds} s.")
+    with TemporaryDirectory() as folder:
+        async with Sandbox(200) as sandbox:
+            for simulator in sandbox.values():
+                for bill in simulator.bills.values():
+                    with_lines(bill, 5)
+            comparison = Comparison(sandbox, Path(folder), options)
+            await comparison.run()
+    comparison.report()
+    small, large = [await one_large_invoice(lines) for lines in (1_000, 10_000)]
+    rows = [
+        (case, f"{ratio:.2f}", f"at least {target}", verdict(ratio >= target))
+        for case, ratio, target in comparison.ratios()
+    ]
+    for what, before, after in zip(("time", "memory"), small, large, strict=True):
+        rows.append(
+            (
+                f"10,000 lines to 1,000, {what}",
+                f"{after / before:.1f}",
+                "at most 12",
+                verdict(after <= 12 * before),
+            )
+        )
+    idle = comparison.idle["gateway"]
+    rows.append(("Idle memory", f"{idle:.0f} MB", "under 100 MB", verdict(idle < 100)))
+    print_table(["Ratio", "Measured", "Target", ""], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=3)
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
+    tools.prepare()
+    uvloop.run(main(parser.parse_args()))

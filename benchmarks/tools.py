@@ -1,0 +1,80 @@
+"""What the benchmarks share: wrk, a process's figures, and tables."""
+
+import asyncio
+import gc
+import json
+import os
+import platform
+import re
+import shutil
+from asyncio.subprocess import PIPE
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gateway.telemetry import logs
+
+API_KEY = "made-up-benchmark-key"
+HEADERS = {"authorization": f"Bearer {API_KEY}", "content-type": "application/json"}
+AUTH = {"keys": [{"name": "benchmark", "key": API_KEY}]}
+
+_CORES = sorted(os.sched_getaffinity(0))
+ON_SERVER_CORE = ("taskset", "-c", str(_CORES[0]))
+
+
+class Load(NamedTuple):
+    requests: int
+    per_second: float
+    p99_ms: float
+    failed: int
+
+
+async def wrk(
+    url: str, bodies: Sequence[dict[str, Any]], folder: Path, connections: int, seconds: int
+) -> Load:
+    """Posts the bodies in rotation. An answer with `errors` in it counts as failed."""
+    path = folder / "bodies"
+    path.write_text("".join(json.dumps(body) + "\n" for body in bodies))
+    script = Path(__file__).with_name("rotate.lua")
+    options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "15s", "-s", str(script)]
+    process = await asyncio.create_subprocess_exec(
+        "wrk", *options, f"{url}/graphql", "--", str(path), API_KEY, stdout=PIPE
+    )
+    return Load(*json.loads((await process.communicate())[0].splitlines()[-1]))
+
+
+def megabytes(pid: int, field: str = "VmRSS") -> float:
+    """`VmHWM` is the peak."""
+    found = re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
+    assert found
+    return int(found[1]) * 1024 / 1e6
+
+
+def cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def machine() -> str:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    name = model[1] if model else platform.machine()
+    return f"{name}, {len(_CORES)} cores, Python {platform.python_version()}"
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print()
+    for row in (headings, ["---"] * len(headings), *rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+
+
+def verdict(is_met: bool) -> str:
+    return "met" if is_met else "**missed**"
+
+
+def prepare() -> None:
+    """Keeps this process, with the sandbox and wrk, off the core of the server under test."""
+    if len(_CORES) < 2 or not shutil.which("wrk"):
+        raise SystemExit("The benchmarks need Linux, two cores and wrk.")
+    os.sched_setaffinity(0, {_CORES[-1]})
+    logs.configure("error")
+    gc.set_threshold(20_000, 20, 20)  # As `serve` has it.
