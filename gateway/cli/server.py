@@ -10,6 +10,8 @@ import uvicorn
 from gateway.app import Gateway
 from gateway.config import ConfigError
 
+KEEP_ALIVE_SECONDS = 75
+"""Above a load balancer's usual 60, so that it never sends on a connection as we close it."""
 GRACE_SECONDS = 30
 """How long requests in flight get after SIGTERM."""
 
@@ -38,6 +40,7 @@ class Server(uvicorn.Server):
             log_config=None,
             access_log=False,  # The gateway writes its own, without the paths.
             server_header=False,
+            timeout_keep_alive=KEEP_ALIVE_SECONDS,
             timeout_graceful_shutdown=GRACE_SECONDS,
             ws_max_size=gateway.catalog.config.limits.max_body_bytes,
         )
@@ -58,4 +61,4 @@ def tune_collector() -> None:
     """The schema and the libraries never become garbage, and requests make few cycles."""
     gc.collect()
     gc.freeze()
-    gc.set_threshold(20_000, 20, 20)
+    gc.set_threshold(20_000, 10, 10)

@@ -25,7 +25,8 @@ from gateway.telemetry.metrics import Metrics
 from gateway.telemetry.tracing import OpenTelemetry, Tracing
 from gateway.upstream.client import Upstream
 from gateway.upstream.gate import Gate, Policy
-from gateway.upstream.wire import Wire, default_transport
+from gateway.upstream.transport import Transport
+from gateway.upstream.wire import Wire
 
 
 class Catalog:
@@ -37,7 +38,7 @@ class Catalog:
         self.metrics = Metrics()
         self.tracing = OpenTelemetry() if config.server.tracing else Tracing()
         self.store = _store(config, workers)
-        self.transport: httpx.AsyncBaseTransport = default_transport()
+        self.transport: httpx.AsyncBaseTransport = Transport()
         self.memory = MemoryCache(int(config.cache.max_megabytes * 1_000_000))
         services = Services(config.cache, self.memory, self.store, self.metrics, clock)
         self.sources = {
@@ -105,7 +106,7 @@ class Catalog:
             self.transport,
         )
         gate = Gate(policy, self.store, self.metrics)
-        upstream = Upstream(policy, account.base_url, wire, gate, self.metrics, self.tracing)
+        upstream = Upstream(policy, wire, gate, self.metrics, self.tracing)
         reads = Reads(name, policy.account, upstream, services)
         return Source(adapter, reads, limits.max_scan_invoices)
 

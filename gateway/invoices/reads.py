@@ -29,9 +29,9 @@ T = TypeVar("T")
 Key = tuple[str, ...]
 """Starts with the source's name, so nothing crosses between sources."""
 
-# What an entry weighs, as measured with tracemalloc over the sandbox's invoices.
-BYTES_PER_ENTRY = 1_500
-BYTES_PER_JSON_BYTE = 4
+# What an entry weighs, fitted to the process's memory in `make bench-resilience`.
+BYTES_PER_ENTRY = 2_500
+BYTES_PER_JSON_BYTE = 6
 MARK_MARGIN_SECONDS = 600
 """A shared mark outlives the entries that it voids by this: longer than any read takes."""
 

@@ -19,9 +19,6 @@ from gateway.upstream.budget import CallBudget
 Snapshot = Entry[Invoice]
 """An invoice as one provider answer gave it."""
 
-BYTES_PER_LINE = 1_500
-"""For a list's row, whose own share of the answer is not known."""
-
 
 class Source:
     """It does not know who is asking: see `Viewer`."""
@@ -69,13 +66,15 @@ class Source:
         looked_up = reads.fresh((self.name, "invoice", native_id), native_id)
         if looked_up is not None and looked_up.value is not None:
             return looked_up
-        if origin.asked <= reads.evictions.last(native_id):
-            return None
         key = (self.name, "row", native_id)
         known = reads.fresh(key, native_id)
-        if known is not None and known.asked >= origin.asked and invoice.holds <= known.value.holds:
+        is_as_good = known and (known.value is invoice or invoice.holds <= known.value.holds)
+        if known and is_as_good and known.asked >= origin.asked:
             return known
-        weight = 2 * BYTES_PER_ENTRY + BYTES_PER_LINE * len(invoice.line_items or ())
+        if origin.asked <= reads.evictions.last(native_id):
+            return None
+        # It may outlive its page, so it answers for its share of that page itself.
+        weight = BYTES_PER_ENTRY + origin.weight // len(origin.value.slots)
         snapshot = Entry(
             invoice,
             origin.fetched_at,

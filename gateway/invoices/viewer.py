@@ -13,7 +13,7 @@ from typing import Any, Literal
 from gateway.invoices.access import Caller
 from gateway.invoices.catalog import Catalog
 from gateway.invoices.lists.merge import Merge, Pick
-from gateway.invoices.lists.pages import Edge, InvoicePage
+from gateway.invoices.lists.pages import InvoicePage
 from gateway.invoices.lists.plans import Plan, Query, plan
 from gateway.invoices.lists.problems import Problems
 from gateway.invoices.lists.totals import Totals, add_up, counted
@@ -154,29 +154,29 @@ class Viewer:
         )
         picks = await merge.pick(first)
 
-        nodes = [self._admit(pick.snapshot) for pick in picks]
-        thin = [at for at, node in enumerate(nodes) if node and not needs.now <= node.value.holds]
-        if thin:
-            filled = await asyncio.gather(*(self._fill(picks[at], needs) for at in thin))
-            for at, node in zip(thin, filled, strict=True):
-                nodes[at] = node
-        edges = [
-            Edge(node, pick.spot, merge.cursor)
-            for node, pick in zip(nodes, picks, strict=True)
-            if node
-        ]
-        for edge in edges:
-            self._snapshots[edge.node.value.source, edge.node.value.native_id] = edge.node
+        thin = [pick for pick in picks if not needs.now <= pick.snapshot.value.holds]
+        filled = await asyncio.gather(*(self._fill(pick, needs) for pick in thin)) if thin else []
+        fuller = {pick.snapshot: snapshot for pick, snapshot in zip(thin, filled, strict=True)}
+        nodes, spots = [], []
+        for pick in picks:
+            node = fuller.get(pick.snapshot, pick.snapshot)
+            if node and self._admit(node):
+                nodes.append(node)
+                spots.append(pick.spot)
+                if node.failure:  # Noted, so that its relations may be stale too.
+                    self._snapshots[node.value.source, node.value.native_id] = node
 
         has_more = merge.has_more()
         # A page that was cut short ends where the reading did, which may be past its last invoice.
         end = merge.spot() if has_more and len(picks) < first else picks[-1].spot if picks else None
-        return InvoicePage(edges, problems.listed(), has_more, after is not None, end, merge.cursor)
+        return InvoicePage(
+            nodes, problems.listed(), has_more, after is not None, spots, end, merge.cursor
+        )
 
     async def _fill(self, pick: Pick, needs: Needs) -> Snapshot | None:
         """The invoice with all that is selected, from one answer, so that its figures agree."""
         row, lane = pick.snapshot.value, pick.lane
-        self._snapshots[row.source, row.native_id] = pick.snapshot
+        self._snapshots[row.source, row.native_id] = self._admit(pick.snapshot)
         budget = lane.look_ups.budget if lane.look_ups.budget.is_closed else None
         try:
             snapshot = await self.invoice(row.source, row.native_id, needs, budget)

@@ -34,6 +34,10 @@ class Filter:
         return frozenset(part for part, _ in self._conditions if part)
 
     @property
+    def has_conditions(self) -> bool:
+        return bool(self._conditions)
+
+    @property
     def matches_nothing(self) -> bool:
         is_backwards = (self.issued_from or date.min) > (self.issued_to or date.max)
         return is_backwards or frozenset() in (self.status, self.payment_status, self.customers)

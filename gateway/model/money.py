@@ -2,6 +2,7 @@
 
 import re
 from decimal import Context, Decimal, Inexact, InvalidOperation
+from functools import lru_cache
 
 import iso4217
 from msgspec import Struct
@@ -77,7 +78,7 @@ class Money(Struct, frozen=True, gc=False):
         return int(units) if units == int(units) else None
 
     def zero(self) -> "Money":
-        return Money(_ZEROS[digits_of(self.currency)], self.currency)
+        return _zero(self.currency)
 
     def __add__(self, other: "Money") -> "Money":
         return self._with(EXACT.add(self.amount, other.amount), other)
@@ -97,3 +98,8 @@ class Money(Struct, frozen=True, gc=False):
         if other.currency != self.currency:
             raise ValueError(f"cannot combine {self.currency} with {other.currency}")
         return Money.of(amount, self.currency)
+
+
+@lru_cache(maxsize=256)  # Most invoices in an index have a zero or two, and can share them.
+def _zero(currency: str) -> Money:
+    return Money(_ZEROS[digits_of(currency)], currency)

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from decimal import Decimal
 from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple
-from urllib.parse import quote, urlencode
+from urllib.parse import quote
 
 import msgspec
 
@@ -208,7 +208,8 @@ class UnsortedAdapter(Adapter):
 def target(path: str, *segments: str, **params: object) -> str:
     """A path and query in which each value stays one value."""
     filled = path.format(*[quote(segment, safe="") for segment in segments])
-    return f"{filled}?{urlencode(params, safe=',', quote_via=quote)}" if params else filled
+    query = "&".join([f"{name}={quote(str(value), safe=',')}" for name, value in params.items()])
+    return f"{filled}?{query}" if query else filled
 
 
 def by_customer(params: dict[str, str], key: str, wanted: Filter) -> list[Listing]:

@@ -5,6 +5,7 @@ adapter is not repeated here. Every name, address and amount in them is made up.
 """
 
 import asyncio
+from collections.abc import Collection
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import cycle
@@ -25,9 +26,9 @@ SIMULATORS: tuple[type[Simulator], ...] = (EasyTools, Hyfin, Tamio, Aitronos, Al
 class Sandbox(dict[str, Simulator]):
     """The simulators by provider. They serve inside `async with`."""
 
-    def __init__(self, invoices_each: int = 60, seed: int = 1, now: datetime | None = None) -> None:
-        now = now or datetime.now(UTC)
-        super().__init__({kind.name: kind(invoices_each, seed, now) for kind in SIMULATORS})
+    def __init__(self, invoices_each: int = 60, seed: int = 1, only: Collection[str] = ()) -> None:
+        now, kinds = datetime.now(UTC), [k for k in SIMULATORS if k.name in only or not only]
+        super().__init__({kind.name: kind(invoices_each, seed, now) for kind in kinds})
 
     async def __aenter__(self) -> Self:
         for simulator in self.values():

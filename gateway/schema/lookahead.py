@@ -47,6 +47,7 @@ class Lookahead:
         self._parts = parts
         self._defers = defers
         self._undeferred: set[int] = set()
+        self._names: dict[tuple[object, ...], set[str]] = {}
         self._needs: dict[tuple[int, ...], Needs] = {}
 
     def needs(self, nodes: Sequence[FieldNode], paths: tuple[Path, ...] = HERE) -> Needs:
@@ -67,8 +68,13 @@ class Lookahead:
         self, nodes: Sequence[FieldNode], path: Path = (), *, with_deferred: bool = True
     ) -> set[str]:
         """The names of the fields selected at `path` below a field."""
-        fields = self._below(nodes, path)
-        return {node.name.value for node, is_deferred in fields if with_deferred or not is_deferred}
+        key = (*map(id, nodes), path, with_deferred)
+        if key not in self._names:
+            fields = self._below(nodes, path)
+            self._names[key] = {
+                f.node.name.value for f in fields if with_deferred or not f.is_deferred
+            }
+        return self._names[key]
 
     def _below(self, nodes: Sequence[FieldNode], path: Path) -> list[Selected]:
         # A field may be selected both inside and outside a deferred fragment of its parent.

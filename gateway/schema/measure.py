@@ -1,6 +1,5 @@
 """How large an operation is with its fragments spread out, found without spreading them."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -33,14 +32,14 @@ _INTROSPECTION = ("__schema", "__type")
 _DEFAULT_SIZE = 20
 
 
-@dataclass
+@dataclass(slots=True)
 class Size:
     depth: int = 0
     nesting: int = 0
     fields: int = 0
     aliases: int = 0
     cost: int = 0
-    cost_per: Counter[str] = field(default_factory=Counter)
+    cost_per: dict[str, int] = field(default_factory=dict)
     """For each variable that says how many results there are: the cost of one."""
     introspects: bool = False
     defers: bool = False
@@ -55,8 +54,8 @@ class Size:
         self.cost += sibling.cost
         self.introspects |= sibling.introspects
         self.defers |= sibling.defers
-        if sibling.cost_per:
-            self.cost_per += sibling.cost_per
+        for name, each in sibling.cost_per.items():
+            self.cost_per[name] = self.cost_per.get(name, 0) + each
         self.conditions |= sibling.conditions
 
     def cost_with(self, variables: Mapping[str, Any]) -> int:
@@ -134,7 +133,7 @@ def _price(size: Size, node: FieldNode, definition: GraphQLField) -> None:
         return
     given = next((a.value for a in node.arguments or () if a.name.value == sized_by), None)
     if isinstance(given, VariableNode):
-        size.cost_per[given.name.value] += size.cost
+        size.cost_per[given.name.value] = size.cost
         size.cost = 0
     elif isinstance(given, ListValueNode):
         size.cost *= _count(len(given.values))

@@ -13,7 +13,6 @@ from graphql import (
     OperationType,
     get_variable_values,
     parse,
-    validate,
 )
 from graphql.execution import VariableValues
 
@@ -24,9 +23,10 @@ from gateway.schema.definition import KEEPERS, SCHEMA, TYPES, invoice_parts
 from gateway.schema.errors import PARSE_FAILED, VALIDATION_FAILED, Rejected
 from gateway.schema.lookahead import Lookahead
 from gateway.schema.measure import Measurer, Size, too_deeply_nested
+from gateway.schema.validation import MAX_ERRORS, problems_of
 
-MAX_ERRORS = 10
 MAX_VARIANTS = 8
+CHARACTERS_PER_TOKEN = 20
 CACHE_BYTES = 32_000_000
 BYTES_PER_TOKEN = 1_000
 """A syntax tree with its plans. The cache holds about 300 documents of the usual size."""
@@ -130,7 +130,7 @@ class Operations:
         for name in fragments:
             measurer.fragment(name)
         self._check(sizes)
-        if errors := validate(SCHEMA, document, max_errors=MAX_ERRORS):
+        if errors := problems_of(document):
             raise Rejected(errors, VALIDATION_FAILED)
         operations = [
             Operation(document, node, fragments, size, self._server.fast_path)
@@ -140,6 +140,10 @@ class Operations:
 
     def _parse(self, text: str) -> DocumentNode:
         limit = self._limits.max_tokens
+        too_long = LimitExceeded("The document is too long", "max_tokens", limit)
+        # The lexer takes its time over each character, so enormous names count as many tokens.
+        if len("".join(text.split())) > max(limit * CHARACTERS_PER_TOKEN, 100_000):
+            raise too_long
         try:
             return parse(text, max_tokens=limit, max_lexical_tokens=2 * limit)
         except RecursionError:
@@ -147,7 +151,7 @@ class Operations:
         except GraphQLSyntaxError as error:
             # graphql-core tells its limits from other syntax errors only by their text.
             if error.description.startswith("Document contains more than"):
-                raise LimitExceeded("The document is too long", "max_tokens", limit) from None
+                raise too_long from None
             if "nested too deeply" in error.description:
                 raise too_deeply_nested() from None
             raise Rejected([error], PARSE_FAILED) from None

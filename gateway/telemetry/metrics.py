@@ -1,5 +1,6 @@
 """Prometheus metrics. Every label comes from the configuration or from a fixed list."""
 
+import asyncio
 import os
 from functools import cache
 
@@ -40,8 +41,15 @@ class Metrics:
             registry=self._registry,
             multiprocess_mode="livemax",
         ).labels
+        self._tasks = Gauge(
+            "gateway_tasks",
+            "Running asyncio tasks, as of each worker's last scrape. Steady growth is a leak.",
+            registry=self._registry,
+            multiprocess_mode="livesum",
+        )
 
     def render(self) -> bytes:
+        self._tasks.set(len(asyncio.all_tasks()))
         if WORKERS_DIRECTORY not in os.environ:
             return generate_latest(self._registry)
         registry = CollectorRegistry()

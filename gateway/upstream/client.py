@@ -21,7 +21,8 @@ from gateway.upstream import retry
 from gateway.upstream.budget import CallBudget, CallRecord
 from gateway.upstream.download import Download
 from gateway.upstream.gate import Gate, Policy
-from gateway.upstream.wire import CONNECTION_FAULTS, Wire
+from gateway.upstream.transport import CONNECTION_FAULTS
+from gateway.upstream.wire import Wire
 
 DOWNLOADS_PER_SLOT = 4
 
@@ -32,7 +33,6 @@ class Upstream:
     def __init__(
         self,
         policy: Policy,
-        base_url: str,
         wire: Wire,
         gate: Gate,
         metrics: Metrics,
@@ -40,7 +40,7 @@ class Upstream:
     ) -> None:
         self._policy = policy
         self._source = policy.source
-        self._base_url = base_url
+        self._base_path = wire.base_target.rstrip(b"/")
         self._wire = wire
         self._gate = gate
         self._metrics = metrics
@@ -48,23 +48,23 @@ class Upstream:
         self._downloads = 0
 
     @property
-    def is_failing(self) -> bool:
-        return self._gate.breaker.is_open
+    def max_concurrency(self) -> int:
+        return self._policy.max_concurrency
 
     async def get(self, budget: CallBudget, target: str) -> Answer:
-        url = httpx.URL(self._base_url + target)
-        return cast(Answer, await self._call(budget, url, self._wire.json_headers, False))
+        whole = self._base_path + target.encode()
+        return cast(Answer, await self._call(budget, whole, self._wire.json_headers, False))
 
     async def download(self, budget: CallBudget, url: str, with_key: bool) -> Download | Answer:
         """The file, or the answer that came instead. `url` must be on the source's origin."""
         headers = self._wire.file_headers if with_key else self._wire.keyless_headers
-        own_url = self._wire.own_url(url)
+        target = self._wire.own_target(url)
         if self._downloads >= DOWNLOADS_PER_SLOT * self._policy.max_concurrency:
             raise ProviderUnavailable(self._source, "has too many downloads under way")
         self._downloads += 1
         outcome = None
         try:
-            outcome = await self._call(budget, own_url, headers, True)
+            outcome = await self._call(budget, target, headers, True)
         finally:
             if not isinstance(outcome, httpx.Response):
                 self._end_download()
@@ -76,7 +76,7 @@ class Upstream:
         self._downloads -= 1
 
     async def _call(
-        self, budget: CallBudget, url: httpx.URL, headers: httpx.Headers, is_streamed: bool
+        self, budget: CallBudget, target: bytes, headers: httpx.Headers, is_streamed: bool
     ) -> Answer | httpx.Response:
         """A streamed success is returned unread."""
         budget.charge()
@@ -88,7 +88,7 @@ class Upstream:
                 for attempt in count(1):
                     await self._gate.enter(deadline)
                     try:
-                        return await self._attempt(budget, url, headers, is_streamed, timeout)
+                        return await self._attempt(budget, target, headers, is_streamed, timeout)
                     except ProviderError as failure:
                         delay = max(failure.retry_after or 0, retry.backoff(attempt))
                         is_last = attempt == retry.MAX_ATTEMPTS or not failure.retryable
@@ -104,7 +104,7 @@ class Upstream:
     async def _attempt(
         self,
         budget: CallBudget,
-        url: httpx.URL,
+        target: bytes,
         headers: httpx.Headers,
         is_streamed: bool,
         timeout: asyncio.Timeout,
@@ -112,7 +112,7 @@ class Upstream:
         began, outcome = time.perf_counter(), "bad_response"
         with self._tracing.span("provider call") as annotate:
             try:
-                response = await self._wire.send(url, headers)
+                response = await self._wire.send(target, headers)
                 status = response.status_code
                 if is_streamed and status == 200:
                     result: Answer | httpx.Response = response
@@ -131,7 +131,7 @@ class Upstream:
             finally:
                 annotate("gateway.source", self._source)
                 annotate("gateway.outcome", outcome)
-                self._record(budget, url, outcome, time.perf_counter() - began)
+                self._record(budget, target, outcome, time.perf_counter() - began)
         if status in (408, 429) or status >= 500:
             raise await self._failure(cast(Answer, result))
         self._gate.breaker.succeeded()
@@ -150,13 +150,12 @@ class Upstream:
             problem = f"failed with HTTP {answer.status}"
         return kind(self._source, problem, retry_after=wait, trace_id=answer.trace_id)
 
-    def _record(self, budget: CallBudget, url: httpx.URL, outcome: str, seconds: float) -> None:
+    def _record(self, budget: CallBudget, target: bytes, outcome: str, seconds: float) -> None:
         self._metrics.provider_calls(self._source, _label(outcome)).inc()
         self._metrics.provider_seconds(self._source).observe(seconds)
         milliseconds = round(seconds * 1000, 1)
         if budget.records is not None:
-            path = url.raw_path.decode()
-            budget.records.append(CallRecord(self._source, path, outcome, milliseconds))
+            budget.records.append(CallRecord(self._source, target.decode(), outcome, milliseconds))
         if outcome not in ("200", "404"):  # No path: it may hold an id or a search term.
             log.warning("provider call", source=self._source, outcome=outcome, ms=milliseconds)
 

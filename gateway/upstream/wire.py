@@ -3,25 +3,17 @@
 import zlib
 from collections.abc import AsyncIterator, Mapping
 
-import aiohttp
 import httpx
-from httpx_aiohttp import AiohttpTransport
 
 from gateway.model.errors import ProviderBadResponse
 from gateway.version import VERSION
 
 USER_AGENT = f"invoice-gateway/{VERSION}"
-CONNECTION_FAULTS = (httpx.TransportError, aiohttp.ClientError, OSError, EOFError)
 
 MAX_REDIRECTS = 3
 _REDIRECTS = frozenset({301, 302, 303, 307, 308})
+_NO_BODY = httpx.ByteStream(b"")
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
-
-
-def default_transport() -> httpx.AsyncBaseTransport:
-    """httpx's own pool costs ten times the CPU under load, and leaks cancelled connections."""
-    # The gate bounds the connections, so the pool need not.
-    return AiohttpTransport(limits=httpx.Limits(max_connections=None, keepalive_expiry=15))
 
 
 class Wire:
@@ -37,6 +29,7 @@ class Wire:
     ) -> None:
         self._source = source
         self._base = httpx.URL(base_url)
+        self.base_target = self._base.raw_path
         self._max_bytes = max_bytes
         self._transport = transport
         common = {"User-Agent": USER_AGENT, "Accept-Encoding": "gzip"}
@@ -44,36 +37,39 @@ class Wire:
         self.file_headers = httpx.Headers({**common, "Accept": "*/*", **credentials})
         self.keyless_headers = httpx.Headers({**common, "Accept": "*/*"})
 
-    def own_url(self, text: str, relative_to: httpx.URL | None = None) -> httpx.URL:
-        """A URL that the provider gave, if it is on the source's own origin."""
+    def own_target(self, link: str, relative_to: bytes = b"/") -> bytes:
+        """The path and query of a link that the provider gave, if it is on the source's origin."""
         base = self._base
         try:
-            url = (relative_to or base).join(text)
+            url = base.copy_with(raw_path=relative_to).join(link)
             is_own = (url.scheme, url.raw_host, url.port) == (base.scheme, base.raw_host, base.port)
         except (httpx.InvalidURL, ValueError):
             is_own = False
         if not is_own or url.userinfo:
-            raise ProviderBadResponse(
-                self._source, "pointed to another origin, which is not followed"
-            )
-        return url
+            problem = "pointed to another origin, which is not followed"
+            raise ProviderBadResponse(self._source, problem)
+        return url.raw_path
 
-    async def send(self, url: httpx.URL, headers: httpx.Headers) -> httpx.Response:
+    async def send(self, target: bytes, headers: httpx.Headers) -> httpx.Response:
+        """`target` is a path and query, escaped already. No target can change the origin."""
         for _ in range(MAX_REDIRECTS + 1):
-            request = httpx.Request("GET", url, headers=headers)
+            request = httpx.Request(
+                "GET", self._base, headers=headers, stream=_NO_BODY, extensions={"target": target}
+            )
             response = await self._transport.handle_async_request(request)
             if response.status_code not in _REDIRECTS or "location" not in response.headers:
                 return response
             await response.aclose()
-            url = self.own_url(response.headers["location"], url)
+            target = self.own_target(response.headers["location"], target)
         raise ProviderBadResponse(self._source, "redirects in a circle")
 
     async def chunks(self, response: httpx.Response) -> AsyncIterator[bytes]:
         """The body, decompressed no further than the limit. The caller closes the response."""
-        encoding = response.headers.get("content-encoding", "identity").lower()
-        if encoding not in ("identity", "gzip", "deflate"):
+        named = [v for name, v in response.headers.raw if name.lower() == b"content-encoding"]
+        encoding = named[0].lower() if named else b"identity"
+        if encoding not in (b"identity", b"gzip", b"deflate"):
             raise ProviderBadResponse(self._source, "sent an encoding that was not asked for")
-        inflater = None if encoding == "identity" else zlib.decompressobj(_GZIP_OR_ZLIB)
+        inflater = None if encoding == b"identity" else zlib.decompressobj(_GZIP_OR_ZLIB)
         room = self._max_bytes
         assert isinstance(response.stream, httpx.AsyncByteStream)
         async for received in response.stream:

@@ -160,6 +160,7 @@ class _Watch:
 
     def __exit__(self, *_: object) -> None:
         self._pending.cancel()
+        del self._pending  # Else a cycle keeps the request's invoices until a full collection.
 
     def _begin(self) -> None:
         self._pending = asyncio.create_task(self._watch())

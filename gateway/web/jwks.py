@@ -13,7 +13,8 @@ from gateway.model.errors import AuthUnavailable, GatewayError
 from gateway.model.rate import Rate
 from gateway.store.window import SlidingWindow
 from gateway.telemetry.logs import log
-from gateway.upstream.wire import CONNECTION_FAULTS, Wire
+from gateway.upstream.transport import CONNECTION_FAULTS
+from gateway.upstream.wire import Wire
 
 FRESH_SECONDS = 600
 """A key that was withdrawn stops working within this."""
@@ -29,7 +30,6 @@ class Jwks:
     def __init__(
         self, url: str, transport: httpx.AsyncBaseTransport, clock: Callable[[], float]
     ) -> None:
-        self._url = httpx.URL(url)
         self._wire = Wire("jwks", url, {}, MAX_BYTES, transport)
         self._clock = clock
         self._keys: list[Key] = []
@@ -67,7 +67,7 @@ class Jwks:
 
     async def _fetch(self) -> list[Key]:
         async with asyncio.timeout(TIMEOUT_SECONDS):
-            response = await self._wire.send(self._url, self._wire.json_headers)
+            response = await self._wire.send(self._wire.base_target, self._wire.json_headers)
             body = await self._wire.read(response)
         if response.status_code != 200:
             raise ValueError(response.status_code)

@@ -61,6 +61,7 @@ class Lane:
         self._route = route
         self._errand = errand
         self._today = today
+        self._is_filtered = route.wanted.has_conditions
         self._opened_at = position
         self._required = errand.required | route.wanted.parts
         ordering = frozenset() if errand.is_scan else {Part.ISSUE_DATE}
@@ -68,7 +69,7 @@ class Lane:
         needs = Needs(self._looked_up_for, errand.welcome)
         self.look_ups = LookUps(self.source, needs, errand.budget)
         self._walk: Walk = (
-            PageWalk(self.source, route.listing, None if errand.is_scan else self._rank_of)
+            PageWalk(self.source, route.listing, None if errand.is_scan else self.look_ups.rank_of)
             if isinstance(self.source.adapter, SortedAdapter)
             else IndexWalk(self.source, route.listing, route.wanted.customers)
         )
@@ -136,13 +137,11 @@ class Lane:
             return await self._retry_owed()
         walk = self._walk
         slot, snapshot = walk.stretch.slots[walk.index], None
-        if self._is_ruled_out(slot):
-            pass
-        elif slot.error:
+        if slot.error:
             self._errand.problems.of_invoice(self.source.name, slot.native_id, slot.error)
-        else:
+        elif not (self._is_filtered and self._is_ruled_out(slot)):
             snapshot = self._at_hand(slot) or await self._look_up(slot, room)
-        if snapshot and not self.wanted.verdict(snapshot.value, self._today):
+        if snapshot and self._is_filtered and not self.wanted.verdict(snapshot.value, self._today):
             snapshot = None
             self._misses += 1
         self._ceiling = self.head
@@ -243,6 +242,8 @@ class Lane:
                 return snapshot
             # A filter that keeps missing needs wider waves than the page has room for.
             wanted = min(MAX_WAVE, max(room, self._misses))
+            if not self.look_ups.outcomes:  # The first wave is one round trip, and often enough.
+                wanted = min(wanted, self.source.reads.upstream.max_concurrency)
             # Reading ahead must not take the calls that another lane needs for its next row.
             share = self.look_ups.budget.left // (2 * self._errand.lanes)
             await self.look_ups.read(self._wave(min(wanted, share)))
@@ -300,11 +301,3 @@ class Lane:
             outcome = None
         self._note_place()
         return outcome if outcome and self.wanted.verdict(outcome.value, self._today) else None
-
-    async def _rank_of(self, slot: Slot) -> int | None:
-        needs = Needs(frozenset({Part.ISSUE_DATE}))
-        try:
-            found = await self.source.invoice(slot.native_id or "", needs, self.look_ups.budget)
-        except ProviderBadResponse:
-            return None
-        return rank(found.value) if found else None

@@ -2,8 +2,9 @@
 
 import asyncio
 
+from gateway.invoices.ordering import Slot, rank
 from gateway.invoices.source import Snapshot, Source
-from gateway.model.errors import GatewayError, ProviderTimeout
+from gateway.model.errors import GatewayError, ProviderBadResponse, ProviderTimeout
 from gateway.model.parts import Needs
 from gateway.store.memory import Entry
 from gateway.upstream.budget import CallBudget
@@ -37,6 +38,14 @@ class LookUps:
             if isinstance(failure, ProviderTimeout):
                 self.give_up(failure)
             self.any_succeeded |= failure is None
+
+    async def rank_of(self, slot: Slot) -> int | None:
+        """For a walk that has lost its place. None if it is undated, gone or unreadable."""
+        try:
+            found = await self._source.invoice(slot.native_id or "", self._needs, self.budget)
+        except ProviderBadResponse:
+            return None
+        return rank(found.value) if found else None
 
     async def _one(self, native_id: str) -> Outcome:
         is_kept = self._count <= KEPT_LOOK_UPS

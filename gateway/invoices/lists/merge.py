@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Callable
 from datetime import date
 from operator import attrgetter
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from gateway.invoices.lists.lanes import Errand, Lane, Place
 from gateway.invoices.lists.plans import Plan
@@ -22,17 +23,17 @@ MARKS_PER_LANE = range(4, 17)
 OWED_PER_CURSOR = 10
 OWED_PER_LANE = 2
 
-_head = attrgetter("head")
+_head, _place = attrgetter("head"), attrgetter("place")
 
 
-class Spot(NamedTuple):
+class Spot(Struct, frozen=True):
     """A point in the merged list. Most are never turned into a cursor."""
 
     frontier: int
     places: list[Place | None]
 
 
-class Pick(NamedTuple):
+class Pick(Struct, frozen=True):
     snapshot: Snapshot
     lane: Lane
     spot: Spot
@@ -69,22 +70,21 @@ class Merge:
 
     async def pick(self, first: int) -> list[Pick]:
         lanes, picks = self._lanes, list[Pick]()
-        opened = await asyncio.gather(*(self._find_head(lane, first) for lane in lanes))
+        opened = await asyncio.gather(*(self._open(lane, first) for lane in lanes))
         live = self._live = [lane for lane, has_head in zip(lanes, opened, strict=True) if has_head]
-        while live and not self._must_stop():
+        room = first
+        while live and room and not (self._is_starved or self._problems.is_full):
             lane = max(live, key=_head)
             try:
-                snapshot = await lane.take(first - len(picks))
+                snapshot = await lane.take(room)
+                self._frontier = lane.head
+                if snapshot is not None:
+                    picks.append(Pick(snapshot, lane, self.spot()))
+                    room -= 1
+                if room and not await lane.find_head(room):
+                    live.remove(lane)
             except GatewayError as failure:
                 self._fail(lane, failure)
-                live.remove(lane)
-                continue
-            self._frontier = lane.head
-            if snapshot is not None:
-                picks.append(Pick(snapshot, lane, self.spot()))
-                if len(picks) == first:
-                    break
-            if not await self._find_head(lane, first - len(picks)):
                 live.remove(lane)
         return picks
 
@@ -95,7 +95,7 @@ class Merge:
         )
 
     def spot(self) -> Spot:
-        return Spot(self._frontier, [lane.place for lane in self._lanes])
+        return Spot(self._frontier, list(map(_place, self._lanes)))
 
     def cursor(self, spot: Spot) -> str:
         positions = [
@@ -122,7 +122,7 @@ class Merge:
             )
         return positions
 
-    async def _find_head(self, lane: Lane, room: int) -> bool:
+    async def _open(self, lane: Lane, room: int) -> bool:
         try:
             return await lane.find_head(room)
         except GatewayError as failure:
@@ -136,6 +136,3 @@ class Merge:
         # But if nothing has moved yet, the rest go first, so that paging always advances.
         if isinstance(failure, LimitExceeded) and any(other.steps for other in self._lanes):
             self._is_starved = True
-
-    def _must_stop(self) -> bool:
-        return self._is_starved or self._problems.is_full

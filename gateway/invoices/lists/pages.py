@@ -1,8 +1,7 @@
-"""A page of the merged list, as its readers see it."""
+"""A page of the merged list, as its readers see it. Cursors are made only if they are selected."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 from gateway.invoices.lists.merge import Spot
 from gateway.invoices.lists.problems import SourceError
@@ -20,23 +19,24 @@ class Edge:
         return self._seal(self._spot)
 
 
-@dataclass
+@dataclass(slots=True)
 class InvoicePage:
-    edges: list[Edge]
+    nodes: list[Snapshot]
     source_errors: list[SourceError]
     has_next_page: bool
     has_previous_page: bool
+    _spots: list[Spot]
     _end: Spot | None
     _seal: Callable[[Spot], str]
 
     @property
-    def nodes(self) -> list[Snapshot]:
-        return [edge.node for edge in self.edges]
+    def edges(self) -> list[Edge]:
+        return [Edge(*pair, self._seal) for pair in zip(self.nodes, self._spots, strict=True)]
 
     @property
     def start_cursor(self) -> str | None:
-        return self.edges[0].cursor if self.edges else None
+        return self._seal(self._spots[0]) if self._spots else None
 
-    @cached_property
+    @property
     def end_cursor(self) -> str | None:
         return None if self._end is None else self._seal(self._end)

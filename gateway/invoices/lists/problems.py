@@ -19,13 +19,7 @@ class Problems:
     def __init__(self, is_for_staff: bool) -> None:
         self._is_for_staff = is_for_staff
         self._found: dict[SourceError, None] = {}
-
-    def __bool__(self) -> bool:
-        return bool(self._found)
-
-    @property
-    def is_full(self) -> bool:
-        return len(self._found) >= MAX_PROBLEMS
+        self.is_full = False
 
     def of_source(self, source: str, error: GatewayError) -> None:
         self._found[SourceError(source, None, error.code, str(error))] = None
@@ -37,6 +31,7 @@ class Problems:
             self._found[SourceError(source, None, error.code, message)] = None
         elif not self.is_full:
             self._found[SourceError(source, native_id, error.code, str(error))] = None
+            self.is_full = len(self._found) >= MAX_PROBLEMS
 
     def listed(self) -> list[SourceError]:
         return sorted(self._found, key=lambda problem: problem.source)

@@ -16,6 +16,7 @@ from gateway.model.money import Money
 from gateway.model.parts import ALL_PARTS, Part, Parts
 from gateway.model.records import Customer, Invoice, Order, Transaction
 from gateway.providers.base import DetailTypes, PdfLocation, SortedAdapter, by_customer, target
+from gateway.providers.checks import check_lines, check_totals
 from gateway.providers.easytools import details, mapping
 from gateway.providers.fields import Fields
 from gateway.providers.listing import Listing, Page
@@ -100,7 +101,7 @@ class EasyTools(SortedAdapter):
             return None
         found = mapping.summary(fields)
         invoice_id, total = found["native_id"], found["total"]
-        found |= mapping.detail(fields, total)
+        found |= mapping.detail(fields)
         if "transaction" in sections:
             found |= self._included_payment(fields, invoice_id, total)
         if "order" in sections:
@@ -110,7 +111,9 @@ class EasyTools(SortedAdapter):
             found |= {"customer": customer, "customer_id": customer.native_id}
         if "corrections" in sections:
             found["corrections"] = mapping.corrections(fields, self.source, invoice_id)
-        if Part.RAW in parts:
+        if Part.WARNINGS in parts:
+            check_totals(fields, total, found["net_total"], found["tax_total"])
+            check_lines(fields, [line.gross_amount for line in found["line_items"] or ()], total)
             found |= {"warnings": fields.warnings, "raw": answer.body}
         return Invoice(holds=parts, source=self.source, **found)
 

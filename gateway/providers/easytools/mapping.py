@@ -12,7 +12,7 @@ from gateway.model.enums import (
 )
 from gateway.model.money import Money
 from gateway.model.records import BillingDetails, Correction, Ksef, LineItem
-from gateway.providers.checks import check_lines, check_totals, payment_status
+from gateway.providers.checks import payment_status
 from gateway.providers.easytools.details import EasyToolsDetails
 from gateway.providers.fields import Fields
 
@@ -42,17 +42,13 @@ def summary(fields: Fields) -> dict[str, Any]:
     }
 
 
-def detail(fields: Fields, total: Money) -> dict[str, Any]:
+def detail(fields: Fields) -> dict[str, Any]:
     """The attributes that every look-up adds, whatever its `include`."""
-    net, tax = fields.money("net_total"), fields.money("tax_total")
-    lines = fields.each("line_items", _line)
-    check_totals(fields, total, net, tax)
-    check_lines(fields, [line.gross_amount for line in lines or ()], total)
     fields.ignore("download_url", "transaction", "order", "customer", "corrections")
     return {
-        "net_total": net,
-        "tax_total": tax,
-        "line_items": lines,
+        "net_total": fields.money("net_total"),
+        "tax_total": fields.money("tax_total"),
+        "line_items": fields.each("line_items", _line),
         "bill_to": _bill_to(fields.child("billing_data")),
         "correction_of": fields.id("correction_of"),
         "ksef": _ksef(fields.child("ksef")),

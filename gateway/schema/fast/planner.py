@@ -16,6 +16,7 @@ from graphql import (
     GraphQLScalarType,
     GraphQLSchema,
     OperationDefinitionNode,
+    get_nullable_type,
 )
 from graphql.execution import VariableValues
 from graphql.execution.collect_fields import (
@@ -91,13 +92,7 @@ class Planner:
         as_is = _passes_unchanged(field.type)
 
         if own.base_resolver is None:
-            attribute = own.python_name
-
-            def read(source: Any, run: Run) -> Any:
-                value = getattr(source, attribute)
-                return value if type(value) is as_is else complete(value, run)
-
-            return read
+            return _attribute(own.python_name, field.type, as_is, complete)
 
         resolve = resolver(self._types, field, [detail.node for detail in details])
 
@@ -144,9 +139,29 @@ class Planner:
         return complete
 
 
+def _attribute(name: str, type_: Any, as_is: type | None, complete: Step) -> Step:
+    """Most fields are these, so a scalar's is one call where `complete` would make it two."""
+    nullable = get_nullable_type(type_)
+    if as_is or not isinstance(nullable, GraphQLScalarType):
+
+        def read(source: Any, run: Run) -> Any:
+            value = getattr(source, name)
+            return value if type(value) is as_is else complete(value, run)
+
+        return read
+
+    serialize = nullable.coerce_output_value
+
+    def read_scalar(source: Any, run: Run) -> Any:
+        value = getattr(source, name)
+        return complete(value, run) if value is None else serialize(value)
+
+    return read_scalar
+
+
 def _passes_unchanged(type_: Any) -> type | None:
     """The Python type whose values this GraphQL type serializes as they are."""
-    nullable = type_.of_type if isinstance(type_, GraphQLNonNull) else type_
+    nullable = get_nullable_type(type_)
     return str if is_text(nullable) else bool if nullable is GraphQLBoolean else None
 
 
