@@ -24,9 +24,11 @@ from tests.support.processes import free_port, serving, serving_gateway
 
 PEERS = ("apollo", "yoga", "mercurius")
 MONEY = "{ amount currency }"
-FIELDS = f"""id number kind status issueDate issuedAt total {MONEY} netTotal {MONEY} taxTotal {MONEY}
-    customer {{ name email }}
-    lineItems {{ description quantity taxRate netAmount {MONEY} taxAmount {MONEY} grossAmount {MONEY} }}"""
+FIELDS = f"""id number kind status issueDate issuedAt customer {{ name email }}
+    total {MONEY} netTotal {MONEY} taxTotal {MONEY}
+    lineItems {{
+        description quantity taxRate netAmount {MONEY} taxAmount {MONEY} grossAmount {MONEY}
+    }}"""
 NODES = f"query($ids: [ID!]!) {{ nodes(ids: $ids) {{ ... on Invoice {{ {FIELDS} }} }} }}"
 PAGE = f"{{ invoices(first: 50) {{ nodes {{ {FIELDS} }} pageInfo {{ hasNextPage endCursor }} }} }}"
 MERGED = "Warm, merged page of 50"
@@ -117,7 +119,8 @@ class Comparison:
         connections: int,
         is_warm_up: bool,
     ) -> None:
-        calls, before, seconds = self.replay.calls, sum(os.times()[:4]), self.options.seconds
+        seconds = self.options.warm_up if is_warm_up else self.options.seconds
+        calls, before = self.replay.calls, sum(os.times()[:4])
         load = await tools.wrk(server.url, bodies, self.folder, connections, seconds)
         assert not load.failed, f"{name} failed {load.failed} requests in {case}"
         if not is_warm_up:
@@ -239,6 +242,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3)
+    parser.add_argument("--warm-up", type=int, default=12, help="seconds; V8 needs about ten")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     tools.prepare()
     uvloop.run(main(parser.parse_args()))

@@ -1,4 +1,4 @@
-"""Serves the sandbox's EasyTools answers, rendered beforehand, so that the provider costs little."""
+"""The sandbox's EasyTools answers, rendered beforehand, so that the provider costs little."""
 
 import asyncio
 from dataclasses import replace

@@ -77,4 +77,4 @@ def prepare() -> None:
         raise SystemExit("The benchmarks need Linux, two cores and wrk.")
     os.sched_setaffinity(0, {_CORES[-1]})
     logs.configure("error")
-    gc.set_threshold(20_000, 20, 20)  # As `serve` has it.
+    gc.set_threshold(20_000, 10, 10)  # As `serve` has it.

@@ -39,7 +39,7 @@ class TestCalls:
     async def test_the_first_page_cold_and_warm(self, client, sandbox):
         page = await client.page(selection=HEADER)
         counts = {name: len(simulator.calls) for name, simulator in sandbox.items()}
-        assert counts == {"easytools": 1, "hyfin": 1, "tamio": 1, "aitronos": 2, "alguna": 1 + 20}
+        assert counts == {"easytools": 1, "hyfin": 1, "tamio": 1, "aitronos": 2, "alguna": 1 + 16}
         assert {name for name, _ in page.keys} == set(PROVIDERS)
         forget_calls(sandbox)
         assert (await client.page(selection=HEADER)).edges == page.edges

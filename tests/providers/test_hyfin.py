@@ -25,17 +25,41 @@ def payment(total, status, **others):
     [
         ([], "UNPAID", "0.00", "110.00", "0.00"),
         ([payment(60, "captured"), payment(50, "Settled")], "PAID", "110.00", "0.00", "0.00"),
-        ([payment(10, "paid"), payment(10, "refundFailed")], "PARTIALLY_PAID", "20.00", "90.00", "0.00"),
+        (
+            [payment(10, "paid"), payment(10, "refundFailed")],
+            "PARTIALLY_PAID",
+            "20.00",
+            "90.00",
+            "0.00",
+        ),
         ([payment(110, "refundSettled")], "PAID", "110.00", "0.00", "110.00"),
-        ([payment(110, "captured"), payment(-30, "settled", transaction_type="refund")], "PAID", "110.00", "0.00", "30.00"),
-        ([payment(30, "refundFailed", transaction_type="refund")], "UNPAID", "0.00", "110.00", "0.00"),
+        (
+            [payment(110, "captured"), payment(-30, "settled", transaction_type="refund")],
+            "PAID",
+            "110.00",
+            "0.00",
+            "30.00",
+        ),
+        (
+            [payment(30, "refundFailed", transaction_type="refund")],
+            "UNPAID",
+            "0.00",
+            "110.00",
+            "0.00",
+        ),
         ([payment(110, "captured", active=False)], "UNPAID", "0.00", "110.00", "0.00"),
-        ([payment(110, s) for s in ("declined", "authorized", "voided", "returned")], "UNPAID", "0.00", "110.00", "0.00"),
+        (
+            [payment(110, s) for s in ("declined", "authorized", "voided", "returned")],
+            "UNPAID",
+            "0.00",
+            "110.00",
+            "0.00",
+        ),
         ([{"amount": "120", "status": "captured"}], "PAID", "120.00", "0.00", "0.00"),
         ([payment(110, "chargebacked")], "UNKNOWN", None, None, None),
         (None, "UNKNOWN", None, None, None),
     ],
-)  # fmt: skip
+)
 async def test_what_is_paid_follows_from_the_payments(read, payments, status, paid, due, refunded):
     selection = "paymentStatus amountPaid { amount } amountDue { amount } amountRefunded { amount }"
     found, *figures = (await read(selection, payments=payments)).values()

@@ -25,10 +25,13 @@ async def client(request, start):
         ("customer { name } order { status }", [{"customer", "order"}]),
         ("paymentStatus", [{"transaction"}]),
         ("order { total { amount } createdAt }", [{"order"}, set()]),
-        ("... { a: order { status } } ... on Node { ... on Invoice { corrections { id } } }", [{"order", "corrections"}]),
+        (
+            "... { a: order { status } } ... on Node { ... on Invoice { corrections { id } } }",
+            [{"order", "corrections"}],
+        ),
         ("id customer @skip(if: true) { name } ... @include(if: false) { order { id } }", [set()]),
     ],
-)  # fmt: skip
+)
 async def test_easytools_includes_just_what_is_selected(client, sandbox, selection, expected):
     shop = sandbox["easytools"]
     await client.invoice("easytools", first(shop).id, selection)

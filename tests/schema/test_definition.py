@@ -57,7 +57,10 @@ async def test_formatting_never_rounds(client, sandbox, currency, minor, locale,
     [
         ('{ invoice(source: "nope", nativeId: "1") { id } }', "nope"),
         ('{ node(id: "nope") { id } }', "nope"),
-        ('{ invoice(source: "hyfin", nativeId: "I1001") { total { formatted(locale: "../x") } } }', "locale"),
+        (
+            '{ invoice(source: "hyfin", nativeId: "I1001") { total { formatted(locale: "../x") } } }',
+            "locale",
+        ),
         ("{ invoices(first: 0) { nodes { id } } }", "first"),
         ("{ invoices(first: 100000) { nodes { id } } }", "first"),
         ('{ invoices(after: "nope") { nodes { id } } }', "cursor"),
@@ -66,7 +69,7 @@ async def test_formatting_never_rounds(client, sandbox, currency, minor, locale,
         ('{ totals(filter: { customerIds: ["nope"] }) { isComplete } }', "Customer"),
         ("{ nodes(ids: [%s]) { id } }" % ('"x" ' * 101), "100"),
     ],
-)  # fmt: skip
+)
 async def test_bad_input_is_named(client, query, cause):
     body = await client.ask(query)
     assert codes(body) == ["BAD_USER_INPUT"]

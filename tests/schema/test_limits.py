@@ -21,17 +21,25 @@ def chain(links, spreads=1):
 TOO_MUCH = {
     "tokens": ("{ " + "__typename " * 15_000 + "}", "max_tokens"),
     "comments": ("#\n" * 100_000 + "{ __typename }", "max_tokens"),
+    "long names": ("{ " + ("x" * 1000 + " ") * 400 + "}", "max_tokens"),
+    "repeats": (f"{{ {ONE} {{ {'id ' * 2000} }} }}", "max_merge_steps"),
     "doubling fragments": (chain(40, spreads=2), "max_tokens"),
     "depth": (f"{{ {ONE} {{ " + "correctionOf { " * 14 + "id" + " }" * 16, "max_depth"),
     "aliases": (f"{{ {ONE} {{ {aliases(201)} }} }}", "max_aliases"),
     "scans": (f"{{ {aliases(60, 'totals { isComplete }')} }}", "max_cost"),
-    "pages": (f"{{ {aliases(70, 'invoices(first: 100) { nodes { customer { id } order { id } } }')} }}", "max_cost"),
-    "introspection": (f"{{ __schema {{ {aliases(190, 'types { fields { name args { name type { name } } } }')} }} }}", "max_cost"),
+    "pages": (
+        f"{{ {aliases(70, 'invoices(first: 100) { nodes { customer { id } order { id } } }')} }}",
+        "max_cost",
+    ),
+    "introspection": (
+        f"{{ __schema {{ {aliases(190, 'types { fields { name args { name type { name } } } }')} }} }}",
+        "max_cost",
+    ),
     "nested fields": ("{ a " * 3000 + "}" * 3000, "max_nesting"),
     "nested fragments": ("{" + "... { " * 150 + "__typename" + "}" * 151, "max_nesting"),
     "chained fragments": (chain(1500), "max_nesting"),
     "nested values": ("{ nodes(ids: " + "[" * 5000 + "]" * 5000 + ") { id } }", "max_nesting"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", TOO_MUCH)

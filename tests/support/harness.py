@@ -42,33 +42,17 @@ class Clock:
         self.skipped += seconds
 
 
-class Client:
-    """Requests go straight to the app until `listen` puts a real server in front of it."""
+class Caller:
+    """Talks to a gateway over HTTP."""
 
-    def __init__(self, settings):
-        self.clock = Clock()
-        self.gateway = Gateway(Config.model_validate(settings), clock=self.clock)
-        self.catalog = self.gateway.catalog
-        self.url = "http://localhost"
-        transport = httpx.ASGITransport(self.gateway.app)
-        self.http = httpx.AsyncClient(transport=transport, base_url=self.url)
-        self._serving = None
+    def __init__(self, url):
+        self.connect(url)
 
-    async def listen(self):
-        self._server, listener = _QuietServer(self.gateway), listen("127.0.0.1", 0)
-        self._serving = asyncio.create_task(self._server.serve([listener]))
-        await until(lambda: self._server.started)
-        self.url = address(listener)
-        self.http = httpx.AsyncClient(base_url=self.url, trust_env=False, timeout=30)
-        return self
-
-    async def close(self):
-        await self.http.aclose()
-        if self._serving:
-            self._server.should_exit = True
-            await self._serving
-        else:
-            await self.catalog.close()
+    def connect(self, url, transport=None):
+        self.url, limits = url, httpx.Limits(max_connections=None)
+        self.http = httpx.AsyncClient(
+            base_url=url, transport=transport, limits=limits, trust_env=False, timeout=300
+        )
 
     async def post(self, query, variables=None, token=None, headers=None, **others):
         body = {"query": query, "variables": variables, **others}
@@ -126,6 +110,32 @@ class Client:
     async def deliver(self, source, webhook):
         path, headers, body = webhook
         return await self.http.post(f"/webhooks/{source}{path}", content=body, headers=headers)
+
+
+class Client(Caller):
+    """Requests go straight to the app until `listen` puts a real server in front of it."""
+
+    def __init__(self, settings):
+        self.clock = Clock()
+        self.gateway = Gateway(Config.model_validate(settings), clock=self.clock)
+        self.catalog = self.gateway.catalog
+        self.connect("http://localhost", httpx.ASGITransport(self.gateway.app))
+        self._serving = None
+
+    async def listen(self):
+        self._server, listener = _QuietServer(self.gateway), listen("127.0.0.1", 0)
+        self._serving = asyncio.create_task(self._server.serve([listener]))
+        await until(lambda: self._server.started)
+        self.connect(address(listener))
+        return self
+
+    async def close(self):
+        await self.http.aclose()
+        if self._serving:
+            self._server.should_exit = True
+            await self._serving
+        else:
+            await self.catalog.close()
 
 
 class _QuietServer(Server):

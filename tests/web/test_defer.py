@@ -86,7 +86,8 @@ async def test_the_invoice_arrives_while_its_relation_is_still_held_up(client, s
         "POST", "/graphql", json={"query": query}, headers={"accept": NEW}, timeout=5
     ) as response:
         chunks = response.aiter_bytes()
-        assert parts(head := await anext(chunks))[0]["data"]["invoice"]["number"] == "ALG-00001"
+        head = await anext(chunks)
+        assert parts(head)[0]["data"]["invoice"]["number"] == "ALG-00001"
         release.set()
         whole = merged(parts(head + b"".join([chunk async for chunk in chunks])))
     assert whole["invoice"]["customer"]["name"] == first(sandbox["alguna"]).customer.company

@@ -40,10 +40,14 @@ def persisted(text):
         ("{ nope }", None, "GRAPHQL_VALIDATION_FAILED"),
         ("mutation { __typename }", None, "GRAPHQL_VALIDATION_FAILED"),
         ("query($id: ID!) { node(id: $id) { id } }", {"id": None}, "BAD_USER_INPUT"),
-        ("query($d: Date) { totals(filter: { issuedTo: $d }) { isComplete } }", {"d": "2026-02-30"}, "BAD_USER_INPUT"),
+        (
+            "query($d: Date) { totals(filter: { issuedTo: $d }) { isComplete } }",
+            {"d": "2026-02-30"},
+            "BAD_USER_INPUT",
+        ),
         ("query A { __typename } query B { __typename }", None, "BAD_USER_INPUT"),
     ],
-)  # fmt: skip
+)
 async def test_a_request_error_has_a_code_and_the_status_of_its_media_type(
     client, query, variables, code
 ):
