@@ -1,6 +1,7 @@
 """The `invoice-gateway` command."""
 
 import argparse
+import io
 import sys
 from collections.abc import Callable, Sequence
 
@@ -12,6 +13,8 @@ from gateway.version import VERSION
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0 for success, 1 for a failed query or check, and 2 for wrong use."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A source's name, on an ASCII terminal.
     options = vars(_parser().parse_args(arguments))
     command: Callable[..., int] = options.pop("command")
     try:

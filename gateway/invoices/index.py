@@ -134,7 +134,7 @@ class Index:
         doubtful = set(self._doubtful)
         seen = await self._read_on(sweep, budget, doubtful)
         for native_id in doubtful:
-            if native_id not in seen:
+            if native_id not in seen and native_id in sweep.slots:
                 await self._check(sweep, native_id, budget)
             self._doubtful.discard(native_id)
         return sweep
@@ -176,43 +176,43 @@ class Index:
         return _Sweep(self._reads.clock(), tick())
 
     async def _read_on(self, sweep: _Sweep, budget: CallBudget, watched: set[str]) -> set[str]:
-        """Reads to the end of the list, and gives those of `watched` that it met."""
-        get, seen = partial(self._reads.upstream.get, budget), set()
+        """Reads to the list's end or the scan limit, and gives those of `watched` that it met."""
+        get, seen, count = partial(self._reads.upstream.get, budget), set(), 0
         while True:
             batch = await self._adapter.batch(get, self._listing, sweep.bookmark)
             seen |= watched & {row.native_id for row in batch.rows}
-            if not self._add(sweep, batch):
-                sweep.gaps["full"] = LimitExceeded(
-                    "The source has too many invoices", "max_scan_invoices", self._max_invoices
-                )
-                if self._adapter.has_change_feed and batch.is_last:
-                    sweep.bookmark = batch.bookmark
-                return seen
-            sweep.bookmark = batch.bookmark
-            if batch.is_last:
+            self._add(sweep, batch)
+            sweep.bookmark, count = batch.bookmark, count + len(batch.rows)
+            if batch.is_last or ("full" in sweep.gaps and count >= self._max_invoices):
                 return seen
 
-    def _add(self, sweep: _Sweep, batch: Batch) -> bool:
-        """False if a row did not fit."""
+    def _add(self, sweep: _Sweep, batch: Batch) -> None:
         if batch.expected is not None:
             sweep.sizes.add(batch.expected)
         if batch.gap:
-            sweep.gaps["skipped"] = batch.gap
-        zone, fits = self._adapter.account.timezone, True
+            sweep.gaps["skipped"], sweep.has_changed = batch.gap, True
+        zone = self._adapter.account.timezone
         for number, row in enumerate(batch.rows):
             key = row.native_id or f"\0{sweep.bookmark}:{number}"
             known = sweep.slots.get(key)
-            if known is None and len(sweep.slots) >= self._max_invoices:
-                fits = False
-            elif known is None or row.invoice is None or known.invoice != row.invoice:
+            if known is None or row.invoice is None or known.invoice != row.invoice:
                 # Unreadable rows go on top, where the first page reports them.
                 own_rank = rank_or_creation(row.invoice, zone) if row.invoice else TOP
                 sweep.slots[key] = Slot.of(row, own_rank)
                 sweep.whole.add(key)
                 sweep.has_changed = True
-        sweep.has_changed |= not fits or bool(batch.gap)
+        self._trim(sweep)
         self._lighten(sweep)
-        return fits
+
+    def _trim(self, sweep: _Sweep) -> None:
+        """Drops the oldest. A feed goes on at each refresh, so it comes to hold the newest."""
+        if (excess := len(sweep.slots) - self._max_invoices) <= 0:
+            return
+        problem = "The source has too many invoices"
+        sweep.gaps["full"] = LimitExceeded(problem, "max_scan_invoices", self._max_invoices)
+        for key in heapq.nlargest(excess, sweep.slots, key=lambda key: sort_key(sweep.slots[key])):
+            del sweep.slots[key]
+            sweep.whole.discard(key)
 
     def _lighten(self, sweep: _Sweep) -> None:
         by_age = sorted(sweep.whole, key=lambda key: sort_key(sweep.slots[key]))

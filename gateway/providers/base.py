@@ -64,6 +64,7 @@ class Adapter(ABC):
     direction: ClassVar[Direction] = Direction.RECEIVABLE
     kinds: ClassVar[frozenset[InvoiceKind]] = frozenset({InvoiceKind.INVOICE})
     in_minor_units: ClassVar[bool] = False
+    has_native_status: ClassVar[bool] = True
     has_pdf: ClassVar[bool] = False
     signs_webhooks: ClassVar[bool] = False
     """If not, the secret is a part of the webhook's path."""

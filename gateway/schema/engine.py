@@ -1,7 +1,7 @@
 """Runs operations, whatever carried them here."""
 
 from collections.abc import AsyncGenerator, Callable
-from contextlib import aclosing
+from contextlib import AbstractContextManager, aclosing
 from inspect import isawaitable
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from gateway.schema.errors import format_error, format_refusal
 from gateway.schema.incremental import DeferFormat, Payload, Rewriter
 from gateway.schema.loaders import Loaders
 from gateway.schema.operations import Operation, Operations
+from gateway.telemetry.tracing import Annotate, Headers
 
 encode = fast.encode
 
@@ -51,6 +52,7 @@ class Job(NamedTuple):
     plan: fast.Step | None
     defers: bool
     wants_calls: bool
+    headers: Headers | None
 
 
 class Engine:
@@ -72,6 +74,7 @@ class Engine:
         public_url: Callable[[], str],
         *,
         may_defer: bool = False,
+        headers: Headers | None = None,
     ) -> Job:
         """Raises a GatewayError or Rejected, for `refusal` to put into words."""
         caller, documents = loaders.viewer.caller, self._documents
@@ -92,25 +95,27 @@ class Engine:
         defers = may_defer and operation.size.defers and not operation.is_subscription
         lookahead, plan = operation.variant(variables, caller.is_staff, defers)
         context = Context(loaders, lookahead, public_url)
-        return Job(operation, given, variables, context, plan, defers, params.wants_calls)
+        return Job(operation, given, variables, context, plan, defers, params.wants_calls, headers)
 
     def refusal(self, error: Exception) -> Payload:
         return self._counted({"errors": format_refusal(error)})
 
     async def run(self, job: Job) -> Payload:
         """The whole response to a query. `@defer` has no effect here."""
-        if job.plan is not None:
-            run = fast.Run(job.context, job.variables)
-            data = run.attempt(job.plan, None)
-            if run.is_waiting:
-                await run.settle()
-            if not run.has_failed:
-                return self._with_calls({"data": data}, job)
-        return self._with_calls(self._payload(await self._execute(job, Executor)), job)
+        with self._span(job):
+            if job.plan is not None:
+                run = fast.Run(job.context, job.variables)
+                data = run.attempt(job.plan, None)
+                if run.is_waiting:
+                    await run.settle()
+                if not run.has_failed:
+                    return self._with_calls({"data": data}, job)
+            return self._with_calls(self._payload(await self._execute(job, Executor)), job)
 
     async def run_in_parts(self, job: Job, wire: DeferFormat) -> AsyncGenerator[Payload, None]:
         """One payload without `hasNext` if nothing turns out to be deferred."""
-        result = await self._execute(job, None)
+        with self._span(job):
+            result = await self._execute(job, None)
         if not isinstance(result, ExperimentalIncrementalExecutionResults):
             yield self._with_calls(self._payload(result), job)
             return
@@ -138,6 +143,10 @@ class Engine:
         async with aclosing(events):
             async for result in events:
                 yield self._payload(result)
+
+    def _span(self, job: Job) -> AbstractContextManager[Annotate]:
+        name = {"graphql.operation.name": job.operation.name or ""}
+        return self.catalog.tracing.span("graphql operation", name, job.headers)
 
     async def _execute(self, job: Job, executor: type[Executor[Any]] | None) -> Any:
         result = experimental_execute_incrementally(

@@ -16,7 +16,9 @@ _NO_SPAN: AbstractContextManager[Annotate] = nullcontext(lambda _name, _value: N
 class Tracing:
     """Records nothing."""
 
-    def span(self, name: str, headers: Headers | None = None) -> AbstractContextManager[Annotate]:
+    def span(
+        self, name: str, attributes: Mapping[str, str], headers: Headers | None = None
+    ) -> AbstractContextManager[Annotate]:
         """`headers` gives the HTTP headers that may carry the caller's trace."""
         return _NO_SPAN
 
@@ -42,12 +44,18 @@ class OpenTelemetry(Tracing):
         self._extract = propagate.extract
 
     @contextmanager
-    def span(self, name: str, headers: Headers | None = None) -> Iterator[Annotate]:
+    def span(
+        self, name: str, attributes: Mapping[str, str], headers: Headers | None = None
+    ) -> Iterator[Annotate]:
         carrier = headers() if headers else {}
         context = self._extract(carrier) if "traceparent" in carrier else None
         # An exception's text may quote an invoice, so only its type is recorded.
         with self._tracer.start_as_current_span(
-            name, context, record_exception=False, set_status_on_exception=False
+            name,
+            context,
+            attributes=attributes,
+            record_exception=False,
+            set_status_on_exception=False,
         ) as span:
             try:
                 yield span.set_attribute

@@ -110,7 +110,7 @@ class Upstream:
         timeout: asyncio.Timeout,
     ) -> Answer | httpx.Response:
         began, outcome = time.perf_counter(), "bad_response"
-        with self._tracing.span("provider call") as annotate:
+        with self._tracing.span("provider call", {"gateway.source": self._source}) as annotate:
             try:
                 response = await self._wire.send(target, headers)
                 status = response.status_code
@@ -129,7 +129,6 @@ class Upstream:
                     self._gate.breaker.failed()
                 raise
             finally:
-                annotate("gateway.source", self._source)
                 annotate("gateway.outcome", outcome)
                 self._record(budget, target, outcome, time.perf_counter() - began)
         if status in (408, 429) or status >= 500:

@@ -7,7 +7,7 @@ from functools import partial
 from starlette.types import Receive, Scope, Send
 
 from gateway.model.errors import Forbidden, GatewayError, PersistedQueryNotFound
-from gateway.schema.engine import Engine, Job, Params, encode
+from gateway.schema.engine import Engine, Params, encode
 from gateway.schema.errors import Rejected
 from gateway.schema.incremental import Payload
 from gateway.schema.loaders import Loaders
@@ -34,7 +34,6 @@ class GraphQLOverHttp:
         self._graphiql = graphiql
         self._draining = draining
         self._config = engine.catalog.config
-        self._tracing = engine.catalog.tracing
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         exchange = Exchange(scope, receive, send)
@@ -98,7 +97,9 @@ class GraphQLOverHttp:
         engine, media_type = self._engine, accepts.json or JSON
         try:
             may_defer = bool(accepts.multipart or not accepts.json)
-            job = await engine.admit(asked, loaders, url, may_defer=may_defer)
+            job = await engine.admit(
+                asked, loaders, url, may_defer=may_defer, headers=exchange.text_headers
+            )
             if job.operation.is_subscription and not accepts.event_stream:
                 raise HttpProblem(
                     406, "A subscription needs a WebSocket or Accept: text/event-stream."
@@ -110,31 +111,27 @@ class GraphQLOverHttp:
         if job.operation.is_subscription or not (accepts.json or accepts.multipart):
             events = streams.server_sent(engine, job, self._draining)
             return await exchange.stream(streams.EVENT_STREAM, events)
-        with self._tracing.span("graphql operation", exchange.text_headers) as annotate:
-            annotate("graphql.operation.name", job.operation.name or "")
-            if accepts.multipart and (job.defers or not accepts.json):
-                parts = engine.run_in_parts(job, accepts.multipart)
-                payload = await anext(parts)
-                if "hasNext" in payload or not accepts.json:
-                    headers = streams.multipart_headers(accepts.multipart)
-                    return await exchange.stream(headers, streams.multipart(payload, parts))
-                await parts.aclose()
-            else:
-                with _Watch(exchange, loaders):
-                    payload = await engine.run(job)
+        if accepts.multipart and (job.defers or not accepts.json):
+            parts = engine.run_in_parts(job, accepts.multipart)
+            payload = await anext(parts)
+            if "hasNext" in payload or not accepts.json:
+                headers = streams.multipart_headers(accepts.multipart)
+                return await exchange.stream(headers, streams.multipart(payload, parts))
+            await parts.aclose()
+        else:
+            with _Watch(exchange, loaders):
+                payload = await engine.run(job)
         with_etag = exchange.scope["method"] == "GET" and "errors" not in payload
         return await exchange.respond(200, encode(payload), media_type, with_etag=with_etag)
 
     async def _in_batch(self, asked: Params, loaders: Loaders, url: Callable[[], str]) -> Payload:
         try:
-            job: Job = await self._engine.admit(asked, loaders, url)
+            job = await self._engine.admit(asked, loaders, url)
             if job.operation.is_subscription:
                 raise HttpProblem(400, "A subscription cannot be part of a batch.")
         except (GatewayError, Rejected) as error:
             return self._engine.refusal(error)
-        with self._tracing.span("graphql operation") as annotate:
-            annotate("graphql.operation.name", job.operation.name or "")
-            return await self._engine.run(job)
+        return await self._engine.run(job)
 
 
 def _refusal_status(error: Exception, accepts: Accepted) -> int:

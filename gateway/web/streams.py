@@ -43,7 +43,10 @@ async def multipart(
 
 async def results(engine: Engine, job: Job) -> AsyncGenerator[Payload, None]:
     """Any operation's results. A subscription's end, with an error, when the token expires."""
-    if not job.operation.is_subscription:
+    if not (job.operation.is_subscription or job.defers):
+        yield await engine.run(job)
+        return
+    if job.defers:
         async with aclosing(engine.run_in_parts(job, DeferFormat.CURRENT)) as parts:
             async for part in parts:
                 yield part

@@ -20,9 +20,12 @@ function newClient(options = {}) {
   return new ApolloClient({ link: new HttpLink({ uri: url }), cache, ...options });
 }
 
+// The demo pays and adds recent invoices as it runs, so these tests keep to older ones.
+const BEFORE = new Date(Date.now() - 60 * 86_400_000).toISOString().slice(0, 10);
+
 const LIST = gql`
   query List($after: String) {
-    invoices(first: 40, after: $after) {
+    invoices(first: 40, after: $after, filter: { issuedTo: "${BEFORE}" }) {
       edges { node { id source { name } total { amount } customer { id name } lineItems { description } } }
       pageInfo { hasNextPage endCursor }
     }
@@ -75,7 +78,7 @@ test("batching sends one request", async () => {
 for (const Handler of [Defer20220824Handler, GraphQL17Alpha9Handler]) {
   test(`@defer with ${Handler.name} merges to the plain answer`, async () => {
     const document = (directive) => gql`{
-      invoices(first: 3, filter: { sources: ["alguna"], issuedTo: "2999-01-01", paymentStatus: [PARTIALLY_PAID, PAID] }) {
+      invoices(first: 3, filter: { sources: ["alguna"], issuedTo: "${BEFORE}", status: [ISSUED] }) {
         nodes { id customer { id } ... ${directive} { customer { id name } transactions { id status } } }
       }
     }`;

@@ -1,14 +1,15 @@
 import base64
 import hashlib
 import os
+import re
 
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from gateway.web.graphiql import ASSETS, examples
+from gateway.web.graphiql import ASSETS, CDN, examples
 from tests.support.harness import AUTH, STAFF_KEY, program
 
-SHOWN_BY_EACH_EXAMPLE = ['"FV/0001"', '"easytools"', '"DAYS_1_30"', '"SEND_ERROR"', '"PAID"']
+SHOWN_BY_EACH_EXAMPLE = ['"FV/0001"', '"ISSUED"', '"DAYS_1_30"', '"SEND_ERROR"', '"PAID"']
 
 
 @pytest.fixture
@@ -53,6 +54,16 @@ async def test_the_token_and_the_provider_calls(page, start, node_modules):
     assert '"providerCalls"' in await run_tab(page, 0, '"FV/0001"')
     assert STAFF_KEY not in await page.evaluate("JSON.stringify(localStorage)")
     assert (await client.http.get("/graphiql/graphiql/package.json")).status_code == 404
+
+
+async def test_the_default_page_works_with_the_cdns_addresses(page, start, node_modules):
+    async def stand_in_for_the_cdn(route):
+        path = re.sub(r"@[\d.]+/", "/", route.request.url.removeprefix(CDN))
+        await route.fulfill(path=node_modules / path, headers={"access-control-allow-origin": "*"})
+
+    await page.route(f"{CDN}**", stand_in_for_the_cdn)
+    await page.goto((await start().listen()).url)
+    assert '"errors"' not in await run_tab(page, 0, '"FV/0001"')
 
 
 @pytest.mark.parametrize("asset", ASSETS, ids=lambda asset: asset.local_path)

@@ -94,3 +94,11 @@ async def test_aitronos_is_read_again_if_it_changes_on_the_way(start, sandbox, m
     assert {
         native_id for _, native_id in await start("aitronos").all_keys()
     } == simulator.bills.keys()
+
+
+async def test_a_full_index_of_a_feed_comes_to_hold_the_newest(start, hyfin):
+    client = start("hyfin", limits={"max_scan_invoices": 25})
+    for _ in range(3):
+        page = await client.page(20)
+        client.clock.skip(31)
+    assert page.keys == [("hyfin", native_id) for native_id in list(hyfin.bills)[:-21:-1]]

@@ -41,6 +41,7 @@ class Hyfin(UnsortedAdapter):
             Part.KSEF,
         }
     )
+    has_native_status = False
     has_change_feed = True
     detail_types = DetailTypes(
         details.HyfinDetails,

@@ -184,8 +184,9 @@ def _list(item: Step, is_nullable: bool) -> Step:
     def complete(values: Any, run: Run) -> Any:
         if values is None and is_nullable:
             return None
+        # A failed item must not leave the futures after it unwatched.
         return [
-            run.later(value, item) if isinstance(value, _AWAITABLE) else item(value, run)
+            run.later(value, item) if isinstance(value, _AWAITABLE) else run.attempt(item, value)
             for value in values
         ]
 

@@ -46,6 +46,7 @@ class Run:
             return step(value, self)
         except Exception:
             self.has_failed = True
+            self.impurities += 1  # So that the hole is not kept.
             return None
 
     def later(self, awaitable: Awaitable[Any], complete: Step) -> Later:

@@ -146,12 +146,14 @@ class Subscription:
         needs = context.lookahead.needs(info.field_nodes)
         chosen = context.viewer.sources(None if sources is strawberry.UNSET else sources)
         names = frozenset(source.name for source in chosen)
+        tracing = context.viewer.catalog.tracing
         with context.viewer.catalog.changes.subscribed(names) as subscriber:
             while True:
                 source, native_id = await subscriber.next()
                 context.renew()
                 try:
-                    changed = await context.viewer.invoice(source, native_id, needs)
+                    with tracing.span("subscription event", {"gateway.source": source}):
+                        changed = await context.viewer.invoice(source, native_id, needs)
                 except GatewayError as failure:
                     # To a customer, even the failure would tell of what may be another's invoice.
                     if context.viewer.caller.is_staff:

@@ -10,8 +10,10 @@ def _provider(root: source.Source) -> Provider:
 
 
 def _unsupported_fields(root: source.Source) -> list[str]:
-    names = [to_camel_case(part) for part in root.adapter.unsupported]
-    return sorted(names if root.adapter.has_pdf else [*names, "pdf"])
+    adapter = root.adapter
+    others = {"pdf": adapter.has_pdf, "nativeStatus": adapter.has_native_status}
+    lacking = [name for name, is_offered in others.items() if not is_offered]
+    return sorted([*lacking, *map(to_camel_case, adapter.unsupported)])
 
 
 @described
