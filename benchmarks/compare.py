@@ -92,7 +92,9 @@ class Comparison:
                     merged = await stack.enter_async_context(
                         self.gateway(self.sandbox.sources(), ttl)
                     )
-                    cases.append((MERGED, "gateway", merged, [{"query": PAGE}], CONNECTIONS[50]))
+                    # Just before the case that it is compared with.
+                    page = (MERGED, "gateway", merged, [{"query": PAGE}], CONNECTIONS[50])
+                    cases.insert(len(servers), page)
                 # The servers take turns within each round, so a slow minute slows them all.
                 for round_number in range(self.options.rounds + 1):
                     for case in cases:

@@ -37,10 +37,10 @@ class Caller:
 
     def may_see(self, invoice: Invoice) -> bool:
         """A record that does not hold its customer's id is no customer's."""
-        if not self.may_use(invoice.source):
+        if self.sources is not None and invoice.source not in self.sources:
             return False
         return self.customers is None or (
-            invoice.customer_id in self.customers[invoice.source]
+            invoice.customer_id in self.customers.get(invoice.source, ())
             and invoice.status in _SHOWN_TO_CUSTOMERS
         )
 

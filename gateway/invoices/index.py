@@ -89,10 +89,13 @@ class Index:
         self._doubtful: set[str] = set()
         self._one_sweep = asyncio.Lock()
 
+    def cached(self) -> Entry[Sorted] | None:
+        return self._entry if self._entry and self._reads.is_fresh(self._entry, LISTS) else None
+
     async def current(self, budget: CallBudget) -> Entry[Sorted]:
-        if self._entry and self._reads.is_fresh(self._entry, LISTS):
+        if cached := self.cached():
             self._reads.count["hit"]()
-            return self._entry
+            return cached
         try:
             entry: Entry[Sorted] = await self._reads.fly(
                 self._listing, LISTS, budget, partial(self._refresh, budget)
@@ -110,8 +113,8 @@ class Index:
 
     async def _refresh(self, budget: CallBudget) -> Entry[Sorted]:
         async with self._one_sweep:
-            if self._entry and self._reads.is_fresh(self._entry, LISTS):
-                return self._entry
+            if cached := self.cached():
+                return cached
             self._reads.count["miss"]()
             if self._adapter.has_change_feed:
                 sweep = await self._follow_changes(budget)

@@ -1,7 +1,7 @@
 """One source's reads: from memory, else from the shared store, else from the provider, once."""
 
 import hashlib
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Hashable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -26,7 +26,7 @@ from gateway.upstream.client import Upstream
 
 T = TypeVar("T")
 
-Key = tuple[str, ...]
+Key = tuple[Hashable, ...]
 """Starts with the source's name, so nothing crosses between sources."""
 
 # What an entry weighs, fitted to the process's memory in `make bench-resilience`.

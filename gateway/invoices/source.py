@@ -6,7 +6,7 @@ from typing import Any
 from gateway.invoices.evictions import LISTS
 from gateway.invoices.index import Index
 from gateway.invoices.ordering import Sheet, Slot
-from gateway.invoices.reads import BYTES_PER_ENTRY, Read, Reads
+from gateway.invoices.reads import BYTES_PER_ENTRY, Key, Read, Reads
 from gateway.model.errors import GatewayError, ProviderBadResponse
 from gateway.model.http import Get
 from gateway.model.parts import NO_PARTS, Needs, Part, Parts
@@ -134,9 +134,13 @@ class Source:
             rows, is_last, extent = await adapter.page(get, listing, number)
             return Sheet([Slot.of(row) for row in rows], is_last, extent)
 
-        return Read(
-            (self.name, "page", repr(listing.params), str(number)), LISTS, run, note, is_kept
-        )
+        return Read(self._page_key(listing, number), LISTS, run, note, is_kept)
+
+    def cached_page(self, listing: Listing, number: int) -> Entry[Sheet] | None:
+        return self.reads.fresh(self._page_key(listing, number), LISTS)
+
+    def _page_key(self, listing: Listing, number: int) -> Key:
+        return (self.name, "page", listing.params, number)
 
     def index(self, listing: Listing) -> Index:
         assert isinstance(self.adapter, UnsortedAdapter)

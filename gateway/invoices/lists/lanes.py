@@ -58,7 +58,7 @@ class Lane:
 
     def __init__(self, route: Route, errand: Errand, position: Position, today: date) -> None:
         self.source, self.wanted = route.source, route.wanted
-        self._route = route
+        self._max_steps = max(1, route.max_invoices)
         self._errand = errand
         self._today = today
         self._is_filtered = route.wanted.has_conditions
@@ -91,6 +91,11 @@ class Lane:
         self.head = BOTTOM
         """The rank of the next row."""
         self.place: Place | None = None
+
+    @property
+    def opens_at_once(self) -> bool:
+        """Whether the first `find_head` will hardly have to wait. A filter may skip any number."""
+        return not self._is_filtered and self._walk.is_at_hand(self._opened_at)
 
     async def find_head(self, room: int) -> bool:
         """False at the end. `room` is how many more invoices are wanted."""
@@ -128,7 +133,7 @@ class Lane:
                 return False
             self._check_scan_limit()
             # An undated row stands right behind the row before it.
-            self.head = self._ceiling if row_rank is None else min(row_rank, self._ceiling)
+            self.head = self._ceiling if row_rank is None or row_rank > self._ceiling else row_rank
             return True
 
     async def take(self, room: int) -> Snapshot | None:
@@ -177,10 +182,12 @@ class Lane:
         if place is None:
             return self._opened_at
         stretch, index, ceiling, owed = place
+        position = self._walk.position(stretch, index, min(ceiling, frontier), marks)
+        if not owed:
+            return position
         # A try counts only if the source otherwise worked: an outage is not the invoice's fault.
         counts = self.look_ups.any_succeeded or not has_failed
         tried = ((id_, tries + (counts and id_ in self._retried)) for id_, tries in owed)
-        position = self._walk.position(stretch, index, min(ceiling, frontier), marks)
         return replace(position, owed=tuple(debt for debt in tried if debt[1] < MAX_OWED_TRIES))
 
     async def _open(self) -> None:
@@ -200,15 +207,16 @@ class Lane:
             self.look_ups.give_up(failure)
 
     def _step(self) -> None:
-        self._walk.index += 1
+        walk = self._walk
+        walk.index += 1
         self.steps += 1
-        self._note_place()
+        self.place = (walk.stretch, walk.index, self._ceiling, self._owed)
 
     def _note_place(self) -> None:
         self.place = (self._walk.stretch, self._walk.index, self._ceiling, self._owed)
 
     def _check_scan_limit(self) -> None:
-        if self.steps >= max(1, self._route.max_invoices):
+        if self.steps >= self._max_steps:
             limit = self.source.max_scan_invoices
             raise LimitExceeded("Too many invoices to go through", "max_scan_invoices", limit)
 

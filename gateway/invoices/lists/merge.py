@@ -70,8 +70,12 @@ class Merge:
 
     async def pick(self, first: int) -> list[Pick]:
         lanes, picks = self._lanes, list[Pick]()
-        opened = await asyncio.gather(*(self._open(lane, first) for lane in lanes))
-        live = self._live = [lane for lane, has_head in zip(lanes, opened, strict=True) if has_head]
+        # Tasks are for lanes that must wait. For the others they would cost more than the work.
+        waiting = [lane for lane in lanes if not lane.opens_at_once]
+        opening = asyncio.gather(*(self._open(lane, first) for lane in waiting))
+        has_head = {lane: await self._open(lane, first) for lane in lanes if lane not in waiting}
+        has_head.update(zip(waiting, await opening, strict=True))
+        live = self._live = [lane for lane in lanes if has_head[lane]]
         room = first
         while live and room and not (self._is_starved or self._problems.is_full):
             lane = max(live, key=_head)

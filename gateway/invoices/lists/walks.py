@@ -11,11 +11,14 @@ from gateway.invoices.ordering import ID_BYTES, MARK_BYTES, Position, Sheet, Slo
 from gateway.invoices.reads import Read
 from gateway.invoices.source import Source
 from gateway.model.errors import GatewayError, ProviderBadResponse
+from gateway.model.parts import Part
 from gateway.providers.listing import Listing
 from gateway.store.memory import Entry, Note, tick
 from gateway.upstream.budget import CallBudget
 
 RankOf = Callable[[Slot], Awaitable[int | None]]
+
+_RANKED = frozenset({Part.ISSUE_DATE})
 
 MARKS_AT_HAND = 100
 KEPT_PAGES = 40
@@ -45,6 +48,10 @@ class Walk(ABC):
         """The id hashes of rows that were read already, and may come again when the list shifts."""
 
     @abstractmethod
+    def is_at_hand(self, position: Position) -> bool:
+        """Whether the first row after `position`, and its rank, are in the cache."""
+
+    @abstractmethod
     async def open(self, position: Position, budget: CallBudget) -> None:
         """Goes to the first row after `position`."""
 
@@ -67,6 +74,9 @@ class IndexWalk(Walk):
         super().__init__(source, listing)
         self._customers = customers
         self._opened_at = Position()
+
+    def is_at_hand(self, position: Position) -> bool:
+        return self._source.index(self._listing).cached() is not None
 
     async def open(self, position: Position, budget: CallBudget) -> None:
         entry = await self._source.index(self._listing).current(budget)
@@ -101,11 +111,22 @@ class PageWalk(Walk):
         self._began = tick()
         self._pages_read = 0
 
+    def is_at_hand(self, position: Position) -> bool:
+        entry = self._source.cached_page(self._listing, position.page)
+        if entry is None:
+            return False
+        slots = entry.value.slots
+        start = _after_marks(slots, position.behind)
+        if start is None or start == len(slots):
+            return False
+        head = slots[start]
+        return head.is_placed or bool(self._source.cached(head.native_id or "", _RANKED))
+
     async def open(self, position: Position, budget: CallBudget) -> None:
         self.passed = {mark[:ID_BYTES] for mark in split_marks(position.behind)}
         number = position.page if position.behind else 1
         entry = await self._page(number, budget)
-        start = _after_marks(entry.value.slots, position.behind) if position.behind else 0
+        start = _after_marks(entry.value.slots, position.behind)
         if start is None:
             await self._seek(position, budget, {number: entry} if self._is_live(entry) else {})
         else:
@@ -263,11 +284,13 @@ class PageWalk(Walk):
 
 
 def _marks(slots: list[Slot]) -> bytes:
-    return b"".join(slot.mark for slot in slots)
+    return b"".join([slot.mark for slot in slots])
 
 
 def _after_marks(slots: list[Slot], behind: bytes) -> int | None:
     """The index after the most recently read row that is among the slots."""
+    if not behind:
+        return 0
     places = {slot.mark: index for index, slot in enumerate(slots) if slot.native_id}
     marks = reversed(split_marks(behind))
     return next((places[mark] + 1 for mark in marks if mark in places), None)
