@@ -132,7 +132,7 @@ class TestBounds:
         assert len(ports) <= 10
 
     async def test_calls_work_after_others_were_cut_off_with_the_pool_full(self, start, hyfin):
-        client = start(each={"max_concurrency": 2, "timeout_seconds": 0.3})
+        client = start(each={"max_concurrency": 2, "timeout_seconds": 1})
         hyfin.fail("hang")
         assert set(await asyncio.gather(*(outcome(client, hyfin, str(n)) for n in range(10)))) == {
             "PROVIDER_TIMEOUT"

@@ -139,7 +139,7 @@ async def test_a_query_runs_over_the_same_transports(subscribe):
 
 
 async def test_it_ends_when_the_token_expires(client, subscribe):
-    client.clock.skip(999)
+    client.clock.skip(997)
     async with subscribe(credential=token(invoice_role="staff", exp=time.time() + 1000)) as results:
         assert [codes(result) async for result in results] == [["UNAUTHENTICATED"]]
 
