@@ -16,6 +16,7 @@ from pydantic import (
     ValidationInfo,
 )
 
+from gateway.model.money import is_currency_code
 from gateway.model.rate import Rate
 
 
@@ -78,7 +79,7 @@ def _origin(text: str) -> str:
 
 
 def _currency(text: str) -> str:
-    if not (len(text) == 3 and text.isascii() and text.isalpha()):
+    if not is_currency_code(text):
         raise ValueError("write a three-letter ISO 4217 code, such as USD")
     return text.upper()
 

@@ -25,6 +25,11 @@ _TOO_LARGE: int = 10**MAX_DIGITS
 _ZEROS = [Decimal(0).scaleb(-digits) for digits in range(MAX_DIGITS)]
 
 
+def is_currency_code(text: str) -> bool:
+    """By its shape, in either letter case. A retired code is still a code."""
+    return len(text) == 3 and text.isascii() and text.isalpha()
+
+
 def digits_of(currency: str) -> int:
     return ISO_DIGITS.get(currency, ASSUMED_DIGITS)
 

@@ -10,7 +10,14 @@ from gateway.model.details import BigInt, Details, Json, declared
 from gateway.model.enums import WarningCode
 from gateway.model.errors import ProviderBadResponse, quoted
 from gateway.model.ids import is_native_id
-from gateway.model.money import ASSUMED_DIGITS, ISO_DIGITS, Money, to_decimal, trimmed
+from gateway.model.money import (
+    ASSUMED_DIGITS,
+    ISO_DIGITS,
+    Money,
+    is_currency_code,
+    to_decimal,
+    trimmed,
+)
 from gateway.model.records import Address, DataWarning, Period, Warnings
 from gateway.providers.account import Account
 from gateway.providers.values import status_key, to_country, to_moment
@@ -204,7 +211,7 @@ class Fields:
         code = value.strip().upper() if type(value) is str else ""
         if code == self._currency:
             return code
-        is_code = len(code) == 3 and code.isascii() and code.isalpha()
+        is_code = is_currency_code(code)
         return self.use_currency(code if is_code else self.unreadable(key, "a currency code"))
 
     def money(self, key: str) -> Money | None:

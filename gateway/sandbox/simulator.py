@@ -199,7 +199,7 @@ class Simulator(ABC):
         await self._runner.cleanup()
 
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
-        path = request.raw_path.partition("?")[0].removeprefix(self.base_path)
+        path = self._path_of(request)
         self.calls.append(Call(path, dict(request.query), request.headers))
         self.in_flight += 1
         self.most_in_flight = max(self.most_in_flight, self.in_flight)
@@ -221,7 +221,7 @@ class Simulator(ABC):
 
     def answer(self, request: web.BaseRequest) -> web.Response:
         """What the provider says when nothing goes wrong."""
-        path = request.raw_path.partition("?")[0].removeprefix(self.base_path)
+        path = self._path_of(request)
         try:
             self.check_headers(path, request.headers)
             for pattern, handler in self._routes:
@@ -233,6 +233,9 @@ class Simulator(ABC):
             return self._error(refusal.status, refusal.message)
         except ValueError:
             return self._error(400, "Invalid parameter")
+
+    def _path_of(self, request: web.BaseRequest) -> str:
+        return request.raw_path.partition("?")[0].removeprefix(self.base_path)
 
     def _over_the_limit(self) -> float:
         if self.rate_limit is None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncGenerator, Callable
 
 import httpx
 
@@ -21,7 +21,7 @@ class Download:
         self._patience = patience
         self._on_close: Callable[[], None] | None = on_close
 
-    async def __aiter__(self) -> AsyncIterator[bytes]:
+    async def chunks(self) -> AsyncGenerator[bytes, None]:
         """Only time spent waiting for the provider counts: a slow phone is not a slow provider."""
         chunks = self._wire.chunks(self._response)
         while True:

@@ -125,10 +125,10 @@ class Exchange:
         await self._send({"type": "http.response.start", "status": status, "headers": headers})
         await self._send({"type": "http.response.body", "body": body})
 
-    async def refuse(self, error: Exception, media_type: bytes = JSON) -> None:
+    async def refuse(self, error: Exception) -> None:
         """Answers with an error in GraphQL's shape, on any route."""
         status, headers = http_status(error)
-        await self.respond(status, encode({"errors": format_refusal(error)}), media_type, headers)
+        await self.respond(status, encode({"errors": format_refusal(error)}), JSON, headers)
 
     async def stream(self, headers: Headers, chunks: AsyncGenerator[bytes, None]) -> None:
         """Sends each chunk as it comes, until they end, the client leaves or it stops reading."""

@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from urllib.parse import quote
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
@@ -35,18 +35,13 @@ class Routes:
 
     async def pdf(self, exchange: Exchange) -> None:
         download, name = await self._catalog.pdfs.open(exchange.scope["path_params"]["token"])
-
-        async def chunks() -> AsyncGenerator[bytes, None]:
-            async for chunk in download:
-                yield chunk
-
         headers = [
             (b"content-type", b"application/pdf"),
             (b"content-disposition", _attachment(name)),
             (b"referrer-policy", b"no-referrer"),
         ]
         try:
-            await exchange.stream(headers, chunks())
+            await exchange.stream(headers, download.chunks())
         finally:
             await download.close()
 

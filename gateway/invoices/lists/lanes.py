@@ -23,6 +23,7 @@ from gateway.invoices.source import Snapshot
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderBadResponse, ProviderError
 from gateway.model.parts import Needs, Part, Parts
 from gateway.providers.base import SortedAdapter
+from gateway.store.memory import Entry
 from gateway.upstream.budget import CallBudget
 
 MAX_WAVE = 100
@@ -207,10 +208,9 @@ class Lane:
             self.look_ups.give_up(failure)
 
     def _step(self) -> None:
-        walk = self._walk
-        walk.index += 1
+        self._walk.index += 1
         self.steps += 1
-        self.place = (walk.stretch, walk.index, self._ceiling, self._owed)
+        self._note_place()
 
     def _note_place(self) -> None:
         self.place = (self._walk.stretch, self._walk.index, self._ceiling, self._owed)
@@ -273,11 +273,11 @@ class Lane:
     def _judge(self, native_id: str) -> Snapshot | None:
         """A look-up's snapshot. A failure costs that invoice, or else stops the lane before it."""
         outcome = self.look_ups.outcomes[native_id]
-        if outcome is None or not isinstance(outcome, GatewayError):
-            if outcome is None or outcome.failure is None or not self._errand.is_scan:
-                return outcome
+        if isinstance(outcome, Entry) and outcome.failure and self._errand.is_scan:
             assert isinstance(outcome.failure, GatewayError)
-            outcome = outcome.failure
+            outcome = outcome.failure  # Totals take no stale copy.
+        if not isinstance(outcome, GatewayError):
+            return outcome
         if not isinstance(outcome, ProviderError):
             raise outcome
         if not isinstance(outcome, ProviderBadResponse) and not outcome.about_one_record:

@@ -124,7 +124,7 @@ class Alguna(SortedAdapter):
             records = self.records(envelope, "data")
             known = len(found)
             found |= {record.required("id", record.id): record for record in records}
-            if len(found) == known or _is_last(envelope, number, len(records)):
+            if len(found) == known or _is_last(_total_pages(envelope), number, len(records)):
                 break
         return list(found.values())
 
@@ -159,8 +159,8 @@ class Alguna(SortedAdapter):
     async def page(self, get: Get, listing: Listing, number: int) -> Page:
         envelope = await self._list(get, "/invoices", number, dict(listing.params))
         rows = self.rows(envelope, "data", self._row)
-        pages = envelope.child("pagination").integer("total_pages")
-        return Page(rows, _is_last(envelope, number, len(rows)), pages or 0)
+        pages = _total_pages(envelope)
+        return Page(rows, _is_last(pages, number, len(rows)), pages or 0)
 
     def _row(self, fields: Fields) -> Invoice:
         fields.ignore("billing_period", "tax_calculation_id")
@@ -196,10 +196,13 @@ class Alguna(SortedAdapter):
         return usable_ids(dig(holder, "invoiceId") for holder in holders)
 
 
-def _is_last(envelope: Fields, number: int, rows: int) -> bool:
+def _total_pages(envelope: Fields) -> int | None:
     pagination = envelope.child("pagination")
     pagination.ignore("per_page")
-    pages = pagination.integer("total_pages")
+    return pagination.integer("total_pages")
+
+
+def _is_last(pages: int | None, number: int, rows: int) -> bool:
     return rows < PAGE_SIZE or (pages is not None and number >= pages)
 
 

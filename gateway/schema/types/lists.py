@@ -10,6 +10,7 @@ from gateway.model.enums import AgeBucket, Direction, InvoiceKind, InvoiceStatus
 from gateway.model.errors import BadUserInput, quoted
 from gateway.model.filters import Filter
 from gateway.model.ids import parse_global_id
+from gateway.model.money import is_currency_code
 from gateway.schema.types.fields import computed, described, nested, plain
 from gateway.schema.types.invoice import Invoice
 from gateway.schema.types.money import Money
@@ -48,9 +49,7 @@ def to_query(given: InvoiceFilter | None) -> Query:
     if not given:
         return Query()
     currency = _given(given.currency)
-    if currency is not None and not (
-        len(currency) == 3 and currency.isascii() and currency.isalpha()
-    ):
+    if currency is not None and not is_currency_code(currency):
         raise BadUserInput(f"{quoted(currency)} is not a three-letter currency code.")
     if len(given.number_contains or "") > MAX_NUMBER_LENGTH:
         raise BadUserInput(f"`numberContains` takes at most {MAX_NUMBER_LENGTH} characters.")
