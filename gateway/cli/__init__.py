@@ -14,6 +14,7 @@ from gateway.cli.mirror_url import use_mirror
 from gateway.config import ConfigError, load_config
 from gateway.config.env_file import read_env_file
 from gateway.providers import PROVIDERS
+from gateway.sandbox.business import DEFAULT_INVOICES, FEWEST_INVOICES, MOST_INVOICES
 from gateway.schema.definition import build_schema
 from gateway.schema.plugins import schema_of
 from gateway.telemetry import metrics
@@ -77,8 +78,16 @@ def _parser() -> argparse.ArgumentParser:
         command.set_defaults(command=run)
         return command
 
-    command = add("demo", demo.run, "Serve the gateway on six simulated providers.")
+    command = add("demo", demo.run, "Serve the gateway and an example app on simulated providers.")
     _add_address(command)
+    command.add_argument(
+        "--invoices",
+        type=_between(FEWEST_INVOICES, MOST_INVOICES),
+        default=DEFAULT_INVOICES,
+        metavar="N",
+        help="how many in all; default: %(default)s",
+    )
+    command.add_argument("--live", action="store_true", dest="is_live", help="use no mirror")
     command.add_argument(
         "--graphiql-assets",
         metavar="FOLDER",

@@ -1,60 +1,105 @@
-"""`invoice-gateway demo`: the real gateway and adapters, on the sandbox."""
+"""`invoice-gateway demo`: the real gateway and adapters, on a simulated business."""
 
 import asyncio
+import signal
 import socket
+import sys
+from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from gateway.app import Gateway
-from gateway.cli.server import Server, address, listen
+from gateway.cli.server import Server, address, listen, tune_interpreter
 from gateway.config import Config, ConfigError
 from gateway.config.addresses import is_loopback
+from gateway.demo.settings import STAFF_TOKEN, customer_name, customer_token, settings
+from gateway.demo.site import APP_PATH, Site
+from gateway.demo.trading import keep_trading
 from gateway.sandbox import Sandbox
+from gateway.sandbox.business import Business
 from gateway.telemetry import logs
 from gateway.telemetry.tasks import start_background_task
 
-SECONDS_BETWEEN_PAYMENTS = 4.0
-
 GREETING = """\
-Invoice Gateway is running on six simulated providers.
+Invoice Gateway is running on six simulated providers, with {invoices:,} made-up invoices.
+{storage}
 
-  GraphiQL: {url}
+  Example app: {origin}{app}
+  GraphiQL:    {origin}/graphql
 
-Try this there, or with curl. It lists all six providers' invoices together:
+This lists all six providers' invoices together:
 
-  {query}
-
-  curl {url} -H 'content-type: application/json' \\
+  curl {origin}/graphql -H 'content-type: application/json' \\
     -d '{{"query": "{query}"}}'
 
+A request without a token is staff. Send one as `Authorization: Bearer TOKEN`.
+
+  Staff token: {staff_token}
+  Customer token, for {customer}: {customer_token}
+
 Ctrl+C stops it."""
+MIRRORED = "They are copied to a mirror in a temporary folder, which is removed on exit."
+LIVE = "There is no mirror, so answers come from the providers."
 QUERY = "{ invoices(first: 20) { nodes { source { name } number issueDate total { formatted } } } }"
 
 
 def configure(sandbox: Sandbox, **sections: Any) -> Config:
+    """For the commands that take `--demo`."""
     return Config.model_validate({"sources": sandbox.sources(), **sections})
 
 
-def run(host: str, port: int, graphiql_assets: str | None) -> int:
+def run(host: str, port: int, graphiql_assets: str | None, invoices: int, is_live: bool) -> int:
     if graphiql_assets and not Path(graphiql_assets).is_dir():
         raise ConfigError("--graphiql-assets", f"there is no folder {graphiql_assets}")
     logs.configure("warning")
-    with listen(host, port) as listener:
-        asyncio.run(_serve(listener, is_public=not is_loopback(host), assets=graphiql_assets))
+    with listen(host, port) as listener, ExitStack() as stack:
+        _unwind_on_signals()
+        folder = None
+        if not is_live:
+            folder = Path(stack.enter_context(TemporaryDirectory(prefix="invoice-gateway-demo-")))
+        is_public = not is_loopback(host)
+        asyncio.run(_serve(listener, Business(invoices), folder, is_public, graphiql_assets))
     return 0
 
 
-async def _serve(listener: socket.socket, is_public: bool, assets: str | None) -> None:
-    async with Sandbox() as sandbox:
-        # The invoices are made up, so anyone who can reach the demo may read them.
-        auth = {"anonymous": True} if is_public else {}
-        config = configure(sandbox, auth=auth, server={"graphiql_assets": assets})
-        server, origin = Server(Gateway(config)), address(listener)
-        print(GREETING.format(url=f"{origin}/graphql", query=QUERY), flush=True)
-        payments = start_background_task(
-            sandbox.keep_paying(origin, SECONDS_BETWEEN_PAYMENTS), "demo payments"
-        )
+def _unwind_on_signals() -> None:
+    """For those that the server does not handle, or not yet: the folder would be left behind."""
+    for number in signal.Signals:
+        if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, lambda received, _frame: sys.exit(128 + received))
+
+
+async def _serve(
+    listener: socket.socket,
+    business: Business,
+    folder: Path | None,
+    is_public: bool,
+    assets: str | None,
+) -> None:
+    async with business:
+        sections = settings(business, folder) | {"server": {"graphiql_assets": assets}}
+        gateway, origin = Gateway(Config.model_validate(sections)), address(listener)
+        server, runtime = Server(gateway), gateway.runtime
+        server.config.app = Site(gateway.app, business, is_public=is_public)
+        tune_interpreter(runtime.config)
+        print(_greeting(business, origin, has_mirror=folder is not None), flush=True)
+        trade = keep_trading(business, origin, lambda: runtime.subscriptions.subscriber_count)
+        trading = start_background_task(trade, "demo payments")
         try:
             await server.serve([listener])
         finally:
-            payments.cancel()
+            trading.cancel()
+
+
+def _greeting(business: Business, origin: str, has_mirror: bool) -> str:
+    return GREETING.format(
+        invoices=sum(len(simulator.bills) for simulator in business.values()),
+        storage=MIRRORED if has_mirror else LIVE,
+        origin=origin,
+        app=APP_PATH,
+        query=QUERY,
+        staff_token=STAFF_TOKEN,
+        customer=customer_name(business),
+        customer_token=customer_token(business),
+    )

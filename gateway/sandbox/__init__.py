@@ -4,14 +4,9 @@ They follow the providers' documents and import nothing of the gateway, so that 
 adapter is not repeated here. Every name, address and amount in them is made up.
 """
 
-import asyncio
 from collections.abc import Collection
-from contextlib import suppress
 from datetime import UTC, datetime
-from itertools import cycle
 from typing import Self
-
-import aiohttp
 
 from gateway.sandbox.aitronos import Aitronos
 from gateway.sandbox.alguna import Alguna
@@ -43,13 +38,3 @@ class Sandbox(dict[str, Simulator]):
     def sources(self) -> dict[str, dict[str, object]]:
         """The `[sources]` of a gateway that reads this sandbox."""
         return {name: simulator.settings() for name, simulator in self.items()}
-
-    async def keep_paying(self, gateway_url: str, seconds: float) -> None:
-        """Pays an invoice now and then, and sends the webhook that its provider would."""
-        async with aiohttp.ClientSession() as session:
-            for simulator in cycle([s for s in self.values() if s.webhooks_name_invoices]):
-                await asyncio.sleep(seconds)
-                path, headers, body = simulator.webhook(simulator.pay_one())
-                with suppress(aiohttp.ClientError):
-                    url = f"{gateway_url}/webhooks/{simulator.name}{path}"
-                    (await session.post(url, data=body, headers=headers)).release()

@@ -36,6 +36,7 @@ class Aitronos(Simulator):
         has_part_payments=False,
         has_refunds=False,
     )
+    numbering = "INV-{created:%Y-%m}-EXA-{serial:03}"
 
     def routes(self) -> dict[str, Handler]:
         return {
@@ -90,12 +91,15 @@ class Aitronos(Simulator):
             }
             for index, line in enumerate(bill.lines)
         ]
-        return {**_row(bill), "items": items}
+        return {**_row(bill, self._number(bill)), "items": items}
 
     def _bill(self, native_id: str) -> Bill:
         if native_id not in self.bills:
             raise Refusal(404, "Invoice not found")
         return self.bills[native_id]
+
+    def _number(self, bill: Bill) -> str:
+        return self.numbering.format(created=bill.created_at, serial=bill.serial)
 
     def _list(self, query: Query) -> Json:
         skip, limit = int(query.get("skip", 0)), int(query.get("limit", 50))
@@ -112,12 +116,12 @@ class Aitronos(Simulator):
             },
             lambda bill: zlib.crc32(bill.id.encode()),
         )
-        rows = [_row(bill) for bill in page_of(bills, skip, limit)]
+        rows = [_row(bill, self._number(bill)) for bill in page_of(bills, skip, limit)]
         return {"invoices": rows, "total": len(bills), "skip": skip, "limit": limit}
 
     def _pdf(self, query: Query, native_id: str) -> web.Response:
         bill = self._bill(native_id)
-        return pdf_response(bill, _row(bill)["invoice_number"])
+        return pdf_response(bill, self._number(bill))
 
     def _organization(self, query: Query, native_id: str) -> Json:
         bills = self.bills_of(native_id)
@@ -141,10 +145,10 @@ def _status(bill: Bill) -> str:
     return "paid" if bill.is_paid else "overdue" if bill.is_late else "issued"
 
 
-def _row(bill: Bill) -> Json:
+def _row(bill: Bill, number: str) -> Json:
     return {
         "id": bill.id,
-        "invoice_number": f"INV-{bill.created_at:%Y-%m}-EXA-{bill.serial:03}",
+        "invoice_number": number,
         "organization_id": bill.customer.id,
         "organization_name": bill.customer.company,
         "billing_period_start": iso(bill.created_at - timedelta(days=30)),

@@ -19,7 +19,7 @@ _PLACES = (
     ("100-0001", "Tokyo", "JP", "JPN"),
     ("13001", "Kuwait City", "KW", "KWT"),
 )
-_TAX_PERCENT = {"PLN": "23", "EUR": "21", "CHF": "8.1", "GBP": "20", "JPY": "10", "USD": "6.25"}
+TAX_PERCENT = {"PLN": "23", "EUR": "21", "CHF": "8.1", "GBP": "20", "JPY": "10", "USD": "6.25"}
 _PRICE_FACTOR = {"PLN": 4, "JPY": 2, "KWD": 3}
 _HISTORY = timedelta(days=240)
 
@@ -51,7 +51,7 @@ def generate(profile: Profile, count: int, seed: str, now: datetime) -> list[Bil
         at = (now - step * (count - serial + chance.uniform(0.1, 0.9))).replace(microsecond=0)
         original = bills[-3] if serial % 15 == 0 and profile.has_corrections else None
         if original and original.state == "issued" and original.is_paid:
-            bills.append(_correction(profile, serial, at, original))
+            bills.append(correction(profile, serial, at, original))
         else:
             bills.append(_bill(profile, serial, at, chance.choice(parties), chance))
             _settle(profile, bills[-1], now, chance)
@@ -72,7 +72,7 @@ def _party(profile: Profile, number: int) -> Party:
 
 def _bill(profile: Profile, serial: int, at: datetime, party: Party, chance: random.Random) -> Bill:
     currency = profile.currencies[0] if serial == 1 else chance.choice(profile.currencies)
-    tax, factor = Decimal(_TAX_PERCENT.get(currency, 0)), _PRICE_FACTOR.get(currency, 1)
+    tax, factor = Decimal(TAX_PERCENT.get(currency, 0)), _PRICE_FACTOR.get(currency, 1)
     lines = [
         Line(name, chance.randint(1, 4), chance.randrange(4, 160) * 100 * factor - 1, tax)
         for name in chance.sample(profile.products, chance.randint(1, 3))
@@ -98,7 +98,7 @@ def _settle(profile: Profile, bill: Bill, now: datetime, chance: random.Random) 
         bill.refunds.append(Movement(profile.make_id("refund", bill.serial), bill.total // 4, at))
 
 
-def _correction(profile: Profile, serial: int, at: datetime, original: Bill) -> Bill:
+def correction(profile: Profile, serial: int, at: datetime, original: Bill) -> Bill:
     first = original.lines[0]
     lines = [Line(first.name, 1, -first.unit_price, first.tax_percent)]
     native_id, party = profile.make_id("invoice", serial), original.customer

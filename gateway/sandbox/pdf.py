@@ -12,7 +12,7 @@ def render(bill: Bill, number: str) -> bytes:
     )
     content = b"BT /F1 12 Tf 18 TL 72 770 Td\n" + text + b"ET"
     objects = [
-        b"<< /Type /Runtime /Pages 2 0 R >>",
+        b"<< /Type /Catalog /Pages 2 0 R >>",
         b"<< /Type /Pages /Kids [3 0 R] /Count 1 >>",
         b"<< /Type /Page /Parent 2 0 R /MediaBox [0 0 595 842] /Contents 4 0 R"
         b" /Resources << /Font << /F1 5 0 R >> >> >>",

@@ -56,8 +56,6 @@ class Simulator(ABC):
     api_key = "made-up-api-key"
 
     def __init__(self, count: int, seed: int, now: datetime) -> None:
-        bills = generate(self.profile, count, f"{self.name}:{seed}", now)
-        self.bills = {bill.id: bill for bill in bills}
         self.calls: deque[Call] = deque(maxlen=MAX_RECORDED_CALLS)
         self.latency = 0.0
         self.faults: list[Fault] = []
@@ -70,10 +68,10 @@ class Simulator(ABC):
         self.most_in_flight = 0
         self.origin = ""
         self._dice = Random(seed)
-        self._serial = count
         self._recent: deque[float] = deque()
         self._views: dict[object, Any] = {}
         self._routes = [(re.compile(path), handler) for path, handler in self.routes().items()]
+        self.load(generate(self.profile, count, f"{self.name}:{seed}", now))
 
     # The provider's own ways
 
@@ -92,6 +90,10 @@ class Simulator(ABC):
     def webhook(self, bill: Bill) -> Webhook:
         """What the provider would send when the bill is paid."""
 
+    def webhook_for_new(self, bill: Bill) -> Webhook:
+        """What it would send when the bill is issued, if it sends anything."""
+        return self.webhook(bill)
+
     def settings(self) -> dict[str, object]:
         return {
             "provider": self.name,
@@ -101,6 +103,12 @@ class Simulator(ABC):
         }
 
     # Telling it what to do
+
+    def load(self, bills: Sequence[Bill]) -> None:
+        """Replaces all bills, as if it had always had these. Their serials count from 1."""
+        self.bills = {bill.id: bill for bill in bills}
+        self._serial = len(bills)
+        self._views.clear()
 
     def fail(self, *kinds: Kind, **options: Any) -> None:
         """Adds a `Fault`. Clear `faults` to end it."""

@@ -2,6 +2,7 @@
 
 import hmac
 import time
+from bisect import bisect_left
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -51,7 +52,6 @@ class Stripe(Simulator):
     )
 
     def __init__(self, invoices: int, seed: int, now: datetime) -> None:
-        super().__init__(invoices, seed, now)
         self.terms: defaultdict[str, Terms] = defaultdict(Terms)
         """By the bill's id."""
         self.events: deque[Json] = deque(maxlen=MAX_EVENTS)
@@ -59,6 +59,10 @@ class Stripe(Simulator):
         self.denied: set[str] = set()
         """The resources that the key may not read, such as `customer`."""
         self._event_numbers = count(1)
+        super().__init__(invoices, seed, now)
+
+    def load(self, bills: Sequence[Bill]) -> None:
+        super().load(bills)
         self._logged = {
             record["id"]: record
             for bill in self.bills.values()
@@ -80,7 +84,7 @@ class Stripe(Simulator):
         }
 
     def settings(self) -> dict[str, object]:
-        # It has no monthly allowance, and the demo pays an invoice every few seconds.
+        # It has no monthly allowance.
         return super().settings() | {"sync_calls_per_day": 1_000_000}
 
     def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
@@ -145,6 +149,9 @@ class Stripe(Simulator):
     def webhook(self, bill: Bill) -> Webhook:
         return self.signed(self.log("invoice.paid", self._rendered(bill)))
 
+    def webhook_for_new(self, bill: Bill) -> Webhook:
+        return self.signed(self.log("invoice.finalized", self._rendered(bill)))
+
     def signed(self, event: Json | bytes, age_seconds: int = 0) -> Webhook:
         body = event if isinstance(event, bytes) else to_json(event)
         sent_at = int(time.time()) - age_seconds
@@ -171,7 +178,8 @@ class Stripe(Simulator):
         if (after := query.get("starting_after")) is not None:
             if after not in self.bills:
                 raise Missing(400, "starting_after")
-            bills = [bill for bill in bills if order(bill) < order(self.bills[after])]
+            last = order(self.bills[after])
+            bills = bills[bisect_left(bills, True, key=lambda bill: order(bill) < last) :]
         return _list(query, bills, lambda bill: self._rendered(bill, expand))
 
     def _lines(self, query: Query, native_id: str) -> Json:

@@ -1,0 +1,168 @@
+"""Two years of invoices, more of them and larger as the business grows."""
+
+import math
+from collections.abc import Iterator, Mapping
+from datetime import datetime, timedelta
+from decimal import Decimal
+from itertools import cycle
+from random import Random
+
+from gateway.sandbox.business.channels import CHANNELS, Oddity
+from gateway.sandbox.business.customers import ABROAD, OURSELVES, REGULAR, Customer
+from gateway.sandbox.generator import TAX_PERCENT, Profile, correction, generate
+from gateway.sandbox.ledger import Bill, Line, Movement
+
+DAY = timedelta(days=1)
+SPAN = 730 * DAY
+_GROWTH = 3.5
+"""How many times more invoices a day there are now than at the start."""
+_ODD_BEFORE, _ODD_EVERY = 400 * DAY, 6
+_REVERSED_BEFORE, _REVERSED_EVERY = 45 * DAY, 23
+_DAYS_LATE = ((1, 10), (30, 60), (5, 30), (120, 170), (1, 10), (10, 30), (60, 100), (5, 30))
+"""Taken in turn, since chance alone leaves gaps in the ageing of a small business."""
+_FROM_CENTS = {"JPY": Decimal("1.6"), "KWD": Decimal(3)}
+_SECOND_PAYMENT = 500_000
+"""Added to a bill's serial, so that its two payments have ids of their own."""
+
+
+class Ledger:
+    """Writes one provider's bills, from the oldest on."""
+
+    def __init__(
+        self, name: str, profile: Profile, customers: list[Customer], now: datetime
+    ) -> None:
+        self.bills: list[Bill] = []
+        self._name = name
+        self._channel = CHANNELS[name]
+        self._profile = profile
+        self._customers = [one for one in customers if name in one.providers] or [OURSELVES]
+        self._now = now
+        self._chance = Random(name)
+        self._delays = cycle(_DAYS_LATE)
+        self._oddities = cycle(self._channel.oddities)
+
+    def open(self, at: datetime) -> None:
+        """The first bill is the plain sandbox's, so that an example holds for both."""
+        (bill,) = generate(self._profile, 1, f"{self._name}:1", at)
+        bill.created_at = bill.issued_at = at
+        bill.due_at = at + 30 * DAY
+        bill.updated_at = bill.payments[0].at = at + 2 * DAY
+        self.bills.append(bill)
+
+    def record(self, at: datetime, is_last: bool) -> None:
+        """Adds a bill of that time, with all that has happened to it since."""
+        serial, age = len(self.bills) + 1, self._now - at
+        reversal = self._channel.reversal if age > _REVERSED_BEFORE else None
+        if serial % _REVERSED_EVERY:
+            reversal = None
+        if serial == 2 and self._name in REGULAR.providers:
+            self._pay(self.issue(at, REGULAR), at + DAY)
+        elif is_last and self._name == REGULAR.providers[0]:
+            self.issue(at, REGULAR)
+        elif reversal == "correction" and _is_correctable(self.bills[-1]):
+            self.bills.append(correction(self._profile, serial, at, self.bills[-1]))
+        elif age > _ODD_BEFORE and serial % _ODD_EVERY == 0:
+            self._record_odd(at, next(self._oddities))
+        else:
+            customer = self._buyer(at)
+            bill = self.issue(at, customer)
+            self._settle(bill, customer)
+            if reversal == "refund":
+                self._refund(bill)
+
+    def issue(self, at: datetime, customer: Customer | None = None) -> Bill:
+        """Adds an unpaid bill."""
+        customer, serial = customer or self._buyer(at), len(self.bills) + 1
+        due_at = at + self._chance.choice(self._channel.terms or (0,)) * DAY
+        native_id, party = self._profile.make_id("invoice", serial), customer.at(self._profile)
+        lines = self._lines(customer, at)
+        bill = Bill(
+            native_id, serial, party, customer.currency, lines, "issued", at, at, at, due_at
+        )
+        self.bills.append(bill)
+        return bill
+
+    def _progress(self, at: datetime) -> float:
+        return min(1, 1 - (self._now - at) / SPAN)
+
+    def _buyer(self, at: datetime) -> Customer:
+        """One of those who were customers by then."""
+        known = len(self._customers) * (0.35 + 0.65 * self._progress(at))
+        return self._customers[int(self._chance.random() * known)]
+
+    def _lines(self, customer: Customer, at: datetime) -> list[Line]:
+        chance, currency = self._chance, customer.currency
+        scale = customer.size * (0.75 + 0.4 * self._progress(at))
+        return [
+            Line(
+                product.name,
+                max(1, round(product.most * scale * chance.uniform(0.2, 1))),
+                int(product.price * _FROM_CENTS.get(currency, 1)),
+                Decimal(TAX_PERCENT.get(currency, 0)),
+            )
+            for product in chance.sample(self._channel.products, chance.choice((1, 2, 2, 3, 3)))
+        ]
+
+    def _record_odd(self, at: datetime, oddity: Oddity) -> None:
+        bill = self.issue(at, ABROAD.get(oddity))
+        if oddity != "JPY" and oddity != "KWD":
+            bill.state = oddity
+        if bill.state in self._profile.undated_states:
+            bill.issued_at = bill.due_at = None
+        if bill.state in ("issued", "failed"):
+            self._pay(bill, at + DAY)
+
+    def _settle(self, bill: Bill, customer: Customer) -> None:
+        chance, issued_at, due_at = self._chance, bill.created_at, bill.due_at
+        assert due_at is not None
+        if due_at == issued_at or chance.random() < 0.2:
+            self._pay(bill, issued_at + timedelta(minutes=chance.randint(1, 90)))
+        elif chance.random() >= customer.lateness:
+            self._pay(bill, issued_at + (due_at - issued_at) * chance.uniform(0.2, 1))
+        else:
+            if self._channel.takes_part_payments and chance.random() < 0.25:
+                self._pay(bill, due_at, bill.total // 2)
+            self._pay(bill, due_at + chance.uniform(*next(self._delays)) * DAY)
+
+    def _pay(self, bill: Bill, at: datetime, amount: int | None = None) -> None:
+        """Unless that time is still to come."""
+        if at < self._now:
+            serial = bill.serial + _SECOND_PAYMENT * len(bill.payments)
+            bill.updated_at = at = at.replace(microsecond=0)
+            payment_id = self._profile.make_id("payment", serial)
+            bill.payments.append(Movement(payment_id, amount or bill.total - bill.paid, at))
+
+    def _refund(self, bill: Bill) -> None:
+        if bill.paid_at and (at := bill.paid_at + 3 * DAY) < self._now:
+            refund_id = self._profile.make_id("refund", bill.serial)
+            bill.refunds.append(Movement(refund_id, bill.total // 4, at))
+            bill.updated_at = at
+
+
+def _is_correctable(bill: Bill) -> bool:
+    return bill.state == "issued" and bill.is_paid and bill.serial > 1
+
+
+def write_history(ledgers: Mapping[str, Ledger], invoices: int, now: datetime) -> None:
+    """Fills the ledgers with so many bills in all."""
+    chance = Random(1)
+    for place, ledger in enumerate(ledgers.values(), 1):
+        ledger.open((now - SPAN - timedelta(hours=place)).replace(microsecond=0))
+    count, turns = invoices - len(ledgers), _turns(chance)
+    names = [next(turns) for _ in range(count)][::-1]  # The newest 20 are then a whole round.
+    last = {name: index for index, name in enumerate(names)}
+    for index, name in enumerate(names):
+        at = now - SPAN * (1 - _time_of((index + chance.uniform(0.1, 0.9)) / count))
+        ledgers[name].record(at.replace(microsecond=0), is_last=index == last[name])
+
+
+def _turns(chance: Random) -> Iterator[str]:
+    """Rounds in which each provider has its share."""
+    names = [name for name, channel in CHANNELS.items() for _ in range(channel.share)]
+    while True:
+        yield from chance.sample(names, len(names))
+
+
+def _time_of(share: float) -> float:
+    """How much of the span has passed once that share of the invoices is issued."""
+    return (math.sqrt(1 + (_GROWTH**2 - 1) * share) - 1) / (_GROWTH - 1)
