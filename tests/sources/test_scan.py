@@ -70,9 +70,9 @@ def add_beside(provider, bill):
 
 @pytest.mark.parametrize(
     ("name", "calls"),
-    # 45 rows: five pages of 10, each read twice; a feed; spans that Tamio can start; five pages
+    # 45 rows: five pages of 10, three of them read twice; a feed; spans that Tamio can start; five
     # that overlap by a row; and those five with one call for the count; and five that follow an id.
-    [("easytools", 10), ("hyfin", 5), ("tamio", 7), ("aitronos", 5), ("alguna", 6), ("stripe", 5)],
+    [("easytools", 8), ("hyfin", 5), ("tamio", 7), ("aitronos", 5), ("alguna", 6), ("stripe", 5)],
 )
 async def test_at_rest_it_costs_what_its_proof_takes_and_then_nothing(start, provider, scan, calls):
     client = start()

@@ -21,7 +21,7 @@ COUNTS = {
     "tamio": "total_results",
     "alguna": "pagination",
 }
-CALLS_AT_REST = {"easytools": 10, "hyfin": 5, "tamio": 7, "aitronos": 5, "alguna": 6}
+CALLS_AT_REST = {"easytools": 8, "hyfin": 5, "tamio": 7, "aitronos": 5, "alguna": 6}
 
 
 def without_counts(provider):

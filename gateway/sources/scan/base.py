@@ -80,7 +80,8 @@ class Scan(ABC):
         self._latest_count: int | None = None
         self._lacks_only_count = False
         """An earlier pass was sound but for its count, as after a new invoice at the top."""
-        self._last_answers = (0, 0.0)
+        self._waves = 0
+        self._last_answers: tuple[float, ...] = ()
 
     @property
     def given(self) -> int:
@@ -96,6 +97,7 @@ class Scan(ABC):
         while not self.is_finished:
             async for chunk in self._read_on(fetch):
                 yield chunk
+                await asyncio.sleep(0)  # Several pages may be at hand, and each takes work.
 
     async def provider_count(self, fetch: Fetch) -> int | None:
         """How many rows the list has by now, for a scan that has read some. It may take a call."""
@@ -134,8 +136,8 @@ class Scan(ABC):
     async def _fetch_all(
         self, fetch: Fetch, calls: Sequence[tuple[Hashable, Call]]
     ) -> tuple[list[Entry[Any]], BaseException | None]:
-        """Side by side. The answers before the first failure, and that failure."""
-        after = (self._listing.params, self._last_answers)
+        """One wave of calls, side by side. The answers before the first failure, and that one."""
+        after = (self._listing.params, self._waves, self._last_answers)
         outcomes = await asyncio.gather(
             *(fetch((after, position), call) for position, call in calls), return_exceptions=True
         )
@@ -146,7 +148,8 @@ class Scan(ABC):
                 break
             entries.append(outcome)
         if entries:
-            self._last_answers = (self._last_answers[0] + 1, max(e.fetched_at for e in entries))
+            self._waves += 1
+            self._last_answers = tuple(entry.fetched_at for entry in entries)
         return entries, failure
 
     def _take(self, rows: dict[str, Row], entry: Entry[Any], count: int | None) -> Chunk:

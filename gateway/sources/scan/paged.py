@@ -4,10 +4,12 @@ Read page 1, lose one of its invoices, read page 2: the row that stood first on 
 onto page 1, unseen. So a page is only taken once it is proven to join the rows before it:
 
 - it starts with a row that was just read, so that nothing can lie in between; or
-- it starts right after the page before, and that page is the same when it is read again.
+- it starts right after the page before, and one of the two was read both before and after the
+  other, and was the same.
 
-The second proof costs a call, and is for providers that cannot make pages overlap. A page that
-does not join is dropped, and the scan steps back.
+The second proof costs a call, and is for providers that cannot make pages overlap. Calls that go
+out side by side may be answered in any order, so "before" always means in an earlier wave. A page
+that does not join is dropped, and the scan steps back.
 """
 
 from abc import abstractmethod
@@ -39,6 +41,7 @@ class Visit(Generic[P]):
     """One reading of one position."""
 
     position: P
+    wave: int
     entry: Entry[Page]
     rows: dict[str, Row]
     fingerprints: tuple[str, ...]
@@ -46,6 +49,10 @@ class Visit(Generic[P]):
     @property
     def page(self) -> Page:
         return self.entry.value
+
+
+Visits = tuple[list[Visit[P]], BaseException | None]
+"""Those before the first call that failed, and its failure."""
 
 
 class PagedScan(Scan, Generic[P]):
@@ -80,12 +87,12 @@ class PagedScan(Scan, Generic[P]):
         return self._count_in(visits[0])
 
     async def _read_on(self, fetch: Fetch) -> AsyncIterator[Chunk]:
-        ahead = self._read_ahead(self._latest) if self._latest and not self._setbacks else []
-        visits, failure = await self._visit(fetch, [self._next, *ahead[: self._pages_at_once - 1]])
+        visits, failure = await self._visit_next(fetch, None if self._setbacks else self._latest)
         neighbours = pairwise([self._latest, *visits] if self._latest else visits)
-        unproven = [one for one, other in neighbours if self._adjoins(one, other.position)]
-        again, second_failure = await self._visit(fetch, [visit.position for visit in unproven])
+        witnesses = {one.position: one for pair in neighbours if (one := self._witness(*pair))}
+        again, second_failure = await self._visit(fetch, list(witnesses))
         confirmed = {visit.position: visit.fingerprints for visit in again}
+        visits += [visit for visit in again if visit.page.is_last]  # It may confirm the end too.
 
         for visit in visits:
             if self.is_finished or visit.position != self._next:
@@ -101,9 +108,8 @@ class PagedScan(Scan, Generic[P]):
         if failure and not self.is_finished:
             raise failure
 
-    async def _visit(
-        self, fetch: Fetch, positions: Sequence[P]
-    ) -> tuple[list[Visit[P]], BaseException | None]:
+    async def _visit(self, fetch: Fetch, positions: Sequence[P]) -> Visits[P]:
+        """In one wave."""
         calls = [(position, partial(self._page, position)) for position in positions]
         entries, failure = await self._fetch_all(fetch, calls)
         visits = []
@@ -113,7 +119,7 @@ class PagedScan(Scan, Generic[P]):
                 for index, row in enumerate(entry.value.rows)
             }
             fingerprints = tuple(fingerprint(key, row) for key, row in rows.items())
-            visits.append(Visit(position, entry, rows, fingerprints))
+            visits.append(Visit(position, self._waves, entry, rows, fingerprints))
         return visits, failure
 
     def _joins(self, visit: Visit[P], confirmed: dict[P, tuple[str, ...]]) -> bool:
@@ -121,8 +127,14 @@ class PagedScan(Scan, Generic[P]):
             return True
         if visit.rows and any(visit.fingerprints[0] in page for page in self._recent):
             return True
-        latest = self._latest  # It was only read again if this page starts right after it.
-        return latest is not None and confirmed.get(latest.position) == latest.fingerprints
+        witness = self._latest and self._witness(self._latest, visit)
+        return witness is not None and confirmed.get(witness.position) == witness.fingerprints
+
+    def _witness(self, one: Visit[P], following: Visit[P]) -> Visit[P] | None:
+        """Which of two pages proves that they join, if it is the same when it is read again."""
+        if one.wave == following.wave or not self._adjoins(one, following.position):
+            return None
+        return one if one.wave < following.wave else following
 
     def _accept(self, visit: Visit[P]) -> Chunk:
         known = len(self._pass.ids)
@@ -163,8 +175,8 @@ class PagedScan(Scan, Generic[P]):
     def _before(self, position: P) -> P: ...
 
     @abstractmethod
-    def _read_ahead(self, latest: Visit[P]) -> list[P]:
-        """The positions after the next one that surely have rows, if every page is full."""
+    async def _visit_next(self, fetch: Fetch, latest: Visit[P] | None) -> Visits[P]:
+        """The next position. Given the latest page, also some that it says will follow."""
 
     @abstractmethod
     def _adjoins(self, visit: Visit[P], position: P) -> bool:

@@ -1,11 +1,13 @@
 """The two kinds of position in a paged list: a span of rows, and a page's number."""
 
 from collections.abc import Hashable
+from operator import attrgetter
 
 from gateway.adapter.base import OffsetAdapter, SortedAdapter
 from gateway.adapter.listing import Listing, Page, Span
 from gateway.model.http import Get
-from gateway.sources.scan.paged import PAGES_AT_ONCE, PagedScan, Visit
+from gateway.sources.scan.fetching import Fetch
+from gateway.sources.scan.paged import PagedScan, Visit, Visits
 
 
 class OffsetScan(PagedScan[Span]):
@@ -46,14 +48,20 @@ class OffsetScan(PagedScan[Span]):
         step = max(1, (self._cap or self._first().limit) // 2)
         return self._adapter.span_with(max(0, position.offset - step), self._cap)
 
-    def _read_ahead(self, latest: Visit[Span]) -> list[Span]:
+    async def _visit_next(self, fetch: Fetch, latest: Visit[Span] | None) -> Visits[Span]:
+        return await self._visit(fetch, [self._next, *(self._ahead(latest) if latest else ())])
+
+    def _ahead(self, latest: Visit[Span]) -> list[Span]:
+        """The spans after the next one that overlap and have rows, if every page is full."""
         page, limit = latest.page, latest.position.limit
         if page.is_last or len(page.rows) < limit:
             return []
         at_least = page.total or ((page.pages or 0) - 1) * limit + 1
         spans = [self._next]
-        while len(spans) < PAGES_AT_ONCE and (end := sum(spans[-1])) < at_least:
-            spans.append(self._span_after(end))
+        while len(spans) < self._pages_at_once and (end := sum(spans[-1])) < at_least:
+            if (span := self._span_after(end)).offset == end:
+                break
+            spans.append(span)
         return spans[1:]
 
     def _adjoins(self, visit: Visit[Span], position: Span) -> bool:
@@ -87,11 +95,16 @@ def _end(visit: Visit[Span]) -> int:
 
 
 class PageNumberScan(PagedScan[int]):
-    """The provider sets the size of a page, so none overlap, and each is read twice."""
+    """The provider sets the size of a page, so none overlap, and every second one is read twice.
+
+    After page 1 come the waves (3, 5, 7), (2, 4, 6) and (1, 3, 5). Page 3, if unchanged, proves
+    both of its boundaries. Page 7 is held back, and read again once page 8 has been.
+    """
 
     def __init__(self, adapter: SortedAdapter, listing: Listing, pages_at_once: int) -> None:
         self._adapter = adapter
         self._size = 0
+        self._held: Visit[int] | None = None
         super().__init__(adapter.source, listing, pages_at_once)
 
     async def _page(self, position: int, get: Get) -> Page:
@@ -109,9 +122,20 @@ class PageNumberScan(PagedScan[int]):
     def _before(self, position: int) -> int:
         return position - 1
 
-    def _read_ahead(self, latest: Visit[int]) -> list[int]:
-        last = min(latest.page.pages or 0, self._next + PAGES_AT_ONCE)
-        return list(range(self._next + 1, last + 1))
+    async def _visit_next(self, fetch: Fetch, latest: Visit[int] | None) -> Visits[int]:
+        held, self._held = self._held, None
+        visits = [held] if held and held.position == self._next else []
+        last = max(self._next, (latest and latest.page.pages) or 0)
+        numbers = range(self._next + len(visits), last + 1)[: 2 * self._pages_at_once]
+        for wave in (numbers[1::2], numbers[::2]):
+            found, failure = await self._visit(fetch, wave)
+            if failure:
+                return [], failure
+            visits += found
+        visits.sort(key=attrgetter("position"))
+        if visits[-1].position < last:
+            self._held = visits.pop()
+        return visits, None
 
     def _adjoins(self, visit: Visit[int], position: int) -> bool:
         return position == visit.position + 1

@@ -1,0 +1,88 @@
+"""The proof that numbered pages join, with a change before each call in turn."""
+
+from contextlib import aclosing
+from itertools import product
+
+import pytest
+
+from gateway.adapter.listing import Listing, Page, Row
+from gateway.cache.memory import Entry
+from gateway.sources.scan.positions import PageNumberScan
+from tests.sources import test_scan
+from tests.sources.test_scan import add_beside, script, serials
+
+sandbox, provider, scan = test_scan.sandbox, test_scan.provider, test_scan.scan
+
+SIZE = 2
+
+
+class Shelf:
+    """A list of numbers in pages of two. Unlike a simulator, it takes thousands of scans."""
+
+    source = "shelf"
+
+    def __init__(self, rows, changes=None):
+        self.rows, self.changes, self.calls = list(range(rows)), changes or {}, []
+
+    async def page(self, get, listing, number):
+        if swap := self.changes.get(len(self.calls)):
+            self.rows = sorted({*self.rows} ^ {*swap})
+        self.calls.append(number)
+        rows = [Row(str(row), None) for row in self.rows[(number - 1) * SIZE :][:SIZE]]
+        pages = -(-len(self.rows) // SIZE)
+        return Page(rows, number >= pages, pages=pages)
+
+    async def read(self, pages_at_once, bookmark=None, pages=None):
+        """The rows given, and the scan."""
+        scan, given = PageNumberScan(self, Listing(), pages_at_once), []
+        if bookmark:
+            scan.resume(bookmark)
+        async with aclosing(scan.read(fetch)) as chunks:
+            async for chunk in chunks:
+                given += map(float, chunk.rows)
+                if len(given) == (pages or -1) * SIZE:
+                    break
+        return given, scan
+
+
+async def fetch(key, call):
+    return Entry(value=await call(None), fetched_at=0, expires_at=0, started_at=0)
+
+
+@pytest.mark.parametrize("pages_at_once", [1, 8])
+@pytest.mark.parametrize(("pages", "calls"), [(1, 2), (2, 4), (3, 5), (4, 7), (39, 59), (40, 61)])
+async def test_every_second_page_and_the_last_are_read_twice(pages_at_once, pages, calls):
+    shelf = Shelf(pages * SIZE)
+    given, _ = await shelf.read(pages_at_once)
+    assert (given, len(shelf.calls)) == (shelf.rows, calls)
+
+
+@pytest.mark.parametrize("pages_at_once", [1, 2])
+@pytest.mark.parametrize("stop", [None, 3], ids=["at one go", "resumed"])
+async def test_no_removal_with_an_addition_loses_a_row(monkeypatch, pages_at_once, stop):
+    """Not even without the count of rows, which is only a second line of defence."""
+    monkeypatch.setattr(PageNumberScan, "_count_in", lambda self, visit: None)
+    for call, removed, distance in product(range(1, 12), range(0, 13, 3), (-20, -2.5, 2.5, 20)):
+        shelf = Shelf(13, {call: (removed, removed + distance)})
+        given, scan = await shelf.read(pages_at_once, pages=stop)
+        if stop:
+            rest, scan = await shelf.read(pages_at_once, scan.bookmark())
+            given += rest
+        assert not scan.gaps
+        assert {*range(13)} - {removed} <= {*given}, (call, removed, distance, shelf.calls)
+
+
+@pytest.mark.parametrize("name", ["easytools"])
+async def test_a_repeat_takes_no_cached_answer_after_one_that_was_read_anew(
+    start, provider, scan, name
+):
+    client = start(cache={"ttl_seconds": 30})
+    script(provider, {2: lambda _: client.clock.skip(20)})
+    await scan(client)
+    client.clock.skip(20)  # Only the first page has expired.
+    bills = sorted(provider.bills.values(), key=lambda bill: bill.issued_at)
+    provider.remove(bills[-1])
+    add_beside(provider, bills[0])
+    provider.calls.clear()
+    assert await scan(client) == serials(provider)
+    assert len(provider.calls) == 8
