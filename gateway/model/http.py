@@ -18,7 +18,8 @@ class Answer:
     headers: Mapping[str, str]
 
     def __post_init__(self) -> None:
-        self.body = as_utf8(self.body, self.headers.get("content-type", ""))
+        if not self.body.isascii() or b"\0" in self.body[:4]:  # UTF-16 can look like ASCII.
+            self.body = as_utf8(self.body, self.headers.get("content-type", ""))
 
     @property
     def trace_id(self) -> str | None:

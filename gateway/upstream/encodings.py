@@ -37,6 +37,8 @@ def _times_compressed(headers: httpx.Headers) -> int:
         if name.lower() in (b"content-encoding", b"transfer-encoding")
         for coding in value.split(b",")
     ]
+    if not codings:
+        return 0
     if unsupported := _UNSUPPORTED.intersection(codings):
         name = min(unsupported).decode()
         raise UnreadableBody(f"sent an encoding that was not asked for ({name})")

@@ -1,6 +1,7 @@
 """One HTTP exchange with one origin: no cookies, no foreign redirects, no unbounded body."""
 
 from collections.abc import AsyncIterator, Mapping
+from typing import cast
 
 import httpx
 
@@ -89,10 +90,10 @@ class HttpExchange:
 
     async def read(self, response: httpx.Response) -> bytes:
         try:
-            return b"".join([chunk async for chunk in self.chunks(response)])
-        except ProviderBadResponse:
+            return b"".join([chunk async for chunk in decoded(response, self._max_bytes)])
+        except UnreadableBody as problem:
             if response.is_success:
-                raise
+                raise ProviderBadResponse(self._source, str(problem)) from None
             return b""  # A 429 or a 503 means the same, whatever its error page is like.
         finally:
-            await response.aclose()
+            await cast(httpx.AsyncByteStream, response.stream).aclose()

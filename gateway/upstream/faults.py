@@ -1,12 +1,18 @@
 """The failures that come before or instead of a whole HTTP answer."""
 
-import aiohttp
-from aiohttp.http import HttpProcessingError
-
 from gateway.model.errors import ProviderUnavailable
 from gateway.telemetry.causes import network_cause
 
-CONNECTION_FAULTS = (aiohttp.ClientError, HttpProcessingError, OSError, EOFError)
+CONNECTION_FAULTS = (OSError, EOFError)
+"""EOFError is for an answer that has begun, and has no proper end."""
+
+
+class HungUp(ConnectionError):
+    """The connection closed before any of an answer had come."""
+
+
+class NotHttp(ConnectionError):
+    pass
 
 
 class ProxyFailed(ConnectionError):
@@ -29,8 +35,8 @@ class Unreachable(ProviderUnavailable):
 def cause_of(fault: BaseException) -> str:
     if isinstance(fault, ProxyFailed):
         return str(fault)
-    if isinstance(fault, aiohttp.ClientResponseError):
+    if isinstance(fault, NotHttp):
         return "its answer is not valid HTTP"
-    if isinstance(fault, aiohttp.ClientPayloadError | HttpProcessingError | EOFError):
+    if isinstance(fault, EOFError):
         return "its answer broke off"
     return network_cause(fault) or "the connection was closed"
