@@ -1,6 +1,7 @@
 """What the gateway asks of a provider, and the few things that all adapters do alike."""
 
 import asyncio
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from functools import cached_property
@@ -27,6 +28,8 @@ from gateway.model.records import Invoice, Link
 
 MAX_SLICE_SECONDS = 0.0005
 """Mapping a long list lets other requests in this often."""
+
+_NEEDS_NO_ESCAPE = re.compile(r"[\w.~-]*", re.ASCII)
 
 MAX_CUSTOMER_LISTINGS = 4
 """Each listing has its place in a cursor. With more customers, the gateway does the filtering."""
@@ -254,12 +257,13 @@ class Adapter(ABC):
 
         A list is sent as `key[]=one&key[]=other`, and None is left out.
         """
-        filled = path.format(*[quote(segment, safe="") for segment in segments])
-        pairs: list[tuple[str, object]] = []
+        filled, pairs = path.format(*map(_escaped, segments)), []
         for key, value in params.items():
-            pairs += [(f"{key}[]", one) for one in value] if type(value) is list else [(key, value)]
-        query = "&".join([f"{k}={quote(str(v), safe=',')}" for k, v in pairs if v is not None])
-        return f"{filled}?{query}" if query else filled
+            if type(value) is list:
+                pairs += [f"{key}[]={_escaped(str(one), ',')}" for one in value if one is not None]
+            elif value is not None:
+                pairs.append(f"{key}={_escaped(str(value), ',')}")
+        return f"{filled}?{'&'.join(pairs)}" if pairs else filled
 
     @staticmethod
     def by_customer(params: dict[str, str], key: str, wanted: Filter) -> list[Listing]:
@@ -278,6 +282,10 @@ class Adapter(ABC):
     """For the `raw` of a record that was put together from several answers."""
     dig = staticmethod(dig)
     usable_ids = staticmethod(usable_ids)
+
+
+def _escaped(text: str, safe: str = "") -> str:
+    return text if _NEEDS_NO_ESCAPE.fullmatch(text) else quote(text, safe)
 
 
 class SortedAdapter(Adapter):

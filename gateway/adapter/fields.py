@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from datetime import date, datetime, tzinfo
 from decimal import Decimal
-from functools import cache
+from functools import cache, lru_cache
 from itertools import repeat
 from typing import Any, TypeVar, Unpack, get_args, get_origin
 
@@ -22,8 +22,11 @@ from gateway.model.ids import is_native_id
 from gateway.model.lenient_json import DAMAGE, has_damage
 from gateway.model.money import (
     ASSUMED_DIGITS,
+    DOUBLE_DIGITS,
     EXACT,
     ISO_DIGITS,
+    MINOR_UNITS,
+    TOO_LARGE,
     Money,
     is_currency_code,
     to_decimal,
@@ -38,6 +41,7 @@ D = TypeVar("D", bound=Details)
 
 MAX_WARNINGS = 50
 _INT_32 = range(-(2**31), 2**31)
+_multiply = EXACT.multiply
 
 
 class Reading:
@@ -55,7 +59,7 @@ class Reading:
 class Fields:
     """One JSON object. Absent, null and empty all read as None, without a warning."""
 
-    __slots__ = ("_currency", "_data", "_digits", "_path", "_reading")
+    __slots__ = ("_currency", "_data", "_digits", "_minor_unit", "_path", "_reading")
 
     def __init__(
         self,
@@ -64,12 +68,15 @@ class Fields:
         path: str = "",
         currency: str | None = None,
         digits: int = ASSUMED_DIGITS,
+        minor_unit: Decimal | None = None,
     ) -> None:
         self._data = data
         self._reading = reading
         self._path = path
         self._currency = currency
         self._digits = digits
+        self._minor_unit = minor_unit
+        """Set where amounts come in ISO's own minor units, which take one multiplication."""
 
     def __contains__(self, key: str) -> bool:
         return key in self._data
@@ -182,7 +189,11 @@ class Fields:
         value = self._data.get(key)
         if type(value) is int and value in _INT_32:
             return Decimal(value)
+        if value is None:
+            return None
         try:
+            if type(value) is Decimal and len(text := str(value)) < DOUBLE_DIGITS:
+                return _short_decimal(text)
             return trimmed(to_decimal(value))
         except ValueError:
             return self._reject(key, "a number")
@@ -253,6 +264,8 @@ class Fields:
         if code is not None:
             digits = self._reading.account.minor_unit_digits.get(code, ISO_DIGITS.get(code))
             self._digits = ASSUMED_DIGITS if digits is None else digits
+            is_usual = self._reading.in_minor_units and digits == ISO_DIGITS.get(code)
+            self._minor_unit = MINOR_UNITS.get(code) if is_usual else None
             if code not in ISO_DIGITS:
                 self.warn(
                     WarningCode.UNKNOWN_CURRENCY,
@@ -275,6 +288,8 @@ class Fields:
         value = self._data.get(key)
         if value is None or self._currency is None:
             return None
+        if type(value) is int and self._minor_unit and -TOO_LARGE < value < TOO_LARGE:
+            return Money(_multiply(value, self._minor_unit), self._currency)
         in_minor_units = self._reading.in_minor_units
         try:
             if in_minor_units:
@@ -323,7 +338,8 @@ class Fields:
         if not isinstance(value, dict):
             self._reject(key, "an object")
             value = {}
-        return Fields(value, self._reading, f"{self._path}{key}.", self._currency, self._digits)
+        path = f"{self._path}{key}."
+        return Fields(value, self._reading, path, self._currency, self._digits, self._minor_unit)
 
     def children(self, key: str) -> "list[Fields] | None":
         """Nested objects: all or None, since a list with a hole would pass for a whole one."""
@@ -331,7 +347,8 @@ class Fields:
         if values is None:
             return None
         reading, path = self._reading, f"{self._path}{key}[]."
-        return [Fields(value, reading, path, self._currency, self._digits) for value in values]
+        currency, digits, unit = self._currency, self._digits, self._minor_unit
+        return [Fields(value, reading, path, currency, digits, unit) for value in values]
 
     def each(self, key: str, read: "Callable[[Fields], T]") -> tuple[T, ...] | None:
         children = self.children(key)
@@ -382,6 +399,11 @@ class Fields:
 
     def _reject(self, key: str, expected: str) -> Any:
         return self.unreadable(key, expected) if self.is_given(key) else None
+
+
+@lru_cache(maxsize=1024)  # An account has few rates and quantities.
+def _short_decimal(text: str) -> Decimal:
+    return trimmed(to_decimal(Decimal(text)))
 
 
 _NO_ADDRESS = Address()

@@ -24,15 +24,16 @@ ISO_DIGITS: dict[str, int] = {
     if currency.exponent is not None
 }
 ASSUMED_DIGITS = 2
+MINOR_UNITS = {code: EXACT.scaleb(1, -digits) for code, digits in ISO_DIGITS.items()}
 
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,3})?")
-_DOUBLE_DIGITS = 15
+DOUBLE_DIGITS = 15
 """A double keeps any decimal of so many digits, so residue never shows in a shorter one."""
 _MAX_MINOR_DIGITS = max(ISO_DIGITS.values())
 _MAX_RATE_DECIMALS = 4
 _RESIDUE_STEPS = 8
 _COARSEST_STEP = math.ulp(100_000.0)
-_TOO_LARGE: int = 10**MAX_DIGITS
+TOO_LARGE: int = 10**MAX_DIGITS
 _ZEROS = [Decimal(0).scaleb(-digits) for digits in range(MAX_DIGITS)]
 
 
@@ -57,13 +58,13 @@ def to_decimal(value: object) -> Decimal:
     else:
         raise ValueError("not a number")
     text = str(number)
-    if len(text) < _DOUBLE_DIGITS and "E" not in text and number.is_finite():
+    if len(text) < DOUBLE_DIGITS and "E" not in text and number.is_finite():
         return number  # Nearly every amount, without the cost of taking it apart.
     _, digits, exponent = number.as_tuple()
     if isinstance(exponent, str) or number.adjusted() >= MAX_DIGITS:
         raise ValueError("out of range")
     # Residue lies below every currency's minor unit: 10000000000000.01 has none.
-    may_have_residue = len(digits) >= _DOUBLE_DIGITS and exponent < -_MAX_MINOR_DIGITS
+    may_have_residue = len(digits) >= DOUBLE_DIGITS and exponent < -_MAX_MINOR_DIGITS
     if may_have_residue and number is value and (meant := _meant(number, len(digits))) is not None:
         return meant
     if exponent < -MAX_DIGITS:
@@ -113,7 +114,7 @@ class Money(Struct, frozen=True, gc=False):
     @staticmethod
     def from_minor(units: object, currency: str, digits: int) -> "Money":
         """`digits` is the account's scale, which need not be ISO's."""
-        if type(units) is not int or not -_TOO_LARGE < units < _TOO_LARGE:
+        if type(units) is not int or not -TOO_LARGE < units < TOO_LARGE:
             raise ValueError("not a whole number of minor units")
         amount = EXACT.scaleb(units, -digits)
         if digits == ISO_DIGITS.get(currency):

@@ -137,7 +137,7 @@ class EasyTools(SortedAdapter):
         link = fields.required("download_url", fields.reference)
         return PdfLocation(link, needs_key=False, invoice_number=fields.label("number"))
 
-    def _included(self, fields: Fields, sections: list[str]) -> mapping.Included:
+    def _included(self, fields: Fields, sections: tuple[str, ...]) -> mapping.Included:
         invoice_id = fields.required("id", fields.id)
         currency = fields.required("currency", fields.currency)
         payment = refunded = order = customer = None
@@ -317,8 +317,9 @@ class EasyTools(SortedAdapter):
         return Authentic() if hmac.compare_digest(expected.encode(), given.encode()) else None
 
 
-def _sections(parts: Parts) -> list[str]:
-    return [name for name, given in SECTIONS.items() if given & parts]
+@lru_cache(maxsize=256)  # As for `_look_up_holds`.
+def _sections(parts: Parts) -> tuple[str, ...]:
+    return tuple(name for name, given in SECTIONS.items() if given & parts)
 
 
 def _transaction_keys(transaction: Fields) -> list[str] | None:

@@ -24,12 +24,14 @@ class Links:
         """The others stand in only for what a key may not expand."""
         lists = (Listing(path="/credit_notes"), Listing(path="/refunds"))
         return {
-            "tax_rate": Relation(self._tax_rate, _picked, is_shared=True, is_constant=True),
+            "tax_rate": Relation(
+                self._tax_rate, _stored_percentage, is_shared=True, is_constant=True
+            ),
             reversals.KIND: Relation(self._reversals, _picked, lists, reversals.keys_of),
         }
 
     def tax_rate(self, invoice_id: str, rate_id: str) -> Link:
-        return Link(self.source, invoice_id, "tax_rate", self._tax_rate, (rate_id,), _percentage)
+        return Link(self.source, invoice_id, "tax_rate", self._percentage, (rate_id,), _itself)
 
     def customer(self, invoice_id: str, customer_id: str) -> Link:
         return Link(self.source, invoice_id, "customer", self._customer, (customer_id,), _itself)
@@ -58,6 +60,9 @@ class Links:
     async def _tax_rate(self, get: Get, rate_id: str) -> list[Fields]:
         fields = self._stripe.read(await self._stripe.call(get, "/tax_rates/{}", rate_id))
         return [] if fields is None else [fields]
+
+    async def _percentage(self, get: Get, rate_id: str) -> Decimal | None:
+        return _percentage(await self._tax_rate(get, rate_id))
 
     async def _customer(self, get: Get, native_id: str) -> Customer | None:
         fields = self._stripe.read(await self._stripe.call(get, "/customers/{}", native_id))
@@ -108,5 +113,9 @@ def _percentage(records: list[Fields]) -> Decimal | None:
     return rate.required("percentage", lambda _: lines.percentage(rate))
 
 
-def _itself(customer: Customer) -> Customer:
-    return customer
+def _stored_percentage(_invoice: Invoice, _link: Link, records: list[Fields]) -> Decimal | None:
+    return _percentage(records)
+
+
+def _itself(value: Any) -> Any:
+    return value

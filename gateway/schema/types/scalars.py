@@ -8,10 +8,9 @@ from typing import Any
 import strawberry
 
 from gateway.model.details import BigInt, Json
-from gateway.model.money import to_decimal
+from gateway.model.money import DOUBLE_DIGITS, to_decimal
 
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
-_DOUBLE_DIGITS = 15
 
 
 def _decimal(value: Decimal) -> str:
@@ -27,7 +26,7 @@ def _parse_decimal(value: object) -> Decimal:
         raise ValueError(
             'Write an amount as "1351.79", with at most 30 digits each side.'
         ) from None
-    if type(value) is float and len(number.normalize().as_tuple().digits) > _DOUBLE_DIGITS:
+    if type(value) is float and len(number.normalize().as_tuple().digits) > DOUBLE_DIGITS:
         raise ValueError("Write an amount of so many digits as a string.")
     return number
 
