@@ -52,8 +52,9 @@ class Gateway:
         self.draining = asyncio.Event()
         """Set it when the server begins to stop: streams that would never end then do."""
         self._started: asyncio.Future[None] | None = None
+        routes, graphql = self._routes()
         self.app = Starlette(
-            routes=self._routes(), middleware=self._middleware(), lifespan=self._lifespan
+            routes=routes, middleware=self._middleware(graphql), lifespan=self._lifespan
         )
         # Its redirects are absolute, and would lead out of a prefix that a proxy has stripped.
         self.app.router.redirect_slashes = False
@@ -70,7 +71,7 @@ class Gateway:
         finally:
             await self.runtime.close()
 
-    def _routes(self) -> list[BaseRoute]:
+    def _routes(self) -> tuple[list[BaseRoute], GraphQLOverHttp]:
         server = self.runtime.config.server
         credentials = Credentials(self.runtime)
         graphiql = GraphiQL(server.graphiql_assets) if server.graphiql else None
@@ -97,10 +98,10 @@ class Gateway:
         if graphiql:  # The page names its assets relative to itself, with or without the slash.
             folders = ("/graphiql", "/graphql/graphiql")
             routes += [Route(f"{folder}/{{path:path}}", graphiql.asset) for folder in folders]
-        return routes
+        return routes, over_http
 
-    def _middleware(self) -> list[Middleware]:
-        front = Middleware(Front, self.runtime, self.start)
+    def _middleware(self, graphql: GraphQLOverHttp) -> list[Middleware]:
+        front = Middleware(Front, graphql, self.runtime, self.start)
         origins = self.runtime.config.server.cors_origins
         if not origins:
             return [front]

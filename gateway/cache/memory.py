@@ -1,12 +1,10 @@
 """The in-process cache, bounded in bytes."""
 
+from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from itertools import count
-from operator import attrgetter
 from typing import Any, Generic, TypeVar
-
-from cachetools import LRUCache
 
 from gateway.model.errors import GatewayError
 
@@ -72,15 +70,26 @@ class MemoryCache:
     """Drops the least recently used entries. Whether one has expired is for its reader to judge."""
 
     def __init__(self, max_bytes: int) -> None:
-        self._entries: LRUCache[Hashable, Entry[Any]] = LRUCache(max_bytes, attrgetter("weight"))
-        self.get = self._entries.get
+        self.bytes_used = 0
+        self._max_bytes = max_bytes
+        # Each with the weight that it was put at. cachetools takes five calls for each hit.
+        self._entries: OrderedDict[Hashable, tuple[Entry[Any], int]] = OrderedDict()
 
-    @property
-    def bytes_used(self) -> float:
-        return self._entries.currsize
+    def get(self, key: Hashable) -> Entry[Any] | None:
+        found = self._entries.get(key)
+        if found is None:
+            return None
+        self._entries.move_to_end(key)
+        return found[0]
 
     def put(self, key: Hashable, entry: Entry[Any]) -> None:
-        self._entries.pop(key, None)
-        if entry.weight <= self._entries.maxsize:
-            self._entries[key] = entry
-            entry._home, entry.kept = (self, key), entry.kept or {}
+        if replaced := self._entries.pop(key, None):
+            self.bytes_used -= replaced[1]
+        if entry.weight > self._max_bytes:
+            return
+        self._entries[key] = (entry, entry.weight)
+        self.bytes_used += entry.weight
+        entry._home, entry.kept = (self, key), entry.kept or {}
+        while self.bytes_used > self._max_bytes:
+            _, (_, weight) = self._entries.popitem(last=False)
+            self.bytes_used -= weight

@@ -30,7 +30,7 @@ def run(path: str | None, host: str, port: int, workers: int) -> int:
         log_warnings(config)
         log.info("listening", url=f"{address(listener)}/graphql", workers=workers)
         if workers == 1:
-            tune_interpreter(config)
+            tune_interpreter()
             server.run([listener])
         else:
             _supervise(_for_workers(config), listener, workers)
@@ -50,7 +50,7 @@ def _for_workers(config: Config) -> Config:
 def _work(config: Config, listener: socket.socket, workers: int) -> None:
     logs.configure(config.server.log_level)
     server = Server(Gateway(config, workers=workers))
-    tune_interpreter(config)
+    tune_interpreter()
     server.run([listener])
 
 

@@ -10,7 +10,7 @@ import uvicorn
 from websockets import http11
 
 from gateway.app import Gateway
-from gateway.config import Config, ConfigError
+from gateway.config import ConfigError
 from gateway.web.tokens import MAX_PART_BYTES
 
 KEEP_ALIVE_SECONDS = 75
@@ -18,7 +18,7 @@ KEEP_ALIVE_SECONDS = 75
 GRACE_SECONDS = 30
 """How long requests in flight get after SIGTERM."""
 SWITCH_SECONDS = 0.0005
-"""How long a database thread may keep the GIL from the event loop. Python's default is 5 ms."""
+"""How long a thread may keep the GIL from the event loop. Python's default is 5 ms."""
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -71,9 +71,8 @@ class Server(uvicorn.Server):
         self.should_exit = True
 
 
-def tune_interpreter(config: Config) -> None:
-    if config.mirror:
-        sys.setswitchinterval(SWITCH_SECONDS)
+def tune_interpreter() -> None:
+    sys.setswitchinterval(SWITCH_SECONDS)
     # The schema and the libraries never become garbage, and requests make few cycles.
     gc.collect()
     gc.freeze()

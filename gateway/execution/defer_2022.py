@@ -27,15 +27,15 @@ from graphql import (
 )
 from graphql.execution import VariableValues
 from graphql.execution.collect_fields import does_fragment_condition_match
-from graphql.execution.incremental.incremental_executor import IncrementalExecutor
 
+from gateway.execution.executors import DeferringExecutor
 from gateway.execution.incremental import Payload
 
 Path = tuple[str | int, ...]
 ObjectTypes = dict[Path, GraphQLObjectType]
 
 
-class TypeRecordingExecutor(IncrementalExecutor):
+class TypeRecordingExecutor(DeferringExecutor):
     """Notes each object's type, which decides the fragments that apply to it."""
 
     def __init__(self, *args: Any, object_types: ObjectTypes, **kwargs: Any) -> None:

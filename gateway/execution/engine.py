@@ -1,26 +1,27 @@
 """Runs operations, whatever carried them here."""
 
 from collections.abc import AsyncGenerator, Callable, Iterator
-from contextlib import AbstractContextManager, aclosing, contextmanager
+from contextlib import AbstractContextManager, aclosing, contextmanager, nullcontext
 from functools import partial
 from inspect import isawaitable
-from typing import Any, NamedTuple
+from typing import Any
 
 from graphql import (
     ExecutionResult,
     ExperimentalIncrementalExecutionResults,
     create_source_event_stream,
-    experimental_execute_incrementally,
 )
 from graphql.execution import Executor, VariableValues, execute_subscription_event
-from graphql.execution.executor_throwing_on_incremental import ExecutorThrowingOnIncremental
+from msgspec import Struct
 
 from gateway.execution import defer_2022, fast
 from gateway.execution.documents import Documents
 from gateway.execution.errors import format_error, format_refusal
+from gateway.execution.executors import DeferringExecutor, EventExecutor, SlicedExecutor
 from gateway.execution.incremental import DeferFormat, Payload, root_parts
 from gateway.execution.operations import Operation, Operations
 from gateway.execution.ordered_map import ordered_map
+from gateway.execution.threads import has_many_values, in_a_thread
 from gateway.invoices.access import Caller
 from gateway.invoices.runtime import Runtime
 from gateway.invoices.subscriptions import Change
@@ -36,9 +37,10 @@ encode = fast.encode
 
 MAX_EVENTS_AT_ONCE = 16
 """For one subscription. One by one, events that each take a further call would fall behind."""
+_NOTHING = nullcontext()
 
 
-class Params(NamedTuple):
+class Params(Struct, frozen=True):
     """One operation, as a client asks for it."""
 
     query: str | None = None
@@ -50,11 +52,12 @@ class Params(NamedTuple):
     wants_calls: bool = False
 
 
-class Job(NamedTuple):
+class Job(Struct, frozen=True):
     """An operation that has passed every check that needs no provider."""
 
     operation: Operation
     given_variables: dict[str, Any]
+    has_many_values: bool
     variables: VariableValues
     context: Context
     plan: fast.Step | None
@@ -105,35 +108,45 @@ class Engine:
             text = await documents.find(document_id, caller)
         else:
             raise BadUserInput("The request has no `query`.")
-        operation = self._operations.get(text, params.operation_name)
+        operation = await self._operations.get(text, params.operation_name)
         if operation.size.prints_schema and self._hides_schema and not caller.is_staff:
             raise Forbidden("Introspection is turned off, so only staff may read `_service`.")
         if params.query is not None and params.query_hash:
             await documents.remember(text, params.query_hash)
 
         given = params.variables or {}
-        variables = operation.variables(given)
+        if is_many := has_many_values(operation.variable_names, given):
+            variables = await in_a_thread(operation.variables, given)
+        else:
+            variables = operation.variables(given)
         if (cost := operation.size.cost_with(variables.coerced)) > self._max_cost:
             raise LimitExceeded(f"The operation costs {cost}", "max_cost", self._max_cost)
         defers = may_defer and operation.size.defers and not operation.is_subscription
         lookahead, plan = operation.variant(variables, caller.is_staff, defers)
         context = self._context(loaders, lookahead, public_url)
-        return Job(operation, given, variables, context, plan, defers, params.wants_calls, headers)
+        return Job(
+            operation, given, is_many, variables, context, plan, defers, params.wants_calls, headers
+        )
 
     def refusal(self, error: Exception) -> Payload:
         return self._counted({"errors": format_refusal(error)})
 
-    async def run(self, job: Job) -> Payload:
-        """The whole response to a query. `@defer` has no effect here."""
+    async def run(self, job: Job, waiting: AbstractContextManager[None] = _NOTHING) -> Payload:
+        """The whole response to a query, on which `@defer` has no effect.
+
+        `waiting` is entered around each wait, which an answer from the cache does not have.
+        """
         with self._span(job):
             if job.plan is not None:
-                run = fast.Run(job.context, job.variables)
+                run = fast.Run(job.context, job.variables, job.context.loaders.time_slice)
                 data = run.attempt(job.plan, None)
-                if run.is_waiting:
-                    await run.settle()
+                if run.is_unfinished:
+                    with waiting:
+                        await run.finish()
                 if not run.has_failed:
                     return self._whole({"data": data}, job)
-            return self._whole(self._payload(await self._execute(job, Executor)), job)
+            with waiting:
+                return self._whole(self._payload(await self._execute(job, SlicedExecutor)), job)
 
     async def run_in_parts(
         self, job: Job, defer_format: DeferFormat
@@ -155,7 +168,7 @@ class Engine:
                     yield payload
 
     async def _parts(
-        self, job: Job, executor: type[Executor[Any]] | None = None, **options: Any
+        self, job: Job, executor: type[SlicedExecutor] = DeferringExecutor, **options: Any
     ) -> AsyncGenerator[Payload, None]:
         with self._span(job):
             result = await self._execute(job, executor, **options)
@@ -177,14 +190,7 @@ class Engine:
 
     async def subscribe(self, job: Job) -> AsyncGenerator[Payload, None]:
         """Raises when the subscription cannot go on."""
-        executor = ExecutorThrowingOnIncremental.build(
-            self._schema.core,
-            job.operation.document,
-            context_value=job.context,
-            raw_variable_values=job.given_variables,
-            operation_name=job.operation.name,
-        )
-        assert isinstance(executor, Executor)  # The operation and its variables have passed.
+        executor = await self._executor(job, EventExecutor)
         events: Any = create_source_event_stream(executor)
         events = await events if isawaitable(events) else events
         if isinstance(events, ExecutionResult):
@@ -215,17 +221,25 @@ class Engine:
         name = {"graphql.operation.name": job.operation.name or ""}
         return self.runtime.tracing.span("graphql operation", name, job.headers)
 
-    async def _execute(self, job: Job, executor: type[Executor[Any]] | None, **options: Any) -> Any:
-        result = experimental_execute_incrementally(
+    async def _execute(self, job: Job, kind: type[SlicedExecutor], **options: Any) -> Any:
+        result = (await self._executor(job, kind, **options)).execute_operation()
+        return await result if isawaitable(result) else result
+
+    async def _executor(
+        self, job: Job, kind: type[SlicedExecutor], **options: Any
+    ) -> Executor[Any]:
+        build = partial(
+            kind.build,
             self._schema.core,
             job.operation.document,
             context_value=job.context,
-            variable_values=job.given_variables,
+            raw_variable_values=job.given_variables,
             operation_name=job.operation.name,
-            executor_class=executor,
             **options,
         )
-        return await result if isawaitable(result) else result
+        executor = await in_a_thread(build) if job.has_many_values else build()
+        assert isinstance(executor, Executor)  # The operation and its variables have passed.
+        return executor
 
     def _payload(self, result: Any) -> Payload:
         """Any of graphql-core's results as JSON, with the errors in each of its parts masked."""

@@ -68,8 +68,10 @@ class Size:
     def cost_with(self, variables: Mapping[str, Any]) -> int:
         total = self.cost + self.cost_once
         for sizes, each in self.cost_per.items():
-            values = (variables.get(size) if isinstance(size, str) else size for size in sizes)
-            total += each * _count(next(value for value in values if value is not None))
+            for size in sizes:  # The last is a number.
+                if (value := variables.get(size) if type(size) is str else size) is not None:
+                    total += each * _count(value)
+                    break
         return total
 
 

@@ -20,6 +20,7 @@ from gateway.config.settings import LimitsConfig, ServerConfig
 from gateway.execution import fast
 from gateway.execution.errors import PARSE_FAILED, VALIDATION_FAILED, Rejected
 from gateway.execution.measure import Measurer, Size, too_deeply_nested
+from gateway.execution.threads import in_a_thread
 from gateway.execution.validation import MAX_ERRORS, problems_of
 from gateway.model.errors import BadUserInput, LimitExceeded, quoted
 from gateway.schema.definition import CACHED_TYPES, Schema, invoice_parts
@@ -60,6 +61,7 @@ class Operation:
         self._is_planned = is_fast and not self.is_subscription and not size.introspects
         self._variants: dict[tuple[object, ...], Variant] = {}
         definitions = node.variable_definitions or ()
+        self.variable_names = [one.variable.name.value for one in definitions]
         self._read_variables = (
             fast.variable_reader(schema.core, definitions)
             if is_fast
@@ -73,7 +75,9 @@ class Operation:
         return values
 
     def variant(self, variables: VariableValues, is_staff: bool, defers: bool) -> Variant:
-        key = (is_staff, defers, *[variables.coerced.get(name, ...) for name in self._conditions])
+        key: tuple[object, ...] = (is_staff, defers)
+        for name in self._conditions:
+            key += (variables.coerced.get(name, ...),)
         found = self._variants.get(key)
         if found is None:
             if len(self._variants) >= MAX_VARIANTS:
@@ -108,10 +112,13 @@ class Operations:
         self._server = server
         self._documents: LRUCache[str, _Document] = LRUCache(CACHE_BYTES, lambda d: d.weight)
 
-    def get(self, text: str, name: str | None) -> Operation:
-        document = self._documents.get(text)
+    async def get(self, text: str, name: str | None) -> Operation:
+        try:
+            document = self._documents[text]
+        except KeyError:
+            document = None
         if document is None:
-            document = self._prepare(text)
+            document = await in_a_thread(self._prepare, text)
             if document.weight <= CACHE_BYTES:
                 self._documents[text] = document
         operations = document.operations

@@ -37,6 +37,10 @@ class Caller:
     def is_staff(self) -> bool:
         return self.customers is None
 
+    @cached_property
+    def sees_everything(self) -> bool:
+        return self.is_staff and self.sources is None
+
     @property
     def role(self) -> Role:
         if self.hint:

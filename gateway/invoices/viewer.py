@@ -82,10 +82,11 @@ class Viewer:
     ) -> Snapshot | Literal[_Unknown.UNKNOWN] | None:
         """What `invoice` would give, if that needs no waiting."""
         source = self._runtime.source(source_name)
-        if not self.caller.may_use(source_name):
-            return None
-        if not self.caller.is_staff:
-            parts |= _OWNER
+        if not self.caller.sees_everything:
+            if not self.caller.may_use(source_name):
+                return None
+            if not self.caller.is_staff:
+                parts |= _OWNER
         key = (source_name, native_id)
         if key in self._snapshots:
             seen = self._snapshots[key]
@@ -99,7 +100,10 @@ class Viewer:
         return UNKNOWN
 
     async def invoice(self, source_name: str, native_id: str, needs: Needs) -> Snapshot | None:
-        """None alike for an invoice that does not exist and for one that is someone else's."""
+        """None alike for an invoice that does not exist and for one that is someone else's.
+
+        It is for a dataloader's batch, which goes on when the request that began it is cancelled.
+        """
         known = self.known_invoice(source_name, native_id, needs.now)
         if known is not UNKNOWN:
             return known
@@ -107,7 +111,7 @@ class Viewer:
             needs = Needs(needs.now | _OWNER, needs.later)
         source, key = self._runtime.sources[source_name], (source_name, native_id)
         try:
-            found = await source.invoice(native_id, needs, self.budget)
+            found = await source.invoice(native_id, needs, self.budget, may_be_cancelled=False)
             snapshot = found and self.admit(found)
             if found and found.failure and not snapshot:
                 raise found.failure  # As for an id that the cache has never heard of.
@@ -121,7 +125,7 @@ class Viewer:
         return snapshot
 
     def admit(self, snapshot: Snapshot) -> Snapshot | None:
-        return snapshot if self._may_see(snapshot.value) else None
+        return snapshot if self.caller.sees_everything or self._may_see(snapshot.value) else None
 
     def _may_see(self, invoice: Invoice | Addressee) -> bool:
         return self.caller.may_see(invoice, lambda: self.today(self.source_of(invoice)))
@@ -135,7 +139,7 @@ class Viewer:
 
     def known_value(self, link: Link) -> Any:
         """What `follow` would give, if that needs no waiting; else UNKNOWN."""
-        key = (link.source, "link", *link.key)
+        key = (link.source, "link", link.kind, *link.args)
         if key in self._failures:
             raise self._failures[key].with_traceback(None)
         entry = self._related.get(key)
@@ -147,7 +151,7 @@ class Viewer:
         return None if entry.value is None else link.pick(entry.value)
 
     async def follow(self, link: Link) -> Any:
-        key = (link.source, "link", *link.key)
+        key = (link.source, "link", link.kind, *link.args)
         if key not in self._related and key not in self._failures:
             # Only an invoice that says it is stale may have stale relations.
             invoice = self._snapshots.get((link.source, link.invoice_id))

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import NamedTuple
 
 from cachetools import LRUCache
@@ -14,6 +15,7 @@ from gateway.listing.merge import Merge, MergeCheckpoint, Pick
 from gateway.listing.pages import InvoicePage, open_cursor
 from gateway.listing.plans import Plan, Wanted, can_match, plan
 from gateway.listing.readers import RowReader
+from gateway.listing.recent_pages import RecentPages, versions_of
 from gateway.listing.totals import RouteSum
 from gateway.model.errors import GatewayError
 from gateway.model.parts import Needs
@@ -56,6 +58,7 @@ class LiveLists:
         self._sealer = sealer
         self._indexes: dict[str, dict[Listing, Index]] = {}
         self._plans: LRUCache[object, Plan] = LRUCache(256)  # One for each filter in use; 1 MB.
+        self._recent = RecentPages()
 
     async def page(
         self,
@@ -66,7 +69,30 @@ class LiveLists:
         readers: Mapping[str, RowReader] = {},
     ) -> InvoicePage[MergeCheckpoint]:
         """`readers` are for those of the sources that are not to be read from their providers."""
-        plan, problems = self._plan(question, frozenset(readers)), question.problems
+        plan = self._plan(question, frozenset(readers))
+        if readers or question.problems.listed():
+            return await self._merged(plan, question, first, after, needs, readers)
+        key = (plan.fingerprint, question.is_staff, first, after, needs)
+        versions = versions_of(plan, question.now)
+        if page := self._recent.get(key, versions):
+            for route in plan.routes:
+                route.source.cache.count["hit"]()
+            return page
+        page = await self._merged(plan, question, first, after, needs, readers)
+        if versions == versions_of(plan, question.now):  # So it was made from the cache alone.
+            self._recent.put(key, versions, page)
+        return page
+
+    async def _merged(
+        self,
+        plan: Plan,
+        question: Question,
+        first: int,
+        after: str | None,
+        needs: Needs,
+        readers: Mapping[str, RowReader],
+    ) -> InvoicePage[MergeCheckpoint]:
+        problems = question.problems
         cursors = open_cursor(self._sealer, after, plan.fingerprint, list[SourceCursor])
         if cursors is None:
             cursors = [SourceCursor()] * len(plan.routes)
@@ -97,7 +123,7 @@ class LiveLists:
             nodes=nodes,
             checkpoints=checkpoints,
             end=merge.checkpoint() if is_cut_short else picks[-1].checkpoint if picks else None,
-            seal=lambda checkpoint: self._sealer.seal(merge.cursors(checkpoint), plan.fingerprint),
+            seal=cache(lambda at: self._sealer.seal(merge.cursors(at), plan.fingerprint)),
             has_next_page=has_more,
             has_previous_page=after is not None,
             source_errors=problems.listed(),

@@ -26,7 +26,7 @@ RETRIES_PER_STREAM = 2
 _head, _checkpoint = attrgetter("head"), attrgetter("checkpoint")
 
 
-class MergeCheckpoint(Struct, frozen=True):
+class MergeCheckpoint(Struct, frozen=True, eq=False):
     """A point in the merged list. Most are never turned into a cursor."""
 
     frontier: int

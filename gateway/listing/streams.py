@@ -148,6 +148,7 @@ class SourceStream:
 
     def _entered_window(self) -> None:
         self._save_checkpoint()
+        self.source.cache.note_use(self._reader.window.origin)
         if failure := self._reader.window.origin.failure:
             self._problems.of_source(self.source.name, failure)
             self._look_ups.give_up(failure)

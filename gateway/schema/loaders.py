@@ -12,6 +12,7 @@ from gateway.invoices.viewer import UNKNOWN, Viewer
 from gateway.model.parts import Needs
 from gateway.model.records import Link
 from gateway.sources.source import Snapshot
+from gateway.telemetry.time_slice import TimeSlice
 
 T = TypeVar("T")
 
@@ -37,10 +38,12 @@ class Loaders:
     its own future: aiodataloader cancels a shared one for everybody when one waiter is cancelled.
     """
 
-    __slots__ = ("_invoices", "_related", "viewer")
+    __slots__ = ("_invoices", "_related", "time_slice", "viewer")
 
     def __init__(self, viewer: Viewer) -> None:
         self.viewer = viewer
+        self.time_slice = TimeSlice()
+        """Shared by the request's operations, like all else here."""
         self._invoices: dict[str, DataLoader[Wanted, Any]] = {}
         self._related: dict[tuple[str, str], DataLoader[Link, Any]] = {}
 

@@ -1,7 +1,8 @@
 """One source's reads: from memory, else from the shared store, else from the provider, once."""
 
 import hashlib
-from collections.abc import Awaitable, Callable, Coroutine, Hashable, Iterable
+import math
+from collections.abc import Awaitable, Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -9,7 +10,7 @@ from typing import Any, Generic, TypeVar
 from gateway.cache.evictions import LISTS, Evictions
 from gateway.cache.memory import Entry, MemoryCache, tick
 from gateway.cache.shared import Event, SharedStore
-from gateway.cache.single_flight import SingleFlight
+from gateway.cache.single_flight import SingleFlight, Work
 from gateway.cache.transcripts import ReadOptions, Transcript
 from gateway.config.settings import CacheConfig
 from gateway.model.errors import (
@@ -51,6 +52,8 @@ class Read(Generic[T]):
     """Whether a cached value, which may have been read with other options, will do."""
     is_kept: bool = True
     """False for the far reaches of a long list, which would only push useful entries out."""
+    may_be_cancelled: bool = True
+    """False for a reader that is never cancelled, whose own task can then make the calls."""
     on_answer: Callable[[Entry[T]], None] | None = None
     """Hears what the provider says to this process, as opposed to what a cache has."""
 
@@ -84,6 +87,9 @@ class SourceCache:
         """How long after it was read a copy may still stand in for a failing provider."""
         self._key_refused_at = 0
         self.key_refused_time = 0.0
+        self._changes = 0
+        self._next_expiry = math.inf
+        """The earliest among the entries that were used since the last one passed."""
         self.count = {
             result: services.metrics.cache_reads(source, result).inc
             for result in ("hit", "shared", "miss", "stale")
@@ -97,16 +103,31 @@ class SourceCache:
 
     def fresh(self, key: Key, scope: str) -> Entry[Any] | None:
         entry = self._memory.get(key)
-        is_fresh = (
-            entry is not None
-            and entry.expires_at > self.clock()
-            and entry.started_at > self.evictions.evicted_at(scope)
-        )
-        return entry if is_fresh else None
+        if (
+            entry is None
+            or entry.expires_at <= self.clock()
+            or entry.started_at <= self.evictions.evicted_at(scope)
+        ):
+            return None
+        if entry.expires_at < self._next_expiry:
+            self._next_expiry = entry.expires_at
+        return entry
 
     def put(self, key: Key, entry: Entry[Any]) -> None:
+        self._changes += 1
         if self.ttl:
             self._memory.put(key, entry)
+
+    def version(self, now: float) -> tuple[int, int]:
+        """It moves on with each read and each eviction, and when an entry that was used expires."""
+        if self._next_expiry <= now:
+            self._changes += 1
+            self._next_expiry = math.inf
+        return self._changes, self.evictions.latest
+
+    def note_use(self, entry: Entry[Any]) -> None:
+        """For `version`, of an entry that did not come from `fresh`."""
+        self._next_expiry = min(self._next_expiry, entry.expires_at)
 
     def stale_fallback(
         self, entry: Entry[T] | None, scope: str, failure: GatewayError
@@ -138,19 +159,22 @@ class SourceCache:
         if budget.is_closed:
             budget.check()
         load = partial(self._load, read, budget, afresh)
-        return await self.single_flight((read.key, read.options, afresh), read.scope, budget, load)
+        key = (read.key, read.options, afresh)
+        return await self.single_flight(key, read.scope, budget, load, read.may_be_cancelled)
 
     async def single_flight(
         self,
         key: object,
         scope: str,
         budget: CallBudget,
-        work: Callable[[], Coroutine[Any, Any, T]],
+        work: Work[T],
+        may_be_cancelled: bool = True,
     ) -> T:
         """Does the work, or joins whoever began it since the scope was last evicted."""
+        join = self.flights.join if may_be_cancelled else self.flights.join_or_do
         while True:
             try:
-                return await self.flights.join(key, work, self.evictions.evicted_at(scope))
+                return await join(key, work, self.evictions.evicted_at(scope))
             except LimitExceeded:
                 budget.check()  # If ours still has calls, the spent budget was another request's.
             except ProviderAuthFailed as refusal:
@@ -159,6 +183,8 @@ class SourceCache:
                 elif scope != LISTS:
                     self.evictions.evict(scope)
                 raise
+            finally:
+                self._changes += 1
 
     def _hit(self, read: Read[T]) -> Entry[T] | None:
         entry = self.fresh(read.key, read.scope)
@@ -230,7 +256,7 @@ class SourceCache:
             latest = rival.started_at if afresh else max(rival.started_at, rival.received_at)
             if latest > entry.started_at:
                 return
-        self._memory.put(read.key, entry)
+        self.put(read.key, entry)
 
     # Evictions
 

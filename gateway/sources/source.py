@@ -15,6 +15,7 @@ from gateway.model.payment_url import PaymentUrlTemplate
 from gateway.model.records import Invoice, Link
 from gateway.sources.cache import BYTES_PER_ENTRY, Read, SourceCache, is_outage
 from gateway.upstream.budget import CallBudget
+from gateway.upstream.large_answers import mapped
 
 Snapshot = Entry[Invoice]
 """An invoice as one provider answer gave it."""
@@ -77,12 +78,18 @@ class Source:
     def cached(self, native_id: str, parts: Parts) -> Snapshot | None:
         for kind in ("invoice", "row"):
             entry = self.cache.fresh((self.name, kind, native_id), native_id)
-            if entry is not None and _holds(parts, entry.value):
+            if entry is not None and entry.value is not None and parts <= entry.value.holds:
                 return entry
         return None
 
     async def invoice(
-        self, native_id: str, needs: Needs, budget: CallBudget, *, is_kept: bool = True
+        self,
+        native_id: str,
+        needs: Needs,
+        budget: CallBudget,
+        *,
+        is_kept: bool = True,
+        may_be_cancelled: bool = True,
     ) -> Snapshot | None:
         """A snapshot that holds `needs.now`. It is stale if the provider fails and one is left."""
         if snapshot := self.cached(native_id, needs.now):
@@ -100,6 +107,7 @@ class Source:
             options=ReadOptions(parts),
             accepts=partial(_holds, parts),
             is_kept=is_kept,
+            may_be_cancelled=may_be_cancelled,
             on_answer=partial(self._looked_up, native_id),
         )
         try:
@@ -151,14 +159,14 @@ class Source:
 
     async def read_invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
         """Past the cache."""
-        invoice = await self.adapter.invoice(get, native_id, parts)
+        invoice = await mapped(lambda get: self.adapter.invoice(get, native_id, parts), get)
         if invoice and invoice.native_id.casefold() != native_id.casefold():
             problem = "answered with another invoice than the one asked for"
             raise ProviderBadResponse(self.name, problem, about_one_record=True)
         return invoice
 
-    async def _look_up(self, native_id: str, get: Get, options: ReadOptions) -> Invoice | None:
-        return await self.read_invoice(get, native_id, options.parts)
+    def _look_up(self, native_id: str, get: Get, options: ReadOptions) -> Awaitable[Invoice | None]:
+        return self.read_invoice(get, native_id, options.parts)
 
     def _looked_up(self, native_id: str, entry: Entry[Invoice | None]) -> None:
         if entry.value is None:
@@ -184,7 +192,7 @@ class Source:
 
     async def related(self, link: Link, budget: CallBudget, *, may_be_stale: bool) -> Entry[Any]:
         key = (self.name, *link.key)
-        read = Read(key=key, scope=link.invoice_id, run=lambda get, _: link.read(get, *link.args))
+        read = Read(key=key, scope=link.invoice_id, run=partial(_follow, link))
         try:
             return await self.cache.get(read, budget)
         except GatewayError as failure:
@@ -192,6 +200,10 @@ class Source:
             if stale := self.cache.stale_fallback(expired, link.invoice_id, failure):
                 return stale
             raise
+
+
+def _follow(link: Link, get: Get, _: ReadOptions) -> Awaitable[Any]:
+    return mapped(lambda get: link.read(get, *link.args), get)
 
 
 def _holds(parts: Parts, invoice: Invoice | None) -> bool:

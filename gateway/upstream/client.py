@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable
 from itertools import count
 from typing import cast
 
@@ -62,9 +63,11 @@ class Upstream:
         """Waits until a call would hold no other up."""
         await self._throttle.until_idle()
 
-    async def get(self, budget: CallBudget, target: str) -> Answer:
+    def get(self, budget: CallBudget, target: str) -> Awaitable[Answer]:
         whole = self._base_path + target.encode()
-        return cast(Answer, await self._call(budget, whole, self._exchange.json_headers, False))
+        return cast(
+            "Awaitable[Answer]", self._call(budget, whole, self._exchange.json_headers, False)
+        )
 
     async def download(self, budget: CallBudget, url: str, with_key: bool) -> Download | Answer:
         """The file, or the answer that came instead. Only the source's origin gets the key."""

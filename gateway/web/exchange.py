@@ -5,6 +5,7 @@ import gzip
 import hashlib
 from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing
+from functools import partial
 
 from starlette.requests import HTTPConnection
 from starlette.types import Receive, Scope, Send
@@ -18,9 +19,12 @@ Headers = list[tuple[bytes, bytes]]
 
 NEVER_STORED = (b"cache-control", b"private, no-store")
 MIN_BYTES_TO_COMPRESS = 1_000
+MAX_BYTES_TO_COMPRESS_AT_ONCE = 250_000
+"""About 3 ms of the event loop's time. A larger body is compressed on a thread."""
 SLOW_READER_SECONDS = 15.0
 """A client that takes nothing for this long is dropped, so that nothing piles up for it."""
 
+_compress = partial(gzip.compress, compresslevel=3, mtime=0)
 _REVALIDATED = (b"cache-control", b"private, no-cache")
 _VARY = (b"vary", b"Accept, Accept-Encoding, Authorization")
 _STATUSES = {
@@ -120,7 +124,8 @@ class Exchange:
         else:
             headers.append(NEVER_STORED)
         if len(body) >= MIN_BYTES_TO_COMPRESS and self._takes_gzip():
-            body = gzip.compress(body, 3, mtime=0)
+            is_large = len(body) > MAX_BYTES_TO_COMPRESS_AT_ONCE
+            body = await asyncio.to_thread(_compress, body) if is_large else _compress(body)
             headers.append((b"content-encoding", b"gzip"))
         if status != 304:
             headers.append((b"content-length", b"%d" % len(body)))

@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import Forbidden
-from gateway.telemetry.logs import describe, log, request_id
+from gateway.telemetry.logs import describe, log, log_request, request_id
 from gateway.web.exchange import ClientLeft, Exchange
 from gateway.web.origins import check_local
 
@@ -27,9 +27,13 @@ _CLIENT_LEFT = 499
 
 class Front:
     def __init__(
-        self, app: ASGIApp, runtime: Runtime, start: Callable[[], Awaitable[None]]
+        self, app: ASGIApp, graphql: ASGIApp, runtime: Runtime, start: Callable[[], Awaitable[None]]
     ) -> None:
-        """`start` is for a gateway mounted in another app, whose lifespan it does not get."""
+        """`graphql` is the route of `app` that nearly all requests are for, so they skip routing.
+
+        `start` is for a gateway mounted in another app, whose lifespan it does not get.
+        """
+        self._graphql = graphql
         self._app = app
         self._metrics = runtime.metrics
         self._is_local = runtime.config.auth.is_loopback_only
@@ -43,7 +47,10 @@ class Front:
         if self._start:
             await self._start()
             self._start = None
-        began, route, own_id = time.perf_counter(), _route(scope), self._id_of(scope)
+        began, own_id = time.perf_counter(), self._id_of(scope)
+        path = scope["path"].removeprefix(scope.get("root_path", ""))
+        is_graphql = path == "/graphql" and scope["type"] == "http"
+        app, route = (self._graphql, "graphql") if is_graphql else (self._app, _route(path))
         request_id.set(own_id.decode())
         status = _CLIENT_LEFT
 
@@ -59,7 +66,7 @@ class Front:
         try:
             if self._is_local and route not in _OPEN_ROUTES:
                 check_local(scope)
-            await self._app(scope, receive, send_stamped)
+            await app(scope, receive, send_stamped)
         except ClientLeft:
             pass
         except Exception as error:
@@ -75,8 +82,7 @@ class Front:
             self._metrics.requests(route, status).inc()
             self._metrics.request_seconds(route).observe(seconds)
             # The route, never the path: that may hold a secret, a link or a query.
-            write = log.debug if route in _PROBES else log.info
-            write("request", route=route, status=status, ms=round(seconds * 1000, 2))
+            log_request("debug" if route in _PROBES else "info", route, status, seconds)
 
     def _id_of(self, scope: Scope) -> bytes:
         for name, value in scope["headers"]:
@@ -85,6 +91,6 @@ class Front:
         return b"%b-%x" % (self._id_prefix, next(self._serial))
 
 
-def _route(scope: Scope) -> str:
-    name: str = scope["path"].removeprefix(scope.get("root_path", ""))[1:].partition("/")[0]
+def _route(path: str) -> str:
+    name = path[1:].partition("/")[0]
     return name if name in _ROUTES else "other"

@@ -4,10 +4,12 @@ import asyncio
 from collections.abc import Callable
 from contextlib import aclosing
 from functools import partial
+from operator import attrgetter
 
+from msgspec.structs import replace
 from starlette.types import Receive, Scope, Send
 
-from gateway.execution.engine import Engine, Params, encode
+from gateway.execution.engine import Engine, Job, Params, encode
 from gateway.execution.errors import Rejected
 from gateway.execution.incremental import Payload
 from gateway.model.errors import Forbidden, GatewayError, PersistedQueryNotFound
@@ -21,6 +23,8 @@ from gateway.web.negotiation import JSON, SUBSCRIPTION_SPEC, Accepted, accepted
 
 WATCH_AFTER_SECONDS = 0.25
 """A request that takes longer is worth a task that notices when its client leaves."""
+
+_wants_calls = attrgetter("wants_calls")
 
 
 class GraphQLOverHttp:
@@ -64,14 +68,12 @@ class GraphQLOverHttp:
             return await exchange.respond(status, body, accepts.json or JSON, headers)
 
         if exchange.headers.get(b"x-provider-calls") == b"true":
-            batch = [one._replace(wants_calls=True) for one in batch]
-        loaders = self._engine.loaders(caller, records_calls=any(one.wants_calls for one in batch))
+            batch = [replace(one, wants_calls=True) for one in batch]
+        loaders = self._engine.loaders(caller, records_calls=any(map(_wants_calls, batch)))
         url = partial(public_url, scope, self._config.server.public_url)
         if isinstance(asked, list):
             with _Watch(exchange, loaders):
-                answers = await asyncio.gather(
-                    *(self._in_batch(one, loaders, url) for one in batch)
-                )
+                answers = await self._batch(batch, loaders, url)
             return await exchange.respond(200, encode(answers), accepts.json or JSON)
         return await self._single(exchange, accepts, batch[0], loaders, url)
 
@@ -131,8 +133,7 @@ class GraphQLOverHttp:
                     headers = streams.multipart_headers(accepts.multipart)
                     return await exchange.stream(headers, streams.multipart(payload, parts))
         else:
-            with _Watch(exchange, loaders):
-                payload = await engine.run(job)
+            payload = await engine.run(job, _Watch(exchange, loaders))
         with_etag = exchange.scope["method"] == "GET" and "errors" not in payload
         body = encode(payload)
         if with_etag and b"if-none-match" in exchange.headers:
@@ -146,14 +147,24 @@ class GraphQLOverHttp:
         earlier = self._engine.runtime.pdfs.with_previous_links(body)
         return earlier if exchange.client_holds(earlier, media_type) else body
 
-    async def _in_batch(self, asked: Params, loaders: Loaders, url: Callable[[], str]) -> Payload:
-        try:
-            job = await self._engine.admit(asked, loaders, url)
-            if job.operation.is_subscription:
-                raise HttpProblem(400, "A subscription cannot be part of a batch.")
-        except (GatewayError, Rejected) as error:
-            return self._engine.refusal(error)
-        return await self._engine.run(job)
+    async def _batch(
+        self, batch: list[Params], loaders: Loaders, url: Callable[[], str]
+    ) -> list[Payload]:
+        """All are admitted before any runs, so that they start together and share their calls."""
+
+        async def admit(asked: Params) -> Job | Payload:
+            try:
+                job = await self._engine.admit(asked, loaders, url)
+                if job.operation.is_subscription:
+                    raise HttpProblem(400, "A subscription cannot be part of a batch.")
+            except (GatewayError, Rejected) as error:
+                return self._engine.refusal(error)
+            return job
+
+        async def answer(admitted: Job | Payload) -> Payload:
+            return await self._engine.run(admitted) if isinstance(admitted, Job) else admitted
+
+        return await asyncio.gather(*map(answer, [await admit(asked) for asked in batch]))
 
 
 def _refusal_status(error: Exception, accepts: Accepted) -> int:

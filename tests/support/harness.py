@@ -33,10 +33,10 @@ class Clock:
     """The real time, plus what a test has skipped."""
 
     def __init__(self):
-        self.skipped = 0
+        self.skipped, self.stopped_at = 0, None
 
     def __call__(self):
-        return time.time() + self.skipped
+        return (self.stopped_at or time.time()) + self.skipped
 
     def skip(self, seconds):
         self.skipped += seconds

@@ -105,7 +105,8 @@ class RawServer:
     """Answers each request with the pieces of bytes that `answer` gives. None hangs up."""
 
     def __init__(self):
-        self.answer, self.requests, self.connections = None, 0, 0
+        self.answer = self.last_request = None
+        self.requests = self.answers = self.connections = self.hang_ups = 0
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._serve, "127.0.0.1", 0)
@@ -122,7 +123,8 @@ class RawServer:
         self.connections += 1
         self._writers.append(writer)
         try:
-            while await reader.readuntil(b"\r\n\r\n"):
+            while request := await reader.readuntil(b"\r\n\r\n"):
+                self.last_request = request
                 self.requests += 1
                 for piece in self.answer():
                     if piece is None:
@@ -130,7 +132,8 @@ class RawServer:
                     writer.write(piece)
                     await writer.drain()
                     await asyncio.sleep(0.002)  # So that the gateway reads each piece by itself.
+                self.answers += 1
         except (asyncio.IncompleteReadError, ConnectionError):
-            pass
+            self.hang_ups += 1
         finally:
             writer.close()

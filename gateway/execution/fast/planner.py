@@ -1,9 +1,7 @@
 """Turns an operation into closures. Each object's are made when a value first reaches it."""
 
-from asyncio import Future
 from collections.abc import Collection, Mapping
-from functools import cache
-from types import CoroutineType
+from functools import cache, partial
 from typing import Any
 
 from graphql import (
@@ -11,7 +9,6 @@ from graphql import (
     GraphQLBoolean,
     GraphQLEnumType,
     GraphQLList,
-    GraphQLNonNull,
     GraphQLObjectType,
     GraphQLScalarType,
     GraphQLSchema,
@@ -29,11 +26,10 @@ from graphql.execution.collect_fields import (
 from strawberry import Schema
 
 from gateway.execution.fast.json_cache import with_json_cache
-from gateway.execution.fast.resolvers import NotCovered, definition, resolver
-from gateway.execution.fast.run import Run, Step
+from gateway.execution.fast.resolvers import definition, resolver
+from gateway.execution.fast.run import Step
+from gateway.execution.fast.steps import Completers, Field, list_step, object_step, resolver_step
 from gateway.execution.fast.variables import is_text
-
-_AWAITABLE = (Future, CoroutineType)
 
 
 class Planner:
@@ -63,131 +59,54 @@ class Planner:
 
         @cache
         def planned() -> Step:
-            fields = collect_fields(
+            selected = collect_fields(
                 self._schema, self._fragments, self._variables, root, self._operation
             )
-            return self._object(root, fields.grouped_field_set)
+            fields = self._fields(root, selected.grouped_field_set)
+            return object_step([Field(one.key, _in_time(one.step)) for one in fields])
 
         return lambda source, run: planned()(source, run)
 
-    def _object(self, type_: GraphQLObjectType, fields: GroupedFieldSet) -> Step:
-        steps = [(key, self._field(type_, details)) for key, details in fields.items()]
+    def _fields(self, parent: GraphQLObjectType, selected: GroupedFieldSet) -> list[Field]:
+        return [self._field(parent, key, details) for key, details in selected.items()]
 
-        def complete(source: Any, run: Run) -> dict[str, Any]:
-            result = {}
-            for key, step in steps:  # A comprehension would cost a call for each object.
-                result[key] = step(source, run)
-            return result
-
-        return with_json_cache(steps, complete) if type_.name in self._cached_types else complete
-
-    def _field(self, parent: GraphQLObjectType, details: FieldDetailsList) -> Step:
+    def _field(self, parent: GraphQLObjectType, key: str, details: FieldDetailsList) -> Field:
         name = details[0].node.name.value
         if name == "__typename":
-            return lambda _source, _run: parent.name
+            return Field(key, lambda _source, _run: parent.name)
         field = parent.fields.get(name)
         own = definition(field)
         assert field is not None
-        complete = self._value(field.type, details)
-        as_is = _passes_unchanged(field.type)
-
+        type_, completers = get_nullable_type(field.type), self._completers(field.type, details)
+        as_is = str if is_text(type_) else bool if type_ is GraphQLBoolean else None
         if own.base_resolver is None:
-            return _attribute(own.python_name, field.type, as_is, complete)
-
+            serialize = type_.coerce_output_value if isinstance(type_, GraphQLScalarType) else None
+            return Field(key, None, own.python_name, as_is, serialize, completers)
         resolve = resolver(self._types, field, [detail.node for detail in details])
+        return Field(key, resolver_step(resolve, as_is, completers))
 
-        def call(source: Any, run: Run) -> Any:
-            value = resolve(source, run)
-            if type(value) is as_is:
-                return value
-            if isinstance(value, _AWAITABLE):
-                return run.later(value, complete)
-            return complete(value, run)
+    def _completers(self, type_: Any, details: FieldDetailsList) -> Completers:
+        inner = get_nullable_type(type_)
+        return Completers(partial(self._step, inner, details), is_nullable=inner is type_)
 
-        return call
-
-    def _value(self, type_: Any, details: FieldDetailsList) -> Step:
-        is_nullable = not isinstance(type_, GraphQLNonNull)
-        inner = type_ if is_nullable else type_.of_type
-        if isinstance(inner, GraphQLList):
-            return _list(self._value(inner.of_type, details), is_nullable)
-        if isinstance(inner, GraphQLScalarType | GraphQLEnumType):
-            return _leaf(inner, is_nullable)
-        return self._composite(inner, details, is_nullable)
-
-    def _composite(self, type_: Any, details: FieldDetailsList, is_nullable: bool) -> Step:
-        by_class: dict[type, Step] = {}
-
-        def plan_for(value: Any) -> Step:
-            if value is None or isinstance(value, (Exception, *_AWAITABLE)):
-                raise NotCovered
-            concrete = type_
-            if not isinstance(type_, GraphQLObjectType):
-                possible = self._schema.get_possible_types(type_)
-                (concrete,) = (t for t in possible if t.is_type_of and t.is_type_of(value, None))  # type: ignore[arg-type]
-            fields = collect_subfields(
-                self._schema, self._fragments, self._variables, self._operation, concrete, details
-            )
-            step = by_class[type(value)] = self._object(concrete, fields.grouped_field_set)
-            return step
-
-        def complete(value: Any, run: Run) -> Any:
-            if value is None and is_nullable:
-                return None
-            return (by_class.get(type(value)) or plan_for(value))(value, run)
-
-        return complete
+    def _step(self, type_: Any, details: FieldDetailsList, example: Any) -> Step:
+        """For the values of the example's class."""
+        if isinstance(type_, GraphQLList):
+            return list_step(self._completers(type_.of_type, details))
+        if isinstance(type_, GraphQLScalarType | GraphQLEnumType):
+            serialize = type_.coerce_output_value
+            serialize = cache(serialize) if isinstance(type_, GraphQLEnumType) else serialize
+            return lambda value, _: serialize(value)
+        if not isinstance(type_, GraphQLObjectType):
+            possible = self._schema.get_possible_types(type_)
+            (type_,) = (t for t in possible if t.is_type_of and t.is_type_of(example, None))  # type: ignore[arg-type]
+        selected = collect_subfields(
+            self._schema, self._fragments, self._variables, self._operation, type_, details
+        )
+        step = object_step(self._fields(type_, selected.grouped_field_set))
+        return with_json_cache(step) if type_.name in self._cached_types else step
 
 
-def _attribute(name: str, type_: Any, as_is: type | None, complete: Step) -> Step:
-    """Most fields are these, so a scalar's is one call where `complete` would make it two."""
-    nullable = get_nullable_type(type_)
-    if as_is or not isinstance(nullable, GraphQLScalarType):
-
-        def read(source: Any, run: Run) -> Any:
-            value = getattr(source, name)
-            return value if type(value) is as_is else complete(value, run)
-
-        return read
-
-    serialize = nullable.coerce_output_value
-
-    def read_scalar(source: Any, run: Run) -> Any:
-        value = getattr(source, name)
-        return complete(value, run) if value is None else serialize(value)
-
-    return read_scalar
-
-
-def _passes_unchanged(type_: Any) -> type | None:
-    """The Python type whose values this GraphQL type serializes as they are."""
-    nullable = get_nullable_type(type_)
-    return str if is_text(nullable) else bool if nullable is GraphQLBoolean else None
-
-
-def _leaf(type_: GraphQLScalarType | GraphQLEnumType, is_nullable: bool) -> Step:
-    serialize = type_.coerce_output_value
-    if isinstance(type_, GraphQLEnumType):
-        serialize = cache(serialize)
-
-    def complete(value: Any, _: Run) -> Any:
-        if value is None and is_nullable:
-            return None
-        if value is None or isinstance(value, Exception):
-            raise NotCovered
-        return serialize(value)
-
-    return complete
-
-
-def _list(item: Step, is_nullable: bool) -> Step:
-    def complete(values: Any, run: Run) -> Any:
-        if values is None and is_nullable:
-            return None
-        # A failed item must not leave the futures after it unwatched.
-        return [
-            run.later(value, item) if isinstance(value, _AWAITABLE) else run.attempt(item, value)
-            for value in values
-        ]
-
-    return complete
+def _in_time(step: Step | None) -> Step:
+    assert step is not None, "the root has no attributes"
+    return lambda source, run: run.in_time(step, source)

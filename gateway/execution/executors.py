@@ -1,0 +1,64 @@
+"""graphql-core's executors, made to let other requests in during a long response."""
+
+from collections.abc import AsyncIterator, Callable, Iterable
+from inspect import isawaitable
+from typing import Any
+
+from graphql.execution import Executor
+from graphql.execution.executor_throwing_on_incremental import ExecutorThrowingOnIncremental
+from graphql.execution.incremental.incremental_executor import IncrementalExecutor
+from graphql.pyutils import Path
+
+from gateway.telemetry.time_slice import TimeSlice
+
+LONG_LIST = 100
+"""A longer one waits as a whole. In a shorter one, each item that has to wait takes a task."""
+
+
+class SlicedExecutor(Executor[Any]):
+    """It may pause before a root field, an object or an item of a long list."""
+
+    def execute_field(self, type_: Any, source: Any, details: Any, path: Path, at: Any) -> Any:
+        if path.prev is None:
+            return self._in_time(super().execute_field, type_, source, details, path, at)
+        return super().execute_field(type_, source, details, path, at)
+
+    def complete_object_value(self, *arguments: Any) -> Any:
+        return self._in_time(super().complete_object_value, *arguments)
+
+    def complete_list_value(
+        self, type_: Any, details: Any, info: Any, path: Path, items: Any, at: Any
+    ) -> Any:
+        if isinstance(items, list | tuple) and len(items) > LONG_LIST:
+            items = _with_pauses(items, self.context_value.loaders.time_slice)
+        return super().complete_list_value(type_, details, info, path, items, at)
+
+    def _in_time(self, step: Callable[..., Any], *arguments: Any) -> Any:
+        time_slice = self.context_value.loaders.time_slice
+        return (
+            _after_a_pause(time_slice, step, arguments)
+            if time_slice.is_over()
+            else step(*arguments)
+        )
+
+
+class DeferringExecutor(SlicedExecutor, IncrementalExecutor):
+    pass
+
+
+class EventExecutor(SlicedExecutor, ExecutorThrowingOnIncremental):
+    pass
+
+
+async def _after_a_pause(
+    time_slice: TimeSlice, step: Callable[..., Any], arguments: tuple[Any, ...]
+) -> Any:
+    await time_slice.make_way()
+    result = step(*arguments)
+    return await result if isawaitable(result) else result
+
+
+async def _with_pauses(items: Iterable[Any], time_slice: TimeSlice) -> AsyncIterator[Any]:
+    for item in items:
+        await time_slice.make_way()
+        yield item

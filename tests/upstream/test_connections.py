@@ -1,0 +1,123 @@
+"""Connections are used again only when that is safe, and a request is always one request."""
+
+import asyncio
+
+import httpx
+import pytest
+
+from gateway.upstream import connection, pool
+from gateway.upstream.faults import HungUp, NotHttp
+from gateway.upstream.transport import Transport
+from tests.support.harness import until
+from tests.support.network import RawServer
+
+
+def answer(body, *headers):
+    return b"\r\n".join(
+        [b"HTTP/1.1 200 OK", b"Content-Length: %d" % len(body), *headers, b"", body]
+    )
+
+
+@pytest.fixture
+async def server():
+    async with RawServer() as server:
+        yield server
+
+
+@pytest.fixture
+async def send(server):
+    transport = Transport()
+
+    def send(target=b"/", url=server.origin, **headers):
+        request = httpx.Request("GET", url, extensions={"target": target})
+        request.headers = httpx.Headers(headers)
+        return transport.handle_async_request(request)
+
+    yield send
+    await transport.aclose()
+
+
+@pytest.fixture
+def get(send):
+    async def get(**options):
+        return await (await send(**options)).aread()
+
+    return get
+
+
+SURPLUS = {
+    "with the answer": [answer(b"mine") + answer(b"another's")],
+    "half of one": [answer(b"mine") + answer(b"another's")[:-3]],
+    "while the connection is idle": [answer(b"mine"), answer(b"another's")],
+    "junk": [answer(b"mine") + b"junk"],
+    "an announced end": [answer(b"mine", b"Connection: close")],
+}
+
+
+@pytest.mark.parametrize("case", SURPLUS)
+async def test_what_follows_an_answer_is_never_taken_for_the_next(server, get, case):
+    server.answer = iter([SURPLUS[case], [answer(b"next")]]).__next__
+    assert await get() == b"mine"
+    await until(lambda: server.hang_ups == 1)
+    assert (await get(), server.connections) == (b"next", 2)
+
+
+async def test_an_answer_that_nobody_waits_for_is_not_the_next_calls(server, send, get):
+    late = answer(b"another's")
+    server.answer = iter([[], [late[:-3]], [answer(b"mine")]]).__next__
+    abandoned = asyncio.create_task(get())
+    await until(lambda: server.requests == 1)
+    abandoned.cancel()
+    await (await send()).aclose()
+    assert (await get(), server.connections) == (b"mine", 3)
+
+
+async def test_a_kept_connection_that_the_server_drops_costs_no_failure(server, get):
+    server.answer = iter([[answer(b"1")], [None], [answer(b"2")], [None], [None]]).__next__
+    assert [await get(), await get()] == [b"1", b"2"]
+    with pytest.raises(HungUp):  # On a new connection, it is the server's real answer.
+        await get()
+    assert server.requests == 5
+
+
+async def test_an_idle_connection_is_not_kept_for_long(server, get, monkeypatch):
+    server.answer = lambda: [answer(b"")]
+    await get()
+    await get()
+    monkeypatch.setattr(pool, "KEEPALIVE_SECONDS", 0)
+    await get()
+    assert server.connections == 2
+
+
+async def test_a_body_that_is_not_read_holds_its_sender_up(server, send, get, monkeypatch):
+    monkeypatch.setattr(connection, "MAX_BUFFERED_BYTES", 10)
+    whole = answer(b"a" * 20 + b"b" * 20 + b"c" * 20)
+    server.answer = iter([[whole[:-40], whole[-40:-20], whole[-20:]], [answer(b"next")]]).__next__
+    chunks = aiter((await send()).stream)
+    await until(lambda: server.answers == 1)
+    assert [chunk async for chunk in chunks] == [b"a" * 20, b"b" * 20 + b"c" * 20]
+    assert (await get(), server.connections) == (b"next", 1)
+
+
+async def test_headers_without_end_are_refused(server, get):
+    server.answer = lambda: [b"HTTP/1.1 200 OK\r\n" + b"X: y\r\n" * 100_000]
+    with pytest.raises(NotHttp):
+        await get()
+
+
+async def test_a_body_that_we_cut_off_is_not_whole(server, send):
+    server.answer = lambda: [b"HTTP/1.1 200 OK\r\n\r\n"]
+    response = await send()
+    await response.stream.aclose()
+    await until(lambda: server.hang_ups == 1)
+    with pytest.raises(EOFError):
+        await anext(aiter(response.stream))
+
+
+async def test_no_text_leaves_its_place_in_a_request(server, get):
+    server.answer = lambda: [answer(b"")]
+    await get(target="/a b\r\nX: ż".encode())
+    assert server.last_request.startswith(b"GET /a%20b%0D%0AX:%20%C5%BC HTTP/1.1\r\n")
+    with pytest.raises(ValueError, match="line break"):
+        await get(key="a\nX: b")
+    assert server.requests == 1
