@@ -82,7 +82,7 @@ async def _serve(
         gateway, origin = Gateway(Config.model_validate(sections)), address(listener)
         server, runtime = Server(gateway), gateway.runtime
         server.config.app = Site(gateway.app, business, is_public=is_public)
-        tune_interpreter(runtime.config)
+        tune_interpreter()
         print(_greeting(business, origin, has_mirror=folder is not None), flush=True)
         trade = keep_trading(business, origin, lambda: runtime.subscriptions.subscriber_count)
         trading = start_background_task(trade, "demo payments")
