@@ -168,7 +168,7 @@ class EasyTools(Simulator):
         )
         if not is_signed or bill is None or bill.state == "pending":
             raise Refusal(404, "Not found")
-        return pdf_response(bill, f"invoice_{_number(bill)}")
+        return pdf_response(bill, str(_number(bill)), prefix="invoice_")
 
     def _customer(self, query: Query, native_id: str) -> Json:
         if "currency" not in query:

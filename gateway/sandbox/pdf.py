@@ -1,16 +1,49 @@
 """A one-page PDF of a bill, small and valid."""
 
+from collections.abc import Iterator
+
 from gateway.sandbox.ledger import Bill
+
+_MAX_LINES = 22
+_LEFT, _RIGHT = 60, 535
+_NARROW = {".": 0.278, "-": 0.333}
+"""Helvetica's widths, in ems. Every digit has 0.556."""
+
+
+def _page(bill: Bill, number: str) -> Iterator[bytes]:
+    party = bill.customer
+    yield _text(f"Invoice {number}", _LEFT, 760, size=22)
+    yield _text("A made-up sample", _LEFT, 740)
+    address = (party.company, party.street, f"{party.postal_code} {party.city}, {party.country}")
+    for row, text in enumerate(address):
+        yield _text(text, _LEFT, 695 - 16 * row)
+    for row, (label, at) in enumerate((("Issued", bill.issued_at), ("Due", bill.due_at))):
+        if at:
+            yield _text(label, 400, 695 - 16 * row) + _figure(at.date(), 695 - 16 * row)
+    items = [(f"{line.quantity} x {line.name}", line.net) for line in bill.lines[:_MAX_LINES]]
+    y = 625
+    for rows in (items, [("Net", bill.net), ("Tax", bill.tax)]):
+        yield b"0.8 G %d %d m %d %d l S\n" % (_LEFT, y, _RIGHT, y)
+        for label, amount in rows:
+            y -= 20
+            yield _text(label, _LEFT, y) + _figure(bill.major(amount), y)
+        y -= 12
+    yield _text(f"Total: {bill.major(bill.total)} {bill.currency}", _LEFT, y - 20, size=15)
+
+
+def _text(text: str, x: float, y: float, size: int = 11) -> bytes:
+    encoded = text.encode("cp1252", "replace").hex().encode()
+    return b"BT /F1 %d Tf %.1f %.1f Td <%b> Tj ET\n" % (size, x, y, encoded)
+
+
+def _figure(value: object, y: float) -> bytes:
+    """Set against the right margin."""
+    width = 11 * sum(_NARROW.get(character, 0.556) for character in str(value))
+    return _text(str(value), _RIGHT - width, y)
 
 
 def render(bill: Bill, number: str) -> bytes:
-    rows = [f"Invoice {number}", "A made-up sample", "", f"For {bill.customer.company}", ""]
-    rows += [f"{ln.quantity} x {ln.name}: {bill.major(ln.gross)}" for ln in bill.lines[:30]]
-    rows += ["", f"Total: {bill.major(bill.total)} {bill.currency}"]
-    text = b"".join(
-        b"<%b> Tj T*\n" % row.encode("cp1252", "replace").hex().encode() for row in rows
-    )
-    content = b"BT /F1 12 Tf 18 TL 72 770 Td\n" + text + b"ET"
+    content = b"".join(_page(bill, number))
     objects = [
         b"<< /Type /Catalog /Pages 2 0 R >>",
         b"<< /Type /Pages /Kids [3 0 R] /Count 1 >>",

@@ -23,8 +23,8 @@ def json_response(data: object, status: int = 200, headers: Mapping[str, str] = 
     )
 
 
-def pdf_response(bill: Bill, number: str) -> web.Response:
-    name = re.sub(r"[^A-Za-z0-9]", "_", number)
+def pdf_response(bill: Bill, number: str, prefix: str = "") -> web.Response:
+    name = re.sub(r"[^A-Za-z0-9]", "_", prefix + number)
     headers = {"Content-Disposition": f'attachment; filename="{name}.pdf"'}
     return web.Response(
         body=pdf.render(bill, number), headers=headers, content_type="application/pdf"

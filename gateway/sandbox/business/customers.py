@@ -36,7 +36,7 @@ _PLACES = {
         ("02108", "Boston", "US", "USA"),
         ("78701", "Austin", "US", "USA"),
     ),
-    "PLN": (("00-950", "Warszawa", "PL", "POL"), ("90-001", "Łódź", "PL", "POL")),
+    "PLN": (("00-950", "Warszawa", "PL", "POL"), ("30-001", "Kraków", "PL", "POL")),
     "JPY": (("100-0001", "Tokyo", "JP", "JPN"),),
     "KWD": (("13001", "Kuwait City", "KW", "KWT"),),
 }

@@ -18,6 +18,7 @@ _GROWTH = 3.5
 """How many times more invoices a day there are now than at the start."""
 _ODD_BEFORE, _ODD_EVERY = 400 * DAY, 6
 _REVERSED_BEFORE, _REVERSED_EVERY = 45 * DAY, 23
+_OVERDUE_AGE = 50 * DAY
 _DAYS_LATE = ((1, 10), (30, 60), (5, 30), (120, 170), (1, 10), (10, 30), (60, 100), (5, 30))
 """Taken in turn, since chance alone leaves gaps in the ageing of a small business."""
 _FROM_CENTS = {"JPY": Decimal("1.6"), "KWD": Decimal(3)}
@@ -52,12 +53,11 @@ class Ledger:
     def record(self, at: datetime, is_last: bool) -> None:
         """Adds a bill of that time, with all that has happened to it since."""
         serial, age = len(self.bills) + 1, self._now - at
-        reversal = self._channel.reversal if age > _REVERSED_BEFORE else None
-        if serial % _REVERSED_EVERY:
-            reversal = None
+        is_reversed = age > _REVERSED_BEFORE and serial % _REVERSED_EVERY == 0
+        reversal = self._channel.reversal if is_reversed else None
         if serial == 2 and self._name in REGULAR.providers:
             self._pay(self.issue(at, REGULAR), at + DAY)
-        elif is_last and self._name == REGULAR.providers[0]:
+        elif self._is_left_open_by_regular(age, is_last):
             self.issue(at, REGULAR)
         elif reversal == "correction" and _is_correctable(self.bills[-1]):
             self.bills.append(correction(self._profile, serial, at, self.bills[-1]))
@@ -81,6 +81,13 @@ class Ledger:
         )
         self.bills.append(bill)
         return bill
+
+    def _is_left_open_by_regular(self, age: timedelta, is_last: bool) -> bool:
+        """Their portal always has a new invoice at one provider, and an overdue one at another."""
+        if self._name == REGULAR.providers[0]:
+            return is_last
+        previous_age = self._now - self.bills[-1].created_at
+        return self._name == REGULAR.providers[-1] and age < _OVERDUE_AGE <= previous_age
 
     def _progress(self, at: datetime) -> float:
         return min(1, 1 - (self._now - at) / SPAN)
