@@ -10,7 +10,7 @@ from gateway.adapter.event_log import Changes
 from gateway.adapter.listing import Listing, Row
 from gateway.cache.evictions import LISTS
 from gateway.cache.memory import Entry, tick
-from gateway.listing.index_rows import IndexRows, SortedRows
+from gateway.listing.index_rows import IndexRows, SortedRows, free_in_slices
 from gateway.listing.look_ups import MAX_WAVE, look_up
 from gateway.listing.ranking import ReadTime
 from gateway.model.errors import (
@@ -162,13 +162,18 @@ class Index:
                 if not self._is_outdated():
                     break
             assert self._latest is not None
+            rows = await self._latest.rows.sorted_in_slices()
+            replaced = (
+                [*self._entry.value.rows] if self._entry and self._entry.value is not rows else []
+            )
             self._entry = Entry(
-                value=self._latest.rows.sorted(),
+                value=rows,
                 fetched_at=self._latest.began,
                 expires_at=self._expires_at,
                 started_at=self._latest.started_at,
             )
             self._is_update_done = True
+            await free_in_slices(replaced)
             return self._entry
 
     async def _follow_event_log(self, budget: CallBudget) -> bool:
@@ -184,7 +189,7 @@ class Index:
             return False
         named = set(changes.invoices)
         if changes.customers:
-            theirs = latest.rows.sorted().of_customers(changes.customers)
+            theirs = (await latest.rows.sorted_in_slices()).of_customers(changes.customers)
             named.update(row.native_id for row in theirs if row.native_id)
         if named:
             await cache.evict_shared(tuple(named))

@@ -1,9 +1,12 @@
 """The rows of an index, within their bounds on number and on weight."""
 
+import asyncio
 import heapq
 from collections import defaultdict
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
+from itertools import chain, islice
 
 from msgspec.structs import replace
 
@@ -18,6 +21,11 @@ WHOLE_ROWS = 1_000
 HEAVY_PARTS = frozenset(
     {Part.LINE_ITEMS, Part.BILL_TO, Part.CUSTOMER, Part.TRANSACTIONS, Part.DETAILS}
 )
+YIELD_EVERY = 1_000
+"""Sorting or freeing rows lets other requests in after so many."""
+
+_OldestFirst = list[tuple[int, str]]
+"""A heap of ranks and keys. An item is void once its row has gone or has another rank."""
 
 
 def sort_key(row: RankedRow) -> tuple[int, bytes]:
@@ -31,21 +39,15 @@ class SortedRows:
     rows: list[RankedRow]
     gaps: tuple[GatewayError, ...]
     """Why invoices may be missing from it."""
+    positions: dict[str | None, list[int]]
+    """Of each customer's rows. None has the unreadable rows that might be anybody's."""
 
     def of_customers(self, customers: frozenset[str] | None) -> list[RankedRow]:
         """Theirs, and the unreadable rows that might be. None is everybody."""
         if customers is None:
             return self.rows
-        groups = [self._by_customer.get(customer, []) for customer in (None, *customers)]
-        return list(heapq.merge(*groups, key=sort_key))
-
-    @cached_property
-    def _by_customer(self) -> dict[str | None, list[RankedRow]]:
-        groups = defaultdict(list)
-        for row in self.rows:
-            if row.customer_id or row.invoice is None or Part.CUSTOMER_ID in row.invoice.unreadable:
-                groups[row.customer_id].append(row)
-        return groups
+        groups = (self.positions.get(customer, ()) for customer in (None, *customers))
+        return list(map(self.rows.__getitem__, sorted(chain.from_iterable(groups))))
 
 
 class IndexRows:
@@ -54,15 +56,39 @@ class IndexRows:
         self._max_rows = max_rows
         self._rows: dict[str, RankedRow] = {}
         self._whole: set[str] = set()
+        self._rows_by_age: _OldestFirst = []
+        self._whole_by_age: _OldestFirst = []
         self._gaps: dict[str, GatewayError] = {}
         self._sorted: SortedRows | None = None
         self.get = self._rows.get
 
     def sorted(self) -> SortedRows:
-        if self._sorted is None:
-            rows = sorted(self._rows.values(), key=sort_key)
-            self._sorted = SortedRows(rows, tuple(self._gaps.values()))
+        for _ in self._sort():
+            pass
+        assert self._sorted is not None
         return self._sorted
+
+    async def sorted_in_slices(self) -> SortedRows:
+        """For a long list. Nothing may be put meanwhile."""
+        for _ in self._sort():
+            await asyncio.sleep(0)
+        return self.sorted()
+
+    def _sort(self) -> Iterator[None]:
+        if self._sorted is not None:
+            return
+        unsorted, runs = iter(self._rows.values()), []
+        while run := sorted(islice(unsorted, YIELD_EVERY), key=sort_key):
+            runs.append(run)
+            yield
+        rows, positions = list[RankedRow](), defaultdict(list)
+        for row in heapq.merge(*runs, key=sort_key):
+            if row.customer_id or row.invoice is None or Part.CUSTOMER_ID in row.invoice.unreadable:
+                positions[row.customer_id].append(len(rows))
+            rows.append(row)
+            if len(rows) % YIELD_EVERY == 0:
+                yield
+        self._sorted = SortedRows(rows, tuple(self._gaps.values()), positions)
 
     def add_gap(self, gap: GatewayError) -> None:
         if str(gap) not in self._gaps:
@@ -70,43 +96,58 @@ class IndexRows:
 
     def put(self, rows: dict[str, Row], read_time: ReadTime) -> None:
         for key, row in rows.items():
+            known = self._rows.get(key)
             if row.invoice:
                 rank = rank_or_creation(row.invoice, self._adapter.account.timezone)
-            elif known := self._rows.get(key):
+            elif known:
                 rank = known.rank or TOP
                 row = row._replace(customer_id=row.customer_id or known.customer_id)
             else:
                 rank = TOP  # Where the first page reports it.
+            has_moved = known is None or known.rank != rank
+            if has_moved:
+                heapq.heappush(self._rows_by_age, (rank, key))
+            if has_moved or key not in self._whole:
+                heapq.heappush(self._whole_by_age, (rank, key))
             self._rows[key] = RankedRow.of(row, rank, read_time)
             self._whole.add(key)
             self._sorted = None
         self._drop_oldest()
         self._lighten()
 
-    def discard(self, key: str) -> None:
-        if self._rows.pop(key, None):
-            self._whole.discard(key)
-            self._sorted = None
-
     def _drop_oldest(self) -> None:
-        if (excess := len(self._rows) - self._max_rows) <= 0:
-            return
-        problem = "The source has too many invoices"
-        self.add_gap(LimitExceeded(problem, "max_scan_invoices", self._max_rows))
-        for key in heapq.nlargest(excess, self._rows, key=lambda key: sort_key(self._rows[key])):
-            self.discard(key)
+        if len(self._rows) > self._max_rows:
+            problem = "The source has too many invoices"
+            self.add_gap(LimitExceeded(problem, "max_scan_invoices", self._max_rows))
+        while len(self._rows) > self._max_rows:
+            key = self._pop_oldest(self._rows_by_age, self._rows)
+            del self._rows[key]
+            self._whole.discard(key)
 
     def _lighten(self) -> None:
-        by_age = sorted(self._whole, key=lambda key: sort_key(self._rows[key]))
         heavy = HEAVY_PARTS - self._adapter.unsupported
         blanks = dict.fromkeys(part.value for part in heavy)
-        for key in by_age[WHOLE_ROWS:]:
+        while len(self._whole) > WHOLE_ROWS:
+            key = self._pop_oldest(self._whole_by_age, self._whole)
             self._whole.remove(key)
             row = self._rows[key]
             if row.invoice:
                 holds = _without(row.invoice.holds, heavy)
                 light = replace(row.invoice, holds=holds, raw=None, **blanks)
                 self._rows[key] = replace(row, invoice=light)
+
+    def _pop_oldest(self, heap: _OldestFirst, among: Container[str]) -> str:
+        while True:
+            rank, key = heapq.heappop(heap)
+            if key in among and self._rows[key].rank == rank:
+                return key
+
+
+async def free_in_slices(rows: list[RankedRow]) -> None:
+    """Empties the list. Freeing a large index at once would take a third of a second."""
+    while rows:
+        del rows[-YIELD_EVERY:]
+        await asyncio.sleep(0)
 
 
 @cache  # So that all light rows share one set.

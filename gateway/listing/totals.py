@@ -27,7 +27,7 @@ from gateway.model.totals import Sums
 from gateway.sources.scan import Fetch, scan_of, through_cache, uncached
 from gateway.upstream.budget import CallBudget
 
-YIELD_EVERY = 500
+YIELD_EVERY = 200
 
 
 class _Listed(NamedTuple):
