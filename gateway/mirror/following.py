@@ -1,5 +1,6 @@
 """Brings the changes that sync finds, in any process, to this one's cache and subscribers."""
 
+import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from cachetools import TTLCache
-from sqlalchemy import Connection, and_, func, select
+from sqlalchemy import ColumnElement, Connection, and_, func, select
 
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.copies import Status
@@ -65,15 +66,25 @@ class Follower:
             is_news = seen and seen.id == status.id and seen.synced_at is not None
             with suppress(GatewayError):  # The next poll tries again.
                 if seen and is_news and status.version > seen.version:
-                    await self._spread(await self._database.read(partial(_changes, seen, status)))
+                    await self._follow(_has_changed(seen, status))
                 seen = status
+
+    async def _follow(self, has_changed: ColumnElement[bool]) -> None:
+        changes = await self._database.read(partial(_changes, has_changed))
+        if len(changes) <= MAX_CHANGES:
+            await self._spread(changes)
+            return
+        await self._source.cache.evict_shared(())
+        self._source.evict(())
+        # Subscribers get each invoice, or are told that they cannot keep up.
+        query = select(entries.c.native_id).where(has_changed)
+        native_ids = await self._database.read(lambda connection: connection.scalars(query).all())
+        for start in range(0, len(native_ids), MAX_CHANGES):
+            self._source.announce(tuple(native_ids[start : start + MAX_CHANGES]))
+            await asyncio.sleep(0)
 
     async def _spread(self, changes: Sequence[Change]) -> None:
         source = self._source
-        if len(changes) > MAX_CHANGES:
-            await source.cache.evict_shared(())
-            source.evict(())
-            return
         cached, outdated = list[str](), list[str]()
         for change in changes:
             if not self._was_announced(change):
@@ -95,7 +106,12 @@ class Follower:
         )
 
 
-def _changes(before: Status, after: Status, connection: Connection) -> list[Change]:
+def _has_changed(before: Status, after: Status) -> ColumnElement[bool]:
+    is_between = entries.c.changed_in.between(before.version + 1, after.version)
+    return (entries.c.copy_id == after.id) & is_between
+
+
+def _changes(has_changed: ColumnElement[bool], connection: Connection) -> list[Change]:
     is_behind_link = and_(*(related.c[n] == links.c[n] for n in ("copy_id", "kind", "key")))
     related_at = select(func.max(related.c.read_at)).where(
         links.c.entry_id == entries.c.id, is_behind_link
@@ -105,9 +121,6 @@ def _changes(before: Status, after: Status, connection: Connection) -> list[Chan
         entries.c.content_digest,
         entries.c.read_at,
         related_at.scalar_subquery(),
-    ).where(
-        entries.c.copy_id == after.id,
-        entries.c.changed_in.between(before.version + 1, after.version),
-    )
+    ).where(has_changed)
     rows = connection.execute(query.limit(MAX_CHANGES + 1))
     return [Change(id_, digest, max(own_at, at or 0)) for id_, digest, own_at, at in rows]
