@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Select, Table, bindparam, delete, insert, select, update
 
+from gateway.mirror.storage.adapter_faults import confined
 from gateway.mirror.storage.answers import pack, stored_invoices, with_relations
 from gateway.mirror.storage.derived import content_digest
 from gateway.mirror.storage.tables import entries, links, related
@@ -34,6 +35,7 @@ class RelatedWriter:
         self._kind = kind
 
     def put(self, records: Collection[RelatedRecord], began: float) -> None:
+        """Raises a ProviderError, and writes nothing, if the adapter fails on one of them."""
         if not records:
             return
         keys = {record.key for record in records}
@@ -41,7 +43,8 @@ class RelatedWriter:
         known = {(row.key, row.record_id): row for row in self._connection.execute(query)}
         rows, changed = [], set()
         for key, record_id, position, record in records:
-            before, body = known.get((key, record_id)), pack(self._copy.adapter, record)
+            with confined(self._copy.adapter):
+                before, body = known.get((key, record_id)), pack(self._copy.adapter, record)
             if before is None or before.read_at <= began:
                 row = {"key": key, "record_id": record_id, "position": position, "body": body}
                 rows.append({**row, "copy_id": self._copy.id, "kind": self._kind, "read_at": began})

@@ -2,12 +2,13 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import asdict, astuple
 from sqlalchemy import Connection, Table, bindparam, delete, insert, select, update
 
 from gateway.mirror.storage import derived
+from gateway.mirror.storage.adapter_faults import confined
 from gateway.mirror.storage.answers import mirrored_links, pack, stored_invoices, with_relations
 from gateway.mirror.storage.copies import Copy, version_at
 from gateway.mirror.storage.entries import Entry, entries_of, entries_where
@@ -15,12 +16,18 @@ from gateway.mirror.storage.projection import Projection
 from gateway.mirror.storage.reads import Failed, Found, Glimpsed, Listed, NotFound, Read
 from gateway.mirror.storage.tables import answers, copies, entries, is_set, links, related
 from gateway.mirror.storage.unattached import derive_unattached
-from gateway.model.errors import ListedButNotFound
+from gateway.model.errors import ListedButNotFound, ProviderError
 from gateway.model.records import Invoice
 
 
 class Superseded(Exception):
     """The copy is gone, or another process or release has taken it over."""
+
+
+class _Answer(NamedTuple):
+    invoice: Invoice
+    body: bytes
+    """As it is stored."""
 
 
 def adopt(connection: Connection, copy: Copy) -> None:
@@ -76,16 +83,16 @@ class Writer:
         """`listed_in` is the pass that lists them."""
         known = entries_of(self.connection, self.copy.id, [read.native_id for read in reads])
         before = {native_id: astuple(entry) for native_id, entry in known.items()}
-        changed: dict[str, Found] = {}
+        changed: dict[str, _Answer] = {}
         withdrawn: list[Entry] = []
         for read in reads:
             entry = known.get(read.native_id) or Entry(self.copy.id, read.native_id)
             was_served, had_problem = entry.is_served, entry.problem_code
             if listed_in is not None:
                 entry.listed_in = listed_in
-            if not entry.is_newer_than(read.began, self._now) and self._learn(entry, read):
-                assert isinstance(read, Found)
-                changed[entry.native_id] = read
+            is_latest = not entry.is_newer_than(read.began, self._now)
+            if is_latest and (answer := self._learn(entry, read)):
+                changed[entry.native_id] = answer
             if was_served and not entry.is_served:
                 withdrawn.append(entry)
                 changed.pop(entry.native_id, None)
@@ -97,23 +104,28 @@ class Writer:
                 known[entry.native_id] = entry
         self._save([entry for id_, entry in known.items() if astuple(entry) != before.get(id_)])
         self._withdraw([entry.id for entry in withdrawn])
-        self._store({known[native_id].id: read for native_id, read in changed.items()})
+        self._store({known[native_id].id: one for native_id, one in changed.items()})
         # A correction changes what is due on its original, of which no row would tell.
-        amended = {read.invoice.correction_of or "" for read in changed.values()} - {"", *changed}
+        amended = {one.invoice.correction_of or "" for one in changed.values()} - {"", *changed}
         if amended:
             originals = entries_of(self.connection, self.copy.id, amended)
             self.request({id_: self._now for id_, entry in originals.items() if entry.is_known})
 
-    def _learn(self, entry: Entry, read: Read) -> bool:
-        """Whether the read brings an answer that differs from the stored one."""
+    def _learn(self, entry: Entry, read: Read) -> _Answer | None:
+        """The read's answer, if it brings one that differs from the stored one."""
         match read:
             case Found(invoice=invoice):
                 digest, before = derived.content_digest(invoice), entry.content_digest
+                try:
+                    answer = None if digest == before else self._answer_in(read)
+                except ProviderError as error:
+                    failed = Failed(read.native_id, read.began, error, invoice.customer_id)
+                    return self._learn(entry, failed)
                 entry.take(invoice, read.began, self._period)
                 if read.record is not None or before is None:
                     entry.needs_look_up = read.record is None
                 entry.content_digest = digest
-                return digest != before
+                return answer
             case Glimpsed() if self._differs(entry, read.invoice):
                 entry.request(read.began)
                 self.copy.set(self.connection, invoices_requested_at=self._now)
@@ -136,7 +148,19 @@ class Writer:
                 entry.needs_look_up = True
             case Glimpsed():
                 pass
-        return False
+        return None
+
+    def _answer_in(self, read: Found) -> _Answer:
+        adapter, invoice = self.copy.adapter, read.invoice
+        self._try_movements(invoice)
+        with confined(adapter):
+            record = read.record or adapter.record_in(invoice.raw or b"")
+            return _Answer(invoice, pack(adapter, record))
+
+    def _try_movements(self, invoice: Invoice) -> None:
+        """By itself, since the projection writes many invoices at once or none."""
+        with confined(self.copy.adapter):
+            list(self.copy.adapter.movements(invoice))
 
     def _differs(self, entry: Entry, glimpse: Invoice) -> bool:
         stored = stored_invoices(self.connection, self.copy, [entry.id]).get(entry.id)
@@ -181,18 +205,28 @@ class Writer:
             for table in (links, answers):
                 self.connection.execute(delete(table).where(table.c.entry_id.in_(entry_ids)))
 
-    def _store(self, changed: Mapping[int, Found]) -> None:
+    def _store(self, changed: Mapping[int, _Answer]) -> None:
         if not changed:
             return
-        adapter, rows = self.copy.adapter, []
-        for entry_id, (_, _, invoice, record) in changed.items():
-            body = pack(adapter, record or adapter.record_in(invoice.raw or b""))
-            rows.append(
-                {"entry_id": entry_id, "summary": derived.summary_of(invoice), "body": body}
-            )
+        rows = [
+            {"entry_id": entry_id, "summary": derived.summary_of(invoice), "body": body}
+            for entry_id, (invoice, body) in changed.items()
+        ]
         self._replace(answers, changed, rows)
-        found = {entry_id: read.invoice for entry_id, read in changed.items()}
+        found = {entry_id: answer.invoice for entry_id, answer in changed.items()}
         self._derive(found, is_changed=True)
+
+    def _reject(self, failures: Mapping[int, ProviderError]) -> None:
+        """Stored answers that nothing can be derived from. A round looks each of them up anew."""
+        if not failures:
+            return
+        rejected = entries_where(self.connection, entries.c.id.in_(failures))
+        for entry in rejected:
+            entry.fail(failures[entry.id], 0)
+            entry.content_digest = None
+        self._save(rejected)
+        self._withdraw(failures.keys())
+        self.invoices_added -= len(failures)
 
     def derive_again(self, limit: int) -> bool:
         """From stored answers, for some of the entries that need it. False if none is left."""
@@ -203,7 +237,7 @@ class Writer:
             limit=limit,
         )
         stored = stored_invoices(self.connection, self.copy, [entry.id for entry in waiting])
-        found, unreadable = {}, []
+        found, unreadable = {}, {}
         for entry in waiting:
             entry.needs_deriving, invoice = False, stored.get(entry.id)
             if isinstance(invoice, Invoice):
@@ -211,12 +245,9 @@ class Writer:
                 entry.describe(invoice)
                 entry.content_digest = derived.content_digest(invoice)
             elif invoice is not None:
-                entry.fail(invoice, 0)
-                entry.content_digest = None
-                unreadable.append(entry.id)
+                unreadable[entry.id] = invoice
         self._save(waiting)
-        self._withdraw(unreadable)
-        self.invoices_added -= len(unreadable)
+        self._reject(unreadable)
         if found:
             summaries = [
                 {"own_id": i, "summary": derived.summary_of(one)} for i, one in found.items()
@@ -263,7 +294,16 @@ class Writer:
     def _derive(self, found: Mapping[int, Invoice], is_changed: bool) -> None:
         self.has_changed = True
         self._link(found, is_changed)
-        self._projection.put(with_relations(self.connection, self.copy, found), is_changed)
+        sound, failures = {}, {}
+        for entry_id, invoice in with_relations(self.connection, self.copy, found).items():
+            try:
+                self._try_movements(invoice)
+                sound[entry_id] = invoice
+            except ProviderError as error:
+                failures[entry_id] = error
+        self._reject(failures)
+        if sound:
+            self._projection.put(sound, is_changed)
 
     def _replace(
         self, table: Table, entry_ids: Collection[int], rows: list[dict[str, Any]]

@@ -114,8 +114,11 @@ class RelationReader:
             related = RelatedWriter(writer, kind)
             for key, (began, records) in zip(keys, outcomes, strict=True):
                 if isinstance(records, list):
-                    related.put(records, began)
-                    related.finish(began, key)
+                    try:
+                        related.put(records, began)
+                        related.finish(began, key)
+                    except ProviderBadResponse:
+                        related.fail(key, now)
                 elif is_one_records_fault(records):
                     related.fail(key, now)
 

@@ -1,0 +1,22 @@
+"""A bug in an adapter's part in storing a record costs that record, and never the whole sync."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gateway.adapter.base import Adapter
+from gateway.registry.isolation import PluginFailed
+from gateway.telemetry.logs import describe, log
+
+
+@contextmanager
+def confined(adapter: Adapter) -> Iterator[None]:
+    """Whatever is raised becomes a PluginFailed about one record. Run no statement inside it."""
+    try:
+        yield
+    except Exception as error:
+        log.error("plug-in failed", source=adapter.source, **describe(error))
+        problem = (
+            f"has a record that could not be stored: its plug-in raised {type(error).__name__}; "
+            "the log says where"
+        )
+        raise PluginFailed(adapter.source, problem, about_one_record=True) from None
