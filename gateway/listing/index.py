@@ -30,6 +30,8 @@ FULL_READ_SECONDS = 3600
 """A feed shows no deletions, so the whole list is read at least this often."""
 PROMPT_RECHECKS = 3
 """After so many failures, a look-up waits for the next refresh, and spares the breaker."""
+PUT_AT_ONCE = 200
+"""A long answer lets other requests in after so many rows."""
 
 _WHOLE_ANSWER = Needs(frozenset({Part.RAW}))
 
@@ -216,7 +218,7 @@ class Index:
         rows_read = 0
         async with aclosing(refresh.scan.read(uncached(self._source, budget))) as chunks:
             async for chunk in chunks:
-                self._apply(refresh, chunk)
+                await self._apply(refresh, chunk)
                 rows_read += len(chunk.rows)
                 if rows_read > self._source.max_scan_invoices:
                     break  # The rows say so. A feed goes on from here, and so reaches the newest.
@@ -253,9 +255,17 @@ class Index:
         rows = IndexRows(adapter, self._source.max_scan_invoices)
         return _Refresh(scan_of(adapter, self._listing), rows, True, tick(), now, now)
 
-    def _apply(self, refresh: _Refresh, chunk: Chunk) -> None:
+    async def _apply(self, refresh: _Refresh, chunk: Chunk) -> None:
+        rows = list((chunk.rows | chunk.repeats).items())
+        for start in range(0, len(rows), PUT_AT_ONCE):
+            await asyncio.sleep(0)
+            self._put_changed(refresh, chunk, rows[start : start + PUT_AT_ONCE])
+        refresh.progressed = chunk.fetched_at
+        refresh.answers += 1
+
+    def _put_changed(self, refresh: _Refresh, chunk: Chunk, rows: list[tuple[str, Row]]) -> None:
         changed = {}
-        for key, row in (chunk.rows | chunk.repeats).items():
+        for key, row in rows:
             recheck, known = self._rechecks.get(key), refresh.rows.get(key)
             if recheck and recheck.marked_at < chunk.started_at and not refresh.is_full_read:
                 del self._rechecks[key]
@@ -263,8 +273,6 @@ class Index:
             if recheck or known is None or row.invoice is None or known.invoice != row.invoice:
                 changed[key] = row
         refresh.rows.put(changed, ReadTime(chunk.fetched_at, chunk.started_at))
-        refresh.progressed = chunk.fetched_at
-        refresh.answers += 1
 
     def _settle(self, full_read: _Refresh) -> None:
         """A full read answers all that was asked before it began."""
