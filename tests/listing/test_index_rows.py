@@ -21,9 +21,9 @@ async def test_the_newest_are_kept_and_the_very_newest_kept_whole(start, sandbox
     found = await source.invoice(first(sandbox["hyfin"]).id, Needs(ALL_PARTS), CallBudget.of(1))
     rows, days, whole = IndexRows(source.adapter, 10), {}, set()
 
-    for day in chance.sample(range(1000), 300):
+    for _ in range(300):
         key = str(chance.randrange(14))
-        day = days.get(key, day) if chance.random() < 0.3 else day
+        day = 14 * chance.randrange(3) + int(key)
         issue_date = found.value.issue_date + timedelta(days=day)
         invoice = replace(found.value, issue_date=issue_date, customer_id=str(int(key) % 3))
         rows.put({key: Row(key, invoice)}, ReadTime(0, 0))

@@ -143,6 +143,17 @@ async def test_a_failed_second_reading_ends_the_scan_with_its_own_error(start, p
     assert [call.query["page"] for call in provider.calls].count("1") == 2
 
 
+@pytest.mark.parametrize("name", ["alguna"])
+async def test_an_answer_is_not_taken_for_the_failed_one_before_it(start, provider):
+    async def refuse(request):
+        return provider._error(400, "No") if request.query["offset"] == "18" else None
+
+    provider.intercept = refuse
+    totals = await start().totals(sums="")
+    assert (totals["isComplete"], totals["groups"][0]["count"]) == (False, 19)
+    assert [call.query["offset"] for call in provider.calls].count("18") == 1
+
+
 class TestCost:
     @pytest.mark.parametrize("name", ["easytools", "tamio", "aitronos", "alguna"])
     async def test_pages_are_read_side_by_side(self, provider, scan):
@@ -176,7 +187,26 @@ class TestCost:
     async def test_pages_read_ahead_of_a_short_one_are_dropped(self, provider, scan):
         script(provider, edit_rows=lambda number, rows: number == 3 and rows.pop())
         assert await scan() == serials(provider)
-        assert "26" in [call.query["skip"] for call in provider.calls]  # The last row it had.
+        assert provider.calls[5].query["skip"] == "26"  # The last row that it had.
+
+    @pytest.mark.parametrize("name", ["aitronos"])
+    async def test_pages_that_cannot_overlap_are_not_read_ahead(self, provider, scan):
+        async def cap(request):
+            return provider.answer(request.clone(rel_url=request.rel_url.update_query(limit=1)))
+
+        provider.intercept = cap
+        await scan()
+        assert provider.most_in_flight == 1
+        assert len(provider.calls) <= 4 * 45  # Two passes, since the first had a short page.
+
+    @pytest.mark.parametrize("name", ["stripe"])
+    async def test_a_deleted_draft_gives_way_to_the_row_before_it(self, provider, scan):
+        before, draft = oldest_first(provider)[-19], oldest_first(provider)[-20]
+        draft.state, draft.issued_at = "draft", None
+        script(provider, {3: lambda _: draft.id in provider.bills and provider.remove(draft)})
+        assert await scan() == serials(provider)
+        followed = [call.query.get("starting_after") for call in lists.list_calls(provider)]
+        assert followed[2:4] == [draft.id, before.id]
 
     @pytest.mark.parametrize("name", ["aitronos"])
     async def test_after_a_setback_it_reads_one_page_at_a_time(self, provider, scan):
@@ -226,6 +256,25 @@ class TestGoingOnLater:
         later.resume(earlier.bookmark())
         ids |= await self.read(later, fetch)
         assert (ids, later.gaps, later.given) == (provider.bills.keys(), [], 45)
+
+    @pytest.mark.parametrize("name", ["stripe"])
+    async def test_it_is_made_good_also_if_no_row_follows(self, provider, new_scan, fetch):
+        script(provider, edit_rows=lambda number, rows: number == 2 and rows.pop(4))
+        earlier, later = new_scan(), new_scan()
+        ids = await self.read(earlier, fetch, 4)
+        for bill in oldest_first(provider)[:5]:
+            provider.remove(bill)
+        later.resume(earlier.bookmark())
+        assert ids | await self.read(later, fetch) == provider.bills.keys()
+
+    @pytest.mark.parametrize("name", ["hyfin"])
+    async def test_a_second_pass_does_not_set_a_feed_back(self, provider, new_scan, fetch):
+        script(provider, edit_rows=lambda number, rows: number == 1 and rows.pop(4))
+        scan = new_scan()
+        await self.read(scan, fetch, 5)
+        end = scan.reached
+        await self.read(scan, fetch, 1)
+        assert (len(provider.calls), scan.reached) == (6, end)
 
     @pytest.mark.parametrize("name", ["aitronos"])
     async def test_a_second_pass_has_no_bookmark(self, provider, new_scan, fetch):

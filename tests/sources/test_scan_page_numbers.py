@@ -10,6 +10,7 @@ from gateway.cache.memory import Entry
 from gateway.sources.scan.positions import PageNumberScan
 from tests.sources import test_scan
 from tests.sources.test_scan import add_beside, script, serials
+from tests.support.harness import Clock
 
 sandbox, provider, scan = test_scan.sandbox, test_scan.provider, test_scan.scan
 
@@ -25,9 +26,11 @@ class Shelf:
         self.rows, self.changes, self.calls = list(range(rows)), changes or {}, []
 
     async def page(self, get, listing, number):
-        if swap := self.changes.get(len(self.calls)):
-            self.rows = sorted({*self.rows} ^ {*swap})
+        change = self.changes.get(len(self.calls), ())
         self.calls.append(number)
+        if isinstance(change, Exception):
+            raise change
+        self.rows = sorted({*self.rows} ^ {*change})
         rows = [Row(str(row), None) for row in self.rows[(number - 1) * SIZE :][:SIZE]]
         pages = -(-len(self.rows) // SIZE)
         return Page(rows, number >= pages, pages=pages)
@@ -70,6 +73,49 @@ async def test_no_removal_with_an_addition_loses_a_row(monkeypatch, pages_at_onc
             given += rest
         assert not scan.gaps
         assert {*range(13)} - {removed} <= {*given}, (call, removed, distance, shelf.calls)
+
+
+async def test_a_removal_costs_a_few_calls_and_not_the_saving():
+    shelf = Shelf(40 * SIZE, {5: (0,)})
+    await shelf.read(1)
+    assert len(shelf.calls) <= 61 + 8
+
+
+async def test_a_bookmark_far_down_costs_a_step_back():
+    shelf = Shelf(40 * SIZE)
+    _, scan = await shelf.read(1, pages=30)
+    shelf.calls.clear()
+    await shelf.read(1, scan.bookmark())
+    assert min(shelf.calls) == 30
+
+
+async def test_after_a_failure_it_goes_on_from_the_last_page_that_it_gave():
+    shelf = Shelf(9 * SIZE, {3: TimeoutError()})
+    scan = PageNumberScan(shelf, Listing(), pages_at_once=1)
+    with pytest.raises(TimeoutError):
+        _ = [chunk async for chunk in scan.read(fetch)]
+    assert sum([len(chunk.rows) async for chunk in scan.read(fetch)]) == 8 * SIZE
+    assert shelf.calls[:7] == [1, 3, 2, 1, 3, 2, 1]
+
+
+@pytest.mark.parametrize("name", ["easytools"])
+async def test_the_last_page_is_read_until_it_is_the_same_twice(provider, scan):
+    provider.page_size, lengths = 12, [2, 3]
+
+    def cut(_, rows):
+        if len(rows) == 9 and lengths:
+            del rows[lengths.pop(0) :]
+
+    script(provider, edit_rows=cut)
+    assert await scan() == serials(provider)
+
+
+@pytest.mark.parametrize("name", ["easytools"])
+async def test_a_clock_that_stands_still_spares_no_second_reading(provider, scan, monkeypatch):
+    monkeypatch.setattr(Clock, "__call__", lambda _: 1.8e9)
+    provider.page_size = 25
+    await scan()
+    assert [call.query["page"] for call in provider.calls] == ["1", "2", "1", "2"]
 
 
 @pytest.mark.parametrize("name", ["easytools"])
