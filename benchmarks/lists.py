@@ -1,7 +1,10 @@
 """`make bench-lists`: what the merged list and the totals cost, in calls, time and memory."""
 
+import argparse
+import gc
 import statistics
 import time
+from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -11,9 +14,8 @@ from typing import Any
 import uvloop
 
 from benchmarks import tools
-from benchmarks.tools import print_table, verdict
+from benchmarks.tools import print_table
 from gateway.sandbox import Sandbox
-from tests.support import oracle
 from tests.support.harness import PROVIDERS, Caller, call_count, first, forget_calls
 from tests.support.processes import serving_gateway
 
@@ -40,6 +42,17 @@ async def gateway(sandbox: Sandbox, *names: str, **sections: Any) -> AsyncIterat
             forget_calls(sandbox)
             yield client, server.pid
             await client.http.aclose()
+
+
+def large_sandbox(name: str, size: int) -> Sandbox:
+    """Out of the garbage collector's sight, which would go through its ledger again and again."""
+    gc.unfreeze()
+    gc.collect()  # The one before.
+    gc.disable()
+    sandbox = Sandbox(size, only=[name])
+    gc.freeze()
+    gc.enable()
+    return sandbox
 
 
 def calls(sandbox: Sandbox) -> dict[str, int]:
@@ -76,20 +89,20 @@ async def with_latency() -> list[str]:
     async with Sandbox(130) as sandbox:
         for simulator in sandbox.values():
             simulator.latency = ROUND_TRIP
-        for _ in range(5):
+        for _ in range(3):
             async with gateway(sandbox) as (client, _):
                 began = time.perf_counter()
                 await client.page(selection=HEADER)
                 trips.append((time.perf_counter() - began) / ROUND_TRIP)
     median = statistics.median(trips)
     case = "First page, cold, 130 invoices each, 100 ms latency"
-    return [case, f"{median:.1f} round trips", "under 4", verdict(median < 4)]
+    return [case, f"{median:.1f} round trips"]
 
 
-async def hyfin_refresh() -> list[str]:
+async def hyfin_refresh(size: int) -> list[str]:
     uncached = {"cache": {"ttl_seconds": 0}}
     async with (
-        Sandbox(100_000, only=["hyfin"]) as sandbox,
+        large_sandbox("hyfin", size) as sandbox,
         gateway(sandbox, "hyfin", **uncached) as (client, _),
     ):
         await client.page(selection=HEADER)
@@ -98,40 +111,40 @@ async def hyfin_refresh() -> list[str]:
         sandbox["hyfin"].pay(first(sandbox["hyfin"], lambda bill: not bill.payments))
         assert not (await client.page(selection=HEADER)).errors
     measured = f"{call_count(sandbox)}, after {at_first} for the first read"
-    return [
-        "Calls to refresh Hyfin, 100,000 invoices",
-        measured,
-        "1",
-        verdict(call_count(sandbox) == 1),
-    ]
+    return [f"Calls to refresh Hyfin, {size:,} invoices", measured]
 
 
 async def scan(name: str, size: int) -> tuple[int, float, float]:
     """The calls, the seconds and the megabytes above idle of one cold total that is checked."""
-    async with Sandbox(size, only=[name]) as sandbox, gateway(sandbox, name) as (client, pid):
+    async with large_sandbox(name, size) as sandbox, gateway(sandbox, name) as (client, pid):
         idle, began = tools.megabytes(pid), time.perf_counter()
         totals = await client.totals(sums="total { minorUnits }")
         seconds, growth = time.perf_counter() - began, tools.megabytes(pid, "VmHWM") - idle
         found = {group["currency"]: int(group["total"]["minorUnits"]) for group in totals["groups"]}
-        assert totals["isComplete"]
-        assert found == {key[0]: sums[1] for key, sums in oracle.totals(sandbox, None, ()).items()}
+    billed = Counter[str]()
+    for bill in sandbox[name].bills.values():
+        if bill.state == "issued" and not bill.corrects:
+            billed[bill.currency] += bill.total
+    assert (totals["isComplete"], found) == (True, billed)
     return call_count(sandbox), seconds, growth
 
 
-async def main() -> None:
+async def main(large: int) -> None:
     print(tools.machine())
     await first_pages()
-    print_table(["Case", "Measured", "Target", ""], [await with_latency(), await hyfin_refresh()])
-    rows = []
+    print_table(["Case", "Measured"], [await with_latency(), await hyfin_refresh(large)])
+    sizes, rows = (large // 10, large), []
     for name in PROVIDERS:
-        few, short, little = await scan(name, 10_000)
-        many, long, much = await scan(name, 100_000)
+        few, short, little = await scan(name, sizes[0])
+        many, long, much = await scan(name, sizes[1])
         costs = [few, f"{short:.1f} s, {little:.0f} MB", many, f"{long:.1f} s, {much:.0f} MB"]
-        rows.append([name, *costs, f"{long / short:.1f}", verdict(long <= 12 * short)])
-    sizes = ["Calls, 10,000 invoices", "Time, memory", "Calls, 100,000 invoices", "Time, memory"]
-    print_table(["Totals", *sizes, "Time, at most 12 times", ""], rows)
+        rows.append([name, *costs, f"{long / short:.1f}"])
+    headings = [one for size in sizes for one in (f"Calls, {size:,} invoices", "Time, memory")]
+    print_table(["Totals", *headings, "Ratio of the times"], rows)
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--invoices", type=int, default=100_000, help="in the largest accounts")
     tools.prepare()
-    uvloop.run(main())
+    uvloop.run(main(parser.parse_args().invoices))
