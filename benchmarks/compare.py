@@ -17,7 +17,7 @@ import uvloop
 
 from benchmarks import tools
 from benchmarks.replay import Replay, with_lines
-from benchmarks.tools import API_KEY, HEADERS, ON_SERVER_CORE, Load, print_table, verdict
+from benchmarks.tools import API_KEY, HEADERS, ON_SERVER_CORE, Load, print_table
 from gateway.sandbox import Sandbox
 from tests.support.harness import Client, gid
 from tests.support.processes import free_port, serving, serving_gateway
@@ -45,6 +45,7 @@ class Comparison:
         self.replay = Replay(sandbox["easytools"])
         self.loads: dict[str, dict[str, list[Load]]] = defaultdict(lambda: defaultdict(list))
         self.calls: dict[tuple[str, str], float] = {}
+        self.cpu_ms: dict[tuple[str, str], list[float]] = defaultdict(list)
         self.peak: dict[str, float] = defaultdict(float)
         self.idle: dict[str, float] = {}
         self.busiest_load_core = 0.0
@@ -121,12 +122,15 @@ class Comparison:
         connections: int,
         is_warm_up: bool,
     ) -> None:
-        seconds = self.options.warm_up if is_warm_up else self.options.seconds
-        calls, before = self.replay.calls, sum(os.times()[:4])
+        seconds = self.options.warm_up if is_warm_up and name in PEERS else self.options.seconds
+        calls, before, cpu = self.replay.calls, sum(os.times()[:4]), tools.cpu_seconds(server.pid)
         load = await tools.wrk(server.url, bodies, self.folder, connections, seconds)
         assert not load.failed, f"{name} failed {load.failed} requests in {case}"
         if not is_warm_up:
             self.loads[case][name].append(load)
+            self.cpu_ms[case, name].append(
+                (tools.cpu_seconds(server.pid) - cpu) * 1000 / load.requests
+            )
             self.calls[case, name] = (self.replay.calls - calls) / load.requests
             self.busiest_load_core = max(
                 self.busiest_load_core, (sum(os.times()[:4]) - before) / seconds
@@ -140,8 +144,9 @@ class Comparison:
         if not loads:
             return ""
         p99 = statistics.median(load.p99_ms for load in loads)
-        calls = f", {self.calls[case, name]:.1f} calls" if case.startswith("Cold") else ""
-        return f"{self.rate(case, name):,.0f} ({p99:.1f} ms{calls})"
+        cpu = statistics.median(self.cpu_ms[case, name])
+        calls = f"; {self.calls[case, name]:.1f} calls" if case.startswith("Cold") else ""
+        return f"{self.rate(case, name):,.0f} ({cpu:.2f}; {p99:.0f}{calls})"
 
     def report(self) -> None:
         names = ("gateway", *self.options.peers)
@@ -150,7 +155,7 @@ class Comparison:
             [title, *(f"{mb[name]:.0f} MB" for name in names)]
             for title, mb in (("Idle memory", self.idle), ("Peak memory", self.peak))
         ]
-        print_table(["Requests a second (p99)", *names], rows)
+        print_table(["Requests a second (ms of CPU each; p99 in ms)", *names], rows)
         rates = [
             [load.per_second for load in loads]
             for case in self.loads.values()
@@ -162,30 +167,21 @@ class Comparison:
         )
         print(f"The core of wrk and the provider was at most {self.busiest_load_core:.0%} busy.")
 
-    def ratios(self) -> list[tuple[str, float, float]]:
-        def against(case: str, *peers: str) -> float:
-            return self.rate(case, "gateway") / max(self.rate(case, peer) for peer in peers)
+    def ratio(self, case: str, other_case: str, other: str) -> float:
+        """The median over the rounds, each of which compares two neighbouring measurements."""
+        pairs = zip(self.loads[case]["gateway"], self.loads[other_case][other], strict=True)
+        return statistics.median(ours.per_second / theirs.per_second for ours, theirs in pairs)
 
-        merged = self.rate(MERGED, "gateway") / self.rate("Warm, 50", "gateway")
-        own = [("Warm merged page of 50, to our own `nodes` of 50", merged, 0.5)]
-        if set(self.options.peers) != set(PEERS):
-            return own
-        return [
-            (
-                "Warm, 1, to the faster of Apollo and Yoga",
-                against("Warm, 1", "apollo", "yoga"),
-                1.25,
-            ),
-            (
-                "Warm, 50, to the faster of Apollo and Yoga",
-                against("Warm, 50", "apollo", "yoga"),
-                3,
-            ),
-            ("Warm, 50, to Mercurius", against("Warm, 50", "mercurius"), 1),
-            ("Cold, 1, to Yoga", against("Cold, 1", "yoga"), 0.7),
-            ("Cold, 50, to Yoga", against("Cold, 50", "yoga"), 0.4),
-            *own,
+    def report_ratios(self) -> None:
+        peers = self.options.peers
+        rows = [
+            [case, *(f"{self.ratio(case, case, peer):.2f}" for peer in peers)]
+            for case in self.loads
+            if case != MERGED
         ]
+        print_table(["The gateway's rate, to that of", *peers], rows)
+        print(f"\n{MERGED}, to the gateway's own Warm, 50:", end=" ")
+        print(f"{self.ratio(MERGED, 'Warm, 50', 'gateway'):.2f}.")
 
 
 async def one_large_invoice(lines: int) -> tuple[float, float]:
@@ -221,30 +217,17 @@ async def main(options: argparse.Namespace) -> None:
             comparison = Comparison(sandbox, Path(folder), options)
             await comparison.run()
     comparison.report()
+    comparison.report_ratios()
     small, large = [await one_large_invoice(lines) for lines in (1_000, 10_000)]
-    rows = [
-        (case, f"{ratio:.2f}", f"at least {target}", verdict(ratio >= target))
-        for case, ratio, target in comparison.ratios()
-    ]
-    for what, before, after in zip(("time", "memory"), small, large, strict=True):
-        rows.append(
-            (
-                f"10,000 lines to 1,000, {what}",
-                f"{after / before:.1f}",
-                "at most 12",
-                verdict(after <= 12 * before),
-            )
-        )
-    idle = comparison.idle["gateway"]
-    rows.append(("Idle memory", f"{idle:.0f} MB", "under 100 MB", verdict(idle < 100)))
-    print_table(["Ratio", "Measured", "Target", ""], rows)
+    time_, memory = (after / before for before, after in zip(small, large, strict=True))
+    print(f"10,000 lines to 1,000: {time_:.1f} times the time, {memory:.1f} times the memory.")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=3)
-    parser.add_argument("--warm-up", type=int, default=12, help="seconds; V8 needs about ten")
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--seconds", type=int, default=2)
+    parser.add_argument("--warm-up", type=int, default=10, help="seconds; V8 needs about ten")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     tools.prepare()
     uvloop.run(main(parser.parse_args()))

@@ -1,19 +1,78 @@
-"""`make bench-limits`: how long the worst documents that we know take to pass or be refused."""
+"""`make bench-limits`: how long the worst requests and answers hold the event loop."""
 
+import asyncio
+import gzip
+import json
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Any, NamedTuple
+
+import uvloop
+from graphql import get_introspection_query
 
 from benchmarks import tools
-from benchmarks.tools import print_table, verdict
-from gateway.config.settings import LimitsConfig, ServerConfig
-from gateway.execution.errors import Rejected
-from gateway.execution.operations import Operations
-from gateway.model.errors import GatewayError, LimitExceeded
-from gateway.providers import PROVIDERS
-from gateway.schema.definition import build_schema
+from benchmarks.replay import Replay, with_lines
+from benchmarks.tools import print_table
+from gateway.app import Gateway
+from gateway.cli.server import tune_interpreter
+from gateway.config import Config
+from gateway.config.settings import LimitsConfig
+from gateway.sandbox import Sandbox
+from tests.support.harness import first, gid
+from tests.support.selections import every_field
 
-SCHEMA = build_schema(PROVIDERS)
-LIMITS = LimitsConfig()
+
+class Outcome(NamedTuple):
+    longest_turn_ms: float
+    seconds: float
+    result: str
+
+    def cells(self) -> list[str]:
+        return [self.result, f"{self.seconds:.2f}", f"{self.longest_turn_ms:.0f}"]
+
+
+async def post(
+    gateway: Gateway, query: str, variables: object = None, accept: str = "*/*"
+) -> Outcome:
+    """Straight to the app, so that no client's work is on the loop that is watched."""
+    request = {
+        "query": query,
+        "variables": variables,
+        "operationName": "Q0" if "Q0" in query else None,
+    }
+    messages, parts = asyncio.Queue(), []
+    messages.put_nowait({"type": "http.request", "body": json.dumps(request).encode()})
+    headers = {"host": "localhost", "content-type": "application/json", "accept": accept}
+    scope = {"type": "http", "method": "POST", "path": "/graphql", "query_string": b""}
+    scope["headers"] = [(name.encode(), value.encode()) for name, value in headers.items()]
+
+    async def send(message: dict[str, Any]) -> None:
+        parts.append(message.get("body", b""))
+
+    began = time.perf_counter()
+    longest = await tools.longest_turn_ms(gateway.app(scope, messages.get, send))
+    seconds, body = time.perf_counter() - began, b"".join(parts)
+    if b'"errors"' not in body:
+        return Outcome(longest, seconds, f"{len(body) / 1e6:.1f} MB")
+    extensions = json.loads(body)["errors"][0]["extensions"]
+    return Outcome(longest, seconds, extensions.get("limit", extensions["code"]))
+
+
+@asynccontextmanager
+async def gateway_on(shop: Any, change: Any = None, **server: object) -> AsyncIterator[Gateway]:
+    source = {
+        "provider": "easytools",
+        "base_url": await Replay(shop, change).start(),
+        "api_key": "a",
+    }
+    settings = {"sources": {"easytools": source}, "server": server}
+    gateway = Gateway(Config.model_validate(settings | {"auth": {"anonymous": True}}))
+    yield gateway
+    await gateway.runtime.close()
+
+
+# Documents that are slow to check
 
 
 def each(pattern: str, count: int) -> str:
@@ -61,36 +120,103 @@ DOCUMENTS: dict[str, Callable[[int], str]] = {
 }
 
 
-def judge(text: str) -> tuple[float, str]:
-    began, outcome = time.perf_counter(), "valid"
-    try:
-        Operations(SCHEMA, LIMITS, ServerConfig()).get(text, "Q0" if "Q0" in text else None)
-    except LimitExceeded as error:
-        outcome = error.limit
-    except (Rejected, GatewayError):
-        outcome = "invalid"
-    return time.perf_counter() - began, outcome
-
-
-def slowest(document: Callable[[int], str]) -> tuple[float, int, str]:
-    """Over sizes that grow by a quarter, up to the largest body."""
+async def slowest(gateway: Gateway, document: Callable[[int], str]) -> Outcome:
+    """Over sizes that grow by half, up to the largest body."""
     found, size = [], 8
-    while len(text := document(size)) <= LIMITS.max_body_bytes:
-        seconds, outcome = judge(text)
-        found.append((seconds, size, outcome))
-        if [outcome for _, _, outcome in found[-3:]] == ["max_tokens"] * 3:
+    while len(json.dumps(text := document(size))) < LimitsConfig().max_body_bytes:
+        found.append(await post(gateway, text))
+        if [one.result for one in found[-2:]] == ["max_tokens"] * 2:
             break
-        size += size // 4
-    return max(found)
+        size += size // 2
+    worst = max(found, key=lambda one: one.seconds)
+    return worst._replace(longest_turn_ms=max(one.longest_turn_ms for one in found))
+
+
+# Operations that are slow to run
+
+LINE = "lineItems { description quantity netAmount { amount } grossAmount { amount } }"
+PUBLIC = "id number status issueDate total { amount } customer { name } " + LINE
+LONG_LIST = {"status": ["VOID"] * 1_000, "sources": []}
+
+
+def on_nodes(selection: str) -> str:
+    return f"query($ids: [ID!]!) {{ nodes(ids: $ids) {{ ... on Invoice {{ {selection} }} }} }}"
+
+
+def operations(ids: list[str]) -> dict[str, tuple[Any, ...]]:
+    formatted = f"customer {{ name }} lineItems {{ netAmount {{ {each('a#: formatted', 20)} }} }}"
+    everything = f"fragment F on Invoice {{ {every_field(staff=False)} }}"
+    pages = each("a#: invoices(first: 1, filter: $f#) { nodes { id } }", 100)
+    return {
+        "GraphiQL's introspection": (get_introspection_query(),),
+        "100 invoices of 100 lines": (on_nodes(PUBLIC), {"ids": ids}),
+        "The same, deferred": (
+            on_nodes(f"id ... @defer {{ {PUBLIC} }}"),
+            {"ids": ids},
+            "multipart/mixed",
+        ),
+        "20,000 formatted amounts": (on_nodes(formatted), {"ids": ids[:10]}),
+        "200 root fields": (
+            f"{{ {each('a#: node(id: ' + json.dumps(ids[0]) + ') { ...F }', 200)} }} fragment F on Invoice {{ {PUBLIC} }}",
+        ),
+        "Every field, 5 times": (
+            f"{{ {each('a#: node(id: ' + json.dumps(ids[0]) + ') { ...F }', 5)} }} {everything}",
+        ),
+        "100,000 values in variables": (
+            f"query({each('$f#: InvoiceFilter', 100)}) {{ {pages} }}",
+            {f"f{number}": LONG_LIST for number in range(100)},
+        ),
+    }
+
+
+# Answers that are slow to read
+
+
+def damaged(body: bytes) -> tuple[bytes, bytes]:
+    return b"", body.replace(b'"name":"', b'"name":"\\ud83d')
+
+
+def empty_lines(body: bytes) -> tuple[bytes, bytes]:
+    return b"", body.replace(b'"line_items":[', b'"line_items":[' + b"{}," * 10_000)
+
+
+ANSWERS = {
+    "10,000 lines": (10_000, None),
+    "10,000 lines, each with half an emoji": (10_000, damaged),
+    "10,000 empty lines, in 31 KB": (1, empty_lines),
+    "100,000 lines, compressed": (
+        100_000,
+        lambda body: (b"Content-Encoding: gzip\r\n", gzip.compress(body)),
+    ),
+}
+
+
+async def main() -> None:
+    print(tools.machine())
+    headings = ["Outcome", "Seconds", "Longest turn of the loop, ms"]
+    shop = Sandbox(100, only=["easytools"])["easytools"]
+    ids = [gid("Invoice", "easytools", with_lines(bill, 100).id) for bill in shop.bills.values()]
+    async with gateway_on(shop) as gateway:
+        tune_interpreter()
+        rows = [[name, *(await slowest(gateway, one)).cells()] for name, one in DOCUMENTS.items()]
+    print_table(["Document, at its slowest size", *headings], rows)
+
+    rows = []
+    for name, request in operations(ids).items():
+        for executor, is_fast in (("fast", True), ("graphql-core", False)):
+            async with gateway_on(shop, fast_path=is_fast) as gateway:
+                cold, warm = [await post(gateway, *request) for _ in range(2)]
+            rows.append([name, executor, *max(cold, warm).cells()])
+    print_table(["Operation", "Executor", *headings], rows)
+
+    rows, shop = [], Sandbox(1, only=["easytools"])["easytools"]
+    for name, (lines, change) in ANSWERS.items():
+        with_lines(first(shop), lines)
+        async with gateway_on(shop, change) as gateway:
+            rows.append([name, *(await post(gateway, on_nodes(PUBLIC), {"ids": ids[:1]})).cells()])
+    print_table(["A provider's answer", *headings], rows)
 
 
 if __name__ == "__main__":
-    print(tools.machine())
-    results = {name: slowest(document) for name, document in DOCUMENTS.items()}
-    print_table(
-        ["Document", "Slowest size", "Outcome", "Seconds", "Under 1 s"],
-        [
-            [name, size, outcome, f"{seconds:.2f}", verdict(seconds < 1)]
-            for name, (seconds, size, outcome) in results.items()
-        ],
-    )
+    tools.prepare()
+    uvloop.run(main())

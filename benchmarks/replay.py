@@ -1,6 +1,7 @@
 """The sandbox's EasyTools answers, rendered beforehand, so that the provider costs little."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,8 +9,11 @@ from gateway.sandbox.easytools import EasyTools
 from gateway.sandbox.ledger import Bill
 from gateway.sandbox.wire import to_json
 
-_HEAD = b"HTTP/1.1 %b\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n"
-_NOT_FOUND = _HEAD % (b"404 Not Found", 0)
+_HEAD = b"HTTP/1.1 %b\r\nContent-Type: application/json\r\n%bContent-Length: %d\r\n\r\n"
+_NOT_FOUND = _HEAD % (b"404 Not Found", b"", 0)
+
+Change = Callable[[bytes], tuple[bytes, bytes]]
+"""From a body to further header lines and another body."""
 
 
 def with_lines(bill: Bill, count: int) -> Bill:
@@ -18,13 +22,14 @@ def with_lines(bill: Bill, count: int) -> Bill:
 
 
 class Replay:
-    def __init__(self, shop: EasyTools) -> None:
+    def __init__(self, shop: EasyTools, change: Change | None = None) -> None:
         self.calls = 0
         self._answers = {}
         for native_id in shop.bills:
             body = to_json(shop.invoice({"include": "customer"}, native_id))
+            headers, body = change(body) if change else (b"", body)
             path = f"/api/v1/invoices/{native_id}?include=customer"
-            self._answers[path.encode()] = _HEAD % (b"200 OK", len(body)) + body
+            self._answers[path.encode()] = _HEAD % (b"200 OK", headers, len(body)) + body
 
     async def start(self) -> str:
         """Gives the base URL."""

@@ -7,8 +7,9 @@ import os
 import platform
 import re
 import shutil
+import time
 from asyncio.subprocess import PIPE
-from collections.abc import Iterable, Sequence
+from collections.abc import Awaitable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,6 +49,22 @@ def megabytes(pid: int, field: str = "VmRSS") -> float:
     found = re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
     assert found
     return int(found[1]) * 1024 / 1e6
+
+
+def cpu_seconds(pid: int) -> float:
+    """Of all its threads."""
+    return time.clock_gettime((~pid << 3) | 2)  # Linux's id of that process' CPU clock.
+
+
+async def longest_turn_ms(work: Awaitable[object]) -> float:
+    """The most CPU time that this process, on any thread, takes between two turns of the loop."""
+    task, longest = asyncio.ensure_future(work), 0.0
+    while not task.done():
+        began = time.process_time()
+        await asyncio.sleep(0.001)
+        longest = max(longest, time.process_time() - began)
+    task.result()
+    return longest * 1000
 
 
 def machine() -> str:

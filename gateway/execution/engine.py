@@ -164,7 +164,7 @@ class Engine:
         parts = self._parts(job, defer_2022.TypeRecordingExecutor, object_types=reader.object_types)
         async with aclosing(parts):
             async for part in parts:
-                for payload in rewriter.rewrite(part):
+                for payload in await in_a_thread(list, rewriter.rewrite(part)):
                     yield payload
 
     async def _parts(

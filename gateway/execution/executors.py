@@ -29,8 +29,9 @@ class SlicedExecutor(Executor[Any]):
     def complete_list_value(
         self, type_: Any, details: Any, info: Any, path: Path, items: Any, at: Any
     ) -> Any:
-        if isinstance(items, list | tuple) and len(items) > LONG_LIST:
-            items = _with_pauses(items, self.context_value.loaders.time_slice)
+        time_slice = self.context_value.loaders.time_slice
+        if isinstance(items, list | tuple) and (len(items) > LONG_LIST or time_slice.is_over()):
+            items = _with_pauses(items, time_slice)
         return super().complete_list_value(type_, details, info, path, items, at)
 
     def _in_time(self, step: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Work on a document or its variables, which a client can make long, and which cannot pause."""
+"""For work that a client can make long and that cannot pause, such as validating a document."""
 
 import asyncio
 from collections.abc import Callable
