@@ -145,7 +145,11 @@ def on_nodes(selection: str) -> str:
 
 def operations(ids: list[str]) -> dict[str, tuple[Any, ...]]:
     formatted = f"customer {{ name }} lineItems {{ netAmount {{ {each('a#: formatted', 20)} }} }}"
-    everything = f"fragment F on Invoice {{ {every_field(staff=False)} }}"
+
+    def at_the_root(times: int, selection: str) -> str:
+        fields = each(f'a#: node(id: "{ids[0]}") {{ ...F }}', times)
+        return f"{{ {fields} }} fragment F on Invoice {{ {selection} }}"
+
     pages = each("a#: invoices(first: 1, filter: $f#) { nodes { id } }", 100)
     return {
         "GraphiQL's introspection": (get_introspection_query(),),
@@ -156,12 +160,8 @@ def operations(ids: list[str]) -> dict[str, tuple[Any, ...]]:
             "multipart/mixed",
         ),
         "20,000 formatted amounts": (on_nodes(formatted), {"ids": ids[:10]}),
-        "200 root fields": (
-            f"{{ {each('a#: node(id: ' + json.dumps(ids[0]) + ') { ...F }', 200)} }} fragment F on Invoice {{ {PUBLIC} }}",
-        ),
-        "Every field, 5 times": (
-            f"{{ {each('a#: node(id: ' + json.dumps(ids[0]) + ') { ...F }', 5)} }} {everything}",
-        ),
+        "200 root fields": (at_the_root(200, PUBLIC),),
+        "Every field, 5 times": (at_the_root(5, every_field(staff=False)),),
         "100,000 values in variables": (
             f"query({each('$f#: InvoiceFilter', 100)}) {{ {pages} }}",
             {f"f{number}": LONG_LIST for number in range(100)},

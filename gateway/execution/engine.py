@@ -164,7 +164,8 @@ class Engine:
         parts = self._parts(job, defer_2022.TypeRecordingExecutor, object_types=reader.object_types)
         async with aclosing(parts):
             async for part in parts:
-                for payload in await in_a_thread(list, rewriter.rewrite(part)):
+                payloads: list[Payload] = await in_a_thread(list, rewriter.rewrite(part))
+                for payload in payloads:
                     yield payload
 
     async def _parts(

@@ -1,7 +1,7 @@
 """An httpx transport that only GETs, and takes the path ready-made.
 
 httpx's own transport costs many times the CPU under load, and leaks cancelled connections. One on
-aiohttp has neither fault, but takes more CPU for a call than all the rest of a look-up does.
+aiohttp has neither fault, but takes nearly three times the CPU of this one for a call.
 """
 
 import asyncio
