@@ -1,6 +1,7 @@
 """The kinds of value that settings take. Each forgives what is plainly a slip, and no more."""
 
 import os
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
@@ -49,11 +50,15 @@ def _token(secret: SecretStr) -> SecretStr:
     return secret
 
 
+@cache  # Listing them walks the whole database of zones.
+def _zone_names() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones()}
+
+
 def _zone(value: Any) -> ZoneInfo:
     if isinstance(value, ZoneInfo):
         return value
-    wanted = str(value).strip().lower()
-    name = next((name for name in available_timezones() if name.lower() == wanted), None)
+    name = _zone_names().get(str(value).strip().lower())
     if name is None:
         raise ValueError("write an IANA time zone, such as Europe/Warsaw")
     return ZoneInfo(name)
