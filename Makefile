@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 LOWEST ?= build/lowest
+IN_PARALLEL := --numprocesses auto --maxprocesses 5 --dist worksteal
 
 .PHONY: demo test lint schema clients bench constraints lowest
 
@@ -9,7 +10,7 @@ demo: $(INSTALLED)  ## GraphiQL on six simulated providers. ARGS="--port 9000" p
 	$(BIN)/invoice-gateway demo $(ARGS)
 
 test: $(INSTALLED)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest $(IN_PARALLEL) $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -37,7 +38,7 @@ lowest:  ## Tests the lowest versions that pyproject.toml allows, in an environm
 	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct \
 	  --extra postgres --extra redis --extra otel --output-file $(LOWEST)/lowest.txt pyproject.toml
 	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/lowest.txt --editable '.[dev]'
-	$(LOWEST)/bin/pytest $(or $(ARGS),--numprocesses auto --maxprocesses 4)
+	$(LOWEST)/bin/pytest $(or $(ARGS),$(IN_PARALLEL))
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'

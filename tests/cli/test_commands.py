@@ -1,4 +1,4 @@
-"""The real command, in a process of its own."""
+"""The real command. Where signals, workers or its standard input matter, it is a process."""
 
 import asyncio
 import json
@@ -11,7 +11,15 @@ import httpx
 import pytest
 
 from tests.support.harness import AUTH, PROVIDERS, codes, hold, rewrite, until
-from tests.support.processes import COMMAND, free_port, is_listening, serving, serving_gateway, toml
+from tests.support.processes import (
+    COMMAND,
+    free_port,
+    http_client,
+    is_listening,
+    serving,
+    serving_gateway,
+    toml,
+)
 
 ROOT = Path(__file__).parents[2]
 NUMBER = {"query": '{ invoice(source: "hyfin", nativeId: "I1001") { number } }'}
@@ -34,14 +42,12 @@ def config(sandbox, tmp_path):
 
 @pytest.fixture
 async def http():
-    async with httpx.AsyncClient(
-        trust_env=False, timeout=30, limits=httpx.Limits(max_keepalive_connections=0)
-    ) as http:
+    async with http_client(timeout=30, limits=httpx.Limits(max_keepalive_connections=0)) as http:
         yield http
 
 
-async def test_schema_prints_the_sdl():
-    assert await run("schema") == (0, (ROOT / "schema.graphql").read_text(encoding="utf-8"), "")
+async def test_schema_prints_the_sdl(command):
+    assert await command("schema") == (0, (ROOT / "schema.graphql").read_text(encoding="utf-8"), "")
 
 
 async def test_the_readmes_query_gives_the_readmes_answer():
@@ -53,7 +59,7 @@ async def test_the_readmes_query_gives_the_readmes_answer():
     assert (status, json.loads(out)) == (0, json.loads(answer))
 
 
-async def test_query_reads_standard_input_and_variables_and_exits_1_on_errors(config):
+async def test_query_reads_standard_input_and_variables_and_exits_1_on_errors(command, config):
     document = 'query($s: String!) { invoice(source: $s, nativeId: "I1001") { number } }'.encode(
         "utf-16"
     )
@@ -61,12 +67,12 @@ async def test_query_reads_standard_input_and_variables_and_exits_1_on_errors(co
         "query", "--config", config, "--variables", '{"s": "hyfin"}', "-", given=document
     )
     assert (status, json.loads(out)) == (0, {"data": {"invoice": {"number": "5001"}}})
-    status, out, _ = await run("query", "--config", config, "{ nope }")
+    status, out, _ = await command("query", "--config", config, "{ nope }")
     assert (status, codes(json.loads(out))) == (1, ["GRAPHQL_VALIDATION_FAILED"])
 
 
-async def test_check_finds_nothing_wrong_with_the_sandbox(config, sandbox):
-    status, out, _ = await run("check", "--config", config)
+async def test_check_finds_nothing_wrong_with_the_sandbox(command, config, sandbox):
+    status, out, _ = await command("check", "--config", config)
     assert (
         status,
         re.findall(r"^(\w+) +\w+ +yes +ok +\d+ rows +read +0 +0$", out, re.MULTILINE),
@@ -74,11 +80,11 @@ async def test_check_finds_nothing_wrong_with_the_sandbox(config, sandbox):
     assert [len(simulator.calls) for simulator in sandbox.values()] == [2] * len(PROVIDERS)
 
 
-async def test_check_says_what_is_wrong_with_each_source(config, sandbox):
+async def test_check_says_what_is_wrong_with_each_source(command, config, sandbox):
     sandbox["hyfin"].fail(401)
     sandbox["tamio"].fail("reset")
     rewrite(sandbox["alguna"], lambda data: data.update(due_date="soon", brand_new=1), "/invoices/")
-    status, out, _ = await run("check", "--config", config)
+    status, out, _ = await command("check", "--config", config)
     assert status == 1
     for pattern in (
         r"hyfin +yes +refused",
@@ -90,7 +96,7 @@ async def test_check_says_what_is_wrong_with_each_source(config, sandbox):
         assert re.search(pattern, out, re.MULTILINE), out
 
 
-async def test_wrong_use_is_one_line_and_status_2(config):
+async def test_wrong_use_is_one_line_and_status_2(command, config):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         cases = {
             "auth.anonymous": ("serve", "--config", config, "--host", "0.0.0.0"),
@@ -98,7 +104,7 @@ async def test_wrong_use_is_one_line_and_status_2(config):
             "nowhere.toml: cannot be read": ("check", "--config", "nowhere.toml"),
         }
         for cause, arguments in cases.items():
-            status, out, err = await run(*arguments)
+            status, out, err = await command(*arguments)
             assert (status, out, cause in err, err.count("\n")) == (2, "", True, 1), err
 
 

@@ -2,8 +2,8 @@ import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
 import { test } from "node:test";
 
-function run(...command) {
-  const { status, stdout, stderr } = spawnSync("npx", ["--no", "--", ...command], { encoding: "utf8" });
+function run(program, ...flags) {
+  const { status, stdout, stderr } = spawnSync(`node_modules/.bin/${program}`, flags, { encoding: "utf8" });
   assert.equal(status, 0, stdout + stderr);
 }
 

@@ -1,5 +1,6 @@
 import { execFileSync } from "node:child_process";
 import { cpSync, mkdirSync, readFileSync, readdirSync, rmSync, writeFileSync } from "node:fs";
+import { resolve } from "node:path";
 import Relay from "relay-runtime";
 import { url } from "./support.js";
 
@@ -11,7 +12,7 @@ export function compile(documents) {
   mkdirSync(folder, { recursive: true });
   cpSync(documents, folder, { recursive: true });
   cpSync("../../schema.graphql", `${folder}/schema.graphql`);
-  execFileSync("npx", ["--no", "relay-compiler"], { cwd: folder, stdio: "inherit" });
+  execFileSync(resolve("node_modules/.bin/relay-compiler"), { cwd: folder, stdio: "inherit" });
 
   // Its imports leave the extension out, for a bundler to find.
   for (const name of readdirSync(`${folder}/__generated__`)) {

@@ -102,8 +102,8 @@ async def test_apollo_federation(start, given):
 
 
 @pytest.mark.usefixtures("node_modules")
-async def test_relay_pages_backward(start, sandbox, tmp_path):
-    client = start("tamio", mirror={"url": f"sqlite:///{tmp_path}/invoices.db", "sync": False})
+async def test_relay_pages_backward(start, sandbox, mirror):
+    client = start("tamio", mirror=mirror)
     await client.sync()
     await client.listen()
     numbers = [oracle.facts("tamio", bill)["number"] for bill in sandbox["tamio"].bills.values()]

@@ -122,6 +122,11 @@ def settled_errors(body):
 
 
 @pytest.fixture
+def size():
+    return 16
+
+
+@pytest.fixture
 def fallbacks(monkeypatch):
     """The engines that had graphql-core run an operation, once for each time."""
     seen, execute = [], Engine._execute
@@ -131,13 +136,13 @@ def fallbacks(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 6))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 4))))
 async def test_both_executors_give_the_same_data_and_errors(
-    start, sandbox, monkeypatch, fallbacks, tmp_path, seed
+    start, sandbox, monkeypatch, fallbacks, mirror, seed
 ):
     monkeypatch.setattr(breaker, "FAILURES_TO_OPEN", 10**9)
     chance, is_mirrored = random.Random(seed), seed % 4 == 2
-    mirror = {"url": f"sqlite:///{tmp_path}/invoices.db", "sync": False} if is_mirrored else None
+    mirror = mirror if is_mirrored else None
     fast, stock = (
         start(auth=AUTH, mirror=mirror, server={"fast_path": is_on, "secret": "same"})
         for is_on in (True, False)

@@ -30,6 +30,11 @@ ON_THE_MIRROR = {"customers", "changes", "export", "activity", "taxes"}
 
 
 @pytest.fixture
+def size():
+    return 20
+
+
+@pytest.fixture
 def owners(sandbox):
     return {name: first(simulator).customer.id for name, simulator in sandbox.items()}
 

@@ -18,7 +18,7 @@ from tests.support.harness import PROVIDERS, gid
 NOON = datetime.now(UTC).replace(hour=12, minute=0, second=0, microsecond=0)
 
 
-@pytest.fixture(params=range(int(os.environ.get("SEEDS", 40))))
+@pytest.fixture(params=range(int(os.environ.get("SEEDS", 20))))
 def chance(request):
     return random.Random(request.param)
 

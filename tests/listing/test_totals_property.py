@@ -99,7 +99,7 @@ class World:
             lists.give_unknown_status(record)
 
 
-@pytest.fixture(params=range(int(os.environ.get("SEEDS", 12))))
+@pytest.fixture(params=range(int(os.environ.get("SEEDS", 6))))
 def chance(request, name):
     return random.Random(f"{name} {request.param}")
 

@@ -16,5 +16,5 @@ async def other_issuer():
 
 
 @pytest.fixture
-def mirror(tmp_path):
-    return {"url": f"sqlite:///{tmp_path}/invoices.db", "sync": False}
+def size():
+    return 16

@@ -1,5 +1,8 @@
 import pytest
 
+from gateway.mirror.storage.database import Database
+from gateway.mirror.storage.opening import open_database
+from tests.cli.conftest import command  # noqa: F401
 from tests.support.databases import Postgres, postgres_programs
 from tests.support.harness import unavailable
 
@@ -8,25 +11,28 @@ from tests.support.harness import unavailable
 def postgres():
     if not postgres_programs():
         unavailable("PostgreSQL is not installed")
-    with Postgres(fsync="off") as server:
+    with Postgres(fsync="off", full_page_writes="off") as server:
         yield server
 
 
-@pytest.fixture
-def sqlite_url(tmp_path):
-    return f"sqlite:///{tmp_path}/invoices.db"
+@pytest.fixture(scope="session")
+def postgres_template(postgres):
+    url = postgres.new_database()
+    open_database(Database(url))
+    return url.rpartition("/")[2]
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
-def either_url(request, sqlite_url):
-    """An empty database of each kind."""
+def either_url(request, is_migrated):
+    """A database of each kind, without invoices."""
     if request.param == "sqlite":
-        return sqlite_url
-    return request.getfixturevalue("postgres").new_database()
+        return request.getfixturevalue("sqlite_url")
+    options = f"TEMPLATE {request.getfixturevalue('postgres_template')}" if is_migrated else ""
+    return request.getfixturevalue("postgres").new_database(options)
 
 
 @pytest.fixture
-def url(request):
+def url(request, is_migrated):
     """SQLite, unless the test also asks for `either_url`."""
     is_either = "either_url" in request.fixturenames
     return request.getfixturevalue("either_url" if is_either else "sqlite_url")

@@ -14,6 +14,11 @@ from tests.support.screens import CHANGES, Phone
 DAY = 86_400
 
 
+@pytest.fixture
+def size():
+    return 24
+
+
 def ids_of(keys):
     return {gid("Invoice", *key) for key in keys}
 
@@ -26,7 +31,7 @@ async def test_only_what_changed_is_sent_again(sandbox, synced):
     client, tamio, phone = await synced("tamio", "hyfin"), sandbox["tamio"], Phone()
     tamio.remove(first(tamio))
     await client.sync(is_full=True)
-    assert len(await phone.catch_up(client, 7)) == 119
+    assert len(await phone.catch_up(client, 7)) == 23 + 24
     assert (await phone.catch_up(client), phone.removed) == ([], [])
 
     paid, gone = (
@@ -75,6 +80,7 @@ async def test_a_client_that_pages_while_others_write_ends_with_the_same_set(
     while not writing.done():
         for phone in phones:
             await phone.step(client, 3)
+        await asyncio.wait([writing], timeout=0.03)
     await writing
 
     for phone, rights in zip(phones, (None, owners), strict=True):

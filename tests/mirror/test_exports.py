@@ -36,9 +36,14 @@ def xlsx_rows(response):
     return [{name.value: cell for name, cell in zip(header, row, strict=True)} for row in rows]
 
 
+@pytest.fixture
+def size():
+    return 16
+
+
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
-    monkeypatch.setattr(files, "BATCH", 25)
+    monkeypatch.setattr(files, "BATCH", 7)
 
 
 @pytest.mark.usefixtures("either_url")
@@ -118,11 +123,11 @@ async def test_what_excel_could_not_hold_is_text(sandbox, synced):
 
 async def test_more_rows_than_a_sheet_holds_is_refused(synced, monkeypatch):
     client = await synced("tamio")
-    monkeypatch.setattr(xlsx_file, "MAX_ROWS", 60)
-    assert len(xlsx_rows(await screens.download(client, format="XLSX"))) == 60
+    monkeypatch.setattr(xlsx_file, "MAX_ROWS", 16)
+    assert len(xlsx_rows(await screens.download(client, format="XLSX"))) == 16
     lines = await screens.download(client, format="XLSX", rows="LINES")
     assert (lines.status_code, codes(lines.json())) == (400, ["LIMIT_EXCEEDED"])
-    monkeypatch.setattr(xlsx_file, "MAX_ROWS", 59)
+    monkeypatch.setattr(xlsx_file, "MAX_ROWS", 15)
     assert codes(await client.ask(screens.EXPORT, {"format": "XLSX"})) == ["LIMIT_EXCEEDED"]
 
 
@@ -155,7 +160,7 @@ async def test_a_file_that_lacks_an_invoice_says_so_everywhere(sandbox, synced):
     assert codes(answer) == ["INCOMPLETE"]
     assert "invoices-incomplete.csv" in response.headers["content-disposition"]
     *rows, note = csv_rows(response)
-    assert (len(rows), note["source"].startswith("INCOMPLETE: ")) == (59, True)
+    assert (len(rows), note["source"].startswith("INCOMPLETE: ")) == (15, True)
 
 
 @pytest.mark.usefixtures("either_url")
@@ -283,5 +288,5 @@ async def test_a_server_that_is_stopping_finishes_the_file(synced, monkeypatch):
         await until(lambda: not is_listening(httpx.URL(link).port))
         released.set()
 
-        assert len(xlsx_rows(await download)) == 60
+        assert len(xlsx_rows(await download)) == 16
         await stopping

@@ -21,6 +21,11 @@ QUESTIONS = [
 ]
 
 
+@pytest.fixture
+def size():
+    return 24
+
+
 @pytest.mark.parametrize("field", [*QUESTIONS, 'invoices(before: "x") { asOf }', "export { url }"])
 async def test_without_a_mirror_the_error_gives_the_setting_and_no_call_is_made(
     client, sandbox, field

@@ -27,14 +27,27 @@ from tests.support.harness import call_count, forget_calls, until
 both = pytest.mark.usefixtures("either_url")
 
 OPEN_ON_CUE = """
+import gc
+gc.disable()
 import sys, alembic.command, psycopg
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.opening import open_database
+gc.freeze()
 print("ready", flush=True)
 for url in sys.stdin:
     open_database(Database(url.strip()))
     print("opened", flush=True)
 """
+
+
+@pytest.fixture
+def is_migrated():
+    return False
+
+
+@pytest.fixture
+def size():
+    return 12
 
 
 @pytest.fixture
@@ -242,8 +255,8 @@ async def test_a_user_who_may_only_read_serves_lists_but_fails_the_check_for_syn
     url = as_user(postgres, owners, "SELECT ON ALL TABLES IN SCHEMA public")
     forget_calls(sandbox)
     keys = await reader("tamio", mirror={"url": url}).all_keys()
-    assert (len(keys), call_count(sandbox)) == (60, 0)
-    assert try_database(url, will_write=False) == {"tamio": 60}
+    assert (len(keys), call_count(sandbox)) == (12, 0)
+    assert try_database(url, will_write=False) == {"tamio": 12}
     with pytest.raises(ConfigError, match="permission denied"):
         try_database(url, will_write=True)
 
@@ -286,15 +299,16 @@ async def test_a_removed_source_leaves_postgresqls_files(postgres, synced):
     url = postgres.new_database()
     await synced("alguna", "hyfin", mirror={"url": url})
     assert pages_with("inv_000001")
-    assert await asyncio.to_thread(erase_source, url, "alguna") == 60
+    assert await asyncio.to_thread(erase_source, url, "alguna") == 12
     assert pages_with("inv_000001") == []
-    assert try_database(url, will_write=True) == {"hyfin": 60}
+    assert try_database(url, will_write=True) == {"hyfin": 12}
 
 
 # A database that changes under a running gateway
 
 
 @both
+@pytest.mark.parametrize("is_migrated", [True])
 @pytest.mark.parametrize(
     ("statement", "cause"),
     [
@@ -312,6 +326,6 @@ async def test_lists_are_live_once_the_database_is_no_longer_the_one_opened(
     execute(url, statement)
     await until(lambda: client.runtime.mirror.monitor.outage)
     forget_calls(sandbox)
-    assert (len(await client.all_keys()), call_count(sandbox) > 0) == (60, True)
+    assert (len(await client.all_keys()), call_count(sandbox) > 0) == (12, True)
     (source,) = (await client.data("{ sources { sync { error { message } } } }"))["sources"]
     assert cause in source["sync"]["error"]["message"]

@@ -18,6 +18,11 @@ from tests.support.screens import Phone
 SELECTION = "id total { minorUnits currency } lineItems { quantity } customer { name }"
 
 
+@pytest.fixture
+def is_migrated():
+    return False
+
+
 def restore(revision, url):
     """Gives what was in it."""
     stem = FOLDER / f"{revision}-{url.partition(':')[0]}"

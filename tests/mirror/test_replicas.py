@@ -93,15 +93,6 @@ class Replica(Caller):
         return sorted(native_id for _, native_id in await self.all_keys())
 
 
-async def sync(path, *flags, **options):
-    arguments = ("sync", "--config", path, *flags)
-    process = await asyncio.create_subprocess_exec(
-        *COMMAND, *arguments, stdout=PIPE, stderr=PIPE, **options
-    )
-    out, err = await process.communicate()
-    return process.returncode, out.decode(), err.decode()
-
-
 def look_ups(simulator):
     ids = (call.path.rpartition("/")[2] for call in simulator.calls)
     return Counter(native_id for native_id in ids if native_id in simulator.bills)
@@ -153,6 +144,7 @@ async def test_a_first_copy_that_is_killed_is_finished_after_a_restart(replica, 
     assert execute(url, "PRAGMA integrity_check") == [("ok",)]
 
 
+@pytest.mark.parametrize("is_migrated", [False])
 async def test_workers_share_one_file_that_the_flag_names(replica, aitronos, tmp_path):
     async with replica("--workers", 2, "--mirror", tmp_path / "flag.db") as server:
         await server.until(state="CURRENT", invoiceCount=150)
@@ -170,22 +162,24 @@ async def test_workers_share_one_file_that_the_flag_names(replica, aitronos, tmp
 
 
 async def test_a_replica_that_only_reads_makes_no_call_and_sees_what_sync_stores(
-    replica, configure, aitronos
+    replica, command, configure, aitronos
 ):
     async with replica(sync=False, interval_seconds=30) as reading:
-        status, out, _ = await sync(configure(sync=False))
+        status, out, _ = await command("sync", "--config", configure(sync=False))
         await reading.until(state="CURRENT")
         assert await reading.ids() == sorted(aitronos.bills)
         assert (status, f"150 invoices, {len(aitronos.calls)} calls" in out) == (0, True)
         assert "sync taken on" not in reading.log
 
 
-async def test_sync_has_the_server_that_holds_the_lease_do_the_work(replica, configure, aitronos):
+async def test_sync_has_the_server_that_holds_the_lease_do_the_work(
+    replica, command, configure, aitronos
+):
     async with replica(interval_seconds=3600) as server:
         await server.until(state="CURRENT")
         aitronos.add(first(aitronos))
         aitronos.calls.clear()
-        assert await sync(configure(), "--full") == (
+        assert await command("sync", "--config", configure(), "--full") == (
             0,
             "aitronos: finished, 151 invoices, 0 calls\n",
             "",
@@ -193,7 +187,7 @@ async def test_sync_has_the_server_that_holds_the_lease_do_the_work(replica, con
         assert set(look_ups(aitronos)) == set(aitronos.bills)
 
         aitronos.fail(401)
-        status, _, err = await sync(configure())
+        status, _, err = await command("sync", "--config", configure())
         assert (status, "PROVIDER_AUTH_FAILED" in err) == (1, True)
 
 
@@ -285,14 +279,17 @@ async def test_a_full_disk_stops_only_sync_and_only_until_there_is_room(replica,
         await server.until(state="CURRENT", invoiceCount=151, error=None)
 
 
-async def test_sync_on_a_full_disk_says_so_and_the_next_one_finishes(configure, url):
+async def test_sync_on_a_full_disk_says_so_and_the_next_one_finishes(command, configure, url):
     def fill_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))
 
-    status, _, err = await sync(configure(), preexec_fn=fill_disk)
-    assert (status, err.count("\n"), "disk may be full" in err) == (1, 1, True), err
+    process = await asyncio.create_subprocess_exec(
+        *COMMAND, "sync", "--config", configure(), stdout=PIPE, stderr=PIPE, preexec_fn=fill_disk
+    )
+    err = (await process.communicate())[1].decode()
+    assert (process.returncode, err.count("\n"), "disk may be full" in err) == (1, 1, True), err
     execute(url, "UPDATE mirror_copies SET lease_until = 0")  # It had no room to give that up.
-    status, out, _ = await sync(configure())
+    status, out, _ = await command("sync", "--config", configure())
     assert (status, "finished, 150 invoices" in out) == (0, True)
 
 

@@ -15,6 +15,11 @@ JANUARY, FEBRUARY, MARCH = (datetime(2026, month, 10, 12, tzinfo=UTC) for month 
 
 
 @pytest.fixture
+def size():
+    return 1
+
+
+@pytest.fixture
 def only(sandbox):
     """Leaves a simulator one bill of $100 from January, which is paid in February."""
 

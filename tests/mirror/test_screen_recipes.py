@@ -1,6 +1,5 @@
 """Runs each recipe of the manual as it is printed there, and checks it against the ledger."""
 
-import asyncio
 import csv
 import io
 import re
@@ -16,7 +15,6 @@ import pytest
 from tests.support import oracle, reports
 from tests.support.harness import first, gid
 from tests.support.mirror import unpaid
-from tests.support.processes import COMMAND, toml
 
 ROOT = Path(__file__).parents[2]
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / "docs/recipes.md").read_text(), re.M | re.S)
@@ -24,6 +22,11 @@ QUERIES = {re.match(r"query (\w+)", text)[1]: text for kind, text in BLOCKS if k
 TODAY = datetime.now(UTC).date()
 DAYS = {"from": str(TODAY - timedelta(days=150)), "to": str(TODAY - timedelta(days=10))}
 ISSUED_THEN = {"issuedFrom": DAYS["from"], "issuedTo": DAYS["to"]}
+
+
+@pytest.fixture
+def size():
+    return 24
 
 
 @pytest.fixture
@@ -152,17 +155,14 @@ async def test_each_query_gives_what_the_ledger_holds(client, sandbox):
         await globals()[f"check_{name.lower()}"](client, sandbox)
 
 
-async def test_the_command_writes_what_the_ledger_holds(synced, sandbox, url, tmp_path):
+async def test_the_command_writes_what_the_ledger_holds(command, synced, sandbox, url, tmp_path):
     await synced("tamio")
     settings = {"sources": {"tamio": sandbox.sources()["tamio"]}, "mirror": {"url": url}}
-    (tmp_path / "gateway.toml").write_text(toml(settings))
     (line,) = (text for kind, text in BLOCKS if kind == "sh")
 
-    process = await asyncio.create_subprocess_exec(
-        *COMMAND, *shlex.split(line)[1:], cwd=tmp_path, env={"PYTHONPATH": str(ROOT)}
-    )
+    status, _, _ = await command(*shlex.split(line)[1:], config=settings)
 
-    assert await process.wait() == 0
+    assert status == 0
     with (tmp_path / "open.csv").open(encoding="utf-8-sig", newline="") as file:
         ids = sorted(gid("Invoice", "tamio", row["nativeId"]) for row in csv.DictReader(file))
     assert ids == ids_matching(sandbox, sources="tamio", isOpen=True)

@@ -12,6 +12,11 @@ NAMES = ("easytools", "hyfin", "alguna")
 
 
 @pytest.fixture
+def size():
+    return 24
+
+
+@pytest.fixture
 def owners(sandbox):
     return {name: first(sandbox[name]).customer.id for name in NAMES}
 

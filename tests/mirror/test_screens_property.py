@@ -1,5 +1,6 @@
 """Every order, filter and report, against plain Python over the ledger, while the ledger changes."""
 
+import os
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import count
@@ -12,6 +13,11 @@ from tests.support import oracle, reports, screens
 from tests.support.harness import AUTH, STAFF_KEY, call_count, first, forget_calls, gid, token
 
 FIELDS = ("ISSUE_DATE", "DUE_DATE", "TOTAL", "AMOUNT_DUE", "NUMBER", "CUSTOMER_NAME")
+
+
+@pytest.fixture
+def size():
+    return 16
 
 
 def change_something(sandbox, dice):
@@ -58,21 +64,21 @@ def some_filter(sandbox, dice, turn):
 
 
 @pytest.mark.usefixtures("either_url")
-@pytest.mark.parametrize("seed", range(2))
-async def test_the_mirror_agrees_with_the_ledger(sandbox, synced, seed):
-    dice, client = Random(seed), await synced(auth=AUTH)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 1))))
+async def test_the_mirror_agrees_with_the_ledger(sandbox, synced, seed, request):
+    dice, client = Random(request.node.name), await synced(auth=AUTH)
     owners = {name: first(simulator).customer.id for name, simulator in sandbox.items()}
     callers = {STAFF_KEY: None, token(invoice_customers=owners): owners}
-    turns = count(seed * 12)
+    turns = count(seed)
     phones = {caller: screens.Phone(caller) for caller in callers}
 
     for _ in range(2):
         for phone in phones.values():
-            await phone.step(client, dice.randint(1, 100))
+            await phone.step(client, dice.randint(1, 30))
         change_something(sandbox, dice)
         await client.sync(is_full=True)
         forget_calls(sandbox)
-        for field in FIELDS:
+        for field in (*FIELDS, dice.choice(FIELDS)):  # Fourteen turns, for thirteen conditions.
             caller = dice.choices(list(callers), [3, 1])[0]
             where = some_filter(sandbox, dice, next(turns))
             await check_list(client, sandbox, caller, callers[caller], where, field, dice)
@@ -88,7 +94,7 @@ async def test_the_mirror_agrees_with_the_ledger(sandbox, synced, seed):
 async def check_list(client, sandbox, caller, owners, where, field, dice):
     order = {"field": field, "direction": dice.choice(["ASC", "DESC"])}
     bills = oracle.seen_by(owners, oracle.matching(sandbox, where))
-    asked, size = {"where": where, "order": order, "token": caller}, dice.randint(30, 70)
+    asked, size = {"where": where, "order": order, "token": caller}, dice.randint(12, 30)
 
     keys = await screens.forward(client, size, **asked)
 

@@ -13,6 +13,11 @@ from tests.support.harness import call_count, codes, edit_invoice, first, forget
 both = pytest.mark.usefixtures("either_url")
 
 
+@pytest.fixture
+def size():
+    return 20
+
+
 def keep(simulator, count):
     """Leaves so many issued, unpaid bills."""
     bills = [bill for bill in simulator.bills.values() if bill.state == "issued"][:count]
@@ -85,7 +90,7 @@ async def test_a_page_between_two_cursors_can_be_taken_from_either_end(synced):
     assert (screens.keys_of(start), screens.keys_of(end)) == (keys[3:8], keys[22:27])
     assert screens.keys_of(whole) == keys[3:27]
     assert (start["pageInfo"]["hasNextPage"], whole["pageInfo"]["hasNextPage"]) == (True, False)
-    assert whole["totalCount"] == 120
+    assert whole["totalCount"] == 40
 
 
 async def test_a_cursor_does_not_work_in_another_order(synced):
@@ -159,6 +164,7 @@ async def test_search_ignores_case_and_accents_and_takes_short_words(named, sync
 
 
 @both
+@pytest.mark.parametrize("size", [60])
 @pytest.mark.parametrize("search", ["example", "plumbing", "ada.example"])
 async def test_a_word_may_be_common_in_one_source_and_rare_or_absent_in_another(
     sandbox, synced, monkeypatch, search

@@ -15,6 +15,11 @@ WITH_OWN_FIGURE = ("tamio", "alguna", "stripe")
 NEVER_NEGATIVE = ("stripe",)
 
 
+@pytest.fixture
+def size():
+    return 1
+
+
 def sole_bill(simulator, total=10_000, paid=0, refunded=0, state="issued", days_late=10):
     """Replaces the account's invoices with one in dollars."""
     like, now = first(simulator), datetime.now(UTC).replace(microsecond=0)

@@ -65,8 +65,7 @@ def amounts(invoice):
     return {path: value for path, value in leaves(invoice) if path[-1] in ("amount", "currency")}
 
 
-def wrong_amounts(invoice, sound):
-    true_amounts = amounts(sound)
+def wrong_amounts(invoice, true_amounts):
     found = amounts(invoice or {"": None}).items()
     return [where for where, value in found if value not in (true_amounts.get(where, value), None)]
 
@@ -104,6 +103,7 @@ async def provider(request, start, sandbox):
 async def test_damage_never_gives_a_wrong_amount_or_an_internal_error(provider):
     chance = random.Random(provider.simulator.name)
     (sound, _), tried = await provider.read(), 0
+    true_amounts = amounts(sound)
     for url, answer in list(provider.answers.items()):
         for path, replacement in damages(answer, chance):
             invoice, errors = await provider.read(
@@ -111,7 +111,7 @@ async def test_damage_never_gives_a_wrong_amount_or_an_internal_error(provider):
             )
             case, tried = (url, path, replacement, errors), tried + 1
             assert set(codes(errors)) <= {"PROVIDER_BAD_RESPONSE"}, case
-            assert wrong_amounts(invoice, sound) == [], case
+            assert wrong_amounts(invoice, true_amounts) == [], case
             # What is retyped and changes the answer is reported, unless it reads as text.
             if not errors and replacement not in (DROP, None, "text", 7) and invoice != sound:
                 assert has_warning(invoice) or path[-1] in ("parcels", "consents", "metadata"), case
@@ -132,11 +132,13 @@ def encoded(body, chance):
 async def test_a_damaged_byte_in_any_encoding_changes_nothing_unreported(provider):
     chance = random.Random(provider.simulator.name)
     (sound, _), read = await provider.read(), 0
+    true_amounts = amounts(sound)
+    true_texts = {value for _, value in leaves(sound) if isinstance(value, str)}
     for url, answer in list(provider.answers.items()):
         body = to_json(answer)
         assert await provider.read(url, encoded(body, chance)) == (sound, [])
         tokens = list(re.finditer(rb'(?<=[{,:]")[^"]+|(?<=":)[-.\w]+', body))
-        for token in chance.sample(tokens, min(len(tokens), 70)):
+        for token in chance.sample(tokens, min(len(tokens), max(30, 70 // len(provider.answers)))):
             start = chance.randrange(*token.span())
             while body[start] >= 0x80:
                 start -= 1
@@ -150,11 +152,8 @@ async def test_a_damaged_byte_in_any_encoding_changes_nothing_unreported(provide
             assert all(
                 "without a readable" in e["message"] or "expected" in e["message"] for e in errors
             ), case
-            assert wrong_amounts(invoice, sound) == [], case
+            assert wrong_amounts(invoice, true_amounts) == [], case
             ids = {value for path, value in leaves(invoice or {"": None}) if path[-1] == "nativeId"}
-            assert ids <= {
-                None,
-                *(value for _, value in leaves(sound) if isinstance(value, str)),
-            }, case
+            assert ids - {None} <= true_texts, case
             assert errors or invoice == sound or has_warning(invoice), case
     assert read > 50

@@ -17,6 +17,11 @@ MARK = "@@"
 NUMBER = {"hyfin": "invoice_number", "aitronos": "invoice_number", "alguna": "external_reference"}
 
 
+@pytest.fixture
+def size():
+    return 24
+
+
 def resend(simulator, change, content_type="application/json"):
     """Has `change` edit the bytes of each answer, after any `rewrite`."""
     earlier = simulator.intercept
@@ -30,7 +35,7 @@ def resend(simulator, change, content_type="application/json"):
 
 
 def newest(simulator):
-    return first(simulator, lambda bill: bill.serial == 58)
+    return first(simulator, lambda bill: bill.serial == 22)
 
 
 def damage(simulator, change, raw):
@@ -121,7 +126,7 @@ async def test_a_number_that_is_none_costs_its_field(start, sandbox, name, raw):
         ("easytools", "total", b"12\xff00"),
         ("easytools", "currency", b'"pl\xffn"'),
         ("hyfin", "totals", b'{"total": NaN}'),
-        ("hyfin", "external_id", rb'"I1058\ud83d"'),
+        ("hyfin", "external_id", rb'"I1022\ud83d"'),
         ("tamio", "currency", b'"EUR\x1f"'),
         ("tamio", "id", b'"00000000\xff"'),
         ("aitronos", "total_amount", b"1\x002.50"),

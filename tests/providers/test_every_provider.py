@@ -59,8 +59,9 @@ async def test_every_invoice_agrees_with_the_ledger(client, sandbox, name):
 
 
 @each_provider
+@pytest.mark.parametrize("size", [12])
 async def test_a_value_is_the_same_alone_among_others_and_from_a_list(start, sandbox, name):
-    bill = first(sandbox[name], lambda b: b.serial > 40 and b.is_paid)
+    bill = first(sandbox[name], lambda b: b.serial > 6 and b.is_paid)
     selection = every_field(without=VARIES_WITH_TIME)
     together = await start(name).invoice(name, bill.id, selection)
     uncached = start(name, cache={"ttl_seconds": 0})

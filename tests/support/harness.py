@@ -18,6 +18,7 @@ from gateway.app import Gateway
 from gateway.cli.server import Server, address, listen
 from gateway.config import Config
 from gateway.sandbox.wire import json_response
+from tests.support.processes import http_client
 
 JWT_SECRET = "a-made-up-secret-of-sufficient-length"
 STAFF_KEY = "made-up-staff-key"
@@ -50,9 +51,7 @@ class Caller:
 
     def connect(self, url, transport=None):
         self.url, limits = url, httpx.Limits(max_connections=None)
-        self.http = httpx.AsyncClient(
-            base_url=url, transport=transport, limits=limits, trust_env=False, timeout=300
-        )
+        self.http = http_client(base_url=url, transport=transport, limits=limits, timeout=300)
 
     async def post(self, query, variables=None, token=None, headers=None, **others):
         body = {"query": query, "variables": variables, **others}

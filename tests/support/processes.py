@@ -3,12 +3,20 @@
 import asyncio
 import json
 import socket
+import ssl
 import subprocess
 import sys
 import time
 from contextlib import asynccontextmanager
 
 import httpx
+
+_TRUSTING_NOBODY = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
+
+def http_client(**options):
+    """For plain HTTP. By default, each client would spend 30 ms on loading the authorities."""
+    return httpx.AsyncClient(verify=_TRUSTING_NOBODY, trust_env=False, **options)
 
 
 def free_port():
@@ -66,7 +74,7 @@ async def serving(*command, port, **options):
     process = await asyncio.create_subprocess_exec(*map(str, command), **options)
     process.url = f"http://127.0.0.1:{port}"
     try:
-        async with httpx.AsyncClient(trust_env=False) as http, asyncio.timeout(60):
+        async with http_client() as http, asyncio.timeout(60):
             while True:
                 assert process.returncode is None, f"{command} did not start"
                 try:

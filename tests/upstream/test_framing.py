@@ -5,11 +5,11 @@ import zlib
 from itertools import pairwise
 from random import Random
 
-import httpx
 import pytest
 
 from tests.support.harness import codes, first
 from tests.support.network import RawServer
+from tests.support.processes import http_client
 
 OK = b"HTTP/1.1 200 OK"
 CHUNKED = b"Transfer-Encoding: chunked"
@@ -120,7 +120,7 @@ async def body(sandbox):
     """A real answer of the simulator's, to send again in other forms."""
     alguna = sandbox["alguna"]
     headers = {"Authorization": f"Bearer {alguna.api_key}", "Alguna-Version": "2026-04-01"}
-    async with httpx.AsyncClient(trust_env=False, headers=headers) as http:
+    async with http_client(headers=headers) as http:
         answer = await http.get(f"{alguna.settings()['base_url']}/invoices/{first(alguna).id}")
     return answer.raise_for_status().content
 

@@ -5,7 +5,6 @@ import re
 import socket
 from pathlib import Path
 
-import httpx
 import pytest
 from websockets import InvalidStatus
 from websockets.asyncio.client import connect
@@ -14,6 +13,7 @@ from gateway import Config, ConfigError, create_app
 from gateway.cli.server import listen
 from tests.support.harness import AUTH, STAFF_KEY, bearer, call_count, first
 from tests.support.network import nginx
+from tests.support.processes import http_client
 
 SOURCES = "{ sources { name } }"
 MANUAL = Path(__file__).parents[2] / "docs" / "operations.md"
@@ -34,8 +34,8 @@ class TestUnderAPrefix:
     @pytest.fixture
     async def http(self, start, tmp_path):
         with nginx(tmp_path, location(await start(auth=AUTH).listen())) as origin:
-            options = {"headers": bearer(STAFF_KEY), "follow_redirects": True, "trust_env": False}
-            async with httpx.AsyncClient(base_url=origin, **options) as http:
+            options = {"headers": bearer(STAFF_KEY), "follow_redirects": True}
+            async with http_client(base_url=origin, **options) as http:
                 yield http
 
     async def test_the_front_page_leads_to_graphiql_within_it(self, http):

@@ -9,7 +9,6 @@ from decimal import Decimal
 import pytest
 
 from gateway.providers.stripe import api
-from gateway.sandbox import Sandbox
 from gateway.sandbox.ledger import Line, Movement
 from gateway.sandbox.stripe import CreditNote
 from tests.support import oracle
@@ -21,24 +20,13 @@ MIRRORED = every_field(without=("raw", "paymentUrl", "source", *VARIES_WITH_TIME
 
 
 @pytest.fixture
-async def sandbox():
-    async with Sandbox(only=["stripe"]) as sandbox:
-        yield sandbox
-
-
-@pytest.fixture
-def stripe(sandbox):
-    return sandbox["stripe"]
+def size():
+    return 26
 
 
 @pytest.fixture
 def short_pages(monkeypatch):
     monkeypatch.setattr(api, "PAGE_SIZE", 8)
-
-
-@pytest.fixture
-def mirror(tmp_path):
-    return {"url": f"sqlite:///{tmp_path}/invoices.db", "sync": False}
 
 
 @pytest.fixture
@@ -101,7 +89,7 @@ async def test_a_scan_survives_the_deletion_of_the_rows_that_it_follows(client, 
     keys = await client.all_keys()
     assert len(keys) == len(set(keys))
     assert {native_id for _, native_id in keys} >= stripe.bills.keys()
-    assert len(stripe.bills) == 60 - lost
+    assert len(stripe.bills) == 26 - lost
 
 
 @pytest.mark.usefixtures("short_pages")
@@ -337,6 +325,7 @@ async def test_a_log_that_cannot_tell_calls_for_a_full_pass(start, stripe, mirro
 
 
 @pytest.mark.usefixtures("short_pages")
+@pytest.mark.parametrize("size", [60])
 async def test_a_first_copy_goes_on_from_its_page_and_misses_no_change(start, stripe, mirror):
     newest = unpaid(stripe)[-1]
 
@@ -361,6 +350,8 @@ async def test_sync_stays_within_half_of_the_smallest_allocation(start, stripe, 
     client = start(mirror=mirror, each={"sync_calls_per_day": None})
     with pytest.raises(Exception, match="sync_calls_per_day"):  # noqa: PT012
         for _ in range(200):
+            for bill in stripe.bills.values():
+                stripe.touch(bill)
             await client.sync()
     assert 150 < len(stripe.calls) <= 10_000 / 2 / 31
 

@@ -20,17 +20,6 @@ REVERSALS = "amountRefunded { amount } corrections { kind nativeId creditedAmoun
 
 
 @pytest.fixture
-async def sandbox():
-    async with Sandbox(only=["stripe"]) as sandbox:
-        yield sandbox
-
-
-@pytest.fixture
-def stripe(sandbox):
-    return sandbox["stripe"]
-
-
-@pytest.fixture
 def bill(stripe):
     """An overdue invoice of 100.00 dollars without tax."""
     bill = first(stripe)

@@ -8,7 +8,6 @@ import pytest
 import stripe as library
 
 from gateway.providers.stripe import events
-from gateway.sandbox import Sandbox
 from gateway.sandbox.stripe import Terms
 from tests.support.harness import first
 
@@ -29,12 +28,6 @@ MODELS = {
 }
 # Stripe sends these with an invoice's lines, but its library does not declare them.
 UNDECLARED = {"ListObject.object", "ListObject.total_count"}
-
-
-@pytest.fixture
-async def stripe():
-    async with Sandbox(only=["stripe"]) as sandbox:
-        yield sandbox["stripe"]
 
 
 def unknown_fields(value, model, models_met):

@@ -1,0 +1,42 @@
+"""Pure work that thousands of sandboxes and gateways would repeat, done once in each process."""
+
+from threading import Lock
+
+from cachetools import LRUCache, cached
+from cachetools.keys import hashkey
+
+from gateway.execution import operations
+from gateway.sandbox import simulator
+from gateway.sandbox.ledger import Bill, Line, Movement
+
+
+def _remembering(function, key=hashkey):
+    return cached(LRUCache(256), key, Lock())(function)
+
+
+def remember_ledgers(monkeypatch):
+    """Each simulator gets a copy of its own, which is much quicker to make."""
+    generate = _remembering(
+        simulator.generate, lambda profile, count, seed, _now: (profile, count, seed)
+    )
+    monkeypatch.setattr(simulator, "generate", lambda *given: list(map(_copy, generate(*given))))
+
+
+def _copy(bill):
+    return Bill(
+        *(bill.id, bill.serial, bill.customer, bill.currency),
+        [Line(line.name, line.quantity, line.unit_price, line.tax_percent) for line in bill.lines],
+        *(bill.state, bill.created_at, bill.updated_at, bill.issued_at, bill.due_at),
+        [Movement(payment.id, payment.amount, payment.at) for payment in bill.payments],
+        [Movement(refund.id, refund.amount, refund.at) for refund in bill.refunds],
+        bill.corrects,
+    )
+
+
+def remember_documents(monkeypatch):
+    """A text is parsed once under the same limits, and validated once against each schema."""
+    validate = _remembering(
+        operations.problems_of, lambda schema, tree: (schema, tree.loc.source.body)
+    )
+    monkeypatch.setattr(operations, "parse", _remembering(operations.parse))
+    monkeypatch.setattr(operations, "problems_of", validate)
