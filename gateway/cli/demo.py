@@ -39,6 +39,7 @@ A request without a token is staff. Send one as `Authorization: Bearer TOKEN`.
   Customer token, for {customer}: {customer_token}
 
 Ctrl+C stops it."""
+SLOW_TO_MAKE = 20_000
 MIRRORED = "They are copied to a mirror in a temporary folder, which is removed on exit."
 LIVE = "There is no mirror, so answers come from the providers."
 QUERY = "{ invoices(first: 20) { nodes { source { name } number issueDate total { formatted } } } }"
@@ -58,6 +59,8 @@ def run(host: str, port: int, graphiql_assets: str | None, invoices: int, is_liv
         folder = None
         if not is_live:
             folder = Path(stack.enter_context(TemporaryDirectory(prefix="invoice-gateway-demo-")))
+        if invoices >= SLOW_TO_MAKE:
+            print(f"Making up {invoices:,} invoices...", file=sys.stderr)
         is_public = not is_loopback(host)
         asyncio.run(_serve(listener, Business(invoices), folder, is_public, graphiql_assets))
     return 0

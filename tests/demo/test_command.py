@@ -7,10 +7,13 @@ import signal
 from asyncio.subprocess import PIPE
 from contextlib import asynccontextmanager
 
+import httpx
 import pytest
 import websockets
 
 from gateway.cli import main
+from gateway.demo.site import Site
+from gateway.sandbox.business import Business
 from tests.support.harness import Caller, codes
 from tests.support.processes import COMMAND, free_port, serving
 
@@ -90,6 +93,9 @@ async def test_live_has_no_mirror(tmp_path):
     async with running(tmp_path, "--live") as demo:
         assert await demo.client.data(SYNC) == {"sources": [{"sync": None}] * 6}
         assert list(tmp_path.iterdir()) == []
+        assert await demo.client.invoice("aitronos", f"inv_{1:032}", "number") == {
+            "number": "AIT-0001"
+        }
         await check_tokens(demo)
 
 
@@ -98,6 +104,12 @@ def test_a_wrong_size_is_refused(size, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["demo", "--invoices", size])
     assert "--invoices: use a whole number from 50 to 100000" in capsys.readouterr().err
+
+
+async def test_a_demo_on_a_public_address_answers_anyone(client):
+    site = Site(client.gateway.app, Business(50), is_public=True)
+    client.connect("http://demo.example.com", httpx.ASGITransport(site, client=("192.0.2.1", 1)))
+    assert (await client.http.get("/app/")).status_code == 200
 
 
 async def test_only_the_demo_serves_the_app(client):
