@@ -9,16 +9,19 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from gateway.cli import check, demo, export, query, serve
+from gateway.cli import check, export, query, serve
 from gateway.cli.mirror_url import use_mirror
 from gateway.config import ConfigError, load_config
 from gateway.config.env_file import read_env_file
 from gateway.providers import PROVIDERS
-from gateway.sandbox.business import DEFAULT_INVOICES, FEWEST_INVOICES, MOST_INVOICES
 from gateway.schema.definition import build_schema
 from gateway.schema.plugins import schema_of
 from gateway.telemetry import metrics
 from gateway.version import VERSION
+
+DEMO_INVOICES = 1_000
+FEWEST_DEMO_INVOICES = 50
+MOST_DEMO_INVOICES = 100_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -78,12 +81,12 @@ def _parser() -> argparse.ArgumentParser:
         command.set_defaults(command=run)
         return command
 
-    command = add("demo", demo.run, "Serve the gateway and an example app on simulated providers.")
+    command = add("demo", _demo, "Serve the gateway and an example app on simulated providers.")
     _add_address(command)
     command.add_argument(
         "--invoices",
-        type=_between(FEWEST_INVOICES, MOST_INVOICES),
-        default=DEFAULT_INVOICES,
+        type=_between(FEWEST_DEMO_INVOICES, MOST_DEMO_INVOICES),
+        default=DEMO_INVOICES,
         metavar="N",
         help="how many in all; default: %(default)s",
     )
@@ -197,6 +200,12 @@ def _between(lowest: int, highest: int) -> Callable[[str], int]:
         return int(text)
 
     return number
+
+
+def _demo(**options: Any) -> int:
+    from gateway.cli import demo  # `serve` need not hold the simulators and their web server.
+
+    return demo.run(**options)
 
 
 def _sync(**options: Any) -> int:

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import AsyncExitStack
 
 from gateway.app import Gateway
-from gateway.cli import demo, dependencies
+from gateway.cli import dependencies
 from gateway.cli.dependencies import Outcome
+from gateway.cli.sandbox import on_the_sandbox
 from gateway.config import Config, load_config
 from gateway.config.warnings import warnings_about
 from gateway.model.errors import GatewayError
-from gateway.sandbox import Sandbox
 from gateway.schema.plugins import unusable_plugins
 from gateway.sources.audit import Findings, audit
 from gateway.telemetry import logs
@@ -52,7 +52,7 @@ def run(path: str | None, on_demo: bool) -> int:
 
 async def _try_all(config: Config | None) -> tuple[list[Findings], list[Outcome]]:
     async with AsyncExitStack() as stack:
-        config = config or demo.configure(await stack.enter_async_context(Sandbox()))
+        config = config or await stack.enter_async_context(on_the_sandbox())
         # Built whole, so that manifests are checked too, but for the mirror: that would create it.
         runtime = Gateway(config.model_copy(update={"mirror": None})).runtime
         stack.push_async_callback(runtime.close)

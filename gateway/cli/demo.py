@@ -7,7 +7,6 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from gateway.app import Gateway
 from gateway.cli.server import Server, address, listen, tune_interpreter
@@ -16,7 +15,6 @@ from gateway.config.addresses import is_loopback
 from gateway.demo.settings import STAFF_TOKEN, customer_name, customer_token, settings
 from gateway.demo.site import APP_PATH, Site
 from gateway.demo.trading import keep_trading
-from gateway.sandbox import Sandbox
 from gateway.sandbox.business import Business
 from gateway.telemetry import logs
 from gateway.telemetry.tasks import start_background_task
@@ -43,11 +41,6 @@ SLOW_TO_MAKE = 20_000
 MIRRORED = "They are copied to a mirror in a temporary folder, which is removed on exit."
 LIVE = "There is no mirror, so answers come from the providers."
 QUERY = "{ invoices(first: 20) { nodes { source { name } number issueDate total { formatted } } } }"
-
-
-def configure(sandbox: Sandbox, **sections: Any) -> Config:
-    """For the commands that take `--demo`."""
-    return Config.model_validate({"sources": sandbox.sources(), **sections})
 
 
 def run(host: str, port: int, graphiql_assets: str | None, invoices: int, is_live: bool) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 
-from gateway.cli import demo
+from gateway.cli.sandbox import on_the_sandbox
 from gateway.config import Config, ConfigError, load_config
 from gateway.config.text import decode_text, read_text
 from gateway.execution.engine import Engine, Params, encode
@@ -20,7 +20,6 @@ from gateway.execution.incremental import Payload
 from gateway.invoices.access import STAFF
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import BadUserInput, GatewayError, MirrorBehind, SyncInProgress
-from gateway.sandbox import Sandbox
 from gateway.telemetry import logs
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -73,7 +72,7 @@ def _is_file_name(document: str) -> bool:
 
 async def _answer(config: Config | None, params: Params) -> Payload:
     async with AsyncExitStack() as stack:
-        config = config or demo.configure(await stack.enter_async_context(Sandbox()))
+        config = config or await stack.enter_async_context(on_the_sandbox())
         runtime, url = Runtime(config), _public_url(config)
         stack.push_async_callback(runtime.close)
         await runtime.start()

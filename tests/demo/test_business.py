@@ -5,9 +5,10 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from gateway.cli import DEMO_INVOICES, FEWEST_DEMO_INVOICES
 from gateway.demo.trading import Pace
 from gateway.sandbox import Sandbox
-from gateway.sandbox.business import FEWEST_INVOICES, Business
+from gateway.sandbox.business import Business
 from tests.support.harness import PROVIDERS, first
 
 DAY = timedelta(days=1)
@@ -15,7 +16,7 @@ DAY = timedelta(days=1)
 
 @pytest.fixture(scope="module")
 def business():
-    return Business()
+    return Business(DEMO_INVOICES)
 
 
 def bills_of(business):
@@ -27,7 +28,7 @@ def is_open(bill):
     return bill.state == "issued" and bill.paid < bill.total
 
 
-@pytest.mark.parametrize("size", [FEWEST_INVOICES, 77, 3_000])
+@pytest.mark.parametrize("size", [FEWEST_DEMO_INVOICES, 77, 3_000])
 def test_any_size_is_exact_and_has_a_regular_with_open_and_paid_invoices(size):
     business = Business(size)
     bills, email = bills_of(business), business.regular["stripe"].email
@@ -84,7 +85,7 @@ def test_no_two_customers_share_a_name_or_an_address():
 
 
 def test_an_hour_of_trade_leaves_the_picture_as_it_was():
-    business, pace, times = Business(), Pace(), []
+    business, pace, times = Business(DEMO_INVOICES), Pace(), []
     before = bills_of(business)
     late, was_open = [bill for bill in before if bill.is_late], sum(map(is_open, before))
     for second in range(3600):

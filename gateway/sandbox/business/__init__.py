@@ -11,9 +11,6 @@ from gateway.sandbox.business.history import Ledger, write_history
 from gateway.sandbox.ledger import Bill, Party
 from gateway.sandbox.simulator import Simulator, Webhook
 
-DEFAULT_INVOICES = 1_000
-FEWEST_INVOICES = 50
-MOST_INVOICES = 100_000
 _ANNOUNCING = ("stripe", "tamio")
 """The providers that send a webhook for a new invoice."""
 
@@ -21,7 +18,7 @@ _ANNOUNCING = ("stripe", "tamio")
 class Business(Sandbox):
     """The same size gives the same invoices, dated back from the present."""
 
-    def __init__(self, invoices: int = DEFAULT_INVOICES) -> None:
+    def __init__(self, invoices: int = 1_000) -> None:
         super().__init__(invoices_each=0)
         now, self._chance = datetime.now(UTC), Random(1)
         customers = customers_for(invoices, self._chance)
