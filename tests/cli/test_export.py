@@ -1,15 +1,13 @@
 """`invoice-gateway export`."""
 
-import asyncio
 import csv
 import json
-import os
 import stat
-import sys
 
 import openpyxl
 import pytest
 
+from tests.support.forks import Forked
 from tests.support.harness import call_count, edit_invoice, first, forget_calls
 
 
@@ -84,21 +82,17 @@ async def test_it_needs_a_mirror(command, config):
 
 
 _TERMINATED_MIDWAY = """
-import os, signal, sys
-from gateway.cli import main
+import os, signal, tempfile
 from gateway.mirror.export.xlsx_file import Sheet
 Sheet.add = lambda *_: os.kill(os.getpid(), signal.SIGTERM)
-sys.exit(main(["export", "--output", "out/all.xlsx"]))
+tempfile.tempdir = os.path.abspath("out")
 """
 
 
-async def test_it_leaves_no_file_behind_when_it_is_terminated(command, config, tmp_path, request):
+async def test_it_leaves_no_file_behind_when_it_is_terminated(command, config, tmp_path):
     await command("sync", config=config)
     (folder := tmp_path / "out").mkdir()
-    variables = {"TMPDIR": str(folder), "PYTHONPATH": str(request.config.rootpath)}
 
-    process = await asyncio.create_subprocess_exec(
-        sys.executable, "-c", _TERMINATED_MIDWAY, env=os.environ | variables
-    )
+    process = Forked("export", "--output", "out/all.xlsx", prepare=_TERMINATED_MIDWAY)
 
     assert (await process.wait(), list(folder.iterdir())) == (143, [])

@@ -14,6 +14,7 @@ from contextlib import closing, suppress
 import pytest
 
 from gateway.cli import progress
+from tests.support.forks import Forked
 from tests.support.harness import (
     PROVIDERS,
     call_count,
@@ -274,21 +275,16 @@ async def test_a_terminal_gets_a_bar_for_each_source(spawn, config):
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 async def test_a_signal_ends_it_quietly_and_frees_its_leases(
-    spawn, config, sandbox, tmp_path, number, status
+    config, sandbox, tmp_path, request, number, status
 ):
     hold(sandbox["tamio"])
     hold(sandbox["hyfin"])
-    process = await spawn(
-        config("hyfin", "tamio"),
-        stdout=PIPE,
-        stderr=PIPE,
-        preexec_fn=lambda: signal.signal(
-            signal.SIGINT, signal.SIG_DFL
-        ),  # A shell's `&` ignores it.
-    )
+    (path := tmp_path / "gateway.toml").write_text(toml(config("hyfin", "tamio")))
+    process = Forked("sync", "--config", path)
+    request.addfinalizer(process.kill)
     await until(lambda: sandbox["tamio"].in_flight and sandbox["hyfin"].in_flight, seconds=60)
-    process.send_signal(number)
-    assert (*await process.communicate(), process.returncode) == (b"", b"", status)
+    os.kill(process.pid, number)
+    assert (await process.wait(), process.output) == (status, "")
     with closing(sqlite3.connect(tmp_path / "invoices.db")) as database:
         owners = database.execute("SELECT lease_owner FROM mirror_copies").fetchall()
     assert owners == [(None,), (None,)]

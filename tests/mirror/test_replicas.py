@@ -4,8 +4,6 @@ import asyncio
 import os
 import resource
 import signal
-import sys
-from asyncio.subprocess import PIPE
 from collections import Counter
 from contextlib import asynccontextmanager
 
@@ -16,18 +14,13 @@ from gateway.mirror.storage import database
 from gateway.mirror.sync.invoices import WAVE
 from gateway.sandbox import Sandbox
 from tests.support.databases import Postgres, execute, postgres_programs
+from tests.support.forks import Forked
 from tests.support.harness import Caller, first, unavailable, until
-from tests.support.processes import COMMAND, free_port, serving, toml
+from tests.support.processes import answering, free_port, toml
 
 both = pytest.mark.usefixtures("either_url")
 
-WITH_SHORT_LEASES = (
-    sys.executable,
-    "-c",
-    "import sys, gateway.cli, gateway.mirror.sync.syncer as syncer\n"
-    "syncer.LEASE_SECONDS = 2.5\n"
-    "sys.exit(gateway.cli.main())",
-)
+SHORT_LEASES = "from gateway.mirror.sync import syncer; syncer.LEASE_SECONDS = 2.5"
 STANDING = "{ sources { sync { state invoiceCount error { code message } } } }"
 
 
@@ -61,7 +54,7 @@ def replica(configure):
     async def replica(*flags, **mirror):
         port = free_port()
         arguments = ("serve", "--config", configure(**mirror), "--port", port, *flags)
-        async with serving(*WITH_SHORT_LEASES, *arguments, port=port, stderr=PIPE) as process:
+        async with answering(Forked(*arguments, prepare=SHORT_LEASES), port) as process:
             caller = Replica(process)
             async with caller.http:
                 yield caller
@@ -72,12 +65,11 @@ def replica(configure):
 class Replica(Caller):
     def __init__(self, process):
         super().__init__(process.url)
-        self.process, self.log = process, ""
-        self._logging = asyncio.create_task(self._read_log())
+        self.process = process
 
-    async def _read_log(self):
-        async for line in self.process.stderr:
-            self.log += line.decode()
+    @property
+    def log(self):
+        return self.process.output
 
     async def until(self, **expected):
         """Waits until `Source.sync` is so. `error` is a code."""
@@ -280,14 +272,11 @@ async def test_a_full_disk_stops_only_sync_and_only_until_there_is_room(replica,
 
 
 async def test_sync_on_a_full_disk_says_so_and_the_next_one_finishes(command, configure, url):
-    def fill_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))
-
-    process = await asyncio.create_subprocess_exec(
-        *COMMAND, "sync", "--config", configure(), stdout=PIPE, stderr=PIPE, preexec_fn=fill_disk
-    )
-    err = (await process.communicate())[1].decode()
-    assert (process.returncode, err.count("\n"), "disk may be full" in err) == (1, 1, True), err
+    fill_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))"
+    process = Forked("sync", "--config", configure(), prepare=fill_disk)
+    assert await process.wait() == 1
+    complaints = [line for line in process.output.splitlines() if "aitronos: failed" not in line]
+    assert ["disk may be full" in line for line in complaints] == [True], process.output
     execute(url, "UPDATE mirror_copies SET lease_until = 0")  # It had no room to give that up.
     status, out, _ = await command("sync", "--config", configure())
     assert (status, "finished, 150 invoices" in out) == (0, True)

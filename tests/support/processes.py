@@ -70,13 +70,19 @@ COMMAND = (sys.executable, "-m", "gateway")
 
 @asynccontextmanager
 async def serving(*command, port, **options):
-    """Runs a server until the block ends. It is ready when it answers anything over HTTP."""
     process = await asyncio.create_subprocess_exec(*map(str, command), **options)
+    async with answering(process, port):
+        yield process
+
+
+@asynccontextmanager
+async def answering(process, port):
+    """Runs a server until the block ends. It is ready when it answers anything over HTTP."""
     process.url = f"http://127.0.0.1:{port}"
     try:
         async with http_client() as http, asyncio.timeout(60):
             while True:
-                assert process.returncode is None, f"{command} did not start"
+                assert process.returncode is None, "the server did not start"
                 try:
                     await http.get(f"{process.url}/healthz")
                     break
