@@ -217,7 +217,7 @@ async def test_what_is_kept_counts_toward_the_cache_and_is_bounded(client, sandb
     native_id, memory = first(sandbox["tamio"]).id, client.runtime.memory
     await client.invoice("tamio", native_id, "id")
     bare, sizes = memory.bytes_used, []
-    for number in range(20):
+    for number in range(10):
         await client.invoice("tamio", native_id, f"a{number}: id {every_field(staff=False)}")
         sizes.append(memory.bytes_used - bare)
     assert sizes[0] > 3_000

@@ -47,6 +47,7 @@ async def test_only_what_changed_is_sent_again(sandbox, synced):
 
 
 @pytest.mark.usefixtures("either_url")
+@pytest.mark.parametrize("size", [10])
 async def test_a_client_that_pages_while_others_write_ends_with_the_same_set(
     sandbox, synced, reader
 ):

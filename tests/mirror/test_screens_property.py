@@ -94,7 +94,7 @@ async def test_the_mirror_agrees_with_the_ledger(sandbox, synced, seed, request)
 async def check_list(client, sandbox, caller, owners, where, field, dice):
     order = {"field": field, "direction": dice.choice(["ASC", "DESC"])}
     bills = oracle.seen_by(owners, oracle.matching(sandbox, where))
-    asked, size = {"where": where, "order": order, "token": caller}, dice.randint(12, 30)
+    asked, size = {"where": where, "order": order, "token": caller}, dice.randint(15, 45)
 
     keys = await screens.forward(client, size, **asked)
 

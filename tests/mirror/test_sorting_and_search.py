@@ -165,18 +165,15 @@ async def test_search_ignores_case_and_accents_and_takes_short_words(named, sync
 
 @both
 @pytest.mark.parametrize("size", [60])
-@pytest.mark.parametrize("search", ["example", "plumbing", "ada.example"])
 async def test_a_word_may_be_common_in_one_source_and_rare_or_absent_in_another(
-    sandbox, synced, monkeypatch, search
+    sandbox, synced, monkeypatch
 ):
     monkeypatch.setattr(matching, "MAX_RARE", 8)
-    client, where = (
-        await synced("hyfin", "tamio"),
-        {"search": search, "sources": ["hyfin", "tamio"]},
-    )
-    assert sorted(await screens.forward(client, 25, where=where)) == sorted(
-        oracle.matching(sandbox, where)
-    )
+    client = await synced("hyfin", "tamio")
+    for search in ("example", "plumbing", "ada.example"):
+        where = {"search": search, "sources": ["hyfin", "tamio"]}
+        found = await screens.forward(client, 25, where=where)
+        assert sorted(found) == sorted(oracle.matching(sandbox, where)), search
 
 
 async def test_search_reads_no_text_that_only_staff_may(sandbox, synced):

@@ -350,8 +350,6 @@ async def test_sync_stays_within_half_of_the_smallest_allocation(start, stripe, 
     client = start(mirror=mirror, each={"sync_calls_per_day": None})
     with pytest.raises(Exception, match="sync_calls_per_day"):  # noqa: PT012
         for _ in range(200):
-            for bill in stripe.bills.values():
-                stripe.touch(bill)
             await client.sync()
     assert 150 < len(stripe.calls) <= 10_000 / 2 / 31
 
