@@ -8,6 +8,7 @@ import argparse
 import asyncio
 import gc
 import multiprocessing
+import threading
 import time
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager
@@ -18,6 +19,7 @@ from typing import Any, NamedTuple
 import uvloop
 
 from benchmarks import tools
+from gateway.cli.server import tune_interpreter
 from gateway.sandbox import Sandbox
 from gateway.telemetry import logs
 from tests.support.harness import AUTH, STAFF_KEY, Client, token
@@ -42,7 +44,8 @@ async def longest_stall(work: Awaitable[object]) -> Stall:
 
     def on_collection(phase: str, _: object) -> None:
         nonlocal collecting
-        collecting += time.thread_time() * (-1 if phase == "start" else 1)
+        if threading.current_thread() is threading.main_thread():
+            collecting += time.thread_time() * (-1 if phase == "start" else 1)
 
     gc.callbacks.append(on_collection)
     while not task.done():
@@ -80,8 +83,7 @@ async def gateway(name: str, size: int, **sections: Any) -> AsyncIterator[tuple[
     client = Client({"sources": {name: source}, "auth": AUTH, "limits": limits, **sections})
     try:
         await client.page(where={"sources": []}, token=STAFF_KEY)
-        gc.collect()
-        gc.freeze()
+        tune_interpreter()
         yield client, token(invoice_customers={name: customer})
     finally:
         await client.close()
@@ -149,5 +151,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="a case's function, a provider, or one of each")
     logs.configure("error")
-    gc.set_threshold(20_000, 10, 10)  # As `serve` has it.
     uvloop.run(main(parser.parse_args().only))

@@ -224,7 +224,7 @@ class Index:
                     break  # The rows say so. A feed goes on from here, and so reaches the newest.
         for gap in refresh.scan.gaps:
             refresh.rows.add_gap(gap)
-        self._refresh, self._latest = None, refresh
+        earlier, self._refresh, self._latest = self._latest, None, refresh
         if refresh.is_full_read:
             self._settle(refresh)
         assert self._latest_full is not None
@@ -232,6 +232,8 @@ class Index:
         self._expires_at = refresh.progressed + self._cache.ttl
         if isinstance(refresh.scan, FeedScan):
             self._expires_at = min(self._expires_at, next_full_read)
+        if earlier and refresh.is_full_read:
+            await earlier.rows.free()
 
     def _resumable(self) -> _Refresh | None:
         refresh = self._refresh

@@ -115,6 +115,14 @@ class IndexRows:
         self._drop_oldest()
         self._lighten()
 
+    async def free(self) -> None:
+        """In slices, once other rows have replaced these. What `sorted` gave stays as it is."""
+        while self._rows:
+            for _ in range(min(len(self._rows), YIELD_EVERY)):
+                self._rows.popitem()
+            del self._rows_by_age[-YIELD_EVERY:]
+            await asyncio.sleep(0)
+
     def _drop_oldest(self) -> None:
         if len(self._rows) > self._max_rows:
             problem = "The source has too many invoices"
