@@ -10,14 +10,16 @@ from gateway.listing.pages import Page, open_cursor
 from gateway.listing.plans import fingerprint
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.answering import Answering, Reading
+from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.customers import (
+    Named,
     customer_count,
     customers_after,
     invoices_naming,
     with_email,
 )
 from gateway.mirror.queries.keyset import Key
-from gateway.mirror.queries.snapshots import Snapshots
+from gateway.mirror.queries.snapshots import Snapshots, Stored
 from gateway.mirror.queries.standing import reported
 from gateway.model.folding import fold_email
 from gateway.model.ordering import Paging
@@ -26,9 +28,6 @@ from gateway.model.records import Customer, Invoice, Link
 from gateway.sources.sealing import Sealer
 
 KEPT_ADDRESSES = 10_000
-
-Named = tuple[str, str]
-"""A source, and a customer's id there."""
 
 
 class MirrorCustomers:
@@ -53,15 +52,15 @@ class MirrorCustomers:
         purpose = b"customer cursor 1 " + fingerprint(question.wanted, words)
         after = open_cursor(self._sealer, paging.after, purpose, Key)
 
-        def read(reading: Reading) -> tuple[list[Key], int | None]:
+        def read(reading: Reading) -> tuple[list[Key], dict[Named, Stored], int | None]:
             keys = customers_after(reading, words, after, paging.size + 1)
-            return keys, customer_count(reading, words) if paging.counts else None
+            naming = invoices_naming(reading, set(map(_name, keys[: paging.size])))
+            return keys, naming, customer_count(reading, words) if paging.counts else None
 
         scopes = self._answering.scopes(question)
-        (keys, count), standings = await self._answering.ask(question, scopes, read)
-        named = {(key.source, str(key.id)): key for key in keys[: paging.size]}
-        found = await self.records(question, frozenset(named), may_see)
-        listed = [(key, found[name]) for name, key in named.items() if name in found]
+        (keys, naming, count), standings = await self._answering.ask(question, scopes, read)
+        found = await self.records(naming, scopes, may_see)
+        listed = [(key, found[name]) for key in keys if (name := _name(key)) in found]
         reported(standings, question)
         return Page(
             nodes=[customer for _, customer in listed],
@@ -75,21 +74,16 @@ class MirrorCustomers:
         )
 
     async def records(
-        self, question: Question, wanted: frozenset[Named], may_see: Callable[[Invoice], bool]
+        self,
+        naming: Mapping[Named, Stored],
+        scopes: Sequence[Scope],
+        may_see: Callable[[Invoice], bool],
     ) -> dict[Named, Customer]:
         """Each is read from an invoice, which the caller must be allowed to see."""
-        scopes = self._answering.scopes(question)
-        rows, _ = await self._answering.ask(
-            question,
-            scopes,
-            lambda r: r.remembered(wanted, lambda: list(invoices_naming(r, wanted))),
-        )
-        copies = [scope.copy for scope in scopes]
-        snapshots = await self._snapshots.of(
-            [row for _, row in rows], copies, frozenset({Part.CUSTOMER})
-        )
+        copies, parts = [scope.copy for scope in scopes], frozenset({Part.CUSTOMER})
+        snapshots = await self._snapshots.of(list(naming.values()), copies, parts)
         found = {}
-        for (name, _), snapshot in zip(rows, snapshots, strict=True):
+        for name, snapshot in zip(naming, snapshots, strict=True):
             if snapshot and may_see(invoice := snapshot.value) and invoice.customer_id == name[1]:
                 found[name] = _customer_of(invoice)
         return found
@@ -108,8 +102,15 @@ class MirrorCustomers:
         known = self._by_email.get(email)
         if known is None or known[0] != versions:
             work = partial(with_email, copy_ids=names, email=email)
-            known = self._by_email[email] = (versions, await self._answering.database.read(work))
+            known = self._by_email[email] = (
+                versions,
+                await self._answering.database.read_once(work),
+            )
         return known[1]
+
+
+def _name(key: Key) -> Named:
+    return key.source, str(key.id)
 
 
 def _customer_of(invoice: Invoice) -> Customer:

@@ -8,8 +8,8 @@ from gateway.listing.pages import InvoicePage, open_cursor
 from gateway.listing.plans import fingerprint
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.answering import Answering, Reading
-from gateway.mirror.queries.keyset import Key
-from gateway.mirror.queries.pages import Range, count_of, invoices_in
+from gateway.mirror.queries.keyset import Key, Range
+from gateway.mirror.queries.pages import count_of, page_in
 from gateway.mirror.queries.reader import MirrorReader
 from gateway.mirror.queries.snapshots import Snapshots, Stored
 from gateway.mirror.queries.standing import marked, reported
@@ -17,6 +17,7 @@ from gateway.model.enums import SyncState
 from gateway.model.ordering import Paging
 from gateway.model.parts import Needs
 from gateway.sources.sealing import Sealer
+from gateway.sources.source import Snapshot
 
 
 class MirrorLists:
@@ -47,18 +48,24 @@ class MirrorLists:
         before = open_cursor(self._sealer, paging.before, purpose, Key)
         ends = (before, after) if paging.is_backward else (after, before)
         within = Range(paging.size + 1, *ends, paging.is_backward)
+        parts, at_hand = needs.now | needs.later, dict[int, Snapshot]()
 
         def read(reading: Reading) -> tuple[Sequence[tuple[Key, Stored]], int | None]:
-            order = paging.order
-            rows = reading.remembered((order, within), lambda: invoices_in(reading, order, within))
-            return rows, count_of(reading) if paging.counts else None
+            # The count first: what it learns of a search saves the page some statements.
+            count = count_of(reading) if paging.counts else None
+            rows, snapshots = page_in(reading, paging.order, within, parts)
+            at_hand.update(snapshots)  # These are too large to remember with the answer.
+            return rows, count
 
         scopes = self._answering.scopes(question, may_lack_sources=may_lack_sources)
-        (rows, count), standings = await self._answering.ask(question, scopes, read)
+        name = (paging.order, within, paging.counts)
+        (rows, count), standings = await self._answering.recall(
+            question, scopes, name, read, lambda answer: len(answer[0])
+        )
         has_more, rows = len(rows) > paging.size, rows[: paging.size]
         rows = rows[::-1] if paging.is_backward else rows
         copies = [scope.copy for scope in scopes]
-        found = await self._snapshots.of([row for _, row in rows], copies, needs.now | needs.later)
+        found = await self._snapshots.of([row for _, row in rows], copies, parts, at_hand)
         as_of = reported(standings, question)
         return InvoicePage(
             nodes=marked(found, standings, question.now),

@@ -1,13 +1,15 @@
 """Totals, activity and taxes, read from the mirror."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from gateway.listing.live import Question
 from gateway.mirror.customers import MirrorCustomers
 from gateway.mirror.queries.activity import activity_sums
 from gateway.mirror.queries.answering import Answering, Reading
+from gateway.mirror.queries.customers import Named, invoices_naming
+from gateway.mirror.queries.snapshots import Stored
 from gateway.mirror.queries.standing import reported, synced_at
 from gateway.mirror.queries.sums import visible
 from gateway.mirror.queries.taxes import tax_sums
@@ -16,7 +18,7 @@ from gateway.model.activity import ActivityGroup, ActivityQuestion, activity_gro
 from gateway.model.errors import UndecidedFigures, counted
 from gateway.model.grouping import Report
 from gateway.model.movements import MovementKind
-from gateway.model.records import Addressee, Invoice
+from gateway.model.records import Addressee, Customer, Invoice
 from gateway.model.taxes import TaxGroup, tax_groups
 from gateway.model.totals import Group, Sums, TotalsQuestion
 
@@ -38,20 +40,21 @@ class MirrorReports:
     async def totals(
         self, question: Question, asked: TotalsQuestion, may_see: MaySee, *, may_lack_sources: bool
     ) -> Report[Group]:
-        def finished(reading: Reading) -> list[Group]:
+        def read(reading: Reading) -> tuple[list[Group], dict[Named, Stored]]:
             sums = Sums(asked)
             sums.add(visible(groups_of(reading, asked), may_see))
-            return sums.groups()
+            groups = sums.groups()
+            return groups, _naming(groups, reading) if asked.names_customers else {}
 
-        def read(reading: Reading) -> Sequence[Group]:
-            if not question.is_staff:  # Each answer passes `may_see` anew.
-                return finished(reading)
-            return reading.remembered(asked, partial(finished, reading))
-
-        scopes = self._answering.scopes(question, may_lack_sources=may_lack_sources)
-        groups, standings = await self._answering.ask(question, scopes, read)
-        if asked.names_customers:
-            groups = await self.with_customers(question, groups, may_see)
+        answering = self._answering
+        scopes = answering.scopes(question, may_lack_sources=may_lack_sources)
+        (groups, naming), standings = await (
+            answering.recall(question, scopes, asked, read, lambda answer: sum(map(len, answer)))
+            if question.is_staff
+            else answering.ask(question, scopes, read)  # Each answer passes `may_see` anew.
+        )
+        if naming:
+            groups = _with(await self._customers.records(naming, scopes, may_see), groups)
         as_of = reported(standings, question)
         return Report(groups, question.problems.listed(), as_of)
 
@@ -69,20 +72,15 @@ class MirrorReports:
         self, question: Question, groups: Sequence[Group], may_see: MaySee
     ) -> list[Group]:
         """Gives a group of these sources its customer's record."""
-        wanted = frozenset(filter(None, (group.key.customer for group in groups)))
-        found = await self._customers.records(question, wanted, may_see)
-        return [
-            group._replace(customer=found[key])
-            if (key := group.key.customer) in found and key
-            else group
-            for group in groups
-        ]
+        scopes = self._answering.scopes(question)
+        naming, _ = await self._answering.ask(question, scopes, partial(_naming, groups))
+        return _with(await self._customers.records(naming, scopes, may_see), groups)
 
     async def activity(
         self, question: Question, asked: ActivityQuestion, may_see: MaySee
     ) -> Report[ActivityGroup]:
         scopes, work = self._answering.scopes(question), partial(activity_sums, question=asked)
-        rows, standings = await self._answering.ask(question, scopes, work)
+        rows, standings = await self._answering.recall(question, scopes, asked, work)
         sums, undecided = (
             visible(rows, may_see),
             {scope.source: Counter[MovementKind]() for scope in scopes},
@@ -101,7 +99,7 @@ class MirrorReports:
 
     async def taxes(self, question: Question, may_see: MaySee) -> Report[TaxGroup]:
         scopes = self._answering.scopes(question)
-        rows, standings = await self._answering.ask(question, scopes, tax_sums)
+        rows, standings = await self._answering.recall(question, scopes, "taxes", tax_sums)
         sums, undecided = visible(rows, may_see), Counter[str]()
         for one in sums:
             undecided[one.source] += one.undecided
@@ -111,3 +109,16 @@ class MirrorReports:
         groups = tax_groups(filter(None, (one.group for one in sums)))
         as_of = reported(standings, question)
         return Report(groups, question.problems.listed(), as_of)
+
+
+def _naming(groups: Sequence[Group], reading: Reading) -> dict[Named, Stored]:
+    return invoices_naming(reading, {key for group in groups if (key := group.key.customer)})
+
+
+def _with(customers: Mapping[Named, Customer], groups: Sequence[Group]) -> list[Group]:
+    return [
+        group._replace(customer=customers[key])
+        if (key := group.key.customer) and key in customers
+        else group
+        for group in groups
+    ]

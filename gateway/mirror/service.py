@@ -19,6 +19,7 @@ from gateway.mirror.reports import MirrorReports
 from gateway.mirror.storage.database import Database
 from gateway.mirror.sync.pacing import Pacer
 from gateway.mirror.sync.syncer import Syncer
+from gateway.mirror.warm_up import warm_up
 from gateway.mirror.write_through import WriteThrough
 from gateway.model.enums import SyncState
 from gateway.model.errors import MirrorUnavailable, Relayed
@@ -53,7 +54,7 @@ class Mirror:
         self._writers: list[WriteThrough] = []
         self.database = Database(settings.url.get_secret_value())
         self.monitor = Monitor(self.database, sources)
-        answering = Answering(self.database, self.monitor)
+        self._answering = answering = Answering(self.database, self.monitor)
         snapshots = Snapshots(self.database, services.memory)
         self.lists = MirrorLists(self.monitor, answering, snapshots, sealer)
         self.customers = MirrorCustomers(self.monitor, answering, snapshots, sealer)
@@ -73,6 +74,8 @@ class Mirror:
         """A process that only runs one command neither syncs by itself nor follows changes."""
         with suppress(MirrorUnavailable):
             await self.monitor.refresh()
+        if is_serving:
+            await warm_up(self._answering, self._sources.values(), self._clock())
         works = [self.monitor.run()]
         for name, source in self._sources.items() if is_serving else ():
             works.append(Follower(source, self.database, self.monitor).run())

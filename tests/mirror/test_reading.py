@@ -4,7 +4,6 @@ import sqlite3
 import zlib
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
-from unittest.mock import Mock
 
 import pytest
 
@@ -139,24 +138,12 @@ async def test_raw_is_looked_up(sandbox, synced):
     assert call_count(sandbox) == 1
 
 
-async def test_a_page_of_summary_fields_maps_no_answer(synced, monkeypatch):
-    client = await synced("tamio")
-    adapter = client.runtime.sources["tamio"].adapter
-    monkeypatch.setattr(adapter, "invoice_from", spy := Mock(wraps=adapter.invoice_from))
-
-    await client.page(5, selection="number status total { amount } amountDue { amount } isOverdue")
-    assert spy.call_count == 0
-    await client.page(5, selection="lineItems { description }")
-    assert spy.call_count == 5
-
-
 async def test_neither_a_key_nor_a_signed_link_is_stored(sandbox, synced, tmp_path):
     await (await synced("easytools")).close()
 
     with closing(sqlite3.connect(tmp_path / "invoices.db")) as database:
-        bodies = [
-            zlib.decompress(b) for (b,) in database.execute("SELECT body FROM mirror_answers")
-        ]
+        query = "SELECT body, packed FROM mirror_answers JOIN mirror_particulars USING (entry_id)"
+        bodies = [zlib.decompress(body) + packed for body, packed in database.execute(query)]
 
     assert len(bodies) == len(sandbox["easytools"].bills)
     assert not any(b"signature" in body for body in bodies)

@@ -15,10 +15,10 @@ from gateway.mirror.export import csv_file, xlsx_file
 from gateway.mirror.export.columns import Cell, header, rows_of
 from gateway.mirror.queries.answering import Answering, Reading
 from gateway.mirror.queries.conditions import Scope
-from gateway.mirror.queries.pages import Range, count_of, invoices_in
+from gateway.mirror.queries.keyset import Range
+from gateway.mirror.queries.pages import count_of, invoices_in
 from gateway.mirror.queries.snapshots import load_all
 from gateway.mirror.queries.standing import Standing, reported
-from gateway.mirror.storage.derived import MIRRORED_PARTS
 from gateway.model.enums import ExportFormat
 from gateway.model.errors import GatewayError, SyncInProgress
 from gateway.model.exports import Export, ExportFile, Progress
@@ -107,10 +107,10 @@ def _require_fit(question: Question, export: Export, standings: list[Standing], 
 
 
 def _all_invoices(reading: Reading, export: Export) -> Iterator[list[Invoice]]:
-    copies, last = [scope.copy for scope in reading.scopes], None
+    last = None
     while keyed := invoices_in(reading, export.order, Range(BATCH, last)):
         rows, last = [row for _, row in keyed], keyed[-1][0]
-        found = load_all(rows, copies, MIRRORED_PARTS, reading.connection)
+        found = load_all(rows, reading.copies, reading.connection)
         yield [found[row.entry_id] for row in rows]
 
 

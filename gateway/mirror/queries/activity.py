@@ -8,9 +8,9 @@ filter asks something that only an invoice could answer.
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Select, and_, exists, false, select
+from sqlalchemy import and_, exists, false, select
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
@@ -18,7 +18,7 @@ from gateway.mirror.queries.sums import Addressed, invoice_sums, period_start
 from gateway.mirror.storage.amounts import Summed, summed
 from gateway.mirror.storage.tables import customers, entries, invoices, movements
 from gateway.model.activity import ActivityQuestion, MovementSum
-from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus
+from gateway.model.enums import InvoiceKind, InvoiceStatus
 from gateway.model.filters import Filter
 from gateway.model.folding import fold_email
 from gateway.model.grouping import Periods
@@ -50,11 +50,12 @@ class _Activity:
         days = movements.c.day.between(
             question.first_day.toordinal(), question.last_day.toordinal()
         )
-        self._may_be_in_range = days | movements.c.day.is_(None)
+        own = (movements.c.kind, movements.c.currency, movements.c.is_contested)
+        self._keys = select(*own, *self._period).where(days | movements.c.day.is_(None))
 
     def of(self, scopes: list[Scope]) -> Found:
         reading, amounts = self._reading, [movements.c.amount]
-        keys = self._keys(invoices.c.direction).join_from(
+        keys = self._keys.join_from(
             invoices, movements, movements.c.entry_id == invoices.c.entry_id
         )
         own = [s for s in scopes if s.is_for_customer]
@@ -66,17 +67,13 @@ class _Activity:
             if scope.wanted.is_about_customers_alone and scope.copy.adapter.relations:
                 yield from self._unattached(scope)
 
-    def _keys(self, last: ColumnElement[Any]) -> Select[Any]:
-        own = (movements.c.kind, movements.c.currency, movements.c.is_contested)
-        return select(*own, last, *self._period).where(self._may_be_in_range)
-
     def _read(self, scope: Scope, row: Summed) -> ActivitySum:
-        kind, currency, is_contested, direction = row.key[:4]
+        kind, currency, is_contested = row.key[:3]
         undecided, decided = row.size if is_contested else row.unknowns[0], None
         if undecided < row.size:
-            month, amount = row.key[4] if self._period else None, Money.of(row.sums[0], currency)
+            month, amount = row.key[3] if self._period else None, Money.of(row.sums[0], currency)
             decided = MovementSum(
-                scope.source, Direction[direction], month, MovementKind(kind), amount
+                scope.source, scope.copy.adapter.direction, month, MovementKind(kind), amount
             )
         return ActivitySum(scope.source, MovementKind(kind), decided, undecided)
 
@@ -103,7 +100,7 @@ class _Activity:
 
     def _unattached(self, scope: Scope) -> Found:
         wanted, copy = scope.wanted, scope.copy
-        query = self._keys(movements.c.customer_id).where(
+        query = self._keys.add_columns(movements.c.customer_id).where(
             movements.c.copy_id == copy.id, movements.c.related_kind.is_not(None)
         )
         if wanted.currency:
@@ -119,9 +116,8 @@ class _Activity:
             )
             query = query.where(movements.c.customer_id.in_(theirs))
         for row in summed(self._reading.connection, query, [movements.c.amount]):
-            addressee = Addressee(scope.source, row.key[3], date.min)
-            key = (*row.key[:3], copy.adapter.direction.name, *row.key[4:])
-            yield scope, Addressed(addressee, self._read(scope, row._replace(key=key)))
+            addressee = Addressee(scope.source, row.key[-1], date.min)
+            yield scope, Addressed(addressee, self._read(scope, row))
 
 
 def _is_own(scope: Scope) -> Where:

@@ -1,9 +1,9 @@
 """Runs a question in one transaction, and remembers its answer until a copy's version moves."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 from cachetools import LRUCache
@@ -14,7 +14,7 @@ from gateway.listing.plans import can_match
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.matching import Matcher
-from gateway.mirror.queries.standing import Standing, omissions_of
+from gateway.mirror.queries.standing import Omissions, Standing, omissions_of, survey
 from gateway.mirror.storage.copies import Status, statuses
 from gateway.mirror.storage.database import Database
 from gateway.model.errors import MirrorUnavailable, SyncInProgress
@@ -57,6 +57,40 @@ class Answering:
 
         return await self.database.read(transaction)
 
+    async def recall(
+        self,
+        question: Question,
+        scopes: Sequence[Scope],
+        name: Hashable,
+        work: "Callable[[Reading], T]",
+        size: Callable[[Any], int] = len,
+    ) -> tuple[T, list[Standing]]:
+        """As `ask`, but until a copy changes, the same answer is given again for one statement.
+
+        `name` says all that it depends on beyond the scopes, and `size` how many rows it has.
+        """
+        key = ("answer", name, question.is_staff, *scopes)
+        if known := self._kept.get(key):
+            answer, standings = known
+            if renewed := await self._renewed(standings):
+                return answer, renewed
+        answer, standings = await self.ask(question, scopes, work)
+        self._kept.put(key, (answer, standings), size(answer) + 2 * len(standings))
+        return answer, standings
+
+    async def _renewed(self, standings: Sequence[Standing]) -> list[Standing] | None:
+        """With their copies' statuses of now. None if any of the copies has changed."""
+        for scope, before, _ in standings:
+            if (polled := self._monitor.status(scope.source)) and polled.version > before.version:
+                return None
+        found, renewed = await self.database.read_once(statuses), []
+        for scope, before, omissions in standings:
+            status = found.get(before.id)
+            if not (status and status.version == before.version and scope.copy.is_readable(status)):
+                return None
+            renewed.append(Standing(scope, status, omissions))
+        return renewed
+
     def reading(
         self, question: Question, scopes: Sequence[Scope], connection: Connection
     ) -> "Reading":
@@ -69,16 +103,16 @@ def _being_made() -> MirrorUnavailable:
 
 class _Kept:
     def __init__(self) -> None:
-        self._rows: LRUCache[Hashable, Sequence[Any]] = LRUCache(KEPT_ROWS, lambda v: len(v) + 10)
+        self._sized: LRUCache[Hashable, tuple[Any, int]] = LRUCache(KEPT_ROWS, itemgetter(1))
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable) -> Sequence[Any] | None:
+    def get(self, key: Hashable) -> Any:
         with self._lock:
-            return self._rows.get(key)
+            return self._sized.get(key, (None,))[0]
 
-    def put(self, key: Hashable, rows: Sequence[Any]) -> None:
+    def put(self, key: Hashable, value: object, rows: int) -> None:
         with self._lock, suppress(ValueError):  # One that is too large is not kept.
-            self._rows[key] = rows
+            self._sized[key] = (value, rows + 10)
 
 
 class Reading:
@@ -93,10 +127,11 @@ class Reading:
     ) -> None:
         self.connection = connection
         self.scopes = scopes
+        self.copies = [scope.copy for scope in scopes]
         self.is_for_staff = is_for_staff
         self.matcher = Matcher(connection, scopes)
         self._kept = kept
-        self._statuses = statuses(connection)
+        self._statuses, self._irregularities = survey(connection)
         if not all(scope.copy.is_readable(self._statuses.get(scope.copy.id)) for scope in scopes):
             raise _being_made()
 
@@ -109,9 +144,10 @@ class Reading:
     def remembered(self, question: Hashable, compute: Callable[[], Sequence[T]]) -> Sequence[T]:
         """Until any of the copies changes."""
         key = (question, *map(self._state, self.scopes))
-        found = self._kept.get(key)
+        found: Sequence[T] | None = self._kept.get(key)
         if found is None:
-            self._kept.put(key, found := compute())
+            found = compute()
+            self._kept.put(key, found, len(found))
         return found
 
     def for_each(
@@ -125,11 +161,14 @@ class Reading:
             for scope, row in compute(missing):
                 computed[scope.copy.id].append(row)
             for scope in missing:
-                found[scope] = computed[scope.copy.id]
-                self._kept.put(keys[scope], computed[scope.copy.id])
+                found[scope] = rows = computed[scope.copy.id]
+                self._kept.put(keys[scope], rows, len(rows))
         return [row for rows in found.values() for row in rows or ()]
 
     def standings(self) -> list[Standing]:
-        compute = partial(omissions_of, self.connection, self.matcher)
-        found = zip(self.scopes, self.for_each("omissions", compute), strict=True)
+        found = zip(self.scopes, self.for_each("omissions", self._omissions), strict=True)
         return [Standing(scope, self.status(scope), omissions) for scope, omissions in found]
+
+    def _omissions(self, scopes: list[Scope]) -> Iterator[tuple[Scope, Omissions]]:
+        for scope in scopes:
+            yield scope, omissions_of(self.connection, scope, self._irregularities[scope.copy.id])

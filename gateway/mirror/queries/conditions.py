@@ -1,8 +1,8 @@
 """A filter's conditions as SQL. What each means is in `model.conditions`."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from datetime import date
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, and_
 
@@ -34,16 +34,16 @@ class Scope(NamedTuple):
         return (holds(condition, self.today) for condition in self.wanted.conditions)
 
 
+def is_among(column: ColumnElement[Any], values: Collection[object]) -> Where:
+    return column == next(iter(values)) if len(values) == 1 else column.in_(sorted(values, key=str))
+
+
 def holds(condition: Condition, today: date) -> Where:
     """True only where the condition surely holds."""
     column = invoices.c[condition.fact.name]
     match condition:
         case OneOf(values=values):
-            return (
-                column == next(iter(values))
-                if len(values) == 1
-                else column.in_(sorted(values, key=str))
-            )
+            return is_among(column, values)
         case Between(low=low, high=high):
             return and_(column >= low, column <= high)  # PostgreSQL takes no COLLATE in BETWEEN.
         case Contains(text=text):

@@ -1,17 +1,29 @@
 """The customers of the invoices that a caller may see."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
 
-from sqlalchemy import Connection, and_, exists, func, select
+from sqlalchemy import Connection, and_, bindparam, exists, func, select
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
-from gateway.mirror.queries.keyset import Key, Keyset
+from gateway.mirror.queries.keyset import Key, Keyset, Range
 from gateway.mirror.queries.snapshots import STORED, Stored
 from gateway.mirror.storage.tables import customers, invoices
 from gateway.model.filters import Filter
 
+Named = tuple[str, str]
+"""A source, and a customer's id there."""
+
 _BY_NAME = Keyset(customers.c.name_key, "", customers.c.customer_id, is_ascending=True)
+_NAMING = (
+    select(customers.c.customer_id, *STORED)
+    .join_from(customers, invoices, invoices.c.entry_id == customers.c.entry_id)
+    .where(
+        customers.c.copy_id.in_(bindparam("copy_ids")),
+        customers.c.customer_id.in_(bindparam("customer_ids")),
+    )
+)
 
 
 def customers_after(
@@ -20,7 +32,7 @@ def customers_after(
     queries = {
         s.source: select(customers.c.copy_id).where(_is_listed(s, words)) for s in reading.scopes
     }
-    return [key for key, _ in _BY_NAME.rows(reading.connection, queries, limit, after)]
+    return [key for key, _ in _BY_NAME.rows(reading.connection, queries, Range(limit, after))]
 
 
 def customer_count(reading: Reading, words: Sequence[str]) -> int:
@@ -45,25 +57,22 @@ def _is_seen(scope: Scope) -> Where:
     return and_(invoices.c.copy_id == scope.copy.id, *scope._replace(wanted=rights).conditions())
 
 
-def invoices_naming(
-    reading: Reading, wanted: Collection[tuple[str, str]]
-) -> Iterator[tuple[tuple[str, str], Stored]]:
-    """For each source and customer id, an invoice that the caller may read the customer from."""
+def invoices_naming(reading: Reading, wanted: Collection[Named]) -> dict[Named, Stored]:
+    """For each of those customers, an invoice that the caller may read them from."""
+    rows: list[Any] = []
     for scope in reading.scopes:
-        ids = [customer_id for source, customer_id in wanted if source == scope.source]
-        query = select(invoices.c.customer_id, *STORED)
         if scope.is_for_customer:
-            newest = query.where(_is_seen(scope)).order_by(invoices.c.position).limit(1)
-            queries = [newest.where(invoices.c.customer_id == customer_id) for customer_id in ids]
-        else:
-            query = query.join_from(
-                customers, invoices, invoices.c.entry_id == customers.c.entry_id
-            )
-            own = (customers.c.copy_id == scope.copy.id, customers.c.customer_id.in_(ids))
-            queries = [query.where(*own)] if ids else []
-        for query in queries:
-            for customer_id, *stored in reading.connection.execute(query):
-                yield (scope.source, customer_id), Stored(*stored)
+            seen = select(invoices.c.customer_id, *STORED).where(_is_seen(scope))
+            newest = seen.order_by(invoices.c.position).limit(1)
+            for id_ in (id_ for source, id_ in wanted if source == scope.source):
+                rows += reading.connection.execute(newest.where(invoices.c.customer_id == id_))
+    copy_ids = [scope.copy.id for scope in reading.scopes if not scope.is_for_customer]
+    if copy_ids and wanted:
+        values = {"copy_ids": copy_ids, "customer_ids": list({id_ for _, id_ in wanted})}
+        rows += reading.connection.execute(_NAMING, values)
+    sources = {scope.copy.id: scope.source for scope in reading.scopes}
+    found = {(sources[row.copy_id], row.customer_id): Stored(*row[1:]) for row in rows}
+    return {name: stored for name, stored in found.items() if name in wanted}
 
 
 def with_email(

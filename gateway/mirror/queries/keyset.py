@@ -1,23 +1,51 @@
 """Pages by keyset: each starts at the key of the row before it, so its depth costs nothing.
 
-Each copy's next rows come straight from an index, and are merged here. Rows without a value come
-last in both directions, so they are a section of their own.
+Each copy's next rows come straight from an index, and one statement merges them. Rows without a
+value come last in both directions, so they are a section of their own.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Column, Connection, Select, literal, select, tuple_, union_all
+from msgspec import Struct
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Connection,
+    Executable,
+    Integer,
+    Select,
+    Subquery,
+    bindparam,
+    literal_column,
+    select,
+    tuple_,
+    union_all,
+)
 
 from gateway.mirror.queries.conditions import Where
+from gateway.mirror.queries.reuse import reused
 
 
-class Key(NamedTuple):
+class Key(Struct, frozen=True, order=True, array_like=True, gc=False):
     """A row's place in an order."""
 
     value: int | str
     source: str
     id: int | str
+
+
+class Range(NamedTuple):
+    """Up to `limit` rows, from `start` toward `stop`. Neither end is included."""
+
+    limit: int
+    start: Key | None = None
+    stop: Key | None = None
+    is_backward: bool = False
+
+
+Joining = Callable[[Subquery], Select[Any]]
+"""Selects what is wanted of the merged rows, and of any other table."""
 
 
 class Keyset(NamedTuple):
@@ -32,32 +60,23 @@ class Keyset(NamedTuple):
         self,
         connection: Connection,
         queries: Mapping[str, Select[Any]],
-        limit: int,
-        start: Key | None = None,
-        stop: Key | None = None,
-        is_backward: bool = False,
+        within: Range,
+        joining: Joining = lambda _: select(),
     ) -> list[tuple[Key, Sequence[Any]]]:
-        """What each source's query selects, nearest to `start` first. Neither end is included."""
+        """Of each source's query, nearest to the start first."""
+        limit, start, stop, is_backward = within
         is_rising = self.is_ascending != is_backward
         sections = [True, False] if is_backward else [False, True]
         if start:
             sections = sections[sections.index(start.value == self.absent) :]
         found: list[tuple[Key, Sequence[Any]]] = []
+        names = sorted(queries)
+        each = tuple((name, queries[name]) for name in names)
         for is_absent in sections if queries else ():
-            room = limit - len(found)
-            each = [
-                self._next_rows(
-                    query.add_columns(literal(number)), source, is_absent, is_rising, start
-                )
-                for number, (source, query) in enumerate(queries.items())
-            ]
-            merged = union_all(*(select(query.limit(room).subquery()) for query in each))
-            names = list(queries)
-            rows = [
-                (Key(value, names[number], id_), own)
-                for *own, number, value, id_ in connection.execute(merged)
-            ]
-            found += sorted(rows, key=lambda row: row[0], reverse=not is_rising)[:room]
+            query = self._merged(each, joining, is_absent, is_rising, start and start.source)
+            values = {"value": start.value, "id": start.id} if start else {}
+            rows = connection.execute(query, values | {"room": limit - len(found)}).all()
+            found += [(Key(row[-3], names[row[-2]], row[-1]), row[:-3]) for row in rows]
             start = None
             if len(found) == limit:
                 break
@@ -66,12 +85,32 @@ class Keyset(NamedTuple):
         ends = (lambda key: (stop, key)) if is_backward else (lambda key: (key, stop))
         return [row for row in found if self._precedes(*ends(row[0]))]
 
+    @reused
+    def _merged(
+        self,
+        queries: tuple[tuple[str, Select[Any]], ...],
+        joining: Joining,
+        is_absent: bool,
+        is_rising: bool,
+        start: str | None,
+    ) -> Executable:
+        """`start` is the source of the row to start from. Its value and id are parameters."""
+        room, each = bindparam("room", type_=Integer), []
+        for number, (source, query) in enumerate(queries):
+            own = query.add_columns(literal_column(str(number)).label("sort_source"))
+            own = self._next_rows(own, source, is_absent, is_rising, start)
+            each.append(select(own.limit(room).subquery()))
+        all_ = union_all(*each).subquery()
+        merged = select(all_).order_by(*_ordered(_key_of(all_), is_rising)).limit(room).subquery()
+        key = _key_of(merged)
+        return joining(merged).add_columns(*key).order_by(*_ordered(key, is_rising))
+
     def _next_rows(
-        self, query: Select[Any], source: str, is_absent: bool, is_rising: bool, start: Key | None
+        self, query: Select[Any], source: str, is_absent: bool, is_rising: bool, start: str | None
     ) -> Select[Any]:
-        column, order = self.column, [self.column, self.tie_breaker]
+        column = self.column
         query = query.add_columns(column.label("sort_value"), self.tie_breaker.label("sort_id"))
-        query = query.order_by(*(one if is_rising else one.desc() for one in order))
+        query = query.order_by(*_ordered((column, self.tie_breaker), is_rising))
         if start:
             query = query.where(self._is_beyond(start, source, is_rising))
             # Then the start alone bounds the section. Of two bounds, SQLite may use the wrong one.
@@ -82,11 +121,11 @@ class Keyset(NamedTuple):
             return query.where(column >= self.absent if is_absent else column < self.absent)
         return query.where(column <= self.absent if is_absent else column > self.absent)
 
-    def _is_beyond(self, start: Key, source: str, is_rising: bool) -> Where:
+    def _is_beyond(self, start: str, source: str, is_rising: bool) -> Where:
         column, tie_breaker = self.column, self.tie_breaker
-        value, id_ = literal(start.value, column.type), literal(start.id, tie_breaker.type)
-        if source != start.source:  # Among equal values, it is wholly on one side of the start.
-            if (source > start.source) == is_rising:
+        value, id_ = bindparam("value", type_=column.type), bindparam("id", type_=tie_breaker.type)
+        if source != start:  # Among equal values, it is wholly on one side of the start.
+            if (source > start) == is_rising:
                 return column >= value if is_rising else column <= value
             return column > value if is_rising else column < value
         own, other = tuple_(column, tie_breaker), tuple_(value, id_)
@@ -96,3 +135,11 @@ class Keyset(NamedTuple):
         if (one.value == self.absent) != (other.value == self.absent):
             return other.value == self.absent
         return one < other if self.is_ascending else one > other
+
+
+def _key_of(rows: Subquery) -> list[ColumnElement[Any]]:
+    return [rows.c.sort_value, rows.c.sort_source, rows.c.sort_id]
+
+
+def _ordered(columns: Iterable[ColumnElement[Any]], is_rising: bool) -> list[ColumnElement[Any]]:
+    return [one if is_rising else one.desc() for one in columns]

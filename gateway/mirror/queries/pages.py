@@ -1,16 +1,21 @@
 """Invoices in any order, and how many there are."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-from sqlalchemy import Column, select
+from sqlalchemy import Column, Select, select
 
 from gateway.mirror.queries.answering import Reading
-from gateway.mirror.queries.keyset import Key, Keyset
+from gateway.mirror.queries.conditions import Where
+from gateway.mirror.queries.keyset import Joining, Key, Keyset, Range
 from gateway.mirror.queries.matching import alike
-from gateway.mirror.queries.snapshots import STORED, Stored
+from gateway.mirror.queries.reuse import reused
+from gateway.mirror.queries.snapshots import STORED, Stored, form_with, stored_of
 from gateway.mirror.storage.tables import invoices
 from gateway.model.enums import InvoiceOrderField, SortDirection
 from gateway.model.ordering import Order
+from gateway.model.parts import Parts
+from gateway.sources.source import Snapshot
 
 _COLUMNS: dict[InvoiceOrderField, tuple[Column[Any], int | str]] = {
     InvoiceOrderField.DUE_DATE: (invoices.c.due_date_key, 0),
@@ -21,15 +26,6 @@ _COLUMNS: dict[InvoiceOrderField, tuple[Column[Any], int | str]] = {
 }
 
 
-class Range(NamedTuple):
-    """Up to `limit` rows, from `start` toward `stop`."""
-
-    limit: int
-    start: Key | None = None
-    stop: Key | None = None
-    is_backward: bool = False
-
-
 def _keyset(order: Order) -> Keyset:
     is_ascending = order.direction is SortDirection.ASC
     if order.field is InvoiceOrderField.ISSUE_DATE:  # A newer invoice has a lower position.
@@ -38,12 +34,35 @@ def _keyset(order: Order) -> Keyset:
 
 
 def invoices_in(reading: Reading, order: Order, within: Range) -> list[tuple[Key, Stored]]:
+    return [(key, Stored(*row)) for key, row in _rows(reading, order, within, stored_of)]
+
+
+def page_in(
+    reading: Reading, order: Order, within: Range, parts: Parts
+) -> tuple[list[tuple[Key, Stored]], dict[int, Snapshot]]:
+    """With those of the invoices that the same statement can bring, by their entries' ids."""
+    form = form_with(parts)
+    if form is None:
+        return invoices_in(reading, order, within), {}
+    rows = _rows(reading, order, within, form.joining)
+    snapshots = form.decoded([row for _, row in rows], reading.copies)
+    return [(key, Stored(*row[: len(STORED)])) for key, row in rows], snapshots
+
+
+def _rows(
+    reading: Reading, order: Order, within: Range, joining: Joining
+) -> list[tuple[Key, Sequence[Any]]]:
     queries = {
-        scope.source: select(*STORED).where(reading.matcher.matches(scope, stops_early=True))
+        scope.source: _stored_where(reading.matcher.matches(scope, stops_early=True))
         for scope in reading.scopes
+        if not reading.matcher.finds_nothing(scope)
     }
-    rows = _keyset(order).rows(reading.connection, queries, *within)
-    return [(key, Stored(*own)) for key, own in rows]
+    return _keyset(order).rows(reading.connection, queries, within, joining)
+
+
+@reused
+def _stored_where(matches: Where) -> Select[Any]:
+    return select(*STORED).where(matches)
 
 
 def count_of(reading: Reading) -> int:

@@ -10,8 +10,8 @@ from gateway.listing.ranking import ID_BYTES, RankedRow
 from gateway.listing.readers import KeysetReader, RowWindow
 from gateway.mirror.queries.answering import Answering
 from gateway.mirror.queries.conditions import Scope
-from gateway.mirror.queries.keyset import Key
-from gateway.mirror.queries.pages import Range, invoices_in
+from gateway.mirror.queries.keyset import Key, Range
+from gateway.mirror.queries.pages import page_in
 from gateway.mirror.queries.snapshots import Snapshots
 from gateway.mirror.queries.standing import Standing
 from gateway.model.ordering import Order
@@ -54,12 +54,14 @@ class MirrorReader(KeysetReader):
 
     async def next_window(self, ceiling: int, budget: CallBudget) -> None:
         scope, after = self._scope, self._last
-        keyed, self.standings = await self._answering.ask(
+        (keyed, at_hand), self.standings = await self._answering.ask(
             self._question,
             [scope],
-            lambda one: invoices_in(one, Order(), Range(self._size + 1, after)),
+            lambda one: page_in(one, Order(), Range(self._size + 1, after), self._parts),
         )
-        snapshots = await self._snapshots.of([row for _, row in keyed], [scope.copy], self._parts)
+        snapshots = await self._snapshots.of(
+            [row for _, row in keyed], [scope.copy], self._parts, at_hand
+        )
         staleness, rows = self.standings[0].staleness(self._now), []
         for (key, _), snapshot in zip(keyed, snapshots, strict=True):
             self._last = key

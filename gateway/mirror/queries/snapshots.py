@@ -1,17 +1,20 @@
 """Stored invoices as the rest of the gateway reads them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from enum import Enum
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
-from sqlalchemy import Connection, select
+from msgspec import Struct
+from sqlalchemy import Connection, FromClause, Select, bindparam, select
 
 from gateway.cache.memory import Entry, MemoryCache
 from gateway.mirror.storage.answers import stored_invoices, with_relations
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.derived import MIRRORED_PARTS, SUMMARY_PARTS, from_summary
-from gateway.mirror.storage.tables import answers, entries, invoices
+from gateway.mirror.storage.derived import MIRRORED_PARTS, SUMMARY_PARTS, summary_fields
+from gateway.mirror.storage.particulars import PARTICULAR_PARTS, unpack_particulars
+from gateway.mirror.storage.tables import answers, entries, invoices, particulars
 from gateway.model.parts import Parts
 from gateway.model.records import Invoice
 from gateway.sources.source import Snapshot
@@ -21,7 +24,7 @@ BYTES_PER_LINE = 2_500
 """What a mapped invoice is taken to weigh: so much for each line, and for three lines more."""
 
 
-class Stored(NamedTuple):
+class Stored(Struct, frozen=True, gc=False):
     """Which invoice, in which state. A statement selects it as `STORED`."""
 
     copy_id: int
@@ -32,19 +35,80 @@ class Stored(NamedTuple):
 STORED = (invoices.c.copy_id, invoices.c.entry_id, invoices.c.version)
 
 
-def load(
-    connection: Connection, copy: Copy, entry_ids: Collection[int], parts: Parts
-) -> dict[int, Invoice]:
-    """Each with at least those of the parts that the mirror keeps. One that is gone is left out."""
-    if parts & MIRRORED_PARTS <= SUMMARY_PARTS:
-        query = select(answers.c.entry_id, answers.c.summary).where(
-            answers.c.entry_id.in_(entry_ids)
+def stored_of(rows: FromClause) -> Select[Any]:
+    return select(*(rows.c[column.name] for column in STORED))
+
+
+class Form(Enum):
+    """How an invoice is stored ready to be decoded. The value is the parts that it then holds."""
+
+    SUMMARY = SUMMARY_PARTS
+    WITH_PARTICULARS = SUMMARY_PARTS | PARTICULAR_PARTS
+
+    def joining(self, rows: FromClause) -> Select[Any]:
+        """What `decoded` reads, for rows that have the columns of `STORED`."""
+        query = (
+            stored_of(rows)
+            .add_columns(entries.c.read_at, answers.c.summary)
+            .join_from(rows, entries, entries.c.id == rows.c.entry_id)
+            .join(answers, answers.c.entry_id == rows.c.entry_id)
         )
-        source = copy.adapter.source
-        return {id_: from_summary(summary, source) for id_, summary in connection.execute(query)}
-    found = stored_invoices(connection, copy, entry_ids)
-    readable = {id_: invoice for id_, invoice in found.items() if isinstance(invoice, Invoice)}
-    return with_relations(connection, copy, readable)
+        if self is Form.SUMMARY:
+            return query
+        is_own = particulars.c.entry_id == rows.c.entry_id
+        return query.add_columns(particulars.c.packed).join(particulars, is_own)
+
+    def decoded(
+        self, rows: Iterable[Sequence[Any]], copies: Collection[Copy]
+    ) -> dict[int, Snapshot]:
+        """By their entries' ids. One whose particulars could not be stored is left out."""
+        adapters, holds, found = {copy.id: copy.adapter for copy in copies}, self.value, {}
+        for copy_id, entry_id, _, read_at, summary, *packed in rows:
+            adapter, fields = adapters[copy_id], summary_fields(summary)
+            if packed:
+                if packed[0] is None:
+                    continue
+                fields |= unpack_particulars(adapter, fields["native_id"], packed[0])
+            invoice = Invoice(holds=holds, source=adapter.source, **fields)
+            found[entry_id] = snapshot_of(invoice, read_at)
+        return found
+
+
+def form_with(parts: Parts) -> Form | None:
+    """The smallest with all those of the parts that the mirror keeps, if any has them."""
+    return next((form for form in Form if parts & MIRRORED_PARTS <= form.value), None)
+
+
+_IDS = bindparam("ids", type_=invoices.c.entry_id.type, expanding=True)
+_BY_IDS = {form: form.joining(invoices).where(invoices.c.entry_id.in_(_IDS)) for form in Form}
+_READ_AT = select(entries.c.id, entries.c.read_at).where(entries.c.id.in_(_IDS))
+
+
+def load(
+    rows: Sequence[Stored], copies: Collection[Copy], parts: Parts, connection: Connection
+) -> dict[int, Snapshot]:
+    """Each with at least those of the parts that the mirror keeps. One that is gone is left out."""
+    found: dict[int, Snapshot] = {}
+    if form := form_with(parts):
+        ids = [row.entry_id for row in rows]
+        found = form.decoded(connection.execute(_BY_IDS[form], {"ids": ids}).all(), copies)
+    if mapped := load_all([row for row in rows if row.entry_id not in found], copies, connection):
+        for entry_id, read_at in connection.execute(_READ_AT, {"ids": list(mapped)}):
+            found[entry_id] = snapshot_of(mapped[entry_id], read_at)
+    return found
+
+
+def load_all(
+    rows: Sequence[Stored], copies: Collection[Copy], connection: Connection
+) -> dict[int, Invoice]:
+    """With all the parts that the mirror keeps, which takes mapping the providers' answers."""
+    loaded: dict[int, Invoice] = {}
+    for copy in copies:
+        if entry_ids := [row.entry_id for row in rows if row.copy_id == copy.id]:
+            found = stored_invoices(connection, copy, entry_ids)
+            readable = {id_: one for id_, one in found.items() if isinstance(one, Invoice)}
+            loaded |= with_relations(connection, copy, readable)
+    return loaded
 
 
 class Snapshots:
@@ -55,40 +119,29 @@ class Snapshots:
         self._memory = memory
 
     async def of(
-        self, rows: Sequence[Stored], copies: Collection[Copy], parts: Parts
+        self,
+        rows: Sequence[Stored],
+        copies: Collection[Copy],
+        parts: Parts,
+        at_hand: Mapping[int, Snapshot] = {},
     ) -> list[Snapshot | None]:
+        """`at_hand` has those that were read together with the rows.
+
+        They are not kept. An invoice is kept when its page is asked for again, so that paging
+        through a whole list costs less, and pushes nothing else out of the cache.
+        """
         parts &= MIRRORED_PARTS
-        found = {row: self._memory.get(("mirror", *row)) for row in rows}
-        missing = [
-            row for row, entry in found.items() if not (entry and parts <= entry.value.holds)
-        ]
-        if missing:
-            loaded, read_at = await self._database.read(partial(_read, missing, copies, parts))
+        found: dict[Stored, Snapshot | None] = {}
+        for row in rows:
+            kept = self._memory.get(row)
+            found[row] = kept if kept and parts <= kept.value.holds else at_hand.get(row.entry_id)
+        if missing := [row for row, snapshot in found.items() if snapshot is None]:
+            loaded = await self._database.read(partial(load, missing, copies, parts))
             for row in missing:
-                found[row] = None
-                if invoice := loaded.get(row.entry_id):
-                    found[row] = snapshot = snapshot_of(invoice, read_at[row.entry_id])
-                    self._memory.put(("mirror", *row), snapshot)
-        return list(found.values())
-
-
-def _read(
-    rows: list[Stored], copies: Collection[Copy], parts: Parts, connection: Connection
-) -> tuple[dict[int, Invoice], dict[int, float]]:
-    """The invoices, and when each was read."""
-    own = entries.c.id.in_([row.entry_id for row in rows])
-    times = connection.execute(select(entries.c.id, entries.c.read_at).where(own))
-    return load_all(rows, copies, parts, connection), {row.id: row.read_at for row in times}
-
-
-def load_all(
-    rows: list[Stored], copies: Collection[Copy], parts: Parts, connection: Connection
-) -> dict[int, Invoice]:
-    loaded: dict[int, Invoice] = {}
-    for copy in copies:
-        if entry_ids := [row.entry_id for row in rows if row.copy_id == copy.id]:
-            loaded |= load(connection, copy, entry_ids, parts)
-    return loaded
+                if snapshot := loaded.get(row.entry_id):
+                    found[row] = snapshot
+                    self._memory.put(row, snapshot)
+        return [found[row] for row in rows]
 
 
 def snapshot_of(invoice: Invoice, read_at: float) -> Snapshot:

@@ -6,7 +6,7 @@ from cachetools import TTLCache
 from sqlalchemy import Connection
 
 from gateway.mirror.monitor import Monitor
-from gateway.mirror.queries.snapshots import load, snapshot_of
+from gateway.mirror.queries.snapshots import Stored, load, snapshot_of
 from gateway.mirror.storage.copies import Copy, statuses
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.entries import entries_of
@@ -89,5 +89,6 @@ def _stored(
         or status.glance_requested_at > max(status.glance_answered_at, current_at)
     ):
         return None
-    invoice = load(connection, copy, [entry.id], parts).get(entry.id)
-    return (invoice, entry.read_at, current_at) if invoice else None
+    row = Stored(copy.id, entry.id, status.version)
+    found = load([row], [copy], parts, connection).get(entry.id)
+    return (found.value, entry.read_at, current_at) if found else None

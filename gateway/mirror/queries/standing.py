@@ -1,15 +1,16 @@
 """How far an answer from the mirror can be relied on: its age, and what it may lack."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, exists, func, select
+from sqlalchemy import Connection, Select, exists, func, or_, select
 
 from gateway.listing.live import Question
-from gateway.mirror.queries.conditions import Scope
-from gateway.mirror.queries.matching import Matcher
-from gateway.mirror.storage.copies import Status
+from gateway.mirror.queries.conditions import Scope, holds, is_undecided
+from gateway.mirror.queries.reuse import reused
+from gateway.mirror.queries.texts import has_the_text
+from gateway.mirror.storage.copies import STATUSES, Status
 from gateway.mirror.storage.tables import copies, entries, invoices, is_set
 from gateway.model.enums import SyncState
 from gateway.model.errors import (
@@ -31,26 +32,53 @@ class Omissions(NamedTuple):
     undecided: int
 
 
-_IRREGULARITIES = select(
-    copies.c.id,
+class Irregularities(NamedTuple):
+    """Whether a copy has any invoice that an answer could omit. Most copies have none."""
+
+    has_problems: bool
+    has_unknowns: bool
+    lacks_customers: bool
+
+
+_SURVEY = STATUSES.add_columns(
     exists().where(entries.c.copy_id == copies.c.id, entries.c.problem_code.is_not(None)),
     exists().where(invoices.c.copy_id == copies.c.id, is_set(invoices.c.has_unknowns)),
+    exists().where(invoices.c.copy_id == copies.c.id, is_set(invoices.c.lacks_customer)),
 )
 
 
-def omissions_of(
-    connection: Connection, matcher: Matcher, scopes: Sequence[Scope]
-) -> Iterator[tuple[Scope, Omissions]]:
-    """One statement tells which copies could have any, and most have none."""
-    found = {copy_id: flags for copy_id, *flags in connection.execute(_IRREGULARITIES)}
-    for scope in scopes:
-        has_problems, has_unknowns = found[scope.copy.id]
-        failed = _failed(connection, scope) if has_problems else []
-        is_undecided, undecided = matcher.is_undecided(scope) if has_unknowns else None, 0
-        if is_undecided is not None:
-            query = select(func.count()).select_from(invoices).where(is_undecided)
-            undecided = connection.execute(query).scalar_one()
-        yield scope, Omissions(failed, undecided)
+def survey(connection: Connection) -> tuple[dict[int, Status], dict[int, Irregularities]]:
+    """Both by each copy's id."""
+    rows, width = connection.execute(_SURVEY).all(), len(STATUSES.selected_columns)
+    return (
+        {row[0]: Status(*row[:width]) for row in rows},
+        {row[0]: Irregularities(*row[width:]) for row in rows},
+    )
+
+
+def omissions_of(connection: Connection, scope: Scope, found: Irregularities) -> Omissions:
+    failed = _failed(connection, scope) if found.has_problems else []
+    query = _undecided_count(scope, found.lacks_customers) if found.has_unknowns else None
+    return Omissions(failed, 0 if query is None else connection.execute(query).scalar_one())
+
+
+@reused
+def _undecided_count(scope: Scope, lacks_customers: bool) -> Select[Any] | None:
+    """None if the filter decides every invoice."""
+    wanted, today = scope.wanted, scope.today
+    tests = [(holds(one, today), is_undecided(one, today)) for one in wanted.conditions]
+    flag = invoices.c.has_unknowns
+    if wanted.needs_mirror_for:
+        if all(maybe is None for _, maybe in tests):
+            flag = invoices.c.lacks_customer  # Its index is the smaller.
+        found = has_the_text(wanted)
+        tests.append((found, invoices.c.lacks_customer & ~found if lacks_customers else None))
+    maybes = [maybe for _, maybe in tests if maybe is not None]
+    if not maybes:
+        return None
+    may_hold = (sure if maybe is None else sure | maybe for sure, maybe in tests)
+    own = (invoices.c.copy_id == scope.copy.id, is_set(flag))
+    return select(func.count()).select_from(invoices).where(*own, or_(*maybes), *may_hold)
 
 
 def _failed(connection: Connection, scope: Scope) -> list[tuple[str, Relayed]]:

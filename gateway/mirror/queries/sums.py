@@ -8,7 +8,7 @@ from sqlalchemy import Column, ColumnElement, Select, literal_column
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
 from gateway.mirror.storage.amounts import Largest, Summed, summed
-from gateway.mirror.storage.tables import invoices
+from gateway.mirror.storage.tables import BY_MONTH, invoices
 from gateway.model import facts
 from gateway.model.grouping import Periods
 from gateway.model.records import Addressee
@@ -37,9 +37,13 @@ def invoice_sums(
     batches: Iterable[Where] | None = None,
     largest: Largest | None = None,
 ) -> Iterator[tuple[Scope, Addressed[T]]]:
-    """By what `keys` selects, over the invoices that match, or else those of `batches`."""
+    """By what `keys` selects, over the invoices that match, or else those of `batches`.
+
+    Each key slows a sum down, so the direction is none: a copy's invoices all have its adapter's.
+    """
     by_id, width = {scope.copy.id: scope for scope in scopes}, len(keys.selected_columns)
-    keys = keys.add_columns(reading.matcher.copy_id.label("own_copy"))
+    copy_id = invoices.c.copy_id if _is_in_index(keys, scopes) else reading.matcher.copy_id
+    keys = keys.add_columns(copy_id.label("own_copy"))
     if is_for_customer := not reading.is_for_staff:
         keys = keys.add_columns(invoices.c.customer_id.label("addressee"), invoices.c.shown_from)
     for matches in reading.matcher.batches(scopes) if batches is None else batches:
@@ -48,6 +52,16 @@ def invoice_sums(
             if is_for_customer:
                 addressee = Addressee(scope.source, row.key[-2], facts.to_day(row.key[-1]))
             yield scope, Addressed(addressee, read(scope, row))
+
+
+def _is_in_index(keys: Select[Any], scopes: Sequence[Scope]) -> bool:
+    """Whether `BY_MONTH` has all that the sum reads, so that nothing needs sorting."""
+    tested = {one.fact.name for scope in scopes for one in scope.wanted.conditions}
+    return (
+        set(keys.selected_columns.keys()) == {"issue_month", "currency"}
+        and tested.issubset(BY_MONTH)
+        and not any(scope.wanted.needs_mirror_for for scope in scopes)
+    )
 
 
 def period_start(month: Column[int], periods: Periods) -> list[ColumnElement[Any]]:

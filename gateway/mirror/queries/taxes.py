@@ -11,13 +11,11 @@ from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.sums import Addressed, invoice_sums
 from gateway.mirror.storage.amounts import Summed
 from gateway.mirror.storage.tables import invoices, taxes
-from gateway.model.enums import Direction
 from gateway.model.money import Money
 from gateway.model.taxes import Taxed, TaxGroup, Treatment
 
 _KEYS = select(
     invoices.c.currency,
-    invoices.c.direction,
     taxes.c.rate,
     taxes.c.is_reverse_charge,
     taxes.c.is_tax_exempt,
@@ -39,8 +37,8 @@ def tax_sums(reading: Reading) -> list[Addressed[TaxSum]]:
 
 
 def _read(scope: Scope, row: Summed) -> TaxSum:
-    currency, direction, rate, is_reverse_charge, is_tax_exempt = row.key[:5]
+    currency, rate, is_reverse_charge, is_tax_exempt = row.key[:4]
     treatment = Treatment(rate and Decimal(rate), is_reverse_charge, is_tax_exempt)
     taxed = Taxed(*(Money.of(amount, currency) for amount in row.sums))
-    group = TaxGroup(Direction[direction], treatment, taxed)
+    group = TaxGroup(scope.copy.adapter.direction, treatment, taxed)
     return TaxSum(scope.source, group if row.unknowns[0] < row.size else None, row.unknowns[0])

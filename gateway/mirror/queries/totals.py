@@ -14,11 +14,10 @@ from gateway.mirror.storage.amounts import Largest, Summed
 from gateway.mirror.storage.tables import invoices
 from gateway.model import facts
 from gateway.model.conditions import overdue
-from gateway.model.enums import AgeBucket, Direction, PaymentStatus, TotalsDimension
-from gateway.model.totals import Group, GroupKey, Top, TotalsQuestion, age_of
+from gateway.model.enums import AgeBucket, PaymentStatus, TotalsDimension
+from gateway.model.totals import _AGES, Group, GroupKey, Top, TotalsQuestion
 
-_NOT_OVERDUE = -1
-_DIRECTIONS = dict(Direction.__members__)
+_BUCKETS = list(AgeBucket)
 
 
 def groups_of(reading: Reading, question: TotalsQuestion) -> list[Addressed[Group]]:
@@ -37,11 +36,11 @@ def groups_of(reading: Reading, question: TotalsQuestion) -> list[Addressed[Grou
         adapter, values = scope.copy.adapter, iter(row.key)
         key = GroupKey(
             next(values),
-            _DIRECTIONS[next(values)],
+            adapter.direction,
             adapter.source if by_source else None,
             *periods_of(next(values) if by_period else None),
             PaymentStatus[next(values)] if by_status else None,
-            _age(next(values), scope.today) if by_age else None,
+            _BUCKETS[age] if by_age and (age := next(values)) is not None else None,
             (adapter.source, own) if by_customer and (own := next(values)) else None,
         )
         return Group(key, row.size, measures, row.sums, row.unknowns)
@@ -56,15 +55,12 @@ def groups_of(reading: Reading, question: TotalsQuestion) -> list[Addressed[Grou
 
 def _keys(question: TotalsQuestion, today: date) -> Iterator[ColumnElement[Any]]:
     by = question.dimensions
-    yield from (invoices.c.currency, invoices.c.direction)
+    yield invoices.c.currency
     yield from period_start(invoices.c.issue_month, question.periods)
     if TotalsDimension.PAYMENT_STATUS in by:
         yield invoices.c.payment_status
-    if TotalsDimension.AGE in by:  # By the day, so that the buckets are drawn in one place.
-        yield case(
-            (holds(overdue(False), today), literal_column(str(_NOT_OVERDUE))),
-            (holds(overdue(True), today), invoices.c.due_day),
-        ).label("overdue_day")
+    if TotalsDimension.AGE in by:
+        yield _age(today).label("age")
     if TotalsDimension.CUSTOMER in by:
         yield invoices.c.customer_id
 
@@ -74,11 +70,22 @@ def _largest(top: Top, copy_id: ColumnElement[int]) -> Largest:
     has_no_customer = func.coalesce(invoices.c.customer_id, literal_column("''")) == literal_column(
         "''"
     )
-    rivals_share = (copy_id, invoices.c.currency, invoices.c.direction)
+    rivals_share = (copy_id, invoices.c.currency)
     return Largest(invoices.c[top.measure], top.size, rivals_share, has_no_customer)
 
 
-def _age(overdue_day: int | None, today: date) -> AgeBucket | None:
-    if overdue_day == _NOT_OVERDUE:
-        return age_of(False, None, today)
-    return age_of(True, facts.to_day(overdue_day), today)
+def _age(today: date) -> ColumnElement[int]:
+    """As `model.totals.age_of`, but that a bucket is its place in `_BUCKETS`."""
+
+    def place(bucket: AgeBucket) -> ColumnElement[int]:
+        return literal_column(str(_BUCKETS.index(bucket)))
+
+    due_day = invoices.c.due_day
+    by_due_day = case(
+        *((due_day >= today.toordinal() - days, place(bucket)) for days, bucket in _AGES),
+        (due_day > facts.NO_DAY, place(AgeBucket.OVER_90)),
+    )
+    return case(
+        (holds(overdue(False), today), place(AgeBucket.NOT_OVERDUE)),
+        (holds(overdue(True), today), by_due_day),
+    )

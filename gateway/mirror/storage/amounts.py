@@ -2,10 +2,10 @@
 
 An amount is stored as a whole number of millionths. Where one of a row's amounts is finer than
 that, or too large for 64 bits, its columns hold zeros and `odd_amounts` holds them all as text. A
-sum groups by that text too, and the few such groups are multiplied out in Python.
+sum that meets such rows reads them again, and adds them in Python.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -57,29 +57,50 @@ def summed(
     keys: Select[Any],
     amounts: Sequence[Column[int]],
     largest: Largest | None = None,
-) -> Iterator[Summed]:
-    """Adds up amounts of one table by what `keys` selects. A key may come more than once."""
-    width = len(keys.selected_columns)
+) -> list[Summed]:
+    """Adds up amounts of one table by what `keys` selects. Its last key should be a number."""
     try:
         rows = _rows(connection, keys, amounts, _plain_sum, largest)
-        if largest and any(row[width] for row in rows):  # Odd amounts had no part in the ranking.
-            rows = _rows(connection, keys, amounts, _plain_sum)
     except OperationalError as error:
         if str(error.orig) != "integer overflow":
             raise
-        rows = _rows(connection, keys, amounts, _split_sum)
+        rows, largest = _rows(connection, keys, amounts, _split_sum), None
+    width = len(keys.selected_columns)
+    has_odd_amounts = any(row[width + 1] for row in rows)
+    if has_odd_amounts and largest:  # They had no part in the ranking.
+        return summed(connection, keys, amounts)
     starts = range(width + 2, width + 2 + 3 * len(amounts), 3)
-    for row in map(tuple, rows):
-        size = row[width + 1]
-        if row[width] is None:
-            sums = [
-                EXACT.scaleb(((row[at] or 0) << _LOW_BITS) + int(row[at + 1] or 0), -_DIGITS)
-                for at in starts
-            ]
-        else:
-            each = msgspec.json.decode(row[width], type=dict[str, Decimal])
-            sums = [EXACT.multiply(each.get(amount.name, 0), size) for amount in amounts]
-        yield Summed(row[:width], size, sums, [size - row[at + 2] for at in starts])
+    found = [
+        Summed(
+            row[:width],
+            row[width],
+            [_amount(row[at], row[at + 1]) for at in starts],
+            [row[width] - row[at + 2] for at in starts],
+        )
+        for row in map(tuple, rows)
+    ]
+    if has_odd_amounts:
+        _add_odd_amounts(connection, keys, amounts, {one.key: one.sums for one in found})
+    return found
+
+
+def _amount(high: int | None, low: int | Decimal | None) -> Decimal:
+    return EXACT.scaleb(((high or 0) << _LOW_BITS) + int(low or 0), -_DIGITS)
+
+
+def _add_odd_amounts(
+    connection: Connection,
+    keys: Select[Any],
+    amounts: Sequence[Column[int]],
+    sums: Mapping[tuple[Any, ...], list[Decimal]],
+) -> None:
+    odd = amounts[0].table.c.odd_amounts
+    query = keys.where(odd.is_not(None)).add_columns(odd, func.count())
+    rows = _limited(connection, query.group_by(*keys.selected_columns, odd))
+    for *key, text, size in map(list, rows):
+        each, own = msgspec.json.decode(text, type=dict[str, Decimal]), sums[tuple(key)]
+        for at, amount in enumerate(amounts):
+            own[at] = EXACT.fma(each.get(amount.name, 0), size, own[at])
 
 
 def _plain_sum(amount: Column[int]) -> tuple[ColumnElement[Any], ...]:
@@ -100,9 +121,10 @@ def _rows(
     sum_of: Callable[[Column[int]], tuple[ColumnElement[Any], ...]],
     largest: Largest | None = None,
 ) -> Sequence[Row[Any]]:
-    """Each has its key, `odd_amounts` and count; then each amount's high and low sum, and count."""
-    odd = amounts[0].table.c.odd_amounts
-    query = keys.add_columns(odd, func.count()).group_by(*keys.selected_columns, odd)
+    """Each has its key, its size and its odd rows; then each amount's high, low and count."""
+    odd_rows = func.count(amounts[0].table.c.odd_amounts)
+    # SQLite sorts fastest when a number comes first.
+    query = keys.add_columns(func.count(), odd_rows).group_by(*reversed(keys.selected_columns))
     for amount in amounts:
         query = query.add_columns(*sum_of(amount), func.count(amount if amount.nullable else None))
     if largest:
@@ -110,9 +132,13 @@ def _rows(
         rank = func.rank().over(
             partition_by=[*largest.rivals_share, largest.is_kept], order_by=size.desc()
         )
-        is_wanted = (rank <= largest.size) | largest.is_kept | odd.is_not(None)
+        is_wanted = (rank <= largest.size) | largest.is_kept | (odd_rows > 0)
         ranked = query.add_columns(is_wanted.label("is_wanted")).subquery()
         query = select(ranked).where(ranked.c.is_wanted)
+    return _limited(connection, query)
+
+
+def _limited(connection: Connection, query: Select[Any]) -> Sequence[Row[Any]]:
     rows = connection.execute(query.limit(MAX_SUMMED_ROWS + 1)).all()
     if len(rows) > MAX_SUMMED_ROWS:
         what = "There are too many groups to rank"

@@ -50,11 +50,11 @@ class Status(msgspec.Struct, frozen=True):
     full_pass_answered_at: float
 
 
-_STATUSES = select(*(copies.c[name] for name in Status.__struct_fields__))
+STATUSES = select(*(copies.c[name] for name in Status.__struct_fields__))
 
 
 def statuses(connection: Connection) -> dict[int, Status]:
-    return {row[0]: Status(*row) for row in connection.execute(_STATUSES)}
+    return {row[0]: Status(*row) for row in connection.execute(STATUSES)}
 
 
 class Copy(NamedTuple):

@@ -100,6 +100,10 @@ class Database:
         with _within_the_deadline():
             return await self._run(self._readers, self.reading, work, MAX_READ_SECONDS)
 
+    async def read_once(self, work: Work[T]) -> T:
+        """For a single statement, which needs no BEGIN and no COMMIT to see one moment."""
+        return await self.read(lambda one: work(one.execution_options(is_one_statement=True)))
+
     async def probe(self, work: Work[T]) -> T:
         try:
             return await self._run(self._prober, self.reading, work, PROBE_SECONDS)
@@ -194,6 +198,17 @@ def _first_of(items: Iterator[T]) -> list[T]:
     return list(islice(items, 1))
 
 
+def _engine_options(is_writer: bool) -> dict[str, Any]:
+    size = 1 if is_writer else READERS + 1
+    # The connection that was used last has the warmest caches.
+    return {"pool_size": size, "pool_use_lifo": True, "hide_parameters": True}
+
+
+def _needs_transaction(connection: Connection) -> bool:
+    options = connection.get_execution_options()
+    return not options.get("is_one_statement") and options.get("isolation_level") != "AUTOCOMMIT"
+
+
 def _sqlite_engine(url: URL, is_writer: bool) -> Engine:
     # mode=rw: only `opening` creates the file, with the right permissions.
     engine = create_engine(
@@ -205,8 +220,7 @@ def _sqlite_engine(url: URL, is_writer: bool) -> Engine:
             isolation_level=None,
             check_same_thread=False,
         ),
-        pool_size=1 if is_writer else READERS + 1,
-        hide_parameters=True,
+        **_engine_options(is_writer),
     )
 
     @event.listens_for(engine, "connect")
@@ -219,7 +233,7 @@ def _sqlite_engine(url: URL, is_writer: bool) -> Engine:
     @event.listens_for(engine, "begin")
     def begin(connection: Connection) -> None:
         # A writer takes its lock at once: one that began as a reader could not wait for it.
-        if connection.get_execution_options().get("isolation_level") != "AUTOCOMMIT":
+        if _needs_transaction(connection):
             connection.exec_driver_sql("BEGIN IMMEDIATE" if is_writer else "BEGIN")
 
     return engine
@@ -236,17 +250,24 @@ def _postgres_engine(url: URL, is_writer: bool) -> Engine:
         url,
         connect_args={key: value for key, value in defaults.items() if key not in url.query},
         isolation_level="READ COMMITTED" if is_writer else "REPEATABLE READ",
-        pool_size=1 if is_writer else READERS + 1,
-        hide_parameters=True,
+        **_engine_options(is_writer),
     )
-    limits = {"statement_timeout": MAX_READ_SECONDS}
+    # A plan that is made for any filter's values can be far slower than one for those at hand.
+    settings = {"statement_timeout": f"{MAX_READ_SECONDS}s", "plan_cache_mode": "force_custom_plan"}
     if is_writer:  # A writer that freezes must not keep its copy's lock from its successor.
-        limits = {"lock_timeout": LOCK_SECONDS, "idle_in_transaction_session_timeout": 15}
+        settings = {
+            "lock_timeout": f"{LOCK_SECONDS}s",
+            "idle_in_transaction_session_timeout": "15s",
+        }
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _: object) -> None:
-        for name, seconds in limits.items():
-            connection.execute(f"SET {name} = {round(seconds * 1000)}")
+        connection.execute("; ".join(f"SET {name} = '{value}'" for name, value in settings.items()))
         connection.commit()
+
+    @event.listens_for(engine, "begin")
+    def begin(connection: Connection) -> None:
+        driver: Any = connection.connection.dbapi_connection
+        driver.autocommit = not _needs_transaction(connection)
 
     return engine

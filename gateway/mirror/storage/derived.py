@@ -4,7 +4,7 @@ import hashlib
 import inspect
 from functools import cache
 from pathlib import Path
-from typing import get_type_hints
+from typing import Any, get_type_hints
 
 import msgspec
 from msgspec.structs import replace
@@ -29,7 +29,7 @@ SUMMARY_PARTS = MIRRORED_PARTS - {
     Part.DETAILS,
     Part.WARNINGS,
 }
-"""A page that selects no more than these is answered without mapping the providers' JSON."""
+"""A page that selects no more than these is answered from `answers.summary` alone."""
 
 _SUMMARY_FIELDS = {
     name: hint
@@ -46,9 +46,9 @@ def summary_of(invoice: Invoice) -> bytes:
     return msgspec.msgpack.encode([getattr(invoice, name) for name in _SUMMARY_FIELDS])
 
 
-def from_summary(summary: bytes, source: str) -> Invoice:
-    fields = msgspec.structs.asdict(_decode_summary(summary))
-    return Invoice(holds=SUMMARY_PARTS, source=source, **fields)
+def summary_fields(summary: bytes) -> dict[str, Any]:
+    """Those of its `Invoice`, but for `holds` and `source`."""
+    return msgspec.structs.asdict(_decode_summary(summary))
 
 
 def is_unsettled(invoice: Invoice) -> bool:

@@ -9,7 +9,16 @@ from sqlalchemy import Connection, Row, Table, delete, func, insert, select, upd
 from gateway.mirror.storage import rows
 from gateway.mirror.storage.copies import Copy, version_at
 from gateway.mirror.storage.customers import CustomerIndex, Naming
-from gateway.mirror.storage.tables import departures, entries, invoices, movements, taxes, texts
+from gateway.mirror.storage.particulars import pack_particulars
+from gateway.mirror.storage.tables import (
+    departures,
+    entries,
+    invoices,
+    movements,
+    particulars,
+    taxes,
+    texts,
+)
 from gateway.model.records import Invoice
 
 DEPARTURE_SECONDS = 91 * 86_400
@@ -36,6 +45,9 @@ class Projection:
             own[i] | row for i, one in found.items() for row in rows.movement_rows(one, adapter)
         ]
         taxed = [{"entry_id": i} | row for i, one in found.items() for row in rows.tax_rows(one)]
+        packed = [
+            {"entry_id": i, "packed": pack_particulars(adapter, one)} for i, one in found.items()
+        ]
 
         payments = self._delete(before)
         self._insert(invoices, [row | {"version": self._version} for row in narrow.values()])
@@ -44,6 +56,7 @@ class Projection:
         self._connection.execute(insert(texts).returning(texts.c.entry_id), in_order)
         self._insert(movements, moved)
         self._insert(taxes, taxed)
+        self._insert(particulars, packed)
 
         self._mark_contested(payments | {row["whole_payment_id"] for row in moved})
         self._record_departures(before, narrow)
@@ -78,7 +91,7 @@ class Projection:
         """Gives the whole payments that they claimed."""
         if not entry_ids:
             return set()
-        for table in (invoices, texts, taxes):
+        for table in (invoices, texts, taxes, particulars):
             self._connection.execute(delete(table).where(table.c.entry_id.in_(entry_ids)))
         gone = delete(movements).where(movements.c.entry_id.in_(entry_ids))
         return set(self._connection.scalars(gone.returning(movements.c.whole_payment_id)))

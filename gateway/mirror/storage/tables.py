@@ -171,6 +171,12 @@ links = Table(
     _partial("mirror_links_outdated", "copy_id", where="outdated_at IS NOT NULL"),
 )
 
+BY_MONTH = (
+    *("copy_id", "issue_month", "currency", "kind", "status", "issue_day"),
+    *("total", "net_total", "tax_total", "amount_paid", "amount_due", "odd_amounts"),
+)
+"""An index with all that the usual totals by month read, in the order of their groups."""
+
 invoices = Table(
     "mirror_invoices",  # The invoices that are served: narrow, since sums read all of it.
     metadata,
@@ -211,8 +217,16 @@ invoices = Table(
     Index("mirror_invoices_by_name", "copy_id", "name_key", "entry_id"),
     Index("mirror_invoices_by_version", "copy_id", "version", "entry_id"),
     Index("mirror_invoices_by_customer", "copy_id", "customer_id", "position", "entry_id"),
+    Index("mirror_invoices_by_month", *BY_MONTH),
     _partial("mirror_invoices_unknowns", "copy_id", where="has_unknowns"),
     _partial("mirror_invoices_lacking_customer", "copy_id", where="lacks_customer"),
+)
+
+particulars = Table(
+    "mirror_particulars",  # See the module `particulars`.
+    metadata,
+    _of_entry(),
+    Column("packed", LargeBinary),  # Null where only mapping the answer gives them.
 )
 
 texts = Table(

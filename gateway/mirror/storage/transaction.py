@@ -56,9 +56,9 @@ class Transaction:
         with (
             self._engine.connect() as connection,
             self._stoppable(connection.connection.dbapi_connection),
-            connection.begin(),
         ):
-            yield connection
+            yield connection  # Its first statement begins it.
+            connection.commit()
 
     @contextmanager
     def _stoppable(self, connection: Any) -> Iterator[None]:

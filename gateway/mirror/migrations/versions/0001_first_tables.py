@@ -18,15 +18,13 @@ _ONLY_IN_POSTGRESQL = (
     "CREATE INDEX mirror_search_texts ON mirror_texts USING gin (text gin_trgm_ops)",
     # Without these, a sum seems to have so many groups that it is not made in parallel.
     """CREATE STATISTICS mirror_invoice_groups (ndistinct)
-        ON copy_id, currency, direction, issue_month, payment_status, odd_amounts
-        FROM mirror_invoices""",
+        ON copy_id, currency, issue_month, payment_status FROM mirror_invoices""",
     """CREATE STATISTICS mirror_age_groups (ndistinct)
-        ON copy_id, currency, direction, due_day, overdue_from, maybe_overdue_from, odd_amounts
-        FROM mirror_invoices""",
+        ON copy_id, currency, due_day, overdue_from, maybe_overdue_from FROM mirror_invoices""",
     """CREATE STATISTICS mirror_movement_groups (ndistinct)
-        ON kind, currency, month, is_contested, odd_amounts FROM mirror_movements""",
+        ON kind, currency, month, is_contested FROM mirror_movements""",
     """CREATE STATISTICS mirror_tax_groups (ndistinct)
-        ON rate, is_reverse_charge, is_tax_exempt, odd_amounts FROM mirror_taxes""",
+        ON rate, is_reverse_charge, is_tax_exempt FROM mirror_taxes""",
 )
 _ONLY_IN_SQLITE = (
     """CREATE VIRTUAL TABLE mirror_search USING fts5(
@@ -51,6 +49,8 @@ _ONLY_IN_SQLITE = (
         ('mirror_invoices', 'mirror_invoices_by_name', '1000000 200000 20 1'),
         ('mirror_invoices', 'mirror_invoices_by_version', '1000000 200000 100 1'),
         ('mirror_invoices', 'mirror_invoices_by_customer', '1000000 200000 20 1 1'),
+        ('mirror_invoices', 'mirror_invoices_by_month',
+            '1000000 200000 5000 2000 2000 2000 100 1 1 1 1 1 1 noskipscan'),
         ('mirror_invoices', 'mirror_invoices_unknowns', '1000 200'),
         ('mirror_invoices', 'mirror_invoices_lacking_customer', '10 2'),
         ('mirror_texts', 'mirror_texts_by_email', '1000000 200000 20'),
@@ -265,6 +265,14 @@ def upgrade() -> None:
         "mirror_invoices_by_due_date", "mirror_invoices", ["copy_id", "due_date_key", "entry_id"]
     )
     op.create_index(
+        "mirror_invoices_by_month",
+        "mirror_invoices",
+        [
+            *("copy_id", "issue_month", "currency", "kind", "status", "issue_day"),
+            *("total", "net_total", "tax_total", "amount_paid", "amount_due", "odd_amounts"),
+        ],
+    )
+    op.create_index(
         "mirror_invoices_by_name", "mirror_invoices", ["copy_id", "name_key", "entry_id"]
     )
     op.create_index(
@@ -340,6 +348,13 @@ def upgrade() -> None:
         "mirror_movements",
         ["copy_id", "related_kind", "related_key"],
         **_where("related_kind IS NOT NULL"),
+    )
+    op.create_table(
+        "mirror_particulars",
+        sa.Column("entry_id", ROW_ID, nullable=False),
+        sa.Column("packed", sa.LargeBinary()),
+        sa.ForeignKeyConstraint(["entry_id"], ["mirror_entries.id"], ondelete="CASCADE"),
+        sa.PrimaryKeyConstraint("entry_id"),
     )
     op.create_table(
         "mirror_taxes",

@@ -1,0 +1,37 @@
+"""Does at the start what would else delay the first question.
+
+That is to open a connection, to have the database read its catalogue, and to have SQLAlchemy set
+up its compiler. The questions are about a customer that cannot exist, so they read no invoice.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+from gateway.listing.live import Question
+from gateway.mirror.queries.answering import Answering, Reading
+from gateway.mirror.queries.keyset import Range
+from gateway.mirror.queries.pages import page_in
+from gateway.mirror.queries.totals import groups_of
+from gateway.model.enums import TotalsDimension
+from gateway.model.errors import GatewayError
+from gateway.model.filters import Query
+from gateway.model.ordering import Order
+from gateway.model.parts import NO_PARTS
+from gateway.model.problems import Problems
+from gateway.model.totals import TotalsQuestion
+from gateway.sources.source import Source
+from gateway.upstream.budget import CallBudget
+
+
+async def warm_up(answering: Answering, sources: Iterable[Source], now: float) -> None:
+    nobodys = replace(Query().counted().conditions, customers=frozenset({"."}))
+    wanted = tuple((source, nobodys) for source in sources)
+    question = Question(wanted, True, now, CallBudget.of(0), Problems(True))
+    with suppress(GatewayError):
+        await answering.ask(question, answering.scopes(question), _page_and_totals)
+
+
+def _page_and_totals(reading: Reading) -> None:
+    page_in(reading, Order(), Range(1), NO_PARTS)
+    groups_of(reading, TotalsQuestion(frozenset(TotalsDimension)))

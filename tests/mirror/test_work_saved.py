@@ -1,0 +1,91 @@
+"""What a question need not do: map a stored answer, or repeat a statement."""
+
+import asyncio
+import threading
+from unittest.mock import Mock
+
+import pytest
+from msgspec.structs import replace
+from sqlalchemy import event
+
+from gateway.mirror.storage.particulars import pack_particulars
+from gateway.model.parts import ALL_PARTS, Needs
+from gateway.sandbox import Sandbox
+from gateway.upstream.budget import CallBudget
+from tests.support.databases import execute
+from tests.support.harness import first, gid
+from tests.support.mirror import unpaid
+from tests.support.selections import every_field
+
+NO_COST_LIMIT = {"max_cost": 10**9}
+PARTICULARS = f"""source {{ name }} lineItems {{ {every_field("LineItem")} }}
+    billTo {{ {every_field("BillingDetails")} }} customer {{ {every_field("Customer")} }}"""
+
+
+@pytest.fixture
+async def sandbox():
+    async with Sandbox(15) as sandbox:
+        yield sandbox
+
+
+def count_mappings(client, monkeypatch):
+    adapters = [source.adapter for source in client.runtime.sources.values()]
+    for adapter in adapters:
+        monkeypatch.setattr(adapter, "invoice_from", Mock(wraps=adapter.invoice_from))
+    return lambda: sum(adapter.invoice_from.call_count for adapter in adapters)
+
+
+@pytest.mark.parametrize("are_stored", [True, False])
+async def test_lines_and_customers_are_as_in_a_look_up_and_are_mapped_only_if_not_stored(
+    synced, start, url, monkeypatch, are_stored
+):
+    client, live = await synced(limits=NO_COST_LIMIT), start(limits=NO_COST_LIMIT)
+    if not are_stored:
+        execute(url, "UPDATE mirror_particulars SET packed = NULL")
+    mappings = count_mappings(client, monkeypatch)
+
+    await client.page(100, selection="number total { amount } amountDue { amount } isOverdue")
+    assert mappings() == 0
+    page = await client.page(100, selection=PARTICULARS)
+    assert mappings() == (0 if are_stored else 90)
+
+    query = f"query($ids: [ID!]!) {{ nodes(ids: $ids) {{ ... on Invoice {{ nativeId {PARTICULARS} }} }} }}"
+    ids = [gid("Invoice", *key) for key in page.keys]
+    assert page.nodes == (await live.data(query, {"ids": ids}))["nodes"]
+
+
+async def test_a_customer_with_a_link_that_could_not_be_made_again_is_not_stored(sandbox, start):
+    source = start("easytools").runtime.sources["easytools"]
+    found = await source.invoice(first(sandbox["easytools"]).id, Needs(ALL_PARTS), CallBudget.of(1))
+    invoice, customer = found.value, found.value.customer
+
+    assert pack_particulars(source.adapter, invoice)
+    for link in (customer.warnings, customer.details.to("locale")):
+        other = replace(invoice, customer=replace(customer, details=link))
+        assert pack_particulars(source.adapter, other) is None
+
+
+@pytest.mark.usefixtures("either_url")
+async def test_a_repeated_question_takes_one_statement_until_a_copy_changes(sandbox, synced):
+    client, statements = await synced("tamio", "hyfin"), []
+
+    @event.listens_for(client.runtime.mirror.database.reading, "before_cursor_execute")
+    def note(_connection, _cursor, statement, *_):
+        if threading.current_thread().name.startswith("mirror-read"):
+            statements.append(statement)
+
+    async def open_counts(asker):
+        page = "{ invoices(filter: {isOpen: true}) { totalCount nodes { customer { name } } } }"
+        groups = (await asker.totals({"isOpen": True}))["groups"]
+        return (await asker.data(page))["invoices"]["totalCount"], sum(g["count"] for g in groups)
+
+    listed, summed = await open_counts(client)
+    await open_counts(client)  # The page's invoices are now kept too.
+    statements.clear()
+    assert await open_counts(client) == (listed, summed)
+    assert len(statements) == 2
+
+    client.runtime.mirror.monitor.refresh = lambda: asyncio.sleep(0)
+    sandbox["tamio"].pay(unpaid(sandbox["tamio"]))
+    await synced("tamio", "hyfin")  # Another replica, of whose commit no poll tells.
+    assert await open_counts(client) == (listed - 1, summed - 1)
