@@ -1,31 +1,45 @@
 import argparse
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import uvloop
 
 from benchmarks import tools
-from benchmarks.mirror import scale, syncing
-from benchmarks.mirror.setting import databases
+from benchmarks.mirror import exports, postgraphile, scale, syncing
+from benchmarks.mirror.databases import databases
+from benchmarks.mirror.large import SIZES
 
+KINDS = ("SQLite", "PostgreSQL")
 PARTS = {
-    "questions": syncing.questions,
-    "memory": syncing.first_copy_memory,
-    "replicas": syncing.replicas,
+    "questions": lambda kinds, _: syncing.questions(kinds),
+    "memory": lambda kinds, _: syncing.first_copy_memory(kinds),
+    "replicas": lambda kinds, _: syncing.replicas(kinds),
     "scale": scale.run,
+    "exports": exports.run,
+    "postgraphile": lambda kinds, _: postgraphile.run(kinds),
 }
 
 
-async def main(parts: list[str], kinds: list[str]) -> None:
+async def main(options: argparse.Namespace, folder: Path) -> None:
     print(tools.machine())
-    with databases(kinds) as found:
-        for part in parts:
-            await PARTS[part](found)
+    with databases(options.database or KINDS, folder) as kinds:
+        for part in options.part or PARTS:
+            began = time.perf_counter()
+            await PARTS[part](kinds, sorted(options.size or SIZES))
+            print(f"\nThe part `{part}` took {time.perf_counter() - began:.0f} s.", flush=True)
 
 
 parser = argparse.ArgumentParser(prog="make bench-mirror ARGS=")
 parser.add_argument("--part", action="append", choices=list(PARTS), help="default: all")
+parser.add_argument("--database", action="append", choices=KINDS, help="default: both")
 parser.add_argument(
-    "--database", action="append", choices=["SQLite", "PostgreSQL"], help="default: both"
+    "--size", action="append", type=int, choices=SIZES, help="for scale and exports; default: both"
+)
+parser.add_argument(
+    "--keep", type=Path, metavar="FOLDER", help="keeps the large mirrors there for the next run"
 )
 options = parser.parse_args()
 tools.prepare()
-uvloop.run(main(options.part or list(PARTS), options.database or ["SQLite", "PostgreSQL"]))
+with TemporaryDirectory() as temporary:
+    uvloop.run(main(options, (options.keep or Path(temporary)).absolute()))

@@ -1,92 +1,74 @@
 """How each question's time grows from 100,000 invoices to 1,000,000."""
 
 import asyncio
+import statistics
 import time
-from collections.abc import Iterator
-from datetime import UTC, datetime
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from sqlalchemy import Engine, create_engine, text
-
-from benchmarks import tools
-from benchmarks.mirror.multiplying import multiply_by_ten
+from benchmarks.mirror import by_hand
+from benchmarks.mirror.databases import Kind
+from benchmarks.mirror.large import LargeMirror, large_mirror
 from benchmarks.mirror.setting import (
+    HEADINGS,
     LONG_CACHE,
-    READ_ONLY,
     ROUND_TRIP,
-    Kind,
     Server,
-    accounts,
+    both_p99s,
     gateway,
+    idle_p99s,
     look_up_rows,
-    median_ms,
+    milliseconds,
     set_latency,
-    settings,
-    sync,
 )
 from benchmarks.tools import print_table, verdict
-from gateway.mirror.storage.database import to_url
 from gateway.model.enums import InvoiceOrderField
-from gateway.sandbox import Sandbox
 from tests.support.harness import first, gid
 
 NODES = "nodes { number total { amount } status issueDate } pageInfo { startCursor }"
 SUMS = "groups { currency month age count total { amount } amountDue { amount } }"
-COUNTED = "kind = 'INVOICE' AND status = 'ISSUED'"
 RARE_WORD = "ref54321x"
-EXPORTED = {"sources": ["hyfin"]}
-FORMATS = ("CSV", "XLSX")
+FEWEST_RUNS, MOST_RUNS, SECONDS_FOR_A_CASE = 3, 41, 3
 
 
 class Case(NamedTuple):
     query: str
-    by_hand: str | None = None
-    """For a question whose time may grow: the best statement that we could write for it."""
+    statements: Sequence[str] = ()
+    """For a question whose time may grow: the ways to answer it by hand."""
 
 
-def _aggregates(common_word: str) -> dict[str, Case]:
-    today = datetime.now(UTC).toordinal()
-    sums = "count(*), sum(total), count(amount_due), sum(amount_due)"
-    invoices = f"FROM mirror_invoices WHERE {COUNTED}"
-    found = f"FROM mirror_texts WHERE text LIKE '%{common_word}%'"
+def _aggregates(common_word: str, is_sqlite: bool) -> dict[str, Case]:
     return {
         "Totals by month": Case(
-            f"{{ totals(groupBy: [MONTH]) {{ {SUMS} }} }}",
-            f"SELECT {sums} {invoices} GROUP BY currency, direction, issue_month",
+            f"{{ totals(groupBy: [MONTH]) {{ {SUMS} }} }}", by_hand.totals_by_month()
         ),
         "Overdue by age": Case(
             f"{{ totals(filter: {{isOverdue: true}}, groupBy: [AGE]) {{ {SUMS} }} }}",
-            f"SELECT {sums} {invoices} AND overdue_from <= {today} GROUP BY currency, direction, ({today} - due_day - 1) / 30",
+            by_hand.overdue_by_age(is_sqlite),
         ),
         "Who owes most": Case(
             "{ totals(filter: {isOpen: true}, groupBy: [CUSTOMER], top: {by: AMOUNT_DUE, count: 10}) { groups { customer { name } knownAmountDue { amount } } } }",
-            f"""SELECT * FROM (SELECT customer_id, sum(amount_due), row_number() OVER (PARTITION BY currency, direction ORDER BY sum(amount_due) DESC) AS place
-                {invoices} AND is_open GROUP BY currency, direction, copy_id, customer_id) AS ranked WHERE place <= 10""",
+            by_hand.who_owes_most(is_sqlite),
         ),
         "Activity by month": Case(
             "{ activity(groupBy: [MONTH]) { isComplete groups { month netBilled { amount } received { amount } } } }",
-            """SELECT count(*), count(amount), sum(amount) FROM mirror_invoices AS i JOIN mirror_movements AS m USING (entry_id)
-               WHERE i.kind = 'INVOICE' AND status = 'ISSUED' GROUP BY m.currency, direction, m.kind, month""",
+            by_hand.activity_by_month(is_sqlite),
         ),
         "Taxes": Case(
             "{ taxes { isComplete groups { rate netAmount { amount } taxAmount { amount } } } }",
-            f"""SELECT count(*), count(net), sum(net), sum(tax) FROM mirror_invoices JOIN mirror_taxes USING (entry_id)
-                WHERE {COUNTED} GROUP BY currency, direction, rate, is_reverse_charge, is_tax_exempt""",
+            by_hand.taxes(is_sqlite),
         ),
-        "A count": Case(
-            "{ invoices(filter: {isOpen: true}) { totalCount } }",
-            "SELECT count(*) FROM mirror_invoices WHERE is_open",
-        ),
+        "A count": Case("{ invoices(filter: {isOpen: true}) { totalCount } }", by_hand.count()),
         "A common search, counted": Case(
             f'{{ invoices(filter: {{search: "{common_word}"}}) {{ totalCount {NODES} }} }}',
-            f"SELECT count(*) {found}",
+            by_hand.search_count(common_word, is_sqlite),
         ),
     }
 
 
-async def _cases(server: Server, sandbox: Sandbox) -> dict[str, Case]:
-    cases, bill = {}, first(sandbox["easytools"])
+async def _cases(server: Server, mirror: LargeMirror) -> dict[str, Case]:
+    cases, bill = {}, first(mirror.sandbox["easytools"])
     for field in InvoiceOrderField:
         order = f"orderBy: {{field: {field.name}}}"
         end = (await server.data(f"{{ invoices(last: 50, {order}) {{ {NODES} }} }}"))["invoices"]
@@ -103,7 +85,7 @@ async def _cases(server: Server, sandbox: Sandbox) -> dict[str, Case]:
             f"{{ invoices({one}, orderBy: {{field: TOTAL}}) {{ totalCount {NODES} }} }}"
         ),
         "One customer's totals": Case(f"{{ totals({one}) {{ {SUMS} }} }}"),
-        **_aggregates(bill.lines[0].name.split()[0].lower()),
+        **_aggregates(bill.lines[0].name.split()[0].lower(), mirror.engine.name == "sqlite"),
     }
 
 
@@ -112,134 +94,86 @@ class Timing(NamedTuple):
     by_hand: float | None
 
 
-def _execute(engine: Engine, statement: str) -> None:
-    with engine.begin() as connection:
-        result = connection.execute(text(statement))
-        if result.returns_rows:
-            result.all()
+def _statement_ms(mirror: LargeMirror, statement: str) -> float:
+    began = time.perf_counter()
+    mirror.execute(statement)
+    return (time.perf_counter() - began) * 1000
 
 
-async def timings(server: Server, sandbox: Sandbox, engine: Engine) -> dict[str, Timing]:
-    """Each run follows a change to every source, so that no answer is remembered."""
-    change = partial(_execute, engine, "UPDATE mirror_copies SET version = version + 1")
-    found = {}
-    for name, case in (await _cases(server, sandbox)).items():
-        times = 3 if case.by_hand else 25
-        ours, by_hand = await median_ms(partial(server.data, case.query), times, change), None
-        if case.by_hand:
-            by_hand = await median_ms(
-                partial(asyncio.to_thread, _execute, engine, case.by_hand), times
-            )
-        found[name] = Timing(ours, by_hand)
-    return found
+async def _timing(server: Server, mirror: LargeMirror, case: Case) -> Timing:
+    """Ours and the statements take turns. A statement drops out once it is clearly not the best."""
+    ours, by_statement = [], {statement: list[float]() for statement in case.statements}
+    end = time.perf_counter() + SECONDS_FOR_A_CASE
+    while len(ours) < FEWEST_RUNS or (len(ours) < MOST_RUNS and time.perf_counter() < end):
+        mirror.change()
+        ours.append(await milliseconds(server.data(case.query)))
+        for statement, times in by_statement.items():
+            times.append(_statement_ms(mirror, statement))
+        if len(ours) > 1 and by_statement:
+            best = min(map(min, by_statement.values()))
+            by_statement = {s: own for s, own in by_statement.items() if min(own) <= 1.25 * best}
+    medians = map(statistics.median, by_statement.values())
+    return Timing(statistics.median(ours), min(medians, default=None))
 
 
-async def _others(server: Server, sandbox: Sandbox, engine: Engine) -> list[list[str]]:
-    """On the largest mirror."""
-    total = partial(server.data, "{ totals { groups { currency total { amount } } } }")
-    look_up = partial(
-        server.invoice, "tamio", first(sandbox["tamio"]).id, "number total { amount }"
+async def _the_same_total_again(server: Server, mirror: LargeMirror) -> list[str]:
+    native_id = first(mirror.sandbox["tamio"]).id
+    works = (
+        partial(server.data, "{ totals { groups { currency total { amount } } } }"),
+        partial(server.invoice, "tamio", native_id, "number total { amount }"),
+        partial(asyncio.to_thread, mirror.execute, "SELECT version FROM mirror_copies"),
     )
-
-    async def cheap_statement() -> None:
-        await asyncio.to_thread(_execute, engine, "SELECT version FROM mirror_copies")
-
-    again, cached, cheap = [
-        await median_ms(work, 201) for work in (total, look_up, cheap_statement)
-    ]
-    measured = f"{again:.2f} ms; a cached look-up {cached:.2f}, a cheap statement {cheap:.2f}"
+    runs = [[await milliseconds(work()) for work in works] for _ in range(201)]
+    again, cached, cheap = map(statistics.median, zip(*runs, strict=True))
     return [
-        [
-            "The same total again",
-            measured,
-            "2 look-ups and a statement",
-            verdict(again <= 2 * cached + cheap),
-        ]
+        "The same total again",
+        f"{again:.2f} ms; a cached look-up {cached:.2f}, a cheap statement {cheap:.2f}",
+        "2 look-ups and a statement",
+        verdict(again <= 2 * cached + cheap),
     ]
 
 
-async def _during_a_total(
-    configuration: dict[str, Any], sandbox: Sandbox, engine: Engine
-) -> list[list[str]]:
+async def _during_a_total(server: Server, mirror: LargeMirror) -> list[list[str]]:
     async def slowest_total() -> None:
         for _ in range(3):
-            await asyncio.to_thread(
-                _execute, engine, "UPDATE mirror_copies SET version = version + 1"
-            )
+            mirror.change()
             await server.data(
                 "{ totals(groupBy: [CUSTOMER], top: {by: TOTAL, count: 10}) { groups { count } } }"
             )
 
-    set_latency(sandbox, ROUND_TRIP)
-    async with gateway(configuration | LONG_CACHE) as server:
-        return await look_up_rows("during the slowest total", server, sandbox, slowest_total())
+    set_latency(mirror.sandbox, ROUND_TRIP)
+    ids = list(mirror.sandbox["tamio"].bills)
+    idle = await idle_p99s(server, ids)
+    busy = await both_p99s(server, ids, slowest_total())
+    return look_up_rows("during the slowest total", busy, idle)
 
 
-async def _export(configuration: dict[str, Any], kind: str) -> tuple[float, float]:
-    """Its seconds, and the server's peak megabytes."""
-    query = "query($f: ExportFormat!, $w: InvoiceFilter) { export(format: $f, filter: $w) { url } }"
-    async with gateway(configuration) as server:
-        began, link = (
-            time.perf_counter(),
-            await server.data(query, {"f": kind, "w": EXPORTED}),
+def _rows(by_size: Sequence[dict[str, Timing]]) -> Iterator[list[str]]:
+    for name in by_size[0]:
+        timings = [one[name] for one in by_size]
+        growth = timings[-1].ours / timings[0].ours
+        is_met = growth <= (12 if timings[0].by_hand else 2) and all(
+            hand is None or ours <= 1.5 * hand + 5 for ours, hand in timings
         )
-        async with server.http.stream("GET", link["export"]["url"], timeout=None) as response:
-            assert response.status_code == 200
-            async for _ in response.aiter_raw():
-                pass
-        return time.perf_counter() - began, tools.megabytes(server.process.pid, "VmHWM")
+        cells = [f"{ours:.1f}" + (f" ({hand:.1f})" if hand else "") for ours, hand in timings]
+        yield [name, *cells, f"{growth:.1f}" if len(timings) > 1 else "", verdict(is_met)]
 
 
-def grow(engine: Engine) -> None:
-    with engine.begin() as connection:
-        multiply_by_ten(connection)
-    if engine.dialect.name == "postgresql":  # As autovacuum would have by the end of a first copy.
-        _execute(engine.execution_options(isolation_level="AUTOCOMMIT"), "VACUUM ANALYZE")
-        _execute(engine, "CHECKPOINT")
-
-
-def _growth(small: dict[str, Timing], large: dict[str, Timing]) -> Iterator[list[str]]:
-    for name, (ours, by_hand) in large.items():
-        growth, hand = ours / small[name].ours, ""
-        is_met = growth <= (12 if by_hand else 2)
-        if by_hand:
-            is_met &= all(
-                one.ours <= 1.5 * (one.by_hand or 0) + 5 for one in (small[name], large[name])
-            )
-            hand = f"{small[name].by_hand:.0f}, {by_hand:.0f}"
-        yield [
-            name,
-            f"{small[name].ours:.1f}",
-            f"{ours:.1f}",
-            f"{growth:.1f}",
-            hand,
-            verdict(is_met),
-        ]
-
-
-async def run(kinds: list[Kind]) -> None:
+async def run(kinds: list[Kind], sizes: Sequence[int]) -> None:
     for kind in kinds:
-        async with accounts(2_000) as sandbox:
-            url, found, exports = kind.new_url(), [], []
-            configuration, engine = settings(sandbox, url, **READ_ONLY), create_engine(to_url(url))
-            await sync(configuration)
-            for _ in range(2):
-                await asyncio.to_thread(grow, engine)
-                async with gateway(configuration) as server:
-                    found.append(await timings(server, sandbox, engine))
-                    rows = await _others(server, sandbox, engine)
-                exports.append({name: await _export(configuration, name) for name in FORMATS})
-            rows += await _during_a_total(configuration, sandbox, engine)
-            engine.dispose()
-        for name in FORMATS:
-            (seconds, peak), (more_seconds, higher) = (one[name] for one in exports)
-            measured = (
-                f"{seconds:.0f} s and {peak:.0f} MB, then {more_seconds:.0f} s and {higher:.0f} MB"
-            )
-            is_met = more_seconds <= 12 * seconds and higher <= 1.25 * peak
-            case = f"An export as {name}, of one source in five"
-            rows.append([case, measured, "in proportion, and flat", verdict(is_met)])
-        print_table(
-            [f"{kind.name}, ms", "100,000", "1,000,000", "Growth", "By hand", ""], _growth(*found)
-        )
-        print_table([kind.name, "Measured", "Target", ""], rows)
+        by_size = []
+        for size in sizes:
+            async with (
+                large_mirror(kind, size) as mirror,
+                gateway(mirror.configuration | LONG_CACHE) as server,
+            ):
+                cases = await _cases(server, mirror)
+                by_size.append(
+                    {n: await _timing(server, mirror, case) for n, case in cases.items()}
+                )
+                if size == sizes[-1]:
+                    rows = [await _the_same_total_again(server, mirror)]
+                    rows += await _during_a_total(server, mirror)
+        headings = [f"{kind.name}, ms (by hand)", *(f"{size:,}" for size in sizes), "Growth", ""]
+        print_table(headings, _rows(by_size))
+        print_table([f"{kind.name}, {sizes[-1]:,} invoices", *HEADINGS], rows)

@@ -1,53 +1,31 @@
-"""The databases, accounts and servers that the mirror's benchmarks run on."""
+"""The accounts and servers that the mirror's benchmarks run on."""
 
 import asyncio
-import os
-import statistics
+import json
+import sys
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from asyncio.subprocess import DEVNULL, PIPE
+from collections.abc import AsyncIterator, Awaitable, Collection, Iterable, Sequence
+from contextlib import ExitStack, asynccontextmanager
 from dataclasses import replace
-from itertools import count, cycle, repeat
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 from benchmarks import tools
 from gateway.sandbox import SIMULATORS, Sandbox
-from tests.support.databases import Postgres
 from tests.support.harness import Caller
 from tests.support.processes import COMMAND, serving_gateway, toml
 
 FIVE = ("easytools", "hyfin", "tamio", "aitronos", "alguna")
 INVOICES_PER_CUSTOMER = 20
 ROUND_TRIP = 0.1
+IDLE_SECONDS = 5
+HEADINGS = ["Measured", "Target", ""]
 LONG_CACHE = {"cache": {"ttl_seconds": 3600}}
 A_YEAR = 365 * 86_400
 READ_ONLY = {"sync": False, "interval_seconds": A_YEAR, "full_pass_seconds": A_YEAR}
-
-
-class Kind(NamedTuple):
-    name: str
-    new_url: Callable[[], str]
-    server: Postgres | None = None
-
-
-@contextmanager
-def databases(names: Collection[str]) -> Iterator[list[Kind]]:
-    with ExitStack() as stack:
-        folder, numbers, kinds = stack.enter_context(TemporaryDirectory()), count(), []
-        if "SQLite" in names:
-            kinds.append(Kind("SQLite", lambda: f"sqlite:///{folder}/{next(numbers)}.db"))
-        if "PostgreSQL" in names:
-            own_core = os.sched_getaffinity(0)
-            os.sched_setaffinity(0, tools.CORES)  # The server inherits it.
-            server = stack.enter_context(
-                Postgres(shared_buffers="1GB", work_mem="32MB", max_wal_size="4GB")
-            )
-            os.sched_setaffinity(0, own_core)
-            kinds.append(Kind("PostgreSQL", server.new_database, server))
-        yield kinds
 
 
 def accounts(size: int, only: Collection[str] = FIVE) -> Sandbox:
@@ -91,7 +69,7 @@ async def sync(configuration: dict[str, Any]) -> tuple[float, float]:
         await asyncio.to_thread(path.write_text, toml(configuration))
         command = (*tools.ON_SERVER_CORE, *COMMAND, "sync", "--config", str(path))
         began, peak = time.perf_counter(), 0.0
-        process = await asyncio.create_subprocess_exec(*command, stdout=asyncio.subprocess.DEVNULL)
+        process = await asyncio.create_subprocess_exec(*command, stdout=DEVNULL)
         ending = asyncio.ensure_future(process.wait())
         while not (await asyncio.wait([ending], timeout=0.05))[0]:
             try:
@@ -108,22 +86,6 @@ async def milliseconds(work: Awaitable[object]) -> float:
     return (time.perf_counter() - began) * 1000
 
 
-async def median_ms(
-    work: Callable[[], Awaitable[object]], times: int, before: Callable[[], object] = lambda: None
-) -> float:
-    found = []
-    for _ in range(times):
-        before()
-        found.append(await milliseconds(work()))
-    return statistics.median(found)
-
-
-async def eventually(holds: Callable[[], Awaitable[object]], pause: float = 0.01) -> None:
-    async with asyncio.timeout(900):
-        while not await holds():  # noqa: ASYNC110
-            await asyncio.sleep(pause)
-
-
 async def is_current(server: Server) -> bool:
     sources = (await server.data("{ sources { sync { state } } }"))["sources"]
     return all(source["sync"]["state"] == "CURRENT" for source in sources)
@@ -134,36 +96,41 @@ def set_latency(sandbox: Sandbox, seconds: float) -> None:
         simulator.latency = seconds
 
 
-async def look_up_p99(server: Server, ids: Iterator[str], during: Awaitable[object]) -> float:
-    """In milliseconds, of look-ups at Tamio that are made one at a time."""
-    found, work = [], asyncio.ensure_future(during)
-    while not work.done():
-        found.append(await milliseconds(server.invoice("tamio", next(ids), "number raw")))
-        await asyncio.sleep(0.005)
-    await work
-    return statistics.quantiles(found, n=100, method="inclusive")[98]
+async def look_up_p99s(
+    server: Server, kinds: Iterable[Sequence[str]], during: Awaitable[object]
+) -> list[float]:
+    """In milliseconds, for each list of Tamio's ids. A look-up that fails stops the benchmark."""
+    script = Path(__file__).with_name("looking_up.py")
+    process = await asyncio.create_subprocess_exec(sys.executable, script, stdin=PIPE, stdout=PIPE)
+    assert process.stdin
+    process.stdin.write(json.dumps([server.url, list(kinds)]).encode() + b"\n")
+    try:
+        await during
+    finally:
+        process.stdin.close()
+        output, _ = await process.communicate()
+    assert process.returncode == 0
+    return json.loads(output)
 
 
-async def look_up_rows(
-    case: str, server: Server, sandbox: Sandbox, during: Awaitable[object]
-) -> list[list[str]]:
-    """How look-ups fare during some work and after it: those that call, and those that need not."""
-    one, *others = sandbox["tamio"].bills
-    kinds = {"A look-up": cycle(others), "A cached look-up": repeat(one)}
-    await server.invoice("tamio", one, "number raw")
+async def both_p99s(server: Server, ids: Sequence[str], during: Awaitable[object]) -> list[float]:
+    """Of look-ups that call the provider, and of one that is cached."""
+    await server.invoice("tamio", ids[0], "number raw")
+    return await look_up_p99s(server, [ids[1:], ids[:1]], during)
 
-    async def p99s(work: Awaitable[object]) -> list[float]:
-        running = asyncio.ensure_future(work)
-        return await asyncio.gather(*(look_up_p99(server, ids, running) for ids in kinds.values()))
 
+async def idle_p99s(server: Server, ids: Sequence[str]) -> list[float]:
+    """On a gateway that does not sync. It takes the ids from their end, so that none is cached."""
+    return await both_p99s(server, ids[::-1], asyncio.sleep(IDLE_SECONDS))
+
+
+def look_up_rows(case: str, busy: Sequence[float], idle: Sequence[float]) -> list[list[str]]:
     return [
         [
             f"{kind}'s p99 {case}",
-            f"{busy:.1f} ms, against {idle:.1f} afterwards",
+            f"{own:.1f} ms, against {baseline:.1f} when idle",
             "3 times that",
-            tools.verdict(busy <= 3 * idle),
+            tools.verdict(own <= 3 * baseline),
         ]
-        for kind, busy, idle in zip(
-            kinds, await p99s(during), await p99s(asyncio.sleep(4)), strict=True
-        )
+        for kind, own, baseline in zip(("A look-up", "A cached look-up"), busy, idle, strict=True)
     ]

@@ -4,22 +4,23 @@ import asyncio
 import statistics
 import time
 from functools import partial
-from itertools import cycle
 from typing import Any
 
 from sqlalchemy import create_engine, text
 
+from benchmarks.mirror.databases import Kind, PostgreSQL
 from benchmarks.mirror.setting import (
+    HEADINGS,
     LONG_CACHE,
     READ_ONLY,
     ROUND_TRIP,
-    Kind,
     Server,
     accounts,
-    eventually,
+    both_p99s,
     gateway,
+    idle_p99s,
     is_current,
-    look_up_p99,
+    look_up_p99s,
     look_up_rows,
     milliseconds,
     set_latency,
@@ -31,10 +32,10 @@ from gateway.mirror.storage.database import to_url
 from gateway.sandbox import Sandbox
 from tests.support import oracle
 from tests.support.harness import call_count, first, forget_calls
+from tests.support.mirror import eventually
 from tests.support.sync_calls import fewest_calls
 
 UNCACHED = {"cache": {"ttl_seconds": 0}}
-HEADINGS = ["Case", "Measured", "Target", ""]
 
 
 def _four_questions(sandbox: Sandbox) -> dict[str, str]:
@@ -48,50 +49,54 @@ def _four_questions(sandbox: Sandbox) -> dict[str, str]:
     }
 
 
-async def _ask(server: Server, sandbox: Sandbox, query: str) -> tuple[float, int, bool]:
-    """Its milliseconds, its calls, and whether it was answered in full."""
-    forget_calls(sandbox)
-    began = time.perf_counter()
-    (answer,) = (await server.data(query)).values()
-    taken = (time.perf_counter() - began) * 1000
-    return taken, call_count(sandbox), answer.get("isComplete", bool(answer.get("nodes")))
+async def _first_asking(
+    configuration: dict[str, Any], sandbox: Sandbox, query: str
+) -> tuple[float, int, bool]:
+    """In a new process: its milliseconds, its calls, and whether it was answered in full."""
+    async with gateway(configuration) as server:
+        await server.http.get("/healthz")  # Only opens the client's connection.
+        forget_calls(sandbox)
+        began = time.perf_counter()
+        (answer,) = (await server.data(query)).values()
+        taken = (time.perf_counter() - began) * 1000
+        return taken, call_count(sandbox), answer.get("isComplete", bool(answer.get("nodes")))
+
+
+async def _first_copy(server: Server) -> None:
+    async def has_finished() -> bool:
+        await asyncio.sleep(0.5)
+        return await is_current(server)
+
+    await eventually(has_finished, 900)
 
 
 async def questions(kinds: list[Kind]) -> None:
     async with accounts(5_000) as sandbox:
-        asked, live, rows = _four_questions(sandbox), {}, []
+        asked, ids, rows = _four_questions(sandbox), list(sandbox["tamio"].bills), []
         set_latency(sandbox, ROUND_TRIP)
-        for name, query in asked.items():
-            async with gateway(settings(sandbox, None)) as server:
-                live[name] = await _ask(server, sandbox, query)
+        live = {
+            name: await _first_asking(settings(sandbox, None), sandbox, query)
+            for name, query in asked.items()
+        }
         for kind in kinds:
-            async with gateway(settings(sandbox, url := kind.new_url()) | LONG_CACHE) as server:
-                copying = eventually(partial(is_current, server), 0.5)
-                rows += await look_up_rows(
-                    f"in a first copy to {kind.name}", server, sandbox, copying
-                )
+            async with gateway(
+                settings(sandbox, url := kind.new("questions")) | LONG_CACHE
+            ) as server:
+                busy = await both_p99s(server, ids, _first_copy(server))
                 rows.append(await _webhooks(kind, server, sandbox))
-            async with gateway(settings(sandbox, url, **READ_ONLY)) as server:
-                await server.totals(
-                    {"currency": "XXX"}
-                )  # Connects, and loads what is imported late.
-                for name, query in asked.items():
-                    (taken, calls, is_whole), (slow, many, was_whole) = (
-                        await _ask(server, sandbox, query),
-                        live[name],
-                    )
-                    before = f"{slow / 1000:.1f} s, {many:,} calls, {'complete' if was_whole else 'incomplete'}"
-                    measured = f"{taken:.0f} ms, {calls} calls; live {before}"
-                    is_met = is_whole and calls == 0 and slow >= 100 * taken
-                    rows.append(
-                        [
-                            f"{kind.name}: {name}",
-                            measured,
-                            "0 calls, 100 times as fast",
-                            verdict(is_met),
-                        ]
-                    )
-    print_table(["5,000 invoices at each of five providers", *HEADINGS[1:]], rows)
+            reading = settings(sandbox, url, **READ_ONLY)
+            async with gateway(reading | LONG_CACHE) as server:
+                idle = await idle_p99s(server, ids)
+            rows += look_up_rows(f"in a first copy to {kind.name}", busy, idle)
+            for name, query in asked.items():
+                taken, calls, is_whole = await _first_asking(reading, sandbox, query)
+                slow, many, was_whole = live[name]
+                before = f"{slow / 1000:.1f} s, {many:,} calls, {'complete' if was_whole else 'incomplete'}"
+                measured = f"{taken:.0f} ms, {calls} calls; live {before}"
+                is_met = is_whole and calls == 0 and slow >= 100 * taken
+                target = "0 calls, 100 times as fast"
+                rows.append([f"{kind.name}: {name}", measured, target, verdict(is_met)])
+    print_table(["5,000 invoices at each of five providers", *HEADINGS], rows)
 
 
 async def _webhooks(kind: Kind, server: Server, sandbox: Sandbox) -> list[str]:
@@ -123,7 +128,7 @@ async def first_copy_memory(kinds: list[Kind]) -> None:
         peaks = []
         for size in (10_000, 100_000):
             async with accounts(size // 5) as sandbox:
-                seconds, peak = await sync(settings(sandbox, kind.new_url()))
+                seconds, peak = await sync(settings(sandbox, kind.new("first_copy")))
                 calls, fewest = call_count(sandbox), sum(fewest_calls(sandbox).values())
             peaks.append(peak)
             is_met = calls <= 1.1 * fewest and peak <= 1.25 * peaks[0]
@@ -138,7 +143,9 @@ async def replicas(kinds: list[Kind]) -> None:
     rows = []
     for kind in kinds:
         async with accounts(100, ["tamio"]) as sandbox:
-            configuration = settings(sandbox, url := kind.new_url(), interval_seconds=1) | UNCACHED
+            configuration = (
+                settings(sandbox, url := kind.new("replicas"), interval_seconds=1) | UNCACHED
+            )
             async with gateway(configuration) as syncing:
                 await eventually(partial(is_current, syncing))
                 async with gateway(configuration) as other:
@@ -148,15 +155,15 @@ async def replicas(kinds: list[Kind]) -> None:
                             f"{kind.name}: the syncing replica is killed", other, sandbox, url
                         )
                     )
-                    if kind.server:
-                        restart = asyncio.create_task(_restart(kind.server))
+                    if isinstance(kind, PostgreSQL):
+                        restart = asyncio.create_task(_restart(kind))
                         rows.append(
                             await _recovery("PostgreSQL is restarted", other, sandbox, url, restart)
                         )
-    print_table(HEADINGS, rows)
+    print_table(["Case", *HEADINGS], rows)
 
 
-async def _restart(server: Any) -> None:
+async def _restart(server: PostgreSQL) -> None:
     await asyncio.to_thread(server.stop)
     await asyncio.sleep(2)
     await asyncio.to_thread(server.start)
@@ -165,7 +172,6 @@ async def _restart(server: Any) -> None:
 async def _recovery(
     case: str, server: Server, sandbox: Sandbox, url: str, trouble: Any = None
 ) -> list[str]:
-    """A look-up that fails meanwhile stops the benchmark."""
     began = time.time()
 
     async def until_a_round_has_finished() -> None:
@@ -177,10 +183,10 @@ async def _recovery(
             with engine.connect() as connection:
                 return connection.scalar(text("SELECT synced_at FROM mirror_copies")) > since
 
-        await eventually(has_synced, 0.1)
+        await eventually(has_synced, 120)
         engine.dispose()
 
-    await look_up_p99(server, cycle(sandbox["tamio"].bills), until_a_round_has_finished())
+    await look_up_p99s(server, [list(sandbox["tamio"].bills)], until_a_round_has_finished())
     seconds = time.time() - began
     return [
         case,

@@ -1,0 +1,125 @@
+"""Large mirrors. Syncing a million invoices would take an hour, so a small one is multiplied in SQL.
+
+Each new invoice has its own id, number, customer, place in time and word to be searched for. It
+shares the stored answer, the amounts and the day of the one that it is made from.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, Engine, create_engine, text
+
+from benchmarks.mirror.databases import Kind
+from benchmarks.mirror.setting import FIVE, READ_ONLY, accounts, settings, sync
+from gateway.mirror.storage import tables
+from gateway.mirror.storage.database import to_url
+from gateway.model.enums import SyncState
+from gateway.sandbox import Sandbox
+from tests.support.harness import Client
+
+SYNCED = 10_000
+SIZES = (100_000, 1_000_000)
+
+_OWN_VALUES = {
+    "id": "id + {shift}",
+    "entry_id": "entry_id + {shift}",
+    "native_id": "native_id || '-{shift}'",
+    "customer_id": "customer_id || '-{shift}'",
+    "whole_payment_id": "whole_payment_id || '-{shift}'",
+    "amends": "amends || '-{shift}'",
+    "position": "CASE WHEN position = 0 THEN 0 ELSE position - {shift} END",
+    "number_key": "CASE WHEN number_key = '' THEN '' ELSE number_key || '{shift}' END",
+    "name_key": "name_key || '{shift}'",
+    "email": "'{shift}' || email",
+    "text": "text || ' ref' || (entry_id + {shift}) || 'x'",
+}
+_TABLES = (
+    *("entries", "answers", "links", "invoices", "particulars"),
+    *("texts", "customers", "taxes", "movements"),
+)
+
+
+class LargeMirror(NamedTuple):
+    configuration: dict[str, Any]
+    sandbox: Sandbox
+    engine: Engine
+
+    def execute(self, statement: str) -> None:
+        with self.engine.connect() as connection:
+            result = connection.execute(text(statement))
+            if result.returns_rows:
+                result.all()
+
+    def change(self) -> None:
+        """As a change to every source would, so that no answer is remembered."""
+        self.execute("UPDATE mirror_copies SET version = version + 1")
+
+
+@asynccontextmanager
+async def large_mirror(kind: Kind, size: int) -> AsyncIterator[LargeMirror]:
+    async with accounts(SYNCED // len(FIVE)) as sandbox:
+        name = await _made(kind, size, sandbox)
+        engine = create_engine(to_url(kind.url(name)), isolation_level="AUTOCOMMIT")
+        yield LargeMirror(_configuration(sandbox, kind.url(name)), sandbox, engine)
+        engine.dispose()
+
+
+def _configuration(sandbox: Sandbox, url: str) -> dict[str, Any]:
+    """A copy is tied to its address, so that is fixed, and each simulator is its own proxy."""
+    configuration = settings(sandbox, url, **READ_ONLY)
+    for name, simulator in sandbox.items():
+        address = f"http://{name}.example{simulator.base_path}"
+        configuration["sources"][name] |= {"base_url": address, "proxy": simulator.origin}
+    return configuration
+
+
+async def _made(kind: Kind, size: int, sandbox: Sandbox) -> str:
+    """Its name. One that an earlier run left is used again, if this code would derive the same."""
+    name = f"invoices_{size}"
+    if kind.exists(name) and await _current_count(_configuration(sandbox, kind.url(name))) == size:
+        return name
+    if size == SYNCED:
+        await sync(_configuration(sandbox, kind.new(name)))
+    else:
+        smaller = await _made(kind, size // 10, sandbox)
+        await asyncio.to_thread(_grow, kind.new(name, like=smaller))
+    return name
+
+
+async def _current_count(configuration: dict[str, Any]) -> int:
+    client = Client(configuration)
+    await client.gateway.start()
+    found = [client.runtime.mirror.status(name) for name in configuration["sources"]]
+    await client.close()
+    return sum(one.invoice_count for one in found if one.state is SyncState.CURRENT)
+
+
+def _grow(url: str) -> None:
+    engine = create_engine(to_url(url))
+    with engine.begin() as connection:
+        _multiply_by_ten(connection)
+    if engine.dialect.name == "postgresql":  # As autovacuum would have by the end of a first copy.
+        with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
+            connection.execute(text("VACUUM ANALYZE"))
+            connection.execute(text("CHECKPOINT"))
+    engine.dispose()
+
+
+def _multiply_by_ten(connection: Connection) -> None:
+    size = connection.scalar(text("SELECT max(id) FROM mirror_entries"))
+    is_postgres = connection.dialect.name == "postgresql"
+    if not is_postgres:
+        connection.execute(text("PRAGMA cache_size = -1000000"))  # In KiB.
+    for table in (getattr(tables, name) for name in _TABLES):
+        names = [c.name for c in table.c if c.name != "id" or table is tables.entries]
+        own = "id" if table is tables.entries else "entry_id"
+        if is_postgres:  # Skips the foreign keys' checks, which would take most of the time.
+            connection.execute(text("SET LOCAL session_replication_role = replica"))
+        for shift in range(size, 10 * size, size):
+            values = ", ".join(_OWN_VALUES.get(name, name).format(shift=shift) for name in names)
+            order = "copy_id, entry_id" if table is tables.texts else own
+            select = f"SELECT {values} FROM {table.name} WHERE {own} <= {size} ORDER BY {order}"
+            connection.execute(text(f"INSERT INTO {table.name} ({', '.join(names)}) {select}"))
+    connection.execute(text("UPDATE mirror_copies SET invoice_count = invoice_count * 10"))

@@ -1,0 +1,198 @@
+"""A mirrored page of 50 with customers and lines, beside PostGraphile in the same PostgreSQL."""
+
+import os
+import statistics
+from asyncio.subprocess import DEVNULL
+from collections import defaultdict, deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import psycopg
+
+from benchmarks import tools
+from benchmarks.mirror.databases import Kind, PostgreSQL
+from benchmarks.mirror.large import large_mirror
+from benchmarks.mirror.setting import Server, gateway
+from benchmarks.tools import API_KEY
+from tests.support.harness import call_count, forget_calls
+from tests.support.processes import free_port, serving
+
+PEER = Path(__file__).parents[1] / "peers" / "postgraphile"
+SIZE, PAGE, CONNECTIONS = 100_000, 50, 4
+ROUNDS, SECONDS, WARM_UP_SECONDS = 5, 3, 10
+STRIDE = 737
+"""From one of the pages from all over to the next. It shares no factor with their number."""
+NEWEST, ALL_OVER = "The newest 20 pages", "Pages from all over"
+TARGETS = {NEWEST: 1.5, ALL_OVER: 0.7}
+
+OURS = f"""query($after: String) {{ page: invoices(first: {PAGE}, after: $after) {{
+    pageInfo {{ hasNextPage endCursor }}
+    nodes {{
+        number status issueDate total {{ amount currency }} netTotal {{ amount }} taxTotal {{ amount }}
+        customer {{ name email }}
+        lineItems {{
+            description quantity taxRate
+            netAmount {{ amount }} taxAmount {{ amount }} grossAmount {{ amount }}
+        }}
+    }}
+}} }}"""
+THEIRS = f"""query($after: Cursor) {{
+    page: allInvoices(first: {PAGE}, after: $after, orderBy: PRIMARY_KEY_DESC) {{
+        pageInfo {{ hasNextPage endCursor }}
+        nodes {{
+            number status issueDate total currency netTotal taxTotal
+            customer: customerByCustomerId {{ name email }}
+            lineItems: lineItemsByInvoiceIdList(orderBy: PRIMARY_KEY_ASC) {{
+                description quantity taxRate netAmount taxAmount grossAmount
+            }}
+        }}
+    }}
+}}"""
+INVOICE_FIELDS = ("number", "status", "issueDate", "currency", "total", "netTotal", "taxTotal")
+LINE_FIELDS = ("description", "quantity", "taxRate", "netAmount", "taxAmount", "grossAmount")
+
+Json = dict[str, Any]
+
+
+class Round(NamedTuple):
+    per_second: float
+    p99_ms: float
+    server_ms: float
+    """Of CPU time for each request, as is the next."""
+    database_ms: float
+
+
+def _flat(value: Any) -> Any:
+    """Our JSON in the peer's shape, where an amount is a column and its currency another."""
+    if isinstance(value, list):
+        return list(map(_flat, value))
+    if not isinstance(value, dict):
+        return value
+    if "amount" in value:
+        return value["amount"]
+    currency = {"currency": value["total"]["currency"]} if "total" in value else {}
+    return {key: _flat(item) for key, item in value.items()} | currency
+
+
+async def _all_pages(server: Server, query: str) -> tuple[list[Json], list[Json]]:
+    """The request for each page, and all the invoices."""
+    bodies, invoices, info = [], [], {"hasNextPage": True, "endCursor": None}
+    while info["hasNextPage"]:
+        bodies.append({"query": query, "variables": {"after": info["endCursor"]}})
+        page = (await server.data(**bodies[-1], token=API_KEY))["page"]
+        invoices += page["nodes"]
+        info = page["pageInfo"]
+    return bodies, invoices
+
+
+def _fill(url: str, newest_first: list[Json]) -> None:
+    customers: dict[tuple[str, str], int] = {}
+    invoices, lines = [], []
+    for id_, invoice in enumerate(reversed(newest_first), 1):
+        customer_id = None
+        if customer := invoice["customer"]:
+            named = (customer["name"], customer["email"])
+            customer_id = customers.setdefault(named, len(customers) + 1)
+        invoices.append([id_, customer_id, *map(invoice.get, INVOICE_FIELDS)])
+        for position, line in enumerate(invoice["lineItems"]):
+            lines.append([id_, position, *map(line.get, LINE_FIELDS)])
+    people = [[id_, *named] for named, id_ in customers.items()]
+    with psycopg.connect(url, autocommit=True) as connection:
+        connection.execute((PEER / "tables.sql").read_text())
+        for table, rows in (("customers", people), ("invoices", invoices), ("line_items", lines)):
+            with connection.cursor().copy(f"COPY {table} FROM STDIN") as copy:
+                for row in rows:
+                    copy.write_row(row)
+        connection.execute("VACUUM ANALYZE")
+
+
+@asynccontextmanager
+async def _peer(url: str) -> AsyncIterator[Server]:
+    port = free_port()
+    given = {"PORT": str(port), "DATABASE_URL": url, "API_KEY": API_KEY}
+    env = os.environ | given | {"NODE_ENV": "production", "GRAPHILE_TURBO": "1"}
+    command = (*tools.ON_SERVER_CORE, "node", PEER / "server.js")
+    async with serving(*command, port=port, env=env, stdout=DEVNULL) as process:
+        server = Server(process.url)
+        server.process = process
+        yield server
+        await server.http.aclose()
+
+
+def _cpu_seconds(pid: int) -> float:
+    """Of a process and its children, those that have ended included."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    except (FileNotFoundError, ProcessLookupError):
+        return 0
+    own = sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
+    return own + sum(_cpu_seconds(int(child)) for child in children)
+
+
+async def _round(server: Server, database: PostgreSQL, bodies: deque[Json], seconds: int) -> Round:
+    """It goes on where the round before it stopped, so that no cache has seen its pages lately."""
+    pids = (server.process.pid, database.pid)
+    before = list(map(_cpu_seconds, pids))
+    with TemporaryDirectory() as folder:
+        load = await tools.wrk(server.url, list(bodies), Path(folder), CONNECTIONS, seconds)
+    assert not load.failed, f"{load.failed} requests failed"
+    bodies.rotate(-load.requests - 2 * CONNECTIONS)
+    spent = [_cpu_seconds(pid) - earlier for pid, earlier in zip(pids, before, strict=True)]
+    return Round(load.per_second, load.p99_ms, *(1000 * one / load.requests for one in spent))
+
+
+async def _compare(database: PostgreSQL) -> dict[tuple[str, str], list[Round]]:
+    async with (
+        large_mirror(database, SIZE) as mirror,
+        gateway(mirror.configuration | {"auth": tools.AUTH}) as ours,
+    ):
+        forget_calls(mirror.sandbox)
+        our_pages, invoices = await _all_pages(ours, OURS)
+        assert len(invoices) == SIZE
+        _fill(url := database.new("postgraphile"), invoices := _flat(invoices))
+        async with _peer(url) as theirs:
+            their_pages, their_invoices = await _all_pages(theirs, THEIRS)
+            assert their_invoices == invoices, "the servers' answers differ"
+            servers = {"gateway": (ours, our_pages), "PostGraphile": (theirs, their_pages)}
+            places = {NEWEST: range(20), ALL_OVER: range(0, STRIDE * SIZE // PAGE, STRIDE)}
+            rounds = defaultdict(list)
+            for case, numbers in places.items():
+                bodies = {
+                    name: deque(pages[number % len(pages)] for number in numbers)
+                    for name, (_, pages) in servers.items()
+                }
+                # The servers take turns, so a slow minute slows them both.
+                for seconds in (WARM_UP_SECONDS, *[SECONDS] * ROUNDS):
+                    for name, (server, _) in servers.items():
+                        measured = await _round(server, database, bodies[name], seconds)
+                        rounds[case, name].append(measured)
+            assert not call_count(mirror.sandbox), "a page was not answered from the mirror alone"
+    return {key: own[1:] for key, own in rounds.items()}
+
+
+async def run(kinds: list[Kind]) -> None:
+    for database in (kind for kind in kinds if isinstance(kind, PostgreSQL)):
+        if not (PEER / "node_modules").exists():
+            raise SystemExit(f"PostGraphile is not installed: run `npm ci` in {PEER}.")
+        medians = {
+            key: Round(*map(statistics.median, zip(*rounds, strict=True)))
+            for key, rounds in (await _compare(database)).items()
+        }
+        tools.print_table(
+            ["A page of 50", "Server", "A second", "p99", "Its CPU", "PostgreSQL's CPU"],
+            (
+                [*key, f"{rate:,.0f}", *(f"{ms:.2f} ms" for ms in times)]
+                for key, (rate, *times) in medians.items()
+            ),
+        )
+        rows = []
+        for case, target in TARGETS.items():
+            ratio = medians[case, "gateway"].per_second / medians[case, "PostGraphile"].per_second
+            rows.append(
+                [case, f"{ratio:.2f}", f"at least {target}", tools.verdict(ratio >= target)]
+            )
+        tools.print_table(["To PostGraphile", "Measured", "Target", ""], rows)
