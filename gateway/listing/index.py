@@ -23,6 +23,7 @@ from gateway.model.parts import Needs, Part
 from gateway.sources.scan import Chunk, FeedScan, Scan, scan_of, uncached
 from gateway.sources.source import Source
 from gateway.upstream.budget import CallBudget
+from gateway.upstream.large_answers import mapped
 
 STALLED_SECONDS = 300
 """A scan that has stood still for this long starts again, since its first rows are old."""
@@ -164,7 +165,7 @@ class Index:
                 if not self._is_outdated():
                     break
             assert self._latest is not None
-            rows = await self._latest.rows.sorted_in_slices()
+            rows = await self._latest.rows.sorted()
             replaced = (
                 [*self._entry.value.rows] if self._entry and self._entry.value is not rows else []
             )
@@ -191,7 +192,7 @@ class Index:
             return False
         named = set(changes.invoices)
         if changes.customers:
-            theirs = (await latest.rows.sorted_in_slices()).of_customers(changes.customers)
+            theirs = (await latest.rows.sorted()).of_customers(changes.customers)
             named.update(row.native_id for row in theirs if row.native_id)
         if named:
             await cache.evict_shared(tuple(named))
@@ -203,9 +204,9 @@ class Index:
         return True
 
     async def _changes(self, bookmark: str | None, budget: CallBudget) -> Changes | None:
-        get = partial(self._cache.upstream.get, budget)
+        get, now = partial(self._cache.upstream.get, budget), self._cache.clock()
         try:
-            return await self._source.adapter.changes(get, bookmark, self._cache.clock())
+            return await mapped(lambda get: self._source.adapter.changes(get, bookmark, now), get)
         except (ProviderAuthFailed, ProviderBadResponse):
             return None  # The key may lack the right to it, and the list does as well.
 

@@ -62,17 +62,12 @@ class IndexRows:
         self._sorted: SortedRows | None = None
         self.get = self._rows.get
 
-    def sorted(self) -> SortedRows:
-        for _ in self._sort():
-            pass
-        assert self._sorted is not None
-        return self._sorted
-
-    async def sorted_in_slices(self) -> SortedRows:
-        """For a long list. Nothing may be put meanwhile."""
+    async def sorted(self) -> SortedRows:
+        """It lets other requests in as it goes. Nothing may be put meanwhile."""
         for _ in self._sort():
             await asyncio.sleep(0)
-        return self.sorted()
+        assert self._sorted is not None
+        return self._sorted
 
     def _sort(self) -> Iterator[None]:
         if self._sorted is not None:

@@ -52,7 +52,7 @@ class ScanReader(KeysetReader):
         for gap in scan.gaps:
             rows.add_gap(gap)
         return Entry(
-            value=rows.sorted(),
+            value=await rows.sorted(),
             fetched_at=began.fetched_at,
             expires_at=0,
             started_at=began.started_at,

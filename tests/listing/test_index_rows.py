@@ -31,7 +31,7 @@ async def test_the_newest_are_kept_and_the_very_newest_kept_whole(start, sandbox
         days = {key: days[key] for key in sorted(days, key=days.get, reverse=True)[:10]}
         whole = set([one for one in days if one in whole or one == key][:4])
 
-        listed = await rows.sorted_in_slices()
+        listed = await rows.sorted()
         assert [row.native_id for row in listed.rows] == list(days)
         assert {r.native_id for r in listed.rows if Part.LINE_ITEMS in r.invoice.holds} == whole
         theirs = listed.of_customers(frozenset("01"))

@@ -13,6 +13,7 @@ from gateway.mirror.sync.invoices import WAVE, InvoiceReader
 from gateway.mirror.sync.progress import Progress
 from gateway.model.filters import Filter
 from gateway.sources.scan import scan_of
+from gateway.upstream.large_answers import mapped
 
 WORTH_A_PAGE = 3
 """So many named invoices make it worth trying the top of the list, where most changes are."""
@@ -38,8 +39,8 @@ class EventLogReader:
         """Reads what has changed since the bookmark and moves that on, or calls for a pass."""
         context, changes = self._context, None
         if bookmark := progress.event_bookmark:
-            get = context.pacer.calling().get
-            changes = await self._adapter.changes(get, bookmark, context.now())
+            get, now = context.pacer.calling().get, context.now()
+            changes = await mapped(lambda get: self._adapter.changes(get, bookmark, now), get)
         if changes is None:
             progress.event_bookmark = None
             progress.is_list_due = progress.lacks_invoices = True

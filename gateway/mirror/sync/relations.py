@@ -16,6 +16,7 @@ from gateway.mirror.sync.invoices import WAVE, is_one_records_fault
 from gateway.mirror.sync.progress import PassProgress, Progress
 from gateway.model.errors import ProviderBadResponse, ProviderError
 from gateway.sources.scan import Chunk, scan_of
+from gateway.upstream.large_answers import mapped
 
 RETRY_ROUNDS = 10
 """A key whose records could not be read is left alone for so many rounds."""
@@ -132,7 +133,9 @@ class RelationReader:
     ) -> tuple[float, list[RelatedRecord] | ProviderError]:
         calls = self._context.pacer.calling(is_urgent=self._is_urgent)
         try:
-            found = await self._adapter.relations[kind].fetch(calls.get, key)
+            found = await mapped(
+                lambda get: self._adapter.relations[kind].fetch(get, key), calls.get
+            )
         except ProviderError as failure:
             return calls.began, failure
         records = [
