@@ -26,7 +26,7 @@ clients: tests/clients/node_modules  ## What the tests of real clients and of Gr
 bench: $(INSTALLED) benchmarks/peers/node_modules  ## Needs wrk, Node.js and two cores.
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
-bench-%: $(INSTALLED)  ## bench-lists, bench-mirror, bench-resilience or bench-limits.
+bench-%: $(INSTALLED)  ## bench-lists, -mirror, -resilience, -limits or -stalls.
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
 constraints:  ## Pins the newest versions that pyproject.toml allows.

@@ -13,7 +13,7 @@ from graphql import get_introspection_query
 
 from benchmarks import tools
 from benchmarks.replay import Replay, with_lines
-from benchmarks.tools import print_table
+from benchmarks.tools import Stall, print_table
 from gateway.app import Gateway
 from gateway.cli.server import tune_interpreter
 from gateway.config import Config
@@ -24,12 +24,12 @@ from tests.support.selections import every_field
 
 
 class Outcome(NamedTuple):
-    longest_turn_ms: float
+    stall: Stall
     seconds: float
     result: str
 
     def cells(self) -> list[str]:
-        return [self.result, f"{self.seconds:.2f}", f"{self.longest_turn_ms:.0f}"]
+        return [self.result, f"{self.seconds:.2f}", *(f"{ms:.0f} ms" for ms in self.stall)]
 
 
 async def post(
@@ -51,7 +51,7 @@ async def post(
         parts.append(message.get("body", b""))
 
     began = time.perf_counter()
-    longest = await tools.longest_turn_ms(gateway.app(scope, messages.get, send))
+    longest = await tools.longest_stall(gateway.app(scope, messages.get, send))
     seconds, body = time.perf_counter() - began, b"".join(parts)
     if b'"errors"' not in body:
         return Outcome(longest, seconds, f"{len(body) / 1e6:.1f} MB")
@@ -129,7 +129,7 @@ async def slowest(gateway: Gateway, document: Callable[[int], str]) -> Outcome:
             break
         size += size // 2
     worst = max(found, key=lambda one: one.seconds)
-    return worst._replace(longest_turn_ms=max(one.longest_turn_ms for one in found))
+    return worst._replace(stall=Stall(*map(max, zip(*(one.stall for one in found), strict=True))))
 
 
 # Operations that are slow to run
@@ -193,7 +193,7 @@ ANSWERS = {
 
 async def main() -> None:
     print(tools.machine())
-    headings = ["Outcome", "Seconds", "Longest turn of the loop, ms"]
+    headings = ["Outcome", "Seconds", "Longest stall", "Without garbage collection"]
     shop = Sandbox(100, only=["easytools"])["easytools"]
     ids = [gid("Invoice", "easytools", with_lines(bill, 100).id) for bill in shop.bills.values()]
     async with gateway_on(shop) as gateway:

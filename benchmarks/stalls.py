@@ -1,6 +1,5 @@
 """`make bench-stalls`: the longest that the gateway's own work holds the event loop.
 
-The figure is CPU time of the loop's thread, so it does not depend on what else the machine does.
 The sandbox runs in another process.
 """
 
@@ -8,54 +7,22 @@ import argparse
 import asyncio
 import gc
 import multiprocessing
-import threading
-import time
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from multiprocessing.connection import Connection
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any
 
 import uvloop
 
 from benchmarks import tools
+from benchmarks.tools import Stall, longest_stall
 from gateway.cli.server import tune_interpreter
 from gateway.sandbox import Sandbox
 from gateway.telemetry import logs
 from tests.support.harness import AUTH, STAFF_KEY, Client, token
 
-TICK_SECONDS = 0.001
-
-
-class Stall(NamedTuple):
-    """In milliseconds."""
-
-    longest: float
-    without_collector: float
-    """The longest, had Python's garbage collector not run."""
-
-
 Measured = list[tuple[str, Stall]]
-
-
-async def longest_stall(work: Awaitable[object]) -> Stall:
-    """The most CPU time between two turns of a timer, while the work is done."""
-    task, collecting, longest, own = asyncio.ensure_future(work), 0.0, 0.0, 0.0
-
-    def on_collection(phase: str, _: object) -> None:
-        nonlocal collecting
-        if threading.current_thread() is threading.main_thread():
-            collecting += time.thread_time() * (-1 if phase == "start" else 1)
-
-    gc.callbacks.append(on_collection)
-    while not task.done():
-        began, collected = time.thread_time(), collecting
-        await asyncio.sleep(TICK_SECONDS)
-        held = time.thread_time() - began
-        longest, own = max(longest, held), max(own, held - (collecting - collected))
-    gc.callbacks.remove(on_collection)
-    task.result()
-    return Stall(longest * 1000, own * 1000)
 
 
 def _serve(name: str, size: int, pipe: Connection) -> None:

@@ -56,15 +56,34 @@ def cpu_seconds(pid: int) -> float:
     return time.clock_gettime((~pid << 3) | 2)  # Linux's id of that process' CPU clock.
 
 
-async def longest_turn_ms(work: Awaitable[object]) -> float:
-    """The most CPU time that this process, on any thread, takes between two turns of the loop."""
-    task, longest = asyncio.ensure_future(work), 0.0
+class Stall(NamedTuple):
+    """In milliseconds."""
+
+    longest: float
+    without_collector: float
+    """The longest, had Python's garbage collector not run."""
+
+
+async def longest_stall(work: Awaitable[object]) -> Stall:
+    """The longest wait of a 1 ms timer while the work is done, as far as this process caused it."""
+    task, longest, own = asyncio.ensure_future(work), 0.0, 0.0
+    collecting_since = collected = 0.0
+
+    def on_collection(phase: str, _: object) -> None:
+        nonlocal collecting_since, collected
+        if phase == "stop":
+            collected += time.thread_time() - collecting_since
+        collecting_since = time.thread_time()
+
+    gc.callbacks.append(on_collection)
     while not task.done():
-        began = time.process_time()
+        began, cpu, collected = time.perf_counter(), time.process_time(), 0.0
         await asyncio.sleep(0.001)
-        longest = max(longest, time.process_time() - began)
+        held = min(time.perf_counter() - began, time.process_time() - cpu)
+        longest, own = max(longest, held), max(own, held - collected)
+    gc.callbacks.remove(on_collection)
     task.result()
-    return longest * 1000
+    return Stall(longest * 1000, own * 1000)
 
 
 def machine() -> str:
