@@ -23,14 +23,14 @@ class Direction(Enum):
 class Role(Enum):
     """Whose invoices a credential may see."""
 
-    STAFF = "Everyone's, in the sources that it may read."
-    CUSTOMER = "Those of the customers that its token names, or whose email it has."
-    NONE = "Nobody's: see `Caller.hint`."
+    STAFF = "It may see every invoice of the sources that it may read."
+    CUSTOMER = "It may see the invoices of the customers that its token names or matches."
+    NONE = "It may see no invoice. `Caller.hint` says why."
 
 
 @unique
 class InvoiceStatus(Enum):
-    """The document's life. Whether it is paid is a separate question: see PaymentStatus."""
+    """Where a document is in its life cycle. For whether it is paid, see PaymentStatus."""
 
     DRAFT = "Not final: its amounts may still change."
     PENDING = "Waiting for approval, for its date or for a tax authority."
@@ -197,8 +197,8 @@ class AgeBucket(Enum):
 
 @unique
 class SyncState(Enum):
-    """How a source's copy in the mirror stands."""
+    """The state of a source's copy in the mirror."""
 
-    FIRST_COPY = "Not yet whole. Lists and totals are read live from the provider meanwhile."
-    CURRENT = "Whole, and kept up to date by rounds."
-    BEHIND = "Whole, but no round has finished for three times their spacing."
+    FIRST_COPY = "The copy is not complete yet, so lists and totals are read from the provider."
+    CURRENT = "The copy is complete, and is being kept up to date."
+    BEHIND = "The copy is complete, but no round of syncing has finished for three intervals."

@@ -27,7 +27,10 @@ def subgraph_types() -> dict[object, type]:
     invoice = _variant(Invoice, Key(fields="id"))  # type: ignore[arg-type]
     entity: Any = StrawberryUnion("_Entity", (StrawberryAnnotation(invoice),))
     entities = computed(
-        _entities, "As `nodes`, for a router.", cost=CALL_COST, sized_by=("representations",)
+        _entities,
+        "Fetches invoices for a federation router, as `nodes` does.",
+        cost=CALL_COST,
+        sized_by=("representations",),
     )
     entities.graphql_name = "_entities"
     annotations = {"entities": list[entity | None]}

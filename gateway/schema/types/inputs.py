@@ -42,8 +42,9 @@ def _condition(description: str) -> Any:
 
 
 @strawberry.input(
-    description="Conditions are ANDed, and mean the same for every source, whether the provider "
-    "or the gateway applies them. Null is no condition; an empty list matches nothing."
+    description="An invoice must meet every condition. Each means the same for every source, "
+    "whether the provider or the gateway applies it. A null condition is ignored, "
+    "and an empty list matches nothing."
 )
 class InvoiceFilter:
     sources: list[str] | None = _condition("Only the sources with these names.")
@@ -51,7 +52,9 @@ class InvoiceFilter:
     kind: InvoiceKind | None = _condition("Only invoices, or only corrections.")
     status: list[InvoiceStatus] | None = _condition("Any of these statuses.")
     payment_status: list[PaymentStatus] | None = _condition("Any of these payment statuses.")
-    is_overdue: bool | None = _condition("Only what is overdue, or only what is not.")
+    is_overdue: bool | None = _condition(
+        "True for the invoices that are overdue, and false for the rest."
+    )
     currency: str | None = _condition("An ISO 4217 code, in either letter case.")
     issued_from: date | None = _condition("The earliest `issueDate`, inclusive.")
     issued_to: date | None = _condition("The latest `issueDate`, inclusive.")
@@ -59,7 +62,9 @@ class InvoiceFilter:
     customer_ids: list[strawberry.ID] | None = _condition(
         "Customer.id values, which may come from several sources."
     )
-    is_open: bool | None = _condition("Only what is issued with something due, or only the rest.")
+    is_open: bool | None = _condition(
+        "True for the invoices that are issued and have something due, and false for the rest."
+    )
     due_from: date | None = _condition("The earliest `dueDate`, inclusive.")
     due_to: date | None = _condition("The latest `dueDate`, inclusive.")
     total_min: Decimal | None = _condition(
@@ -80,7 +85,10 @@ class InvoiceFilter:
     )
 
 
-@strawberry.input(description="Nulls come last in both directions, and ties have a fixed order.")
+@strawberry.input(
+    description="The order of a list. Nulls come last in both directions, and ties have a fixed "
+    "order."
+)
 class InvoiceOrder:
     field: InvoiceOrderField = strawberry.field(description="What to sort by.")
     direction: SortDirection = strawberry.field(

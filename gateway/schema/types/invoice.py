@@ -38,16 +38,16 @@ class Invoice(Node):
     number: str | None = part(Part.NUMBER, "The number on the document, once it has one.")
     kind: InvoiceKind = always("kind", "Whether it is an invoice or a correction of one.")
     direction: Direction = always("direction", "Whether the account is owed the money or owes it.")
-    status: InvoiceStatus = always("status", "Where the document is in its life.")
+    status: InvoiceStatus = always("status", "Whether it is a draft, issued, void and so on.")
     native_status: str | None = always("native_status", "The provider's own word, unchanged.")
     payment_status: PaymentStatus | None = part(Part.PAYMENT_STATUS, "How much of it was paid.")
     is_overdue: bool | None = part(
         Part.IS_OVERDUE,
-        "It is open, and `dueDate` is past or the provider calls it overdue, judged at the time of "
-        "the request. Null if that cannot be told.",
+        "Whether it is open, and `dueDate` is past or the provider calls it overdue, at the "
+        "time of the request. Null if that is unknown.",
         resolve.is_overdue,
     )
-    is_open: bool | None = part(Part.IS_OPEN, "Issued, with something still due.")
+    is_open: bool | None = part(Part.IS_OPEN, "Whether it is issued and something is still due.")
     description: str | None = part(Part.DESCRIPTION, "What it is for, in the merchant's words.")
     purchase_order_number: str | None = part(
         Part.PURCHASE_ORDER_NUMBER, "The buyer's purchase order number."
@@ -137,7 +137,7 @@ class Correction:
 
     id: strawberry.ID = plain("Opaque and unique across sources.")
     native_id: str | None = plain("The provider's id for it.")
-    kind: CorrectionKind = plain("Which of the three it is.")
+    kind: CorrectionKind = plain("Whether it is a correcting invoice, a credit note or a refund.")
     number: str | None = plain("The number on the document.")
     issued_at: datetime | None = plain("When it was issued.")
     corrected_amount: Money | None = plain("For a correcting invoice: the corrected gross amount.")

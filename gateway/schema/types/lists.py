@@ -70,8 +70,9 @@ class InvoiceConnection:
     nodes: list[Invoice] = plain("The invoices alone.")
     page_info: PageInfo = computed(_itself, "How to go on from here.")
     source_errors: list[SourceError] = plain(
-        "Sources and single invoices missing from this page. Data, not errors, so clients keep "
-        "the rest by default. If not selected, they go into `extensions`."
+        "The sources and single invoices that are missing from this page. They are data rather "
+        "than errors, so that clients keep the rest of the page. If not selected, they go into "
+        "`extensions`."
     )
     total_count: int | None = computed(
         _total_count,
@@ -90,7 +91,11 @@ def invoices(
     first: Annotated[int, about("How many invoices, from 1 to 100.")] = 20,
     after: Annotated[str | None, about("A cursor from a page with the same filter.")] = UNSET,
     last: Annotated[
-        int | None, about("Needs the mirror. So many from the end, or up to `before`: 1 to 100.")
+        int | None,
+        about(
+            "Needs the mirror. How many invoices to take from the end of the list, or just ahead "
+            "of `before`, from 1 to 100."
+        ),
     ] = UNSET,
     before: Annotated[
         str | None, about("Needs the mirror. A cursor from a page with the same filter.")
@@ -145,7 +150,9 @@ def customers(
     search: Annotated[
         str | None, about("Each word must occur within the name or the email, as in InvoiceFilter.")
     ] = UNSET,
-    sources: Annotated[list[str] | None, about("By default, all.")] = UNSET,
+    sources: Annotated[
+        list[str] | None, about("Only the sources with these names. By default, all.")
+    ] = UNSET,
 ) -> Any:
     context, nodes, words = info.context, info.field_nodes, to_words(search)
     counts = "totalCount" in context.lookahead.names(nodes)
@@ -160,9 +167,11 @@ def customers(
 
 @described
 class InvoiceChanges:
-    """Applying each answer in turn gives what `invoices` would list."""
+    """A batch of changes. Applying each batch in turn gives what `invoices` would list."""
 
-    changed: list[Invoice] = plain("New and changed invoices. Put each in place of its old self.")
+    changed: list[Invoice] = plain(
+        "New and changed invoices. Each replaces the stored invoice with its `id`."
+    )
     removed_ids: list[strawberry.ID] = plain(
         "Invoice.id values that the caller could see and no longer can."
     )
@@ -195,7 +204,7 @@ def _url(root: ExportLink, info: Info) -> str:
 
 @described
 class Download:
-    """It needs no Authorization header, holds the caller's rights, and lasts ten minutes."""
+    """A link that needs no Authorization header, holds the caller's rights and lasts 10 minutes."""
 
     url: str = computed(_url, "The file is made when this is fetched.")
     expires_at: datetime = plain("Until when the download may begin.")

@@ -67,32 +67,38 @@ class Query:
         "exist or the caller may not see it.",
         cost=CALL_COST,
     )
-    node: Node | None = computed(_node, "As `invoice`, by a global id.", cost=CALL_COST)
+    node: Node | None = computed(
+        _node,
+        "One invoice, by its global id. It is null in the same cases as `invoice`.",
+        cost=CALL_COST,
+    )
     nodes: list[Node | None] = computed(
         _nodes,
-        "Up to 100 ids. One that fails is null with an error at its own index; the others still "
-        "arrive.",
+        "Up to 100 invoices, by their global ids. One that fails is null, with an error at its "
+        "own index, and the others still arrive.",
         cost=CALL_COST,
         sized_by=("ids",),
     )
     invoices: lists.InvoiceConnection = computed(
         lists.invoices,
-        "All sources merged, by default newest first by `issueDate` and then by time. `first` is "
-        "1 to 100. With `last`, `first` is ignored.",
+        "The invoices of all sources in one list. By default the newest come first, by "
+        "`issueDate` and then by time. With `last`, `first` is ignored.",
         cost=CALL_COST,
         sized_by=("last", "first"),
     )
     customers: lists.CustomerConnection | None = computed(
         lists.customers,
-        "Needs the mirror. Those who have an invoice that the caller may see, by name.",
+        "Needs the mirror. The customers who have an invoice that the caller may see, sorted by "
+        "name.",
         cost=CALL_COST,
         sized_by=("first",),
     )
     changes: lists.InvoiceChanges | None = computed(
         lists.changes,
-        "Needs the mirror. For a client that keeps its own copy. Without `since` it starts from "
-        "nothing. A cursor that is too old, from a mirror that was rebuilt, or from other rights "
-        "than the caller's now fails with CURSOR_EXPIRED: the client then starts again.",
+        "Needs the mirror. What has changed since a cursor, for a client that keeps its own "
+        "copy. Without `since` it gives every invoice. It fails with CURSOR_EXPIRED if the "
+        "cursor is too old, the mirror was rebuilt or the caller's rights have changed. The "
+        "client must then start again.",
         cost=CALL_COST,
         sized_by=("first",),
     )
@@ -105,11 +111,12 @@ class Query:
     )
     totals: reports.Totals = computed(
         reports.totals,
-        "Sums by currency and direction. It nets nothing: for credits and refunds, see `activity`. "
-        "Counts kind INVOICE unless the filter names a kind, and status ISSUED unless it names a "
-        "status. An invoice that may or may not match is left out and reported as UNDECIDED. An "
-        "incomplete sum comes with an INCOMPLETE error, unless `isComplete` or `sourceErrors` is "
-        "selected. More than 10,000 groups is LIMIT_EXCEEDED.",
+        "Sums of invoices, by currency and direction. Credits and refunds are not subtracted: "
+        "see `activity` for those. It counts the kind INVOICE unless the filter names a kind, "
+        "and the status ISSUED unless it names a status. An invoice that may or may not match "
+        "is left out and reported as UNDECIDED. An incomplete sum comes with an INCOMPLETE "
+        "error, unless `isComplete` or `sourceErrors` is selected. More than 10,000 groups give "
+        "LIMIT_EXCEEDED.",
         cost=SCAN_COST,
     )
     activity: reports.Activity | None = computed(
@@ -120,9 +127,9 @@ class Query:
     )
     taxes: reports.Taxes | None = computed(
         reports.taxes,
-        "Needs the mirror. Tax by rate on the invoices that `totals` would count. An invoice whose "
-        "lines do not explain its totals goes whole into the group with a null rate. Credits are "
-        "not netted.",
+        "Needs the mirror. Tax by rate on the invoices that `totals` would count. An invoice "
+        "whose lines do not explain its totals is counted in the group with a null rate. "
+        "Credits are not subtracted.",
         cost=SCAN_COST,
     )
     sources: list[Source] = computed(_sources, "The sources that the caller may read.")
@@ -131,7 +138,7 @@ class Query:
 
 @described
 class Subscription:
-    """Hears of changes as the providers report them."""
+    """Delivers changes to invoices as the gateway learns of them."""
 
     @strawberry.subscription(  # type: ignore[untyped-decorator]
         description="The invoice, read afresh, each time a provider's webhook points at it "
@@ -141,7 +148,9 @@ class Subscription:
     async def invoice_changed(
         self,
         info: Info,
-        sources: Annotated[list[str] | None, about("By default, all.")] = strawberry.UNSET,
+        sources: Annotated[
+            list[str] | None, about("Only the sources with these names. By default, all.")
+        ] = strawberry.UNSET,
     ) -> AsyncGenerator[Change, None]:
         context = info.context
         needs = context.lookahead.needs(info.field_nodes)

@@ -28,7 +28,7 @@ from gateway.schema.types.source_error import SourceError
 
 UNSET: Any = strawberry.UNSET
 
-_IS_COMPLETE = "False when `sourceErrors` has anything, so that the sums may be short."
+_IS_COMPLETE = "False when `sourceErrors` has an entry, so the sums may lack something."
 _SOURCE_ERRORS = (
     "What is missing from the sums, and why. If not selected, they go into `extensions`."
 )
@@ -101,7 +101,9 @@ class TotalsGroup:
     known_amount_due: Money = computed(
         _known_amount_due, "What is due on those of the group's invoices where that is known."
     )
-    unknown_due_count: int = computed(_unknown_due_count, "On how many of them it is not known.")
+    unknown_due_count: int = computed(
+        _unknown_due_count, "How many of the group's invoices have an unknown amount due."
+    )
 
 
 @described
@@ -126,8 +128,10 @@ class Totals:
     description="Keeps the largest groups of each currency and direction, largest first."
 )
 class TotalsTop:
-    by: TotalsMeasure = strawberry.field(description="What makes a group large.")
-    count: int = strawberry.field(description="How many to keep of each, from 1 to 10,000.")
+    by: TotalsMeasure = strawberry.field(description="The sum by which the groups are ranked.")
+    count: int = strawberry.field(
+        description="How many groups to keep for each currency and direction, from 1 to 10,000."
+    )
 
 
 def totals(
@@ -151,7 +155,7 @@ def totals(
 
 @described
 class ActivityGroup:
-    """What moved in one group, which is always of one currency and one direction."""
+    """The sums of one group, which is always of one currency and one direction."""
 
     currency: str = _of_key("currency", "The group's currency.")
     direction: Direction = _of_key("direction", "Whether its invoices are owed to us or by us.")
@@ -170,9 +174,14 @@ class ActivityGroup:
 
 @described
 class Activity:
-    """A movement whose date, amount or sign is unknown is left out, and reported as UNDECIDED."""
+    """Sums of invoices, credits, payments and refunds.
 
-    groups: list[ActivityGroup] = plain("One for each combination in which something moved.")
+    One whose date, amount or sign is unknown is left out, and reported as UNDECIDED.
+    """
+
+    groups: list[ActivityGroup] = plain(
+        "One group for each combination that has an invoice, credit, payment or refund."
+    )
     is_complete: bool = plain(_IS_COMPLETE)
     source_errors: list[SourceError] = plain(_SOURCE_ERRORS)
     as_of: datetime | None = plain(_AS_OF)
@@ -220,7 +229,10 @@ class TaxGroup:
 
 @described
 class Taxes:
-    """The groups of a currency and direction add up to the invoices' own netTotal and taxTotal."""
+    """Tax by rate.
+
+    The groups of a currency and direction add up to the invoices' own netTotal and taxTotal.
+    """
 
     groups: list[TaxGroup] = plain("One for each way in which something is taxed.")
     is_complete: bool = plain(_IS_COMPLETE)

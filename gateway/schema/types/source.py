@@ -33,4 +33,6 @@ class Source:
         "The Invoice fields that this source can never fill, so a client can tell 'none' from "
         "'not offered'.",
     )
-    sync: SyncStatus | None = computed(_sync, "How its copy stands. Null without a mirror.")
+    sync: SyncStatus | None = computed(
+        _sync, "The state of its copy in the mirror. Null without a mirror."
+    )

@@ -70,7 +70,8 @@ class Ksef:
 
     number: str | None = plain("The number that KSeF gave it.")
     is_number_valid: bool | None = plain(
-        "Format and checksum. Null with no number, or with a 36-character legacy one."
+        "Whether the number has the right format and checksum. Null if there is no number, or a "
+        "36-character legacy one."
     )
     status: KsefStatus | None = plain("How far the delivery has come.")
     error: str | None = plain("Why KSeF did not accept it.")
