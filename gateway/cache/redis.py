@@ -111,7 +111,7 @@ class RedisStore(SharedStore):
                 await subscription.get_message(timeout=None)
         except Exception as error:
             raise DependencyFailed(_cause(error)) from None
-        return "it runs scripts, stores and publishes"
+        return "it can run scripts, store keys and publish"
 
     @property
     def is_reachable(self) -> bool:

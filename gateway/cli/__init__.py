@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if (url := options.pop("mirror", None)) is not None:
             if options.get("on_demo"):
                 raise ConfigError(
-                    "--mirror", "the demo's invoices are not kept; leave one flag out"
+                    "--mirror", "it cannot be used with --demo; leave one of the two out"
                 )
             use_mirror(url)
         status = command(**options)
@@ -88,33 +88,48 @@ def _parser() -> argparse.ArgumentParser:
         type=_between(FEWEST_DEMO_INVOICES, MOST_DEMO_INVOICES),
         default=DEMO_INVOICES,
         metavar="N",
-        help="how many in all; default: %(default)s",
+        help="the number of invoices, over all providers (default: %(default)s)",
     )
-    command.add_argument("--live", action="store_true", dest="is_live", help="use no mirror")
+    command.add_argument("--live", action="store_true", dest="is_live", help="run without a mirror")
     command.add_argument(
         "--graphiql-assets",
         metavar="FOLDER",
-        help="a node_modules folder to use in place of the CDN",
+        help="serve GraphiQL's files from this node_modules folder, and not from a CDN",
     )
 
-    command = add("serve", serve.run, "Serve the gateway on your own providers.")
+    command = add("serve", serve.run, "Serve the gateway on your own accounts.")
     _add_config(command)
     _add_address(command)
     command.add_argument(
-        "--workers", type=_between(1, 256), default=1, metavar="N", help="default: 1"
+        "--workers",
+        type=_between(1, 256),
+        default=1,
+        metavar="N",
+        help="the number of processes (default: 1)",
     )
 
     command = add("query", query.run, "Run one operation as staff, and print its JSON.")
     _add_config(command, or_demo=True)
-    command.add_argument("--variables", type=query.variables, metavar="JSON", help="a JSON object")
-    command.add_argument("--operation-name", metavar="NAME", help="which of several to run")
+    command.add_argument(
+        "--variables",
+        type=query.variables,
+        metavar="JSON",
+        help="the operation's variables, as a JSON object",
+    )
+    command.add_argument(
+        "--operation-name", metavar="NAME", help="the operation to run, if the document has several"
+    )
     text = command.add_mutually_exclusive_group(required=True)
-    text.add_argument("--file", type=_file_name, metavar="FILE", help="a file of GraphQL text")
+    text.add_argument(
+        "--file", type=_file_name, metavar="FILE", help="read the document from this file"
+    )
     text.add_argument(
         "document", nargs="?", metavar="DOCUMENT", help="GraphQL text, or - for standard input"
     )
 
-    command = add("check", check.run, "Validate the configuration, and try all that it names.")
+    command = add(
+        "check", check.run, "Validate the configuration, and try each service that it names."
+    )
     _add_config(command, or_demo=True)
 
     command = add("sync", _sync, "Bring the mirror up to date, and exit.")
@@ -123,7 +138,11 @@ def _parser() -> argparse.ArgumentParser:
     what.add_argument(
         "--full", action="store_true", dest="is_full", help="read every invoice again"
     )
-    what.add_argument("--remove", metavar="SOURCE", help="erase a source's data instead")
+    what.add_argument(
+        "--remove",
+        metavar="SOURCE",
+        help="erase this source's data from the mirror, and do not sync",
+    )
 
     command = add("export", export.run, "Write the mirror's invoices to a CSV or Excel file.")
     _add_config(command)
@@ -131,18 +150,27 @@ def _parser() -> argparse.ArgumentParser:
         "--format",
         choices=("csv", "xlsx"),
         type=str.lower,
-        help="default: by the file's suffix, else csv",
+        help="the file's format (default: xlsx if its name ends in .xlsx, otherwise csv)",
     )
     command.add_argument(
         "--rows",
         choices=("invoices", "lines"),
         type=str.lower,
         default="invoices",
-        help="default: %(default)s",
+        help="write a row for each invoice or for each line item (default: %(default)s)",
     )
-    command.add_argument("--filter", type=query.variables, metavar="JSON", help="an InvoiceFilter")
     command.add_argument(
-        "--output", required=True, type=_file_name, metavar="FILE", help="or - for standard output"
+        "--filter",
+        type=query.variables,
+        metavar="JSON",
+        help="the invoices to export, as an InvoiceFilter such as '{\"isOpen\": true}'",
+    )
+    command.add_argument(
+        "--output",
+        required=True,
+        type=_file_name,
+        metavar="FILE",
+        help="the file to write, or - for standard output",
     )
 
     command = add("schema", _print_schema, "Print the schema in SDL.")
@@ -151,7 +179,7 @@ def _parser() -> argparse.ArgumentParser:
         dest="path",
         type=_file_name,
         metavar="FILE",
-        help="print what this configuration serves, with its plug-ins",
+        help="print the schema that this configuration serves, including its plug-ins",
     )
     return parser
 
@@ -163,7 +191,8 @@ def _add_config(command: argparse.ArgumentParser, *, or_demo: bool = False) -> N
         dest="path",
         type=_file_name,
         metavar="FILE",
-        help="default: $GATEWAY_CONFIG, else ./gateway.toml, else a PROVIDER_API_KEY variable each",
+        help="the configuration file (default: $GATEWAY_CONFIG, or ./gateway.toml); without one, "
+        "each variable such as STRIPE_API_KEY makes a source",
     )
     if or_demo:
         where.add_argument(
@@ -173,10 +202,12 @@ def _add_config(command: argparse.ArgumentParser, *, or_demo: bool = False) -> N
         "--env-file",
         type=_file_name,
         metavar="FILE",
-        help="NAME=value lines, such as .env; a variable that is already set wins",
+        help="read environment variables from this file; those that are already set are kept",
     )
     command.add_argument(
-        "--mirror", metavar="URL", help="a SQLite file or postgresql://..., in place of mirror.url"
+        "--mirror",
+        metavar="URL",
+        help="the mirror's SQLite file or postgresql:// address; it overrides mirror.url",
     )
 
 
@@ -187,9 +218,14 @@ def _file_name(text: str) -> str:
 
 
 def _add_address(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
     command.add_argument(
-        "--port", type=_between(0, 65535), default=8000, help="default: %(default)s"
+        "--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)"
+    )
+    command.add_argument(
+        "--port",
+        type=_between(0, 65535),
+        default=8000,
+        help="the port to listen on (default: %(default)s)",
     )
 
 

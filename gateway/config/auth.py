@@ -114,7 +114,7 @@ class JwtConfig(NetworkSettings):
     @classmethod
     def _may_be_customers(cls, is_on: bool, info: ValidationInfo) -> bool:
         if is_on and "grants" in info.data and "customer" not in info.data["grants"]:
-            raise ValueError('it finds customers, whom grants leaves out; add "customer" there')
+            raise ValueError('it needs "customer" in grants; add it there')
         return is_on
 
 
@@ -159,5 +159,5 @@ class AuthConfig(Section):
     @classmethod
     def _someone_can_read(cls, anonymous: bool | None, info: ValidationInfo) -> bool | None:
         if anonymous is False and info.data == {"keys": [], "jwt": None, "issuers": []}:
-            raise ValueError("nobody could read; add [[auth.keys]] or [auth.jwt]")
+            raise ValueError("nobody could read any invoice; add [[auth.keys]] or [auth.jwt]")
         return anonymous

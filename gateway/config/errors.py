@@ -8,7 +8,7 @@ Location = tuple[str | int, ...]
 
 
 class ConfigError(Exception):
-    """One line with the file, the key and the likely mend of each mistake. It quotes no secret."""
+    """One line with the file, the key and the likely fix of each mistake. It quotes no secret."""
 
     def __init__(self, *parts: object) -> None:
         line = ": ".join(str(part) for part in parts if part)

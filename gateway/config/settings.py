@@ -79,7 +79,9 @@ class _AnySource(NetworkSettings):
     @classmethod
     def _known_provider(cls, name: str) -> str:
         if name not in PROVIDERS and not plugin_named(name):
-            raise ValueError(f"{quoted(name)} is no provider; {suggestion(name, provider_names())}")
+            raise ValueError(
+                f"{quoted(name)} is not a provider; {suggestion(name, provider_names())}"
+            )
         return name
 
     @property
@@ -281,7 +283,7 @@ class Config(Section):
     @classmethod
     def _replicas_agree(cls, server: ServerConfig, info: ValidationInfo) -> ServerConfig:
         if "cache" in info.data and info.data["cache"].redis_url and not server.secret:
-            problem = "replicas need the same one for links and cursors; add it"
+            problem = "with Redis, replicas must share a secret for links and cursors; add it"
             raise KeyProblems(("secret", problem))
         return server
 
@@ -290,7 +292,7 @@ class Config(Section):
     def _names_sources(cls, auth: AuthConfig, info: ValidationInfo) -> AuthConfig:
         known = list(info.data.get("sources", ()))
         unknown = [
-            (f"keys[{index}].sources", f"{quoted(name)} is no source; {suggestion(name, known)}")
+            (f"keys[{index}].sources", f"{quoted(name)} is not a source; {suggestion(name, known)}")
             for index, key in enumerate(auth.keys)
             for name in key.sources or ()
             if known and name not in known

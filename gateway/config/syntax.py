@@ -16,7 +16,7 @@ _CAUSES = {
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """Raises ValueError, with the place and the mend."""
+    """Raises ValueError, which gives the place and the likely fix."""
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -25,4 +25,4 @@ def parse_toml(text: str) -> dict[str, Any]:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1 if place else -1]
         causes = (cause for pattern, cause in _CAUSES.items() if re.search(pattern, line))
-        raise ValueError(f"not valid TOML; {next(causes, 'mend this')}: {error}") from None
+        raise ValueError(f"not valid TOML; {next(causes, 'correct this')}: {error}") from None

@@ -12,7 +12,7 @@ _MARKS = {
 
 
 def read_text(path: Path) -> str:
-    """Raises ValueError, with the cause and the mend, for a file that cannot be read."""
+    """Raises ValueError, with the cause and how to fix it, for a file that cannot be read."""
     try:
         return decode_text(path.read_bytes())
     except OSError as error:

@@ -35,7 +35,7 @@ def _open_access(config: Config) -> Iterator[str]:
             f"everyone staff; set {STAFF_KEY}, or add [[auth.keys]] or [auth.jwt]"
         )
     elif config.auth.anonymous and config.auth.has_credentials:
-        yield "auth.anonymous is true, so a request needs none of the credentials to be staff"
+        yield "auth.anonymous is true, so a request without a credential is staff"
 
 
 def _short_secrets(config: Config) -> Iterator[str]:
@@ -82,7 +82,7 @@ def _overridden_variables(config: Config, environ: Mapping[str, str]) -> Iterato
         if environ.get(name) == "":
             yield f"{name} is empty, and so is not used"
         elif name in environ and SecretStr(environ[name].strip()) not in secrets:
-            yield f"{name} is set but not used, since the configuration decides that itself"
+            yield f"{name} is set but not used, since the configuration file overrides it"
 
 
 def _incomplete_sources(config: Config, environ: Mapping[str, str]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Links to exports. A link needs no credential: it holds its caller's rights, sealed."""
+"""Links to exports. A link needs no credential: it holds its caller's rights, encrypted."""
 
 import hashlib
 from collections import Counter

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 LOG_EVERY_SECONDS = 60
 """For each distinct hint. Every user of a misconfigured login gets the same one."""
 
-_NO_MATCH = "Its verified email is that of no customer in the mirror."
+_NO_MATCH = "No customer in the mirror has its verified email."
 _NO_MATCH_YET = (
     "Its verified email matches no customer so far, but the mirror's first copy is not finished."
 )

@@ -17,8 +17,8 @@ C = TypeVar("C")
 
 def not_a_cursor() -> BadUserInput:
     return BadUserInput(
-        "That is not a cursor of this list. A cursor works only unchanged, with the filter, the "
-        "order and the rights that it was made for."
+        "That is not a cursor of this list. Send a cursor unchanged, with the same filter, "
+        "order and access rights as the page that gave it."
     )
 
 

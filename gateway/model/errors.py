@@ -70,8 +70,8 @@ class Undecided(GatewayError):
         invoices = counted(count, "invoice")
         super().__init__(
             f"Source {quoted(source)} has {invoices} that may or may not match, because a status "
-            "or another field that decides it is unknown. Naming UNKNOWN in the filter decides a "
-            "status."
+            "or another field that the filter needs is unknown. To include invoices of unknown "
+            "status, name UNKNOWN in the filter."
         )
 
 

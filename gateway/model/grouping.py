@@ -59,7 +59,7 @@ class Periods(NamedTuple):
 
 def check_group_count(count: int) -> None:
     if count > MAX_GROUPS:
-        what = "There are too many groups; narrow the filter, or group by less"
+        what = "There are too many groups; narrow the filter, or shorten groupBy"
         raise LimitExceeded(what, "max_groups", MAX_GROUPS)
 
 

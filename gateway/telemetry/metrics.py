@@ -23,7 +23,9 @@ def _check_directory() -> None:
     for name in (WORKERS_DIRECTORY, WORKERS_DIRECTORY.lower()):
         folder = os.environ.get(name)
         if folder is not None and not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-            raise ValueError(f"{name}: {folder!r} is no writable folder; create it, or unset this")
+            raise ValueError(
+                f"{name}: {folder!r} is not a writable folder; create it, or unset this"
+            )
 
 
 class Metrics:
@@ -40,13 +42,15 @@ class Metrics:
         )
         self.errors = cache(self._counter("errors", "GraphQL errors sent.", "code").labels)
         self.provider_calls = cache(
-            self._counter("provider_calls", "Calls sent, with retries.", "source", "outcome").labels
+            self._counter(
+                "provider_calls", "Provider calls sent, including retries.", "source", "outcome"
+            ).labels
         )
         self.provider_seconds = cache(
-            self._histogram("provider_call_seconds", "Time for one call.", "source").labels
+            self._histogram("provider_call_seconds", "Time for one provider call.", "source").labels
         )
         self.cache_reads = cache(
-            self._counter("cache_reads", "Reads, by what answered.", "source", "result").labels
+            self._counter("cache_reads", "Cache reads, by their result.", "source", "result").labels
         )
         self.breaker_open = self._gauge(
             "breaker_open", "1 while the source's circuit breaker is open in any worker."

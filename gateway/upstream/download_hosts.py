@@ -39,7 +39,7 @@ class DownloadHosts:
                 return await self._fetch(url)
             except ForeignLink as link:
                 previous, url = url, link.url
-        raise ProviderBadResponse(self._source, "redirects in a circle")
+        raise ProviderBadResponse(self._source, "redirects too many times")
 
     def _check(self, url: httpx.URL, previous: httpx.URL) -> None:
         if (previous.scheme, url.scheme) == ("https", "http"):

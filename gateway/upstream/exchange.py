@@ -78,7 +78,7 @@ class HttpExchange:
                 return response
             await response.aclose()
             target = self.own_target(response.headers["location"], target)
-        raise ProviderBadResponse(self._source, "redirects in a circle")
+        raise ProviderBadResponse(self._source, "redirects too many times")
 
     async def chunks(self, response: httpx.Response) -> AsyncIterator[bytes]:
         """The body, decompressed no further than the limit. The caller closes the response."""

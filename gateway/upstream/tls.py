@@ -1,4 +1,4 @@
-"""Which certificate authorities are trusted. Each ValueError names its cause and the mend."""
+"""Which certificate authorities are trusted. Each ValueError names its cause and the fix."""
 
 import os
 import re

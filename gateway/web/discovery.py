@@ -34,11 +34,11 @@ async def discover_jwks_url(issuer: str, transport: httpx.AsyncBaseTransport) ->
     try:
         found = await _fetch(url, _OpenIdConfiguration, transport)
         if found is None:
-            raise DependencyFailed("its answer is no OpenID configuration; set jwks_url")
+            raise DependencyFailed("its answer is not an OpenID configuration; set jwks_url")
         if found.issuer != issuer:
             raise DependencyFailed(f"it names another issuer, {quoted(found.issuer, 200)}")
         if not is_url(found.jwks_uri):
-            raise DependencyFailed("its jwks_uri is no HTTP address")
+            raise DependencyFailed("its jwks_uri is not an HTTP address")
         if httpx.URL(issuer).scheme == "https" and httpx.URL(found.jwks_uri).scheme != "https":
             raise DependencyFailed("its jwks_uri is not encrypted")
     except DependencyFailed as failure:
@@ -50,7 +50,7 @@ async def fetch_keys(url: str, transport: httpx.AsyncBaseTransport) -> list[dict
     found = await _fetch(url, _KeySet, transport)
     if found is None:
         raise DependencyFailed(
-            "its answer is no key set; use the jwks_uri of the issuer's OpenID document"
+            "its answer is not a key set; use the jwks_uri of the issuer's OpenID document"
         )
     return [data for data in found.keys if isinstance(data, dict)]
 

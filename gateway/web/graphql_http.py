@@ -54,7 +54,9 @@ class GraphQLOverHttp:
         try:
             if not (accepts.json or accepts.multipart or accepts.event_stream):
                 raise HttpProblem(
-                    406, "Accept application/graphql-response+json or application/json."
+                    406,
+                    "The Accept header must allow application/graphql-response+json or "
+                    "application/json.",
                 )
             caller = await self._credentials.caller(exchange.headers.get(b"authorization"))
             asked = await self._read(exchange)

@@ -106,7 +106,7 @@ async def test_the_jwks_must_hold_a_usable_key(check):
         (web.json_response({"keys": [weak]}), 1, "under 2048 bits: 1"),
         (web.json_response({"keys": []}), 1, "no key that a token could be checked with"),
         (web.json_response({"issuer": ISSUER}), 1, "use the jwks_uri"),
-        (web.Response(text="<html>"), 1, "no key set"),
+        (web.Response(text="<html>"), 1, "not a key set"),
         (web.Response(status=404), 1, "HTTP 404"),
     ]
     answers = (answer for answer, _, _ in cases)
@@ -160,7 +160,7 @@ async def test_a_redis_that_never_answers_does_not_hang_it(check, monkeypatch):
         ({"server": {"secret": "Z"}}, "server.secret is short"),
         ({"source": {"webhook_secret": "Z"}}, "sources.shop.webhook_secret is short"),
         ({"auth": {}}, "plain nginx"),
-        ({"auth": AUTH | {"anonymous": True}}, "needs none of the credentials"),
+        ({"auth": AUTH | {"anonymous": True}}, "without a credential is staff"),
         ({"server": {"cors_origins": ["https://*.example.com"]}}, "matches nothing"),
         ({"variables": {"GATEWAY_API_KEY": "Z"}}, "GATEWAY_API_KEY is set but not used"),
         ({"variables": {"GATEWAY_SECRET": "Z"}}, "GATEWAY_SECRET is set but not used"),

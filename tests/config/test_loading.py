@@ -63,7 +63,7 @@ def test_slips_are_forgiven(load):
         ),
         (
             TAMIO.replace("tamio", "tamyo"),
-            "sources.s.provider: 'tamyo' is no provider; did you mean tamio?",
+            "sources.s.provider: 'tamyo' is not a provider; did you mean tamio?",
         ),
         (
             TAMIO.replace("made-up-secret", "${UNSET}"),
@@ -87,7 +87,10 @@ def test_slips_are_forgiven(load):
             TAMIO.replace("tamio", "alguna") + "webhook_secret = 'whsec_a'",
             "sources.s.webhook_secret: copy the whole",
         ),
-        (TAMIO + "[cache]\nredis_url = 'redis://h'", "server.secret: replicas need the same one"),
+        (
+            TAMIO + "[cache]\nredis_url = 'redis://h'",
+            "server.secret: with Redis, replicas must share",
+        ),
         (TAMIO + "[cache]\nredis_url = 'made-up-secret'", "cache.redis_url: write it as redis://"),
         (
             TAMIO + "[auth.jwt]\nissuer = 'a'\naudience = 'b'",
@@ -99,7 +102,7 @@ def test_slips_are_forgiven(load):
         ),
         (
             TAMIO + "[[auth.keys]]\nname = 'a'\nkey = 'b'\nsources = ['t']",
-            "auth.keys[0].sources: 't' is no source",
+            "auth.keys[0].sources: 't' is not a source",
         ),
         (
             TAMIO + "[documents]\nmanifests = ['none.json']",
@@ -148,7 +151,7 @@ def test_slips_are_forgiven(load):
         ("", "sources: it is required"),
     ],
 )
-def test_a_mistake_is_one_line_with_the_file_the_key_and_the_mend(load, text, expected):
+def test_a_mistake_is_one_line_with_the_file_the_key_and_the_fix(load, text, expected):
     with pytest.raises(ConfigError) as raised:
         load(text)
     message = str(raised.value)

@@ -85,7 +85,7 @@ async def test_one_person_sees_their_invoices_at_every_provider(start, sandbox, 
 
 async def test_an_address_matches_whole_and_only_when_verified(synced):
     client = await synced()
-    unknown, unverified = "that of no customer", "`email_verified` is not true"
+    unknown, unverified = "No customer in the mirror", "`email_verified` is not true"
     cases = [
         ("KIT.Moss@EXAMPLE.com", True, None),
         (EMAIL, "true", None),
@@ -211,9 +211,9 @@ async def test_the_hint_tells_of_a_first_copy_and_the_log_has_no_address(start, 
     client = start("tamio", auth=matching(), mirror=mirror)
     assert "first copy is not finished" in (await client.data(ME, token=KIT))["me"]["hint"]
     await client.sync()
-    assert "that of no customer" in (await client.data(ME, token=KIT))["me"]["hint"]
+    assert "No customer in the mirror" in (await client.data(ME, token=KIT))["me"]["hint"]
     logged = capsys.readouterr().err
-    assert ("that of no customer" in logged, "moss" in logged) == (True, False)
+    assert ("No customer in the mirror" in logged, "moss" in logged) == (True, False)
 
 
 async def test_answers_say_that_a_first_copy_may_hide_matches(start, sandbox, mirror, mine):

@@ -46,8 +46,8 @@ class TestDiscovery:
         ("changes", "cause"),
         [
             ({"issuer": "https://other.example.com"}, "names another issuer"),
-            ({"jwks_uri": "/jwks.json"}, "no HTTP address"),
-            ({"jwks_uri": None}, "no OpenID configuration"),
+            ({"jwks_uri": "/jwks.json"}, "not an HTTP address"),
+            ({"jwks_uri": None}, "not an OpenID configuration"),
         ],
     )
     async def test_a_wrong_document_is_not_used(self, start, issuer, capsys, changes, cause):
@@ -131,7 +131,7 @@ class TestConfiguration:
         [
             (JWT + "match_email = true", "auth.jwt.match_email: only the mirror can"),
             (LISTED + "match_email = true", "auth.issuers[0].match_email: only the mirror can"),
-            (JWT + "match_email = true\ngrants = ['staff']", "whom grants leaves out"),
+            (JWT + "match_email = true\ngrants = ['staff']", 'it needs "customer" in grants'),
             (JWT + LISTED, "auth.issuers: two have the same issuer"),
             (LISTED + LISTED, "auth.issuers: two have the same issuer"),
             (JWT.replace("'a'", "[]"), 'auth.jwt.audience: write it as "api"'),
@@ -147,7 +147,7 @@ class TestConfiguration:
             (JWT.replace("jwt", "issuers"), "under [[auth.issuers]], with double brackets"),
         ],
     )
-    def test_a_mistake_stops_the_start_and_names_the_mend(self, load, text, mistake):
+    def test_a_mistake_stops_the_start_and_names_the_fix(self, load, text, mistake):
         with pytest.raises(ConfigError) as refusal:
             load(text)
         assert [mistake in one for one in refusal.value.mistakes] == [True], refusal.value

@@ -67,7 +67,7 @@ async def test_a_first_copy_is_reported_only_where_an_email_could_match(sandbox,
     assert await reported(invoice_sources=["hyfin"]) == ["hyfin"]
     hint = (await client.data(ME, token=verified(customer, invoice_sources=[])))["me"]["hint"]
     assert "matches no customer" not in hint
-    assert "that of no customer" not in hint
+    assert "No customer in the mirror" not in hint
 
 
 async def test_only_staff_are_told_of_the_calls_that_were_made(start):

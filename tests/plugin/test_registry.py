@@ -110,7 +110,7 @@ def test_its_settings_are_its_own(install, acme, tmp_path):
         "sources.a.workspce: unknown key; did you mean workspace?",
     ]
     assert found[2].startswith("sources.b.workspace: unknown key; use one of ")
-    assert found[3] == "sources.c.provider: 'acne' is no provider; did you mean acme?"
+    assert found[3] == "sources.c.provider: 'acne' is not a provider; did you mean acme?"
     assert mistakes(tmp_path, a=acme | {"workspace": ["w"]}) == [
         "sources.a.workspace: it should be a valid string"
     ]
