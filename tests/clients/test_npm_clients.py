@@ -23,6 +23,11 @@ NO_REPORTING = {
 }
 
 
+@pytest.fixture(scope="module")
+def demo_flags():
+    return ("--invoices", 240)
+
+
 async def run(script, url, **given):
     inherited = {name: value for name, value in os.environ.items() if "APOLLO" not in name}
     environment = inherited | NO_REPORTING | {"GATEWAY_URL": url, "GIVEN": json.dumps(given)}
