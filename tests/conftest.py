@@ -18,7 +18,7 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    gc.set_threshold(20_000, 10, 10)  # As `serve` does.
+    gc.set_threshold(100_000, 20, 100)  # By then, most of what a test made has gone by itself.
     if not hasattr(config, "workerinput"):
         # Under PYTHONDONTWRITEBYTECODE, each process that a test starts would compile it again.
         compileall.compile_dir(config.rootpath / "gateway", quiet=2)
@@ -38,6 +38,7 @@ def _memos():
     with pytest.MonkeyPatch.context() as monkeypatch:
         memos.remember_ledgers(monkeypatch)
         memos.remember_documents(monkeypatch)
+        memos.remember_statements(monkeypatch)
         yield
 
 

@@ -1,11 +1,13 @@
 """Pure work that thousands of sandboxes and gateways would repeat, done once in each process."""
 
+from functools import partial
 from threading import Lock
 
 from cachetools import LRUCache, cached
 from cachetools.keys import hashkey
 
 from gateway.execution import operations
+from gateway.mirror.storage import database
 from gateway.sandbox import simulator
 from gateway.sandbox.ledger import Bill, Line, Movement
 
@@ -40,3 +42,20 @@ def remember_documents(monkeypatch):
     )
     monkeypatch.setattr(operations, "parse", _remembering(operations.parse))
     monkeypatch.setattr(operations, "problems_of", validate)
+
+
+def remember_statements(monkeypatch):
+    """SQL is compiled once for each kind of database, and not once for each engine."""
+    options = {"compiled_cache": _Statements()}
+    create_engine = partial(database.create_engine, execution_options=options)
+    monkeypatch.setattr(database, "create_engine", create_engine)
+
+
+class _Statements(dict):
+    """SQLAlchemy's keys begin with the dialect, of which each engine has an instance of its own."""
+
+    def get(self, key):
+        return super().get((key[0].name, *key[1:]))
+
+    def __setitem__(self, key, compiled):
+        super().__setitem__((key[0].name, *key[1:]), compiled)
