@@ -40,7 +40,8 @@ class Site:
         }
         self._files[APP_PATH] = self._files[f"{APP_PATH}index.html"]
         # It stands in for the login that would give a real portal its token.
-        login = {"name": customer_name(business), "token": customer_token(business)}
+        contact, token = next(iter(business.regular.values())).name, customer_token(business)
+        login = {"name": customer_name(business), "contact": contact, "token": token}
         self._files[f"{APP_PATH}customer.json"] = (msgspec.json.encode(login), b"application/json")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -7,12 +7,14 @@ from contextlib import suppress
 import aiohttp
 
 from gateway.sandbox.business import Business
+from gateway.sandbox.simulator import Simulator, Webhook
 
 TICK_SECONDS = 0.25
 FIRST_PAUSE_SECONDS = 1.5
 LONGEST_PAUSE_SECONDS = 300
 SLOWDOWN = 1.35
 SALE_EVERY = 4
+REGULARS_EVENT = 2
 
 
 class Pace:
@@ -36,9 +38,12 @@ class Pace:
         self._pause = self._left = min(self._pause * SLOWDOWN, LONGEST_PAUSE_SECONDS)
         return True
 
-    @property
-    def is_sale(self) -> bool:
-        return self.events % SALE_EVERY == 0
+
+def trade(business: Business, event: int) -> tuple[Simulator, Webhook]:
+    """An early event is the regular's, so that their portal has something to show."""
+    if event == REGULARS_EVENT:
+        return business.deal_with_regular()
+    return business.make_sale() if event % SALE_EVERY == 0 else business.take_payment()
 
 
 async def keep_trading(
@@ -49,8 +54,7 @@ async def keep_trading(
         while True:
             await asyncio.sleep(TICK_SECONDS)
             if pace.is_due(TICK_SECONDS, subscribers()):
-                act = business.make_sale if pace.is_sale else business.take_payment
-                simulator, (path, headers, body) = act()
+                simulator, (path, headers, body) = trade(business, pace.events)
                 with suppress(aiohttp.ClientError):
                     url = f"{gateway_url}/webhooks/{simulator.name}{path}"
                     (await session.post(url, data=body, headers=headers)).release()

@@ -213,7 +213,7 @@ async def test_the_portal_on_a_phone_by_keyboard(page, serve, business, tmp_path
     await page.goto(f"{client.url}/app/")
     await tab_to(page, "#to-portal")
     await page.keyboard.press("Enter")
-    await expect(page.locator("h1")).to_have_text(regular.company)
+    await expect(page.locator("h1")).to_contain_text(regular.company)
     await expect(page.locator(NUMBERS)).to_have_text(newest(own)[:10])
     states = [b.state for one in business.values() for b in one.bills.values() if is_theirs(b)]
     sent = len(states) - states.count("draft")

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from gateway.cli import DEMO_INVOICES, FEWEST_DEMO_INVOICES
-from gateway.demo.trading import Pace
+from gateway.demo.trading import Pace, trade
 from gateway.sandbox import Sandbox
 from gateway.sandbox.business import Business
 from tests.support.harness import PROVIDERS, first
@@ -91,7 +91,7 @@ def test_an_hour_of_trade_leaves_the_picture_as_it_was():
     for second in range(3600):
         if pace.is_due(1, subscribers=1):
             times.append(second)
-            business.make_sale() if pace.is_sale else business.take_payment()
+            trade(business, pace.events)
     after = bills_of(business)
     assert times[0] < 3
     assert 20 < len(times) < 40
@@ -100,6 +100,16 @@ def test_an_hour_of_trade_leaves_the_picture_as_it_was():
     assert late
     assert all(bill.is_late for bill in late)
     assert [pace.is_due(1, subscribers=2) for _ in range(2)].count(True) == 1
+
+
+def test_the_portals_customer_is_billed_and_then_pays():
+    business = Business(FEWEST_DEMO_INVOICES)
+    before = {id(bill) for bill in bills_of(business)}
+    trade(business, 2)
+    (bill,) = [one for one in bills_of(business) if id(one) not in before]
+    assert (bill.customer.company, bill.is_paid) == ("Figment Foods", False)
+    trade(business, 2)
+    assert (bill.is_paid, len(bills_of(business))) == (True, len(before) + 1)
 
 
 def test_payments_go_on_with_new_invoices_once_half_of_the_recent_ones_are_paid():

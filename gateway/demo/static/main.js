@@ -36,9 +36,9 @@ async function logIn() {
   find(isPortal ? "#to-portal" : "#to-staff").ariaCurrent = "page";
   dropPartsOf(isPortal ? "staff" : "portal");
   if (!isPortal) return;
-  const { name, token } = await (await fetch("customer.json")).json();
+  const { name, contact, token } = await (await fetch("customer.json")).json();
   view.token = token;
-  find("h1").textContent = name;
+  find("h1").textContent = `${name} (${contact})`; // Some providers know only the contact.
   Object.assign(find("#token"), { value: token, onfocus: ({ target }) => target.select() });
 }
 

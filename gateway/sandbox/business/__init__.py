@@ -6,7 +6,7 @@ from random import Random
 from gateway.sandbox import Sandbox
 from gateway.sandbox.aitronos import Aitronos
 from gateway.sandbox.business.channels import CHANNELS
-from gateway.sandbox.business.customers import REGULAR, customers_for
+from gateway.sandbox.business.customers import REGULAR, Customer, customers_for
 from gateway.sandbox.business.history import Ledger, write_history
 from gateway.sandbox.ledger import Bill, Party
 from gateway.sandbox.simulator import Simulator, Webhook
@@ -29,6 +29,7 @@ class Business(Sandbox):
             if isinstance(simulator, Aitronos):
                 simulator.numbering = "AIT-{serial:04}"  # Its own numbers move with the date.
         self._fewest_open = len(self._soon_due()) // 2
+        self._regulars_sale: tuple[Simulator, Bill] | None = None
 
     @property
     def regular(self) -> dict[str, Party]:
@@ -46,9 +47,17 @@ class Business(Sandbox):
         simulator, bill = self._issue()
         return simulator, simulator.webhook_for_new(bill)
 
-    def _issue(self) -> tuple[Simulator, Bill]:
-        simulator = self[self._chance.choice(_ANNOUNCING)]
-        bill = self._ledgers[simulator.name].issue(datetime.now(UTC).replace(microsecond=0))
+    def deal_with_regular(self) -> tuple[Simulator, Webhook]:
+        """Bills them, or has them pay what it billed the time before."""
+        if sale := self._regulars_sale:
+            (simulator, bill), self._regulars_sale = sale, None
+            return simulator, simulator.webhook(simulator.pay(bill))
+        simulator, bill = self._regulars_sale = self._issue(REGULAR)
+        return simulator, simulator.webhook_for_new(bill)
+
+    def _issue(self, customer: Customer | None = None) -> tuple[Simulator, Bill]:
+        simulator, now = self[self._chance.choice(_ANNOUNCING)], datetime.now(UTC)
+        bill = self._ledgers[simulator.name].issue(now.replace(microsecond=0), customer)
         simulator.bills[bill.id] = bill
         return simulator, simulator.touch(bill)
 
