@@ -41,6 +41,9 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        # TLS must not read on while we pause: at the socket's end, uvloop drops what it holds.
+        if set_limits := getattr(transport, "set_read_buffer_limits", None):
+            set_limits(high=1, low=0)
 
     def data_received(self, data: bytes) -> None:
         answer = self._answer
@@ -139,7 +142,8 @@ class IncomingAnswer(httpx.AsyncByteStream):
     def cut_off(self, error: Exception | None) -> None:
         if self._parser is None:
             return
-        self._is_whole = bool(self.status) and error is None and self._ends_with_its_connection()
+        has_read_all = error is None and not self._is_paused
+        self._is_whole = bool(self.status) and has_read_all and self._ends_with_its_connection()
         has_begun = self.status or self._bytes_since_body
         fault = EOFError() if has_begun else HungUp()
         fault.__cause__ = error
@@ -173,7 +177,7 @@ class IncomingAnswer(httpx.AsyncByteStream):
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if not self.status:  # Else it is a trailer.
-            self.headers.append((name, value.strip()))
+            self.headers.append((name.strip(), value.strip()))
 
     def on_headers_complete(self) -> None:
         assert self._parser is not None

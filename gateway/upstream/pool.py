@@ -14,6 +14,7 @@ from aiohappyeyeballs import start_connection
 from gateway.telemetry.causes import network_cause
 from gateway.upstream.connection import Connection, IncomingAnswer, OnAnswered
 from gateway.upstream.faults import HungUp, ProxyFailed
+from gateway.upstream.resolver import Resolver
 
 KEEPALIVE_SECONDS = 15
 NEXT_ADDRESS_SECONDS = 0.25
@@ -30,6 +31,7 @@ class Pool:
         self._idle: list[Connection] = []
         """The longest idle come first."""
         self._is_closed = False
+        self._resolver = Resolver((proxy or origin).raw_host, _port(proxy or origin))
         # A proxy forwards plain HTTP, and is told where to. TLS goes through a tunnel.
         self._is_forwarded = proxy is not None and origin.scheme == "http"
         self._before_target = b"GET http://" + origin.netloc if self._is_forwarded else b"GET "
@@ -82,9 +84,9 @@ class Pool:
 
     async def _connect(self) -> Connection:
         if self._proxy is None:
-            return await self._open(self._origin, self._keep)
+            return await self._open(self._keep)
         try:
-            to_proxy = await self._open(self._proxy, self._keep if self._is_forwarded else _ignore)
+            to_proxy = await self._open(self._keep if self._is_forwarded else _ignore)
         except OSError as error:
             raise ProxyFailed(f"the proxy cannot be reached: {network_cause(error)}") from None
         if self._is_forwarded:
@@ -95,9 +97,10 @@ class Pool:
             to_proxy.transport.abort()
             raise
 
-    async def _open(self, url: httpx.URL, on_answered: OnAnswered) -> Connection:
-        loop = asyncio.get_running_loop()
-        addresses = await loop.getaddrinfo(url.raw_host, _port(url), type=socket.SOCK_STREAM)
+    async def _open(self, on_answered: OnAnswered) -> Connection:
+        """To the proxy, if there is one."""
+        url = self._proxy or self._origin
+        loop, addresses = asyncio.get_running_loop(), await self._resolver.addresses()
         connected = await start_connection(addresses, happy_eyeballs_delay=NEXT_ADDRESS_SECONDS)
         tls, name = (self._tls, _server_name(url)) if url.scheme == "https" else (None, None)
         try:

@@ -1,15 +1,19 @@
 """Connections are used again only when that is safe, and a request is always one request."""
 
 import asyncio
+import socket
+import ssl
+import threading
 
 import httpx
 import pytest
+import uvloop
 
 from gateway.upstream import connection, pool
 from gateway.upstream.faults import HungUp, NotHttp
 from gateway.upstream.transport import Transport
 from tests.support.harness import until
-from tests.support.network import RawServer
+from tests.support.network import PrivateCa, RawServer
 
 
 def answer(body, *headers):
@@ -121,3 +125,53 @@ async def test_no_text_leaves_its_place_in_a_request(server, get):
     with pytest.raises(ValueError, match="line break"):
         await get(key="a\nX: b")
     assert server.requests == 1
+
+
+@pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
+@pytest.mark.parametrize("length", [b"Content-Length: 350000\r\n", b""])
+def test_a_slow_reader_gets_all_of_a_tls_answer_whose_sender_has_gone(tmp_path, run, length):
+    ca, tls = PrivateCa(tmp_path), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(ca.issue())
+    is_sent = threading.Event()
+
+    def serve(listener):
+        with tls.wrap_socket(listener.accept()[0], server_side=True) as peer:
+            peer.recv(10_000)
+            peer.sendall(b"HTTP/1.1 200 OK\r\n" + length + b"\r\n" + b"a" * 300_000)
+            threading.Event().wait(0.05)
+            peer.sendall(b"b" * 50_000)
+        is_sent.set()
+
+    async def read(port):
+        async with Transport(ca_file=ca.file) as transport:
+            request = httpx.Request(
+                "GET", f"https://127.0.0.1:{port}", stream=httpx.ByteStream(b"")
+            )
+            response = await transport.handle_async_request(request)
+            await until(is_sent.is_set)
+            await asyncio.sleep(0.05)
+            return await response.aread()
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1_000_000)
+        threading.Thread(target=serve, args=[listener], daemon=True).start()
+        body = run(read(listener.getsockname()[1]))
+    assert (body.count(b"a"), body.count(b"b")) == (300_000, 50_000)
+
+
+async def test_a_name_is_looked_up_once_and_an_address_never(server, get, monkeypatch):
+    asked, server.answer = [], lambda: [answer(b"", b"Connection: close")]
+
+    async def getaddrinfo(host, port, **options):
+        asked.append(host)
+        if len(asked) == 1:
+            raise socket.gaierror
+        return socket.getaddrinfo("127.0.0.1", port, **options)
+
+    monkeypatch.setattr(asyncio.get_running_loop(), "getaddrinfo", getaddrinfo)
+    named = server.origin.replace("127.0.0.1", "localhost")
+    with pytest.raises(socket.gaierror):
+        await get(url=named)
+    await asyncio.gather(get(), *(get(url=named) for _ in range(5)))
+    await get(url=named)
+    assert (asked, server.connections) == ([b"localhost"] * 2, 7)

@@ -192,6 +192,7 @@ BROKEN = {
     "a broken trailer": [head(OK, CHUNKED), b"2\r\n{}\r\n", b"0\r\n\0\r\n\r\n"],
     "a broken chunk with the headers": [head(OK, CHUNKED) + b"zz\r\n"],
     "no last chunk": [head(OK, CHUNKED), b"2\r\n{}\r\n", None],
+    "a short body under a padded name": [head(OK, b"Content-Length : 9"), b"{}", None],
     "a short body": [head(OK, b"Content-Length: 9"), b"{}", None],
     "short gzip": [head(OK, b"Content-Encoding: gzip"), gzip.compress(b"{}")[:-5], None],
     "no HTTP at all": [b"-ERR unknown command\r\n"],
