@@ -16,8 +16,8 @@ from gateway.telemetry.time_slice import TimeSlice
 
 T = TypeVar("T")
 
-Wanted = tuple[str, Needs]
-"""A native id, and what is selected of its invoice."""
+Wanted = dict[str, Needs]
+"""All that the request has selected of each invoice so far, by its native id."""
 Found = Snapshot | None
 
 
@@ -44,7 +44,7 @@ class Loaders:
         self.viewer = viewer
         self.time_slice = TimeSlice()
         """Shared by the request's operations, like all else here."""
-        self._invoices: dict[str, DataLoader[Wanted, Any]] = {}
+        self._invoices: dict[str, tuple[DataLoader[str, Any], Wanted]] = {}
         self._related: dict[tuple[str, str], DataLoader[Link, Any]] = {}
 
     def invoice(self, source: str, native_id: str, needs: Needs) -> Found | Awaitable[Found]:
@@ -52,9 +52,12 @@ class Loaders:
         if known is not UNKNOWN:
             return known
         if source not in self._invoices:
-            batch = partial(_invoices_by_id, self.viewer, source)
-            self._invoices[source] = DataLoader(batch, cache=False)
-        return self._invoices[source].load((native_id, needs))
+            wanted: Wanted = {}
+            batch = partial(_invoices_by_id, self.viewer, self.time_slice, source, wanted)
+            self._invoices[source] = (DataLoader(batch, cache=False), wanted)
+        loader, wanted = self._invoices[source]
+        wanted[native_id] = wanted[native_id].merged(needs) if native_id in wanted else needs
+        return loader.load(native_id)
 
     def follow(self, link: Link) -> Any:
         known = self.viewer.known_value(link)
@@ -66,14 +69,15 @@ class Loaders:
         return self._related[kind].load(link)
 
 
-async def _invoices_by_id(viewer: Viewer, source: str, keys: list[Wanted]) -> list[Any]:
-    """One read for each invoice, with all that its aliases select."""
-    merged: dict[str, Needs] = {}
-    for native_id, needs in keys:
-        merged[native_id] = merged[native_id].merged(needs) if native_id in merged else needs
-    outcomes = await _side_by_side(viewer.invoice(source, *wanted) for wanted in merged.items())
-    by_id = dict(zip(merged, outcomes, strict=True))
-    return [by_id[native_id] for native_id, _ in keys]
+async def _invoices_by_id(
+    viewer: Viewer, time_slice: TimeSlice, source: str, wanted: Wanted, native_ids: list[str]
+) -> list[Any]:
+    """One read for each invoice, with all that its aliases select, also those behind a pause."""
+    await time_slice.until_unpaused()
+    distinct = dict.fromkeys(native_ids)
+    outcomes = await _side_by_side(viewer.invoice(source, one, wanted[one]) for one in distinct)
+    by_id = dict(zip(distinct, outcomes, strict=True))
+    return [by_id[native_id] for native_id in native_ids]
 
 
 async def _values_by_link(viewer: Viewer, links: list[Link]) -> list[Any]:

@@ -50,6 +50,23 @@ async def test_every_field_is_the_same_with_pauses(start, sandbox, pause_often, 
     assert (descriptions, call_count(sandbox)) == ([line.name for line in bill.lines], calls)
 
 
+@pytest.mark.parametrize("is_fast", [True, False])
+async def test_a_pause_between_two_aliases_costs_no_call(start, sandbox, pause_often, is_fast):
+    client = start("hyfin", "easytools", server={"fast_path": is_fast})
+    ids = " ".join(f'"{gid("Invoice", "hyfin", one)}"' for one in sandbox["hyfin"].bills)
+    long = f"nodes(ids: [{ids}]) {{ ... on Invoice {{ total {{ amount }} }} }}"
+    one = f'invoice(source: "easytools", nativeId: "{first(sandbox["easytools"]).id}")'
+    a, b, c = (
+        f"a: {one} {{ number }}",
+        f"b: {one} {{ order {{ id }} }}",
+        f"c: {one} {{ customer {{ name }} }}",
+    )
+    await client.data(f"{{ {long} }}")
+    pause_often()
+    await client.data(f"{{ {a} x: {long} {b} y: {long} {c} }}")
+    assert [call.query for call in sandbox["easytools"].calls] == [{"include": "order,customer"}]
+
+
 async def test_waiting_uses_up_no_slice(pause_often):
     pause_often()
     own = TimeSlice()
