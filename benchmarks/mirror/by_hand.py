@@ -47,10 +47,17 @@ def who_owes_most(is_sqlite: bool) -> list[str]:
 
 
 def activity_by_month(is_sqlite: bool) -> list[str]:
+    """A correcting invoice is a credit, unless the invoice that it amends is left out."""
+    select = """SELECT count(*), count(amount), sum(amount)
+        FROM mirror_invoices JOIN mirror_movements AS moved USING (entry_id)"""
+    grouped = "GROUP BY month, {direction}, moved.currency, moved.kind"
+    is_left_out = f"""EXISTS (
+        SELECT 1 FROM mirror_entries JOIN mirror_invoices ON entry_id = id
+        WHERE mirror_entries.copy_id = moved.copy_id AND native_id = amends AND NOT ({_COUNTED})
+    )"""
     return _by_direction(
-        f"""SELECT count(*), count(amount), sum(amount)
-            FROM mirror_invoices JOIN mirror_movements AS moved USING (entry_id) WHERE {_COUNTED}
-            GROUP BY month, {{direction}}, moved.currency, moved.kind""",
+        f"""{select} WHERE {_COUNTED} {grouped} UNION ALL
+            {select} WHERE amends IS NOT NULL AND status = 'ISSUED' AND NOT {is_left_out} {grouped}""",
         is_sqlite,
     )
 

@@ -156,7 +156,10 @@ def _rows(by_size: Sequence[dict[str, Timing]]) -> Iterator[list[str]]:
             hand is None or ours <= 1.5 * hand + 5 for ours, hand in timings
         )
         cells = [f"{ours:.1f}" + (f" ({hand:.1f})" if hand else "") for ours, hand in timings]
-        yield [name, *cells, f"{growth:.1f}" if len(timings) > 1 else "", verdict(is_met)]
+        if len(timings) > 1:
+            yield [name, *cells, f"{growth:.1f}", verdict(is_met)]
+        else:
+            yield [name, *cells, "", verdict(is_met) if timings[0].by_hand else ""]
 
 
 async def run(kinds: list[Kind], sizes: Sequence[int]) -> None:

@@ -66,7 +66,7 @@ class Matcher:
         if scopes[0].wanted.conditions:
             count: int = self._connection.execute(_count(self._matches_any(scopes))).scalar_one()
             return count
-        rare = self._if_rare(scopes)
+        rare = None if self._counts_first(scopes) else self._if_rare(scopes)
         return sum(map(len, rare.values())) if rare else self._counts_of(scopes).total()
 
     def _matches_any(self, scopes: Alike) -> Where:
@@ -83,13 +83,16 @@ class Matcher:
         return next((group for group in alike(self._scopes) if scope in group), (scope,))
 
     def _if_rare_alone(self, scope: Scope) -> dict[int, Ids] | None:
-        """PostgreSQL's index is for all copies, and it would read a whole copy to find nothing."""
         group = self._alike_with(scope)
-        if group in self._counts or (not self._is_sqlite and len(group) > 1):
+        if group in self._counts or self._counts_first(group):
             count = self._counts_of(group)[scope.copy.id]
             if not 0 < count <= MAX_RARE:
                 return None if count else {scope.copy.id: ()}
         return self._if_rare((scope,))
+
+    def _counts_first(self, scopes: Alike) -> bool:
+        """PostgreSQL's index is for all copies, and it would read a whole copy to find nothing."""
+        return not self._is_sqlite and len(scopes) > 1
 
     def _counts_of(self, scopes: Alike) -> Counter[int]:
         """Of the texts that match, by each copy's id."""
@@ -100,6 +103,8 @@ class Matcher:
 
     def _if_rare(self, scopes: Alike) -> dict[int, Ids] | None:
         """The entry ids that have the text, for each copy's id."""
+        if scopes in self._counts and self._counts[scopes].total() > MAX_RARE:
+            return None
         if scopes not in self._rare:
             is_first_try = scopes == self._alike_with(scopes[0])
             query = _first_texts(scopes, self._is_sqlite, is_first_try, MAX_RARE + 1)
