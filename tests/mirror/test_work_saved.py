@@ -8,12 +8,13 @@ import pytest
 from msgspec.structs import replace
 from sqlalchemy import event
 
+from gateway.mirror.queries.fresh_statuses import FreshStatuses
 from gateway.mirror.storage.particulars import pack_particulars
 from gateway.model.parts import ALL_PARTS, Needs
 from gateway.sandbox import Sandbox
 from gateway.upstream.budget import CallBudget
 from tests.support.databases import execute
-from tests.support.harness import first, gid
+from tests.support.harness import first, gid, until
 from tests.support.mirror import unpaid
 from tests.support.selections import every_field
 
@@ -89,3 +90,22 @@ async def test_a_repeated_question_takes_one_statement_until_a_copy_changes(sand
     sandbox["tamio"].pay(unpaid(sandbox["tamio"]))
     await synced("tamio", "hyfin")  # Another replica, of whose commit no poll tells.
     assert await open_counts(client) == (listed - 1, summed - 1)
+
+
+async def test_requests_share_a_reading_of_the_statuses_only_if_it_has_yet_to_begin():
+    readings, may_end = [], asyncio.Event()
+
+    async def read_once(_work):
+        readings.append(number := len(readings) + 1)
+        await may_end.wait()
+        return number
+
+    fresh = FreshStatuses(Mock(read_once=read_once))
+    early = asyncio.gather(fresh.read(), fresh.read())
+    await until(lambda: readings)
+    leaving, *late = (asyncio.create_task(fresh.read()) for _ in range(3))
+    await asyncio.sleep(0)
+    leaving.cancel()
+    may_end.set()
+
+    assert (await early, await asyncio.gather(*late)) == ([1, 1], [2, 2])

@@ -13,9 +13,10 @@ from gateway.listing.live import Question
 from gateway.listing.plans import can_match
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.conditions import Scope
+from gateway.mirror.queries.fresh_statuses import FreshStatuses
 from gateway.mirror.queries.matching import Matcher
 from gateway.mirror.queries.standing import Omissions, Standing, omissions_of, survey
-from gateway.mirror.storage.copies import Status, statuses
+from gateway.mirror.storage.copies import Status
 from gateway.mirror.storage.database import Database
 from gateway.model.errors import MirrorUnavailable, SyncInProgress
 
@@ -30,6 +31,7 @@ class Answering:
         self.database = database
         self._monitor = monitor
         self._kept = _Kept()
+        self._statuses = FreshStatuses(database)
 
     def scopes(self, question: Question, *, may_lack_sources: bool = True) -> list[Scope]:
         """A source whose copy cannot be read yet is reported and left out, if it may be."""
@@ -83,7 +85,7 @@ class Answering:
         for scope, before, _ in standings:
             if (polled := self._monitor.status(scope.source)) and polled.version > before.version:
                 return None
-        found, renewed = await self.database.read_once(statuses), []
+        found, renewed = await self._statuses.read(), []
         for scope, before, omissions in standings:
             status = found.get(before.id)
             if not (status and status.version == before.version and scope.copy.is_readable(status)):

@@ -1,0 +1,26 @@
+"""The copies' statuses as of now, in one statement for all the requests that are waiting."""
+
+import asyncio
+
+from gateway.mirror.storage.copies import Status, statuses
+from gateway.mirror.storage.database import Database
+
+
+class FreshStatuses:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._one_at_a_time = asyncio.Lock()
+        self._next: asyncio.Task[dict[int, Status]] | None = None
+
+    async def read(self) -> dict[int, Status]:
+        """It never joins a statement that has begun, so it misses no commit from before now."""
+        if self._next is None:
+            self._next = asyncio.create_task(self._read_next())
+            # Its callers may all have left by the time that it fails.
+            self._next.add_done_callback(lambda task: task.cancelled() or task.exception())
+        return await asyncio.shield(self._next)
+
+    async def _read_next(self) -> dict[int, Status]:
+        async with self._one_at_a_time:
+            self._next = None
+            return await self._database.read_once(statuses)
