@@ -27,6 +27,9 @@ class Movement(Record, frozen=True):
     """Whom it concerns, where that need not be the invoice's customer."""
     whole_payment_id: str | None = None
     """Where the amount is a whole payment, which no other invoice may claim too."""
+    invoice_id: str | None = None
+    """The invoice that a related record names. The movement then counts only if that invoice does
+    not link to the record, and so does not show it itself."""
 
     def day_in(self, zone: tzinfo) -> date | None:
         return self.at.astimezone(zone).date() if isinstance(self.at, datetime) else self.at

@@ -2,7 +2,8 @@
 
 The filter picks invoices, and a movement counts if its invoice is picked. That of a correcting
 invoice belongs to the invoice that it amends. One that belongs to no invoice counts unless the
-filter asks something that only an invoice could answer.
+filter asks something that only an invoice could answer. One of a related record that names
+an invoice belongs to that invoice, unless the invoice links to the record and so has it already.
 """
 
 from collections.abc import Iterator
@@ -10,13 +11,13 @@ from dataclasses import replace
 from datetime import date
 from typing import NamedTuple
 
-from sqlalchemy import and_, exists, false, select
+from sqlalchemy import Exists, Table, and_, exists, false, select
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
 from gateway.mirror.queries.sums import Addressed, invoice_sums, period_start
 from gateway.mirror.storage.amounts import Summed, summed
-from gateway.mirror.storage.tables import customers, entries, invoices, movements
+from gateway.mirror.storage.tables import customers, entries, invoices, links, movements
 from gateway.model.activity import ActivityQuestion, MovementSum
 from gateway.model.enums import InvoiceKind, InvoiceStatus
 from gateway.model.filters import Filter
@@ -64,8 +65,8 @@ class _Activity:
         batches += [self._amending(s) for s in scopes if _may_have_corrections(s)]
         yield from invoice_sums(reading, scopes, keys, amounts, self._read, batches)
         for scope in scopes:
-            if scope.wanted.is_about_customers_alone and scope.copy.adapter.relations:
-                yield from self._unattached(scope)
+            if any(one.unattached_movements for one in scope.copy.adapter.relations.values()):
+                yield from self._of_related_records(scope)
 
     def _read(self, scope: Scope, row: Summed) -> ActivitySum:
         kind, currency, is_contested = row.key[:3]
@@ -86,38 +87,53 @@ class _Activity:
         if scope.is_for_customer:
             seen = replace(seen, customers=wanted.customers, is_shown_to_customer=True)
 
-        is_named = (entries.c.copy_id == movements.c.copy_id) & (
-            entries.c.native_id == movements.c.amends
-        )
-        original = (
-            exists().where(is_named, invoices.c.entry_id == entries.c.id).correlate(movements)
-        )
+        original = _named_invoice_has(invoices)
         counts: Where = original.where(matcher.matches(scope, stops_early=True))
         if wanted.is_about_customers_alone:
             counts |= ~original & matcher.matches(scope._replace(wanted=in_force), stops_early=True)
         is_amending = (movements.c.copy_id == scope.copy.id) & movements.c.amends.is_not(None)
         return and_(is_amending, *scope._replace(wanted=seen).conditions(), counts)
 
-    def _unattached(self, scope: Scope) -> Found:
-        wanted, copy = scope.wanted, scope.copy
-        query = self._keys.add_columns(movements.c.customer_id).where(
-            movements.c.copy_id == copy.id, movements.c.related_kind.is_not(None)
+    def _of_related_records(self, scope: Scope) -> Found:
+        copy, is_picked = scope.copy, self._reading.matcher.matches(scope, stops_early=True)
+        is_linked = _named_invoice_has(links).where(
+            links.c.kind == movements.c.related_kind, links.c.key == movements.c.related_key
         )
-        if wanted.currency:
-            query = query.where(
-                (movements.c.currency == wanted.currency) | movements.c.currency.is_(None)
-            )
-        if wanted.customers is not None:
-            query = query.where(movements.c.customer_id.in_(wanted.customers))
-        if wanted.customer_email is not None:
-            email = fold_email(wanted.customer_email)
-            theirs = select(customers.c.customer_id).where(
-                customers.c.copy_id == copy.id, customers.c.email == email if email else false()
-            )
-            query = query.where(movements.c.customer_id.in_(theirs))
+        counts = ~is_linked & _named_invoice_has(invoices).where(is_picked)
+        if scope.wanted.is_about_customers_alone:
+            counts |= and_(movements.c.amends.is_(None), *_without_an_invoice(scope))
+        query = self._keys.add_columns(movements.c.customer_id).where(
+            movements.c.copy_id == copy.id,
+            movements.c.related_kind.is_not(None),
+            *([_is_own(scope)] if scope.is_for_customer else []),
+            counts,
+        )
         for row in summed(self._reading.connection, query, [movements.c.amount]):
             addressee = Addressee(scope.source, row.key[-1], date.min)
             yield scope, Addressed(addressee, self._read(scope, row))
+
+
+def _named_invoice_has(table: Table) -> Exists:
+    """Whether the invoice that a movement amends has a row there."""
+    is_named = (entries.c.copy_id == movements.c.copy_id) & (
+        entries.c.native_id == movements.c.amends
+    )
+    return exists().where(is_named, table.c.entry_id == entries.c.id).correlate(movements)
+
+
+def _without_an_invoice(scope: Scope) -> Iterator[Where]:
+    """The filter, as far as it can be put to a movement itself."""
+    wanted = scope.wanted
+    if wanted.currency:
+        yield (movements.c.currency == wanted.currency) | movements.c.currency.is_(None)
+    if wanted.customers is not None:
+        yield movements.c.customer_id.in_(wanted.customers)
+    if wanted.customer_email is not None:
+        email = fold_email(wanted.customer_email)
+        theirs = select(customers.c.customer_id).where(
+            customers.c.copy_id == scope.copy.id, customers.c.email == email if email else false()
+        )
+        yield movements.c.customer_id.in_(theirs)
 
 
 def _is_own(scope: Scope) -> Where:

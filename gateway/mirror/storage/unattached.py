@@ -1,4 +1,4 @@
-"""Movements that belong to no invoice, such as a credit note that names none."""
+"""Movements that no invoice may show, such as a credit note that names none, or another's."""
 
 from collections.abc import Collection
 
@@ -34,6 +34,7 @@ def derive_unattached(
             "related_kind": kind,
             "related_key": key,
             **movement_row(movement, zone),
+            "amends": movement.invoice_id,
         }
         for key, body in connection.execute(query)
         for movement in movements_in(key, unpack(adapter, body))

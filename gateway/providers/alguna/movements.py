@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
 from gateway.plugin import Correction, Fields, Invoice, Movement, MovementKind, ProviderBadResponse
 from gateway.providers.alguna import mapping
 from gateway.providers.alguna.details import AlgunaCorrectionDetails, AlgunaTransactionDetails
@@ -19,8 +21,15 @@ def credits_and_refunds(invoice: Invoice) -> Iterator[Movement]:
 
 
 def of_unattached_note(customer_id: str, record: Fields) -> Iterator[Movement]:
-    if record.is_given("invoice_id"):
-        return
+    """An invoice shows only its own customer's notes. Whom any other one credits is in doubt."""
+    for movement in _of_note(customer_id, record):
+        if record.is_given("invoice_id"):
+            yield replace(movement, amount=None, invoice_id=record.id("invoice_id"))
+        else:
+            yield movement
+
+
+def _of_note(customer_id: str, record: Fields) -> Iterator[Movement]:
     try:
         note = mapping.correction(record, "", "")
     except ProviderBadResponse:

@@ -1,0 +1,35 @@
+"""A credit note that Alguna lists under one customer, and that names an invoice of another."""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.mirror import test_reports
+from tests.mirror.test_reports import BILLED, PAID, REFUND, by_month, edit_each
+from tests.support.harness import AUTH, STAFF_KEY, gid, token
+
+only = test_reports.only
+
+
+@pytest.mark.usefixtures("either_url")
+async def test_it_is_undecided_wherever_that_invoice_is_picked(only, sandbox, synced):
+    alguna, bill = sandbox["alguna"], only("alguna")
+    stranger = replace(bill.customer, id="cus_stranger")
+    alguna.add(bill, customer=stranger, state="void", refunds=REFUND)
+    edit_each(alguna, "data", lambda note: note.update(invoice_id=bill.id), "/credit-notes")
+    client = await synced("alguna", auth=AUTH)
+
+    owner = {"customerIds": [gid("Customer", "alguna", bill.customer.id)]}
+    for where in (None, owner, {"isOpen": False}, {"search": "monthly"}):
+        months, reported = await by_month(client, where=where, token=STAFF_KEY)
+        assert (months, "has 1 credit whose" in reported) == (BILLED | PAID, True)
+    assert await by_month(client, where={"isOpen": True}, token=STAFF_KEY) == ({}, "")
+    for customer, months in ((bill.customer, BILLED | PAID), (stranger, {})):
+        caller = token(invoice_customers={"alguna": customer.id})
+        assert await by_month(client, token=caller) == (months, "")
+
+    bill.customer = stranger
+    alguna.touch(bill)
+    await client.sync(is_full=True)
+    credited = {"2026-03": (0, 2_500, 0, 0)}
+    assert await by_month(client, token=STAFF_KEY) == (BILLED | PAID | credited, "")
