@@ -6,7 +6,7 @@ IN_PARALLEL := --numprocesses auto --maxprocesses 5 --dist worksteal
 
 .PHONY: demo test lint schema clients bench constraints lowest
 
-demo: $(INSTALLED)  ## GraphiQL on six simulated providers. ARGS="--port 9000" passes flags.
+demo: $(INSTALLED)  ## The example app and GraphiQL on simulated providers. ARGS="--port 9000" passes flags.
 	$(BIN)/invoice-gateway demo $(ARGS)
 
 test: $(INSTALLED)

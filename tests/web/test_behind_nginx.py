@@ -16,7 +16,7 @@ from tests.support.network import nginx
 from tests.support.processes import http_client
 
 SOURCES = "{ sources { name } }"
-MANUAL = Path(__file__).parents[2] / "docs" / "operations.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "login.md"
 
 
 def location(client):
