@@ -1,26 +1,37 @@
-"""The gateway's own vocabulary. A member's value is the description that clients read."""
+"""The gateway's own vocabulary."""
 
-from enum import Enum, unique
+from enum import Enum
+from typing import Self
 
 
-@unique
-class InvoiceKind(Enum):
+class Described(Enum):
+    """A member is written with the description that clients read. Its value is only a number."""
+
+    description: str
+
+    def __new__(cls, description: str) -> Self:
+        member = object.__new__(cls)
+        member._value_, member.description = len(cls.__members__) + 1, description
+        return member
+
+    __hash__ = object.__hash__  # Enum's own is written in Python, and is several times as slow.
+
+
+class InvoiceKind(Described):
     """Whether a document bills something or amends another document."""
 
     INVOICE = "An ordinary invoice."
     CORRECTION = "A document that amends an earlier invoice: see `Invoice.correctionOf`."
 
 
-@unique
-class Direction(Enum):
+class Direction(Described):
     """Who owes whom."""
 
     RECEIVABLE = "Issued by the account's owner, who is owed the money."
     PAYABLE = "Issued to the account's owner, who owes the money."
 
 
-@unique
-class Role(Enum):
+class Role(Described):
     """Whose invoices a credential may see."""
 
     STAFF = "It may see every invoice of the sources that it may read."
@@ -28,8 +39,7 @@ class Role(Enum):
     NONE = "It may see no invoice. `Caller.hint` says why."
 
 
-@unique
-class InvoiceStatus(Enum):
+class InvoiceStatus(Described):
     """Where a document is in its life cycle. For whether it is paid, see PaymentStatus."""
 
     DRAFT = "Not final: its amounts may still change."
@@ -40,8 +50,7 @@ class InvoiceStatus(Enum):
     UNKNOWN = "A status that the gateway does not know: see `Invoice.nativeStatus`."
 
 
-@unique
-class PaymentStatus(Enum):
+class PaymentStatus(Described):
     """How much of an invoice was paid. Refunds do not change it: see Invoice.amountRefunded."""
 
     UNPAID = "Nothing has been received."
@@ -50,8 +59,7 @@ class PaymentStatus(Enum):
     UNKNOWN = "The provider's data does not say."
 
 
-@unique
-class TransactionStatus(Enum):
+class TransactionStatus(Described):
     """Where a payment stands."""
 
     PENDING = "Started or authorised, but not yet received."
@@ -62,8 +70,7 @@ class TransactionStatus(Enum):
     UNKNOWN = "A payment status that the gateway does not know."
 
 
-@unique
-class OrderStatus(Enum):
+class OrderStatus(Described):
     """Where an order stands."""
 
     CREATED = "Placed, with no payment started."
@@ -75,8 +82,7 @@ class OrderStatus(Enum):
     UNKNOWN = "An order status that the gateway does not know."
 
 
-@unique
-class CorrectionKind(Enum):
+class CorrectionKind(Described):
     """How an invoice was amended."""
 
     CORRECTION = "A correcting invoice."
@@ -84,8 +90,7 @@ class CorrectionKind(Enum):
     REFUND = "Money given back, with no document of its own."
 
 
-@unique
-class KsefStatus(Enum):
+class KsefStatus(Described):
     """Where a document stands with KSeF, Poland's national e-invoicing system."""
 
     PROCESSING = "Sent, and not yet answered."
@@ -100,8 +105,7 @@ class KsefStatus(Enum):
     UNKNOWN = "A KSeF status that the gateway does not know."
 
 
-@unique
-class WarningCode(Enum):
+class WarningCode(Described):
     """What looked wrong in a provider's data."""
 
     UNREADABLE_FIELD = "A field was not what the provider documents; what rests on it is null."
@@ -117,8 +121,7 @@ class WarningCode(Enum):
     DAMAGED_TEXT = "A character could not be read, and U+FFFD stands in its place."
 
 
-@unique
-class TotalsDimension(Enum):
+class TotalsDimension(Described):
     """A further way to split totals, beyond currency and direction."""
 
     SOURCE = "By source."
@@ -130,16 +133,14 @@ class TotalsDimension(Enum):
     YEAR = "By the year of `issueDate`."
 
 
-@unique
-class TotalsMeasure(Enum):
+class TotalsMeasure(Described):
     """What groups are ranked by. AMOUNT_DUE ranks by knownAmountDue."""
 
     TOTAL = "By `total`."
     AMOUNT_DUE = "By `knownAmountDue`."
 
 
-@unique
-class ActivityDimension(Enum):
+class ActivityDimension(Described):
     """A further way to split activity, beyond currency and direction."""
 
     SOURCE = "By source."
@@ -148,8 +149,7 @@ class ActivityDimension(Enum):
     YEAR = "By the year of each movement's own date."
 
 
-@unique
-class InvoiceOrderField(Enum):
+class InvoiceOrderField(Described):
     """What a list can be sorted by."""
 
     ISSUE_DATE = "By `issueDate`, and then by time."
@@ -160,32 +160,28 @@ class InvoiceOrderField(Enum):
     CUSTOMER_NAME = "By the customer's name, ignoring case and accents."
 
 
-@unique
-class SortDirection(Enum):
+class SortDirection(Described):
     """Which end of an order comes first. Nulls come last in both."""
 
     ASC = "The lowest or earliest first."
     DESC = "The highest or latest first."
 
 
-@unique
-class ExportFormat(Enum):
+class ExportFormat(Described):
     """The kind of file that an export is."""
 
     CSV = "Text in UTF-8 with a byte-order mark, with exact amounts and ISO dates."
     XLSX = "An Excel workbook of one sheet."
 
 
-@unique
-class ExportRows(Enum):
+class ExportRows(Described):
     """What each row of an export stands for."""
 
     INVOICES = "An invoice."
     LINES = "A line of an invoice. An invoice without lines has one row, with none."
 
 
-@unique
-class AgeBucket(Enum):
+class AgeBucket(Described):
     """How many days an invoice is past its due date."""
 
     NOT_OVERDUE = "Not overdue: paid, not yet due, or without a due date."
@@ -195,8 +191,7 @@ class AgeBucket(Enum):
     OVER_90 = "More than 90 days overdue."
 
 
-@unique
-class SyncState(Enum):
+class SyncState(Described):
     """The state of a source's copy in the mirror."""
 
     FIRST_COPY = "The copy is not complete yet, so lists and totals are read from the provider."

@@ -25,9 +25,8 @@ def provider_enum(providers: Mapping[str, type[Adapter]]) -> Any:
 def _publish(enum: Any) -> None:
     strawberry.enum(enum, description=enum.__doc__)
     for value in enum.__strawberry_definition__.values:
-        value.description = value.value
+        value.description = enum[value.name].description
 
 
-for _enum in vars(enums).values():
-    if isinstance(_enum, type) and issubclass(_enum, Enum) and _enum is not Enum:
-        _publish(_enum)
+for _enum in enums.Described.__subclasses__():
+    _publish(_enum)
