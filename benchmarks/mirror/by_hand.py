@@ -3,6 +3,7 @@
 Where more than one way seemed promising, all are here, and the benchmark takes the fastest.
 """
 
+from collections.abc import Iterable
 from datetime import UTC, datetime
 
 _COUNTED = "mirror_invoices.kind = 'INVOICE' AND status = 'ISSUED'"
@@ -75,13 +76,22 @@ def count() -> list[str]:
     return ["SELECT count(*) FROM mirror_invoices WHERE is_open"]
 
 
-def search_count(word: str, is_sqlite: bool) -> list[str]:
+def search(word: str, copy_ids: Iterable[int], is_sqlite: bool) -> list[str]:
+    """The first page of 20, and the count. It is even told which copies have the word."""
     has_it = f"mirror_texts.text LIKE '%{word}%'"
-    ways = [f"SELECT count(*) FROM mirror_texts WHERE {has_it}"]
+    counts = [f"SELECT count(*) FROM mirror_texts WHERE {has_it}"]
     if is_sqlite:
         trigrams = " AND ".join(f'"{word[at : at + 3]}"' for at in range(len(word) - 2))
         statement = f"""SELECT count(*) FROM mirror_search
             JOIN mirror_texts ON entry_id = mirror_search.rowid & {2**40 - 1}
             WHERE mirror_search MATCH '{trigrams}' AND {has_it}"""
-        ways.append(statement)
-    return ways
+        counts.append(statement)
+    newest = " UNION ALL ".join(
+        f"""SELECT * FROM (
+            SELECT entry_id, position FROM mirror_invoices JOIN mirror_texts USING (entry_id)
+            WHERE mirror_invoices.copy_id = {copy_id} AND {has_it} ORDER BY position LIMIT 21
+        ) AS own"""
+        for copy_id in copy_ids
+    )
+    page = f"({newest} ORDER BY position LIMIT 21) AS page JOIN mirror_answers USING (entry_id)"
+    return [f"SELECT ({count}), summary FROM {page} ORDER BY position" for count in counts]

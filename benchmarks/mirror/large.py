@@ -5,11 +5,11 @@ shares the stored answer, the amounts and the day of the one that it is made fro
 """
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Engine, create_engine, text
+from sqlalchemy import Connection, Engine, Row, create_engine, text
 
 from benchmarks.mirror.databases import Kind
 from benchmarks.mirror.setting import FIVE, READ_ONLY, accounts, settings, sync
@@ -46,11 +46,10 @@ class LargeMirror(NamedTuple):
     sandbox: Sandbox
     engine: Engine
 
-    def execute(self, statement: str) -> None:
+    def execute(self, statement: str) -> Sequence[Row[Any]]:
         with self.engine.connect() as connection:
             result = connection.execute(text(statement))
-            if result.returns_rows:
-                result.all()
+            return result.all() if result.returns_rows else []
 
     def change(self) -> None:
         """As a change to every source would, so that no answer is remembered."""

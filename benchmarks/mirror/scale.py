@@ -1,11 +1,12 @@
 """How each question's time grows from 100,000 invoices to 1,000,000."""
 
-import asyncio
 import statistics
 import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
+
+from sqlalchemy import select
 
 from benchmarks.mirror import by_hand
 from benchmarks.mirror.databases import Kind
@@ -23,13 +24,15 @@ from benchmarks.mirror.setting import (
     set_latency,
 )
 from benchmarks.tools import print_table, verdict
+from gateway.mirror.storage.database import Database
+from gateway.mirror.storage.tables import copies
 from gateway.model.enums import InvoiceOrderField
 from tests.support.harness import first, gid
 
 NODES = "nodes { number total { amount } status issueDate } pageInfo { startCursor }"
 SUMS = "groups { currency month age count total { amount } amountDue { amount } }"
 RARE_WORD = "ref54321x"
-FEWEST_RUNS, MOST_RUNS, SECONDS_FOR_A_CASE = 3, 41, 3
+FEWEST_RUNS, MOST_RUNS, SECONDS_FOR_A_CASE = 5, 41, 4
 
 
 class Case(NamedTuple):
@@ -38,7 +41,10 @@ class Case(NamedTuple):
     """For a question whose time may grow: the ways to answer it by hand."""
 
 
-def _aggregates(common_word: str, is_sqlite: bool) -> dict[str, Case]:
+def _aggregates(common_word: str, mirror: LargeMirror) -> dict[str, Case]:
+    is_sqlite = mirror.engine.name == "sqlite"
+    having_it = f"SELECT DISTINCT copy_id FROM mirror_texts WHERE text LIKE '%{common_word}%'"
+    copy_ids = [copy_id for (copy_id,) in mirror.execute(having_it)]
     return {
         "Totals by month": Case(
             f"{{ totals(groupBy: [MONTH]) {{ {SUMS} }} }}", by_hand.totals_by_month()
@@ -62,7 +68,7 @@ def _aggregates(common_word: str, is_sqlite: bool) -> dict[str, Case]:
         "A count": Case("{ invoices(filter: {isOpen: true}) { totalCount } }", by_hand.count()),
         "A common search, counted": Case(
             f'{{ invoices(filter: {{search: "{common_word}"}}) {{ totalCount {NODES} }} }}',
-            by_hand.search_count(common_word, is_sqlite),
+            by_hand.search(common_word, copy_ids, is_sqlite),
         ),
     }
 
@@ -85,7 +91,7 @@ async def _cases(server: Server, mirror: LargeMirror) -> dict[str, Case]:
             f"{{ invoices({one}, orderBy: {{field: TOTAL}}) {{ totalCount {NODES} }} }}"
         ),
         "One customer's totals": Case(f"{{ totals({one}) {{ {SUMS} }} }}"),
-        **_aggregates(bill.lines[0].name.split()[0].lower(), mirror.engine.name == "sqlite"),
+        **_aggregates(bill.lines[0].name.split()[0].lower(), mirror),
     }
 
 
@@ -100,13 +106,13 @@ def _statement_ms(mirror: LargeMirror, statement: str) -> float:
     return (time.perf_counter() - began) * 1000
 
 
-async def _timing(server: Server, mirror: LargeMirror, case: Case) -> Timing:
+def _timing(server: Server, mirror: LargeMirror, case: Case) -> Timing:
     """Ours and the statements take turns. A statement drops out once it is clearly not the best."""
     ours, by_statement = [], {statement: list[float]() for statement in case.statements}
     end = time.perf_counter() + SECONDS_FOR_A_CASE
     while len(ours) < FEWEST_RUNS or (len(ours) < MOST_RUNS and time.perf_counter() < end):
         mirror.change()
-        ours.append(await milliseconds(server.data(case.query)))
+        ours.append(server.time_of(case.query))
         for statement, times in by_statement.items():
             times.append(_statement_ms(mirror, statement))
         if len(ours) > 1 and by_statement:
@@ -118,12 +124,18 @@ async def _timing(server: Server, mirror: LargeMirror, case: Case) -> Timing:
 
 async def _the_same_total_again(server: Server, mirror: LargeMirror) -> list[str]:
     native_id = first(mirror.sandbox["tamio"]).id
-    works = (
-        partial(server.data, "{ totals { groups { currency total { amount } } } }"),
-        partial(server.invoice, "tamio", native_id, "number total { amount }"),
-        partial(asyncio.to_thread, mirror.execute, "SELECT version FROM mirror_copies"),
+    total = "{ totals { groups { currency total { amount } } } }"
+    look_up = (
+        f'{{ invoice(source: "tamio", nativeId: "{native_id}") {{ number total {{ amount }} }} }}'
     )
-    runs = [[await milliseconds(work()) for work in works] for _ in range(201)]
+    await server.data(look_up)
+    database, versions = Database(mirror.configuration["mirror"]["url"]), select(copies.c.version)
+    statement = partial(database.read_once, lambda connection: connection.execute(versions).all())
+    runs = [
+        (server.time_of(total), server.time_of(look_up), await milliseconds(statement()))
+        for _ in range(201)
+    ]
+    await database.close()
     again, cached, cheap = map(statistics.median, zip(*runs, strict=True))
     return [
         "The same total again",
@@ -171,9 +183,7 @@ async def run(kinds: list[Kind], sizes: Sequence[int]) -> None:
                 gateway(mirror.configuration | LONG_CACHE) as server,
             ):
                 cases = await _cases(server, mirror)
-                by_size.append(
-                    {n: await _timing(server, mirror, case) for n, case in cases.items()}
-                )
+                by_size.append({n: _timing(server, mirror, case) for n, case in cases.items()})
                 if size == sizes[-1]:
                     rows = [await _the_same_total_again(server, mirror)]
                     rows += await _during_a_total(server, mirror)

@@ -8,6 +8,8 @@ from asyncio.subprocess import DEVNULL, PIPE
 from collections.abc import AsyncIterator, Awaitable, Collection, Iterable, Sequence
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import replace
+from functools import cached_property
+from http.client import HTTPConnection
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -48,6 +50,23 @@ def settings(sandbox: Sandbox, url: str | None, **mirror: Any) -> dict[str, Any]
 
 class Server(Caller):
     process: Any
+
+    @cached_property
+    def _connection(self) -> HTTPConnection:
+        return HTTPConnection(self.url.removeprefix("http://"))
+
+    def time_of(self, query: str) -> float:
+        """In milliseconds, with a plain client: httpx would add two of its own.
+
+        It blocks the sandbox, so the query must need no provider.
+        """
+        body = json.dumps({"query": query}).encode()
+        began = time.perf_counter()
+        self._connection.request("POST", "/graphql", body, {"content-type": "application/json"})
+        content = self._connection.getresponse().read()
+        taken = (time.perf_counter() - began) * 1000
+        assert "errors" not in json.loads(content), content
+        return taken
 
 
 @asynccontextmanager

@@ -35,6 +35,7 @@ from tests.support.harness import call_count, first, forget_calls
 from tests.support.mirror import eventually
 from tests.support.sync_calls import fewest_calls
 
+ASKINGS = 5
 UNCACHED = {"cache": {"ttl_seconds": 0}}
 
 
@@ -89,7 +90,9 @@ async def questions(kinds: list[Kind]) -> None:
                 idle = await idle_p99s(server, ids)
             rows += look_up_rows(f"in a first copy to {kind.name}", busy, idle)
             for name, query in asked.items():
-                taken, calls, is_whole = await _first_asking(reading, sandbox, query)
+                tries = [await _first_asking(reading, sandbox, query) for _ in range(ASKINGS)]
+                taken = statistics.median(one[0] for one in tries)
+                calls, is_whole = sum(one[1] for one in tries), all(one[2] for one in tries)
                 slow, many, was_whole = live[name]
                 before = f"{slow / 1000:.1f} s, {many:,} calls, {'complete' if was_whole else 'incomplete'}"
                 measured = f"{taken:.0f} ms, {calls} calls; live {before}"
