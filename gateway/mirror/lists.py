@@ -53,12 +53,14 @@ class MirrorLists:
         def read(reading: Reading) -> tuple[Sequence[tuple[Key, Stored]], int | None]:
             # The count first: what it learns of a search saves the page some statements.
             count = count_of(reading) if paging.counts else None
+            if not paging.has_rows:
+                return [], count
             rows, snapshots = page_in(reading, paging.order, within, parts)
             at_hand.update(snapshots)  # These are too large to remember with the answer.
             return rows, count
 
         scopes = self._answering.scopes(question, may_lack_sources=may_lack_sources)
-        name = (paging.order, within, paging.counts)
+        name = (paging.order, within, paging.counts, paging.has_rows)
         (rows, count), standings = await self._answering.recall(
             question, scopes, name, read, lambda answer: len(answer[0])
         )

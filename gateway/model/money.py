@@ -101,7 +101,7 @@ def trimmed(number: Decimal, digits: int = 0) -> Decimal:
         return EXACT.normalize(number)
 
 
-class Money(Struct, frozen=True, gc=False):
+class Money(Struct, frozen=True, array_like=True, gc=False):
     """Build one with `of` or `from_minor`, which give the amount its currency's digits."""
 
     amount: Decimal

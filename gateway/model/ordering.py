@@ -19,6 +19,8 @@ class Paging(NamedTuple):
     order: Order = Order()
     counts: bool = False
     """Whether the whole list is to be counted."""
+    has_rows: bool = True
+    """Whether anything of the page itself is wanted, beside its count and its errors."""
 
     @property
     def needs_mirror_for(self) -> str | None:

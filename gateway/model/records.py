@@ -62,12 +62,12 @@ class DataWarning(Record, frozen=True):
 Warnings = tuple[DataWarning, ...]
 
 
-class Period(Record, frozen=True):
+class Period(Record, frozen=True, array_like=True):
     start: datetime | None
     end: datetime | None
 
 
-class Address(Record, frozen=True):
+class Address(Record, frozen=True, array_like=True):
     line1: str | None = None
     line2: str | None = None
     city: str | None = None
@@ -76,7 +76,7 @@ class Address(Record, frozen=True):
     country: str | None = None
 
 
-class BillingDetails(Record, frozen=True):
+class BillingDetails(Record, frozen=True, array_like=True):
     name: str | None = None
     company: str | None = None
     email: str | None = None

@@ -53,13 +53,16 @@ class TotalsQuestion:
     selected: Parts = NO_PARTS
     """The amounts beside the total that are wanted of a group, and perhaps its customer."""
     top: Top | None = None
+    wants_total: bool = True
 
     @cached_property
     def measures(self) -> tuple[str, ...]:
         amounts = {part.value for part in self.selected - {Part.CUSTOMER}}
-        if self.top and self.top.by is TotalsMeasure.AMOUNT_DUE:
-            amounts.add(Part.AMOUNT_DUE.value)
-        return (TOTAL, *sorted(amounts))
+        if self.top:
+            amounts.add(self.top.measure)
+        if self.wants_total or not amounts:
+            amounts.add(TOTAL)
+        return tuple(sorted(amounts))
 
     @cached_property
     def periods(self) -> Periods:
@@ -72,9 +75,8 @@ class TotalsQuestion:
     @cached_property
     def parts(self) -> Parts:
         """What a record must hold to be added."""
-        parts = NO_PARTS.union(
-            *(_PARTS[one] for one in self.dimensions), map(Part, self.measures[1:])
-        )
+        amounts = (Part(name) for name in self.measures if name != TOTAL)
+        parts = NO_PARTS.union(amounts, *(_PARTS[one] for one in self.dimensions))
         return parts | {Part.CUSTOMER} if self.names_customers else parts
 
 

@@ -114,7 +114,7 @@ def test_the_migrations_make_exactly_the_tables_that_the_code_expects(either_url
 
     database = Database(either_url)
     open_database(database)
-    with database.reading.begin() as connection:
+    with database.writing.begin() as connection:
         options = {"version_table": VERSION_TABLE, "include_name": is_compared}
         differences = compare_metadata(
             MigrationContext.configure(connection, opts=options), metadata

@@ -1,6 +1,7 @@
 """What a question need not do: map a stored answer, or repeat a statement."""
 
 import asyncio
+import re
 import threading
 from unittest.mock import Mock
 
@@ -36,6 +37,17 @@ def count_mappings(client, monkeypatch):
     return lambda: sum(adapter.invoice_from.call_count for adapter in adapters)
 
 
+def statements_of(client):
+    statements = []
+
+    @event.listens_for(client.runtime.mirror.database.reading, "before_cursor_execute")
+    def note(_connection, _cursor, statement, *_):
+        if threading.current_thread().name.startswith("mirror-read"):
+            statements.append(statement)
+
+    return statements
+
+
 @pytest.mark.parametrize("are_stored", [True, False])
 async def test_lines_and_customers_are_as_in_a_look_up_and_are_mapped_only_if_not_stored(
     synced, start, url, monkeypatch, are_stored
@@ -68,12 +80,8 @@ async def test_a_customer_with_a_link_that_could_not_be_made_again_is_not_stored
 
 @pytest.mark.usefixtures("either_url")
 async def test_a_repeated_question_takes_one_statement_until_a_copy_changes(sandbox, synced):
-    client, statements = await synced("tamio", "hyfin"), []
-
-    @event.listens_for(client.runtime.mirror.database.reading, "before_cursor_execute")
-    def note(_connection, _cursor, statement, *_):
-        if threading.current_thread().name.startswith("mirror-read"):
-            statements.append(statement)
+    client = await synced("tamio", "hyfin")
+    statements = statements_of(client)
 
     async def open_counts(asker):
         page = "{ invoices(filter: {isOpen: true}) { totalCount nodes { customer { name } } } }"
@@ -90,6 +98,30 @@ async def test_a_repeated_question_takes_one_statement_until_a_copy_changes(sand
     sandbox["tamio"].pay(unpaid(sandbox["tamio"]))
     await synced("tamio", "hyfin")  # Another replica, of whose commit no poll tells.
     assert await open_counts(client) == (listed - 1, summed - 1)
+
+
+async def test_a_count_alone_reads_no_page_and_is_not_remembered_as_one(sandbox, synced):
+    client = await synced("tamio")
+    statements, size = statements_of(client), len(sandbox["tamio"].bills)
+
+    assert await client.data("{ invoices { totalCount } }") == {"invoices": {"totalCount": size}}
+    assert not any("mirror_answers" in statement for statement in statements)
+    found = await client.data("{ invoices(first: 20) { totalCount edges { cursor } } }")
+    assert len(found["invoices"]["edges"]) == size
+
+
+async def test_only_the_amounts_that_are_selected_or_ranked_by_are_summed(synced):
+    client = await synced("tamio")
+    statements = statements_of(client)
+
+    async def summed(arguments, selection):
+        statements.clear()
+        await client.data(f"{{ totals({arguments}) {{ groups {{ {selection} }} }} }}")
+        return set(re.findall(r"sum\(mirror_invoices\.(\w+)\)", " ".join(statements)))
+
+    assert await summed("groupBy: []", "amountDue { amount }") == {"amount_due"}
+    ranked = await summed("top: {by: TOTAL, count: 1}", "amountPaid { amount }")
+    assert ranked == {"total", "amount_paid"}
 
 
 async def test_requests_share_a_reading_of_the_statuses_only_if_it_has_yet_to_begin():

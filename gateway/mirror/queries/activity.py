@@ -55,7 +55,7 @@ class _Activity:
         self._keys = select(*own, *self._period).where(days | movements.c.day.is_(None))
 
     def of(self, scopes: list[Scope]) -> Found:
-        reading, amounts = self._reading, [movements.c.amount]
+        reading, amounts = self._reading, (movements.c.amount,)
         keys = self._keys.join_from(
             invoices, movements, movements.c.entry_id == invoices.c.entry_id
         )
@@ -108,7 +108,7 @@ class _Activity:
             *([_is_own(scope)] if scope.is_for_customer else []),
             counts,
         )
-        for row in summed(self._reading.connection, query, [movements.c.amount]):
+        for row in summed(self._reading.connection, query, (movements.c.amount,)):
             addressee = Addressee(scope.source, row.key[-1], date.min)
             yield scope, Addressed(addressee, self._read(scope, row))
 

@@ -131,9 +131,9 @@ class Reading:
         self.scopes = scopes
         self.copies = [scope.copy for scope in scopes]
         self.is_for_staff = is_for_staff
-        self.matcher = Matcher(connection, scopes)
         self._kept = kept
         self._statuses, self._irregularities = survey(connection)
+        self.matcher = Matcher(connection, scopes, self._statuses)
         if not all(scope.copy.is_readable(self._statuses.get(scope.copy.id)) for scope in scopes):
             raise _being_made()
 

@@ -24,7 +24,7 @@ from sqlalchemy import (
 )
 
 from gateway.mirror.queries.conditions import Where
-from gateway.mirror.queries.reuse import reused
+from gateway.mirror.storage.reuse import reused
 
 
 class Key(Struct, frozen=True, order=True, array_like=True, gc=False):

@@ -1,7 +1,7 @@
 """Which rows of `invoices` a scope stands for, in a form that each database can find quickly."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from sqlalchemy import (
     ColumnElement,
@@ -12,11 +12,12 @@ from sqlalchemy import (
     func,
     literal_column,
     select,
+    true,
 )
 
 from gateway.mirror.queries.conditions import Scope, Where, is_among
-from gateway.mirror.queries.reuse import reused
 from gateway.mirror.queries.texts import found_by_text, has_the_text
+from gateway.mirror.storage.reuse import reused
 from gateway.mirror.storage.tables import invoices, texts
 
 MAX_RARE = 1_000
@@ -37,9 +38,13 @@ def alike(scopes: Iterable[Scope]) -> list[Alike]:
 
 
 class Matcher:
-    def __init__(self, connection: Connection, scopes: Sequence[Scope]) -> None:
+    def __init__(
+        self, connection: Connection, scopes: Sequence[Scope], all_copy_ids: Collection[int]
+    ) -> None:
+        """`all_copy_ids` are those that the connection's transaction sees."""
         self._connection = connection
         self._scopes = scopes
+        self._all_copy_ids = frozenset(all_copy_ids)
         self._is_sqlite = connection.dialect.name == "sqlite"
         self._rare: dict[Alike, dict[int, Ids] | None] = {}
         self._counts: dict[Alike, Counter[int]] = {}
@@ -72,7 +77,8 @@ class Matcher:
     def _matches_any(self, scopes: Alike) -> Where:
         rare = self._if_rare(scopes) if scopes[0].wanted.needs_mirror_for else None
         ids = sum(rare.values(), ()) if rare else None
-        return _matching(scopes, self._is_sqlite, ids)
+        is_all = {scope.copy.id for scope in scopes} == self._all_copy_ids
+        return _matching(scopes, self._is_sqlite, ids, is_all)
 
     def _few_ids(self, scope: Scope) -> Ids | None:
         # What is common in one copy may be rare in another, where reading in order would not stop.
@@ -119,18 +125,23 @@ class Matcher:
 
 
 @reused
-def _matching(scopes: Alike, is_sqlite: bool, ids: Ids | None) -> Where:
-    """`ids` are those of the entries that have the text, if they are known."""
+def _matching(scopes: Alike, is_sqlite: bool, ids: Ids | None, is_all: bool = False) -> Where:
+    """`ids` are those of the entries that have the text, if they are known.
+
+    `is_all` says that the mirror has no other copy, so that no row needs testing for its own.
+    """
     wanted, copy_ids = scopes[0].wanted, [scope.copy.id for scope in scopes]
-    is_narrow = len(scopes) == 1 or wanted.customers is not None
-    copy_id = _UNINDEXED_COPY_ID if is_sqlite and not is_narrow else invoices.c.copy_id
-    own = [*scopes[0].conditions(), is_among(copy_id, copy_ids)]
+    own = list(scopes[0].conditions())
+    if len(scopes) == 1 or wanted.customers is not None:  # Then an index finds the rows.
+        own.append(is_among(invoices.c.copy_id, copy_ids))
+    elif not is_all:
+        own.append(is_among(_UNINDEXED_COPY_ID if is_sqlite else invoices.c.copy_id, copy_ids))
     if ids is not None:
         return and_(invoices.c.entry_id.in_(ids), *own)
     if wanted.needs_mirror_for:
         found = found_by_text(scopes, is_sqlite).with_only_columns(texts.c.entry_id)
         own.append(invoices.c.entry_id.in_(found))
-    return and_(*own)
+    return and_(true(), *own)
 
 
 @reused

@@ -6,11 +6,12 @@ from typing import Any
 from sqlalchemy import Column, Select, select
 
 from gateway.mirror.queries.answering import Reading
-from gateway.mirror.queries.conditions import Where
+from gateway.mirror.queries.conditions import Scope, Where
 from gateway.mirror.queries.keyset import Joining, Key, Keyset, Range
 from gateway.mirror.queries.matching import alike
-from gateway.mirror.queries.reuse import reused
 from gateway.mirror.queries.snapshots import STORED, Stored, form_with, stored_of
+from gateway.mirror.storage.database import allow_generic_plans
+from gateway.mirror.storage.reuse import reused
 from gateway.mirror.storage.tables import invoices
 from gateway.model.enums import InvoiceOrderField, SortDirection
 from gateway.model.ordering import Order
@@ -52,6 +53,8 @@ def page_in(
 def _rows(
     reading: Reading, order: Order, within: Range, joining: Joining
 ) -> list[tuple[Key, Sequence[Any]]]:
+    if not any(map(_is_filtered, reading.scopes)):  # Planning would take longer than reading.
+        allow_generic_plans(reading.connection)
     queries = {
         scope.source: _stored_where(reading.matcher.matches(scope, stops_early=True))
         for scope in reading.scopes
@@ -60,13 +63,17 @@ def _rows(
     return _keyset(order).rows(reading.connection, queries, within, joining)
 
 
+def _is_filtered(scope: Scope) -> bool:
+    return bool(scope.wanted.conditions or scope.wanted.needs_mirror_for)
+
+
 @reused
 def _stored_where(matches: Where) -> Select[Any]:
     return select(*STORED).where(matches)
 
 
 def count_of(reading: Reading) -> int:
-    filtered = [s for s in reading.scopes if s.wanted.conditions or s.wanted.needs_mirror_for]
+    filtered = list(filter(_is_filtered, reading.scopes))
     whole = [reading.status(s).invoice_count for s in reading.scopes if s not in filtered]
 
     def counts() -> list[int]:

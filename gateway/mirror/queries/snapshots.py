@@ -6,13 +6,14 @@ from functools import partial
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import force_setattr
 from sqlalchemy import Connection, FromClause, Select, bindparam, select
 
 from gateway.cache.memory import Entry, MemoryCache
 from gateway.mirror.storage.answers import stored_invoices, with_relations
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.derived import MIRRORED_PARTS, SUMMARY_PARTS, summary_fields
+from gateway.mirror.storage.derived import MIRRORED_PARTS, SUMMARY_PARTS, from_summary
 from gateway.mirror.storage.particulars import PARTICULAR_PARTS, unpack_particulars
 from gateway.mirror.storage.tables import answers, entries, invoices, particulars
 from gateway.model.parts import Parts
@@ -64,12 +65,14 @@ class Form(Enum):
         """By their entries' ids. One whose particulars could not be stored is left out."""
         adapters, holds, found = {copy.id: copy.adapter for copy in copies}, self.value, {}
         for copy_id, entry_id, _, read_at, summary, *packed in rows:
-            adapter, fields = adapters[copy_id], summary_fields(summary)
+            adapter = adapters[copy_id]
+            invoice = from_summary(summary, adapter.source, holds)
             if packed:
                 if packed[0] is None:
                     continue
-                fields |= unpack_particulars(adapter, fields["native_id"], packed[0])
-            invoice = Invoice(holds=holds, source=adapter.source, **fields)
+                stored = unpack_particulars(adapter, invoice.native_id, packed[0])
+                for name, value in stored.items():
+                    force_setattr(invoice, name, value)
             found[entry_id] = snapshot_of(invoice, read_at)
         return found
 

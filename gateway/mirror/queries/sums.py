@@ -7,7 +7,8 @@ from sqlalchemy import Column, ColumnElement, Select, literal_column
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
-from gateway.mirror.storage.amounts import Largest, Summed, summed
+from gateway.mirror.storage.amounts import Amounts, Largest, Summed, summed
+from gateway.mirror.storage.reuse import reused
 from gateway.mirror.storage.tables import BY_MONTH, invoices
 from gateway.model import facts
 from gateway.model.grouping import Periods
@@ -32,7 +33,7 @@ def invoice_sums(
     reading: Reading,
     scopes: Sequence[Scope],
     keys: Select[Any],
-    amounts: Sequence[Column[int]],
+    amounts: Amounts,
     read: Callable[[Scope, Summed], T],
     batches: Iterable[Where] | None = None,
     largest: Largest | None = None,
@@ -43,15 +44,23 @@ def invoice_sums(
     """
     by_id, width = {scope.copy.id: scope for scope in scopes}, len(keys.selected_columns)
     copy_id = invoices.c.copy_id if _is_in_index(keys, scopes) else reading.matcher.copy_id
-    keys = keys.add_columns(copy_id.label("own_copy"))
-    if is_for_customer := not reading.is_for_staff:
-        keys = keys.add_columns(invoices.c.customer_id.label("addressee"), invoices.c.shown_from)
+    is_for_customer = not reading.is_for_staff
     for matches in reading.matcher.batches(scopes) if batches is None else batches:
-        for row in summed(reading.connection, keys.where(matches), amounts, largest):
+        query = _by_copy(keys, copy_id, matches, is_for_customer)
+        for row in summed(reading.connection, query, amounts, largest):
             scope, addressee = by_id[row.key[width]], None
             if is_for_customer:
                 addressee = Addressee(scope.source, row.key[-2], facts.to_day(row.key[-1]))
             yield scope, Addressed(addressee, read(scope, row))
+
+
+@reused
+def _by_copy(
+    keys: Select[Any], copy_id: ColumnElement[int], matches: Where, by_addressee: bool
+) -> Select[Any]:
+    query = keys.add_columns(copy_id.label("own_copy")).where(matches)
+    addressee = (invoices.c.customer_id.label("addressee"), invoices.c.shown_from)
+    return query.add_columns(*addressee) if by_addressee else query
 
 
 def _is_in_index(keys: Select[Any], scopes: Sequence[Scope]) -> bool:

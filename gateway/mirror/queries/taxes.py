@@ -31,7 +31,7 @@ class TaxSum(NamedTuple):
 
 def tax_sums(reading: Reading) -> list[Addressed[TaxSum]]:
     def compute(scopes: list[Scope]) -> Iterator[tuple[Scope, Addressed[TaxSum]]]:
-        return invoice_sums(reading, scopes, _KEYS, [taxes.c.net, taxes.c.tax], _read)
+        return invoice_sums(reading, scopes, _KEYS, (taxes.c.net, taxes.c.tax), _read)
 
     return reading.for_each("taxes", compute)
 

@@ -5,12 +5,13 @@ from datetime import date
 from functools import cache
 from typing import Any
 
-from sqlalchemy import ColumnElement, case, func, literal_column, select
+from sqlalchemy import ColumnElement, Select, case, func, literal_column, select
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, holds
 from gateway.mirror.queries.sums import Addressed, invoice_sums, period_start
 from gateway.mirror.storage.amounts import Largest, Summed
+from gateway.mirror.storage.reuse import reused
 from gateway.mirror.storage.tables import invoices
 from gateway.model import facts
 from gateway.model.conditions import overdue
@@ -23,7 +24,7 @@ _BUCKETS = list(AgeBucket)
 def groups_of(reading: Reading, question: TotalsQuestion) -> list[Addressed[Group]]:
     """Each source's own, and a key perhaps more than once."""
     by, measures = question.dimensions, question.measures
-    amounts = [invoices.c[name] for name in measures]
+    amounts = tuple(invoices.c[name] for name in measures)
     by_source, by_customer = TotalsDimension.SOURCE in by, TotalsDimension.CUSTOMER in by
     by_status, by_age = TotalsDimension.PAYMENT_STATUS in by, TotalsDimension.AGE in by
     by_period, periods_of = bool(question.periods.months), cache(question.periods.of)
@@ -47,10 +48,15 @@ def groups_of(reading: Reading, question: TotalsQuestion) -> list[Addressed[Grou
 
     def compute(scopes: list[Scope]) -> Iterator[tuple[Scope, Addressed[Group]]]:
         for today in {scope.today for scope in scopes}:
-            keys, alike = select(*_keys(question, today)), [s for s in scopes if s.today == today]
+            keys, alike = _by_keys(question, today), [s for s in scopes if s.today == today]
             yield from invoice_sums(reading, alike, keys, amounts, read, largest=largest)
 
     return reading.for_each(("totals", by, measures, largest and question.top), compute)
+
+
+@reused
+def _by_keys(question: TotalsQuestion, today: date) -> Select[Any]:
+    return select(*_keys(question, today))
 
 
 def _keys(question: TotalsQuestion, today: date) -> Iterator[ColumnElement[Any]]:
@@ -65,6 +71,7 @@ def _keys(question: TotalsQuestion, today: date) -> Iterator[ColumnElement[Any]]
         yield invoices.c.customer_id
 
 
+@reused
 def _largest(top: Top, copy_id: ColumnElement[int]) -> Largest:
     """Invoices without a customer make groups across sources, so no one source can rank those."""
     has_no_customer = func.coalesce(invoices.c.customer_id, literal_column("''")) == literal_column(

@@ -13,6 +13,7 @@ import msgspec
 from sqlalchemy import Column, ColumnElement, Connection, Row, Select, func, literal_column, select
 from sqlalchemy.exc import OperationalError
 
+from gateway.mirror.storage.reuse import reused
 from gateway.model.errors import LimitExceeded
 from gateway.model.money import EXACT, Money
 
@@ -34,6 +35,10 @@ def amount_columns(amounts: Mapping[str, Money | None]) -> dict[str, object]:
     return {**dict.fromkeys(amounts), **zeros, "odd_amounts": msgspec.json.encode(odd).decode()}
 
 
+Amounts = tuple[Column[int], ...]
+"""Of one table."""
+
+
 class Summed(NamedTuple):
     key: tuple[Any, ...]
     size: int
@@ -47,7 +52,7 @@ class Largest(NamedTuple):
 
     by: Column[int]
     size: int
-    rivals_share: Sequence[ColumnElement[Any]]
+    rivals_share: tuple[ColumnElement[Any], ...]
     is_kept: ColumnElement[bool]
     """For groups that are needed whatever their size."""
 
@@ -55,16 +60,16 @@ class Largest(NamedTuple):
 def summed(
     connection: Connection,
     keys: Select[Any],
-    amounts: Sequence[Column[int]],
+    amounts: Amounts,
     largest: Largest | None = None,
 ) -> list[Summed]:
-    """Adds up amounts of one table by what `keys` selects. Its last key should be a number."""
+    """Adds up amounts by what `keys` selects. Its last key should be a number."""
     try:
-        rows = _rows(connection, keys, amounts, _plain_sum, largest)
+        rows = _rows(connection, _sums(keys, amounts, _plain_sum, largest))
     except OperationalError as error:
         if str(error.orig) != "integer overflow":
             raise
-        rows, largest = _rows(connection, keys, amounts, _split_sum), None
+        rows, largest = _rows(connection, _sums(keys, amounts, _split_sum)), None
     width = len(keys.selected_columns)
     has_odd_amounts = any(row[width + 1] for row in rows)
     if has_odd_amounts and largest:  # They had no part in the ranking.
@@ -91,12 +96,12 @@ def _amount(high: int | None, low: int | Decimal | None) -> Decimal:
 def _add_odd_amounts(
     connection: Connection,
     keys: Select[Any],
-    amounts: Sequence[Column[int]],
+    amounts: Amounts,
     sums: Mapping[tuple[Any, ...], list[Decimal]],
 ) -> None:
     odd = amounts[0].table.c.odd_amounts
     query = keys.where(odd.is_not(None)).add_columns(odd, func.count())
-    rows = _limited(connection, query.group_by(*keys.selected_columns, odd))
+    rows = _rows(connection, query.group_by(*keys.selected_columns, odd))
     for *key, text, size in map(list, rows):
         each, own = msgspec.json.decode(text, type=dict[str, Decimal]), sums[tuple(key)]
         for at, amount in enumerate(amounts):
@@ -114,14 +119,14 @@ def _split_sum(amount: Column[int]) -> tuple[ColumnElement[Any], ...]:
     return func.sum(high), func.sum(low)
 
 
-def _rows(
-    connection: Connection,
+@reused
+def _sums(
     keys: Select[Any],
-    amounts: Sequence[Column[int]],
+    amounts: Amounts,
     sum_of: Callable[[Column[int]], tuple[ColumnElement[Any], ...]],
     largest: Largest | None = None,
-) -> Sequence[Row[Any]]:
-    """Each has its key, its size and its odd rows; then each amount's high, low and count."""
+) -> Select[Any]:
+    """A row has its key, its size and its odd rows; then each amount's high, low and count."""
     odd_rows = func.count(amounts[0].table.c.odd_amounts)
     # SQLite sorts fastest when a number comes first.
     query = keys.add_columns(func.count(), odd_rows).group_by(*reversed(keys.selected_columns))
@@ -135,11 +140,16 @@ def _rows(
         is_wanted = (rank <= largest.size) | largest.is_kept | (odd_rows > 0)
         ranked = query.add_columns(is_wanted.label("is_wanted")).subquery()
         query = select(ranked).where(ranked.c.is_wanted)
-    return _limited(connection, query)
+    return query
 
 
-def _limited(connection: Connection, query: Select[Any]) -> Sequence[Row[Any]]:
-    rows = connection.execute(query.limit(MAX_SUMMED_ROWS + 1)).all()
+@reused
+def _one_beyond(limit: int, query: Select[Any]) -> Select[Any]:
+    return query.limit(limit + 1)
+
+
+def _rows(connection: Connection, query: Select[Any]) -> Sequence[Row[Any]]:
+    rows = connection.execute(_one_beyond(MAX_SUMMED_ROWS, query)).all()
     if len(rows) > MAX_SUMMED_ROWS:
         what = "There are too many groups to rank"
         raise LimitExceeded(what, "max_ranked_groups", MAX_SUMMED_ROWS)

@@ -239,6 +239,24 @@ def _sqlite_engine(url: URL, is_writer: bool) -> Engine:
     return engine
 
 
+def allow_generic_plans(connection: Connection) -> None:
+    """For the rest of a transaction whose statements have one best plan for all their values."""
+    if connection.dialect.name == "postgresql":
+        connection.exec_driver_sql("SET LOCAL plan_cache_mode = auto")
+
+
+def _binary_cursor() -> type:
+    """As text, stored bytes come in hexadecimal, which doubles the time to read a page."""
+    from psycopg import Cursor, pq  # It is an extra.
+
+    class BinaryCursor(Cursor[Any]):
+        def __init__(self, *args: Any, **options: Any) -> None:
+            super().__init__(*args, **options)
+            self.format = pq.Format.BINARY
+
+    return BinaryCursor
+
+
 def _postgres_engine(url: URL, is_writer: bool) -> Engine:
     defaults = {
         "connect_timeout": PROBE_SECONDS,
@@ -264,6 +282,8 @@ def _postgres_engine(url: URL, is_writer: bool) -> Engine:
     def configure(connection: Any, _: object) -> None:
         connection.execute("; ".join(f"SET {name} = '{value}'" for name, value in settings.items()))
         connection.commit()
+        if not is_writer:  # Migrations read the catalogue, some of whose types only load as text.
+            connection.cursor_factory = _binary_cursor()
 
     @event.listens_for(engine, "begin")
     def begin(connection: Connection) -> None:

@@ -4,10 +4,10 @@ import hashlib
 import inspect
 from functools import cache
 from pathlib import Path
-from typing import Any, get_type_hints
+from typing import Any
 
 import msgspec
-from msgspec.structs import replace
+from msgspec.structs import force_setattr, replace
 
 from gateway import model
 from gateway.adapter.base import Adapter
@@ -31,24 +31,31 @@ SUMMARY_PARTS = MIRRORED_PARTS - {
 }
 """A page that selects no more than these is answered from `answers.summary` alone."""
 
-_SUMMARY_FIELDS = {
-    name: hint
-    for name, hint in get_type_hints(Invoice).items()
-    if name not in {*(ALL_PARTS - SUMMARY_PARTS), "holds", "source"}
-}
-_Summary = msgspec.defstruct("Summary", list(_SUMMARY_FIELDS.items()), array_like=True)
+_UNSTORED = {"holds", "source", *(ALL_PARTS - SUMMARY_PARTS)}
+_Summary: Any = msgspec.defstruct(
+    "Summary",
+    [(name, None, None) for name in Invoice.__struct_fields__ if name in _UNSTORED],
+    bases=(Invoice,),
+    array_like=True,
+    kw_only=True,
+)
+"""An invoice that msgspec can make in one call, since none of its attributes may be a link."""
 _decode_summary = msgspec.msgpack.Decoder(_Summary).decode
 # JSON takes whole numbers of any size. A link's functions say nothing of its invoice.
 _encode_content = msgspec.json.Encoder(enc_hook=lambda _: None, order="deterministic").encode
 
 
 def summary_of(invoice: Invoice) -> bytes:
-    return msgspec.msgpack.encode([getattr(invoice, name) for name in _SUMMARY_FIELDS])
+    names = _Summary.__struct_fields__
+    return msgspec.msgpack.encode([None if n in _UNSTORED else getattr(invoice, n) for n in names])
 
 
-def summary_fields(summary: bytes) -> dict[str, Any]:
-    """Those of its `Invoice`, but for `holds` and `source`."""
-    return msgspec.structs.asdict(_decode_summary(summary))
+def from_summary(summary: bytes, source: str, holds: Parts) -> Invoice:
+    """The caller sets any of the parts that are not among `SUMMARY_PARTS`."""
+    invoice: Invoice = _decode_summary(summary)
+    force_setattr(invoice, "source", source)
+    force_setattr(invoice, "holds", holds)
+    return invoice
 
 
 def is_unsettled(invoice: Invoice) -> bool:

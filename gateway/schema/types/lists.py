@@ -104,13 +104,16 @@ def invoices(
     order_by: OrderArgument = UNSET,
 ) -> Any:
     context, nodes, last = info.context, info.field_nodes, given(last)
+    size = page_size("first", first) if last is None else page_size("last", last)
+    selected = context.lookahead.names(nodes)
     paging = Paging(
-        page_size("first", first) if last is None else page_size("last", last),
+        size,
         given(after),
         given(before),
         is_backward=last is not None,
         order=to_order(order_by),
-        counts="totalCount" in context.lookahead.names(nodes),
+        counts="totalCount" in selected,
+        has_rows=not selected.isdisjoint({"nodes", "edges", "pageInfo"}),
     )
     query, needs = to_query(filter), context.lookahead.needs(nodes, _INVOICES_IN_A_PAGE)
     return context.across_sources(nodes, lambda: context.viewer.page(query, paging, needs))

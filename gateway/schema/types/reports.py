@@ -144,9 +144,13 @@ def totals(
     if top and not 1 <= top.count <= MAX_GROUPS:
         raise BadUserInput(f"`top.count` must be from 1 to {MAX_GROUPS}, not {top.count}.")
     context, nodes, query = info.context, info.field_nodes, to_query(filter)
-    selected = context.lookahead.names(nodes, ("groups",)) & _PART_OF.keys()
-    parts = frozenset(_PART_OF[name] for name in selected)
-    asked = TotalsQuestion(frozenset(group_by), parts, Top(top.by, top.count) if top else None)
+    selected = context.lookahead.names(nodes, ("groups",))
+    asked = TotalsQuestion(
+        frozenset(group_by),
+        frozenset(_PART_OF[name] for name in selected & _PART_OF.keys()),
+        Top(top.by, top.count) if top else None,
+        wants_total="total" in selected,
+    )
     return context.across_sources(nodes, lambda: context.viewer.totals(query, asked))
 
 
