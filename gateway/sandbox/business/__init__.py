@@ -18,7 +18,7 @@ _ANNOUNCING = ("stripe", "tamio")
 class Business(Sandbox):
     """The same size gives the same invoices, dated back from the present."""
 
-    def __init__(self, invoices: int = 1_000) -> None:
+    def __init__(self, invoices: int) -> None:
         super().__init__(invoices_each=0)
         now, self._chance = datetime.now(UTC), Random(1)
         customers = customers_for(invoices, self._chance)
