@@ -1,4 +1,4 @@
-"""A credit note that Alguna lists under one customer, and that names an invoice of another."""
+"""Alguna's credit notes whose invoice or customer is in doubt."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ only = test_reports.only
 
 
 @pytest.mark.usefixtures("either_url")
-async def test_it_is_undecided_wherever_that_invoice_is_picked(only, sandbox, synced):
+async def test_one_for_anothers_invoice_is_undecided_wherever_that_is_picked(only, sandbox, synced):
     alguna, bill = sandbox["alguna"], only("alguna")
     stranger = replace(bill.customer, id="cus_stranger")
     alguna.add(bill, customer=stranger, state="void", refunds=REFUND)
@@ -33,3 +33,20 @@ async def test_it_is_undecided_wherever_that_invoice_is_picked(only, sandbox, sy
     await client.sync(is_full=True)
     credited = {"2026-03": (0, 2_500, 0, 0)}
     assert await by_month(client, token=STAFF_KEY) == (BILLED | PAID | credited, "")
+
+
+@pytest.mark.usefixtures("either_url")
+async def test_one_for_an_invoice_that_is_not_in_the_mirror_is_undecided(only, sandbox, synced):
+    alguna, bill = sandbox["alguna"], only("alguna", refunds=REFUND)
+    stranger = replace(bill.customer, id="cus_stranger")
+    edit_each(alguna, "data", lambda note: note.update(invoice_id="inv_gone"), "/credit-notes")
+    client = await synced("alguna", auth=AUTH)
+
+    for caller in (STAFF_KEY, token(invoice_customers={"alguna": bill.customer.id})):
+        months, reported = await by_month(client, token=caller)
+        assert (months, "has 1 credit whose" in reported) == (BILLED | PAID, True)
+    assert await by_month(client, where={"isOpen": False}, token=STAFF_KEY) == (BILLED | PAID, "")
+    assert await by_month(client, token=token(invoice_customers={"alguna": stranger.id})) == (
+        {},
+        "",
+    )

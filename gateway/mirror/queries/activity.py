@@ -1,9 +1,9 @@
 """Sums of movements.
 
 The filter picks invoices, and a movement counts if its invoice is picked. That of a correcting
-invoice belongs to the invoice that it amends. One that belongs to no invoice counts unless the
-filter asks something that only an invoice could answer. One of a related record that names
-an invoice belongs to that invoice, unless the invoice links to the record and so has it already.
+invoice belongs to the invoice that it amends. One that belongs to no invoice in the mirror counts
+unless the filter asks something that only an invoice could answer. One of a related record that
+names an invoice belongs to that invoice, unless the invoice links to the record and so has it.
 """
 
 from collections.abc import Iterator
@@ -101,7 +101,7 @@ class _Activity:
         )
         counts = ~is_linked & _named_invoice_has(invoices).where(is_picked)
         if scope.wanted.is_about_customers_alone:
-            counts |= and_(movements.c.amends.is_(None), *_without_an_invoice(scope))
+            counts |= and_(~_named_invoice_has(invoices), *_without_an_invoice(scope))
         query = self._keys.add_columns(movements.c.customer_id).where(
             movements.c.copy_id == copy.id,
             movements.c.related_kind.is_not(None),
