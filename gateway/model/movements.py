@@ -24,7 +24,7 @@ class Movement(Record, frozen=True):
     amount: Money | None = None
     at: date | datetime | None = None
     customer_id: str | None = None
-    """Whom it concerns, where that need not be the invoice's customer."""
+    """Whom it concerns, where that need not be the invoice's customer. Empty if in doubt."""
     whole_payment_id: str | None = None
     """Where the amount is a whole payment, which no other invoice may claim too."""
     invoice_id: str | None = None

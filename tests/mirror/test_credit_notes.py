@@ -50,3 +50,16 @@ async def test_one_for_an_invoice_that_is_not_in_the_mirror_is_undecided(only, s
         {},
         "",
     )
+
+
+@pytest.mark.usefixtures("either_url")
+@pytest.mark.parametrize("doubt", [{"status": "disputed"}, {"customer_id": {}}])
+async def test_a_doubtful_one_is_undecided_for_its_invoices_customer(only, sandbox, synced, doubt):
+    bill = only("alguna", refunds=REFUND)
+    edit_each(sandbox["alguna"], "data", lambda note: note.update(doubt), "/credit-notes")
+    client = await synced("alguna", auth=AUTH)
+
+    owner = token(invoice_customers={"alguna": bill.customer.id})
+    months, reported = await by_month(client, token=owner)
+    assert (months, "has 1 credit whose" in reported) == (BILLED | PAID, True)
+    assert await by_month(client, token=token(invoice_customers={"alguna": "other"})) == ({}, "")

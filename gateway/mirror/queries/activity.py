@@ -11,7 +11,7 @@ from dataclasses import replace
 from datetime import date
 from typing import NamedTuple
 
-from sqlalchemy import Exists, Table, and_, exists, false, select
+from sqlalchemy import Exists, Table, and_, exists, false, literal_column, select
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
@@ -37,6 +37,8 @@ class ActivitySum(NamedTuple):
 
 Found = Iterator[tuple[Scope, Addressed[ActivitySum]]]
 
+_HAS_NO_SURE_OWNER = movements.c.customer_id == literal_column("''")
+
 
 def activity_sums(reading: Reading, question: ActivityQuestion) -> list[Addressed[ActivitySum]]:
     periods = Periods.among(question.dimensions)
@@ -51,7 +53,10 @@ class _Activity:
         days = movements.c.day.between(
             question.first_day.toordinal(), question.last_day.toordinal()
         )
-        own = (movements.c.kind, movements.c.currency, movements.c.is_contested)
+        is_in_doubt: Where = movements.c.is_contested
+        if not reading.is_for_staff:
+            is_in_doubt = (is_in_doubt | _HAS_NO_SURE_OWNER).label("is_in_doubt")
+        own = (movements.c.kind, movements.c.currency, is_in_doubt)
         self._keys = select(*own, *self._period).where(days | movements.c.day.is_(None))
 
     def of(self, scopes: list[Scope]) -> Found:
@@ -69,8 +74,8 @@ class _Activity:
                 yield from self._of_related_records(scope)
 
     def _read(self, scope: Scope, row: Summed) -> ActivitySum:
-        kind, currency, is_contested = row.key[:3]
-        undecided, decided = row.size if is_contested else row.unknowns[0], None
+        kind, currency, is_in_doubt = row.key[:3]
+        undecided, decided = row.size if is_in_doubt else row.unknowns[0], None
         if undecided < row.size:
             month, amount = row.key[3] if self._period else None, Money.of(row.sums[0], currency)
             decided = MovementSum(
@@ -137,10 +142,12 @@ def _without_an_invoice(scope: Scope) -> Iterator[Where]:
 
 
 def _is_own(scope: Scope) -> Where:
-    """A credit note to someone else is not shown with a customer's invoice, and not counted."""
-    return movements.c.customer_id.is_(None) | movements.c.customer_id.in_(
-        scope.wanted.customers or ()
-    )
+    """A credit note to someone else is not shown with a customer's invoice, and not counted.
+
+    One that may be theirs is let through, to be reported.
+    """
+    owner = movements.c.customer_id
+    return owner.is_(None) | owner.in_(scope.wanted.customers or ()) | _HAS_NO_SURE_OWNER
 
 
 def _may_have_corrections(scope: Scope) -> bool:
