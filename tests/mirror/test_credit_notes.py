@@ -6,7 +6,7 @@ import pytest
 
 from tests.mirror import test_reports
 from tests.mirror.test_reports import BILLED, PAID, REFUND, by_month, edit_each
-from tests.support.harness import AUTH, STAFF_KEY, gid, token
+from tests.support.harness import AUTH, STAFF_KEY, gid, rewrite, token
 
 only = test_reports.only
 
@@ -63,3 +63,24 @@ async def test_a_doubtful_one_is_undecided_for_its_invoices_customer(only, sandb
     months, reported = await by_month(client, token=owner)
     assert (months, "has 1 credit whose" in reported) == (BILLED | PAID, True)
     assert await by_month(client, token=token(invoice_customers={"alguna": "other"})) == ({}, "")
+
+
+@pytest.mark.usefixtures("either_url")
+async def test_an_unreadable_list_is_reported_even_if_no_counted_invoice_rests_on_it(
+    only, sandbox, synced
+):
+    alguna, bill = sandbox["alguna"], only("alguna")
+    stranger = replace(bill.customer, id="cus_stranger")
+    alguna.add(bill, customer=stranger, state="void", refunds=REFUND)
+    rewrite(alguna, lambda page: page.update(data=page["data"] and "?"), "/credit-notes")
+    client = await synced("alguna", auth=AUTH)
+
+    months, reported = await by_month(client, token=STAFF_KEY)
+    assert (months, "has 1 credit whose" in reported) == (BILLED | PAID, True)
+    other = token(invoice_customers={"alguna": bill.customer.id})
+    assert await by_month(client, token=other) == (BILLED | PAID, "")
+
+    edit_each(alguna, "data", lambda note: note.update(invoice_id=""), "/credit-notes")
+    await client.sync(is_full=True)
+    credited = {"2026-03": (0, 2_500, 0, 0)}
+    assert await by_month(client, token=STAFF_KEY) == (BILLED | PAID | credited, "")

@@ -86,6 +86,9 @@ class RelatedWriter:
         failed = update(links).where(self._own(links), links.c.key == key)
         self._connection.execute(failed.values(outdated_at=now, failed_at=now))
         self._derive_again(links.c.key == key)
+        if self._copy.adapter.relations[self._kind].unattached_movements:
+            # No invoice would tell that those are missing. An unreadable record does, until then.
+            self.put([RelatedRecord(key, "", 0, {})], now)
 
     @contextmanager
     def _changing(self, keys: Collection[str] | Select[Any]) -> Iterator[None]:
