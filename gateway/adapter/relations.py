@@ -28,4 +28,7 @@ class Relation(NamedTuple):
     also_for: str | None = None
     """An earlier kind whose every key is fetched, and not only those that invoices link to."""
     unattached_movements: Callable[[str, Fields], Iterable[Movement]] | None = None
-    """For reports: what a key's record stands for that belongs to no invoice."""
+    """For reports: what a key's record stands for that belongs to no invoice.
+
+    While a key cannot be read, its record is empty. Give a movement without an amount for that.
+    """

@@ -40,8 +40,9 @@ def run(path: str | None, host: str, port: int, workers: int) -> int:
 def _for_workers(config: Config) -> Config:
     if not config.cache.redis_url:
         log.warning(
-            "without cache.redis_url, the workers split each rate budget between them, and do not "
-            "share cached answers, persisted queries, webhook evictions or subscription events"
+            "without cache.redis_url, each worker gets an equal part of a source's rate limit and "
+            "has its own cache, persisted queries and subscribers, which a webhook to another "
+            "worker does not reach"
         )
     secret = config.server.secret or SecretStr(secrets.token_urlsafe())
     return config.model_copy(update={"server": config.server.model_copy(update={"secret": secret})})

@@ -103,6 +103,8 @@ class _SourceSync:
     def _summary(self, total: int | None = None) -> str:
         count = self._mirror.status(self._name).invoice_count
         invoices = f"{count:,} of {total:,} invoices" if total else counted(count, "invoice")
+        if self._syncer.is_standing_by:
+            return f"{invoices}, synced by another process"
         return f"{invoices}, {counted(self._syncer.pacer.calls, 'call')}"
 
     async def _report_omissions(self) -> None:

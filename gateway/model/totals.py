@@ -15,7 +15,7 @@ from gateway.model.money import EXACT, Money
 from gateway.model.parts import NO_PARTS, Part, Parts
 from gateway.model.records import Customer, Invoice, Link
 
-_AGES = ((30, AgeBucket.DAYS_1_30), (60, AgeBucket.DAYS_31_60), (90, AgeBucket.DAYS_61_90))
+AGES = ((30, AgeBucket.DAYS_1_30), (60, AgeBucket.DAYS_31_60), (90, AgeBucket.DAYS_61_90))
 """Each bucket with its most days overdue. Beyond them is OVER_90."""
 
 _PARTS = {
@@ -195,4 +195,4 @@ def age_of(is_overdue: bool | None, due_date: date | None, today: date) -> AgeBu
     if is_overdue is None or due_date is None:
         return None
     days = (today - due_date).days
-    return next((bucket for limit, bucket in _AGES if days <= limit), AgeBucket.OVER_90)
+    return next((bucket for limit, bucket in AGES if days <= limit), AgeBucket.OVER_90)

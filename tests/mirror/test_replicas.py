@@ -173,7 +173,7 @@ async def test_sync_has_the_server_that_holds_the_lease_do_the_work(
         aitronos.calls.clear()
         assert await command("sync", "--config", configure(), "--full") == (
             0,
-            "aitronos: finished, 151 invoices, 0 calls\n",
+            "aitronos: finished, 151 invoices, synced by another process\n",
             "",
         )
         assert set(look_ups(aitronos)) == set(aitronos.bills)

@@ -16,7 +16,7 @@ from gateway.mirror.storage.tables import invoices
 from gateway.model import facts
 from gateway.model.conditions import overdue
 from gateway.model.enums import AgeBucket, PaymentStatus, TotalsDimension
-from gateway.model.totals import _AGES, Group, GroupKey, Top, TotalsQuestion
+from gateway.model.totals import AGES, Group, GroupKey, Top, TotalsQuestion
 
 _BUCKETS = list(AgeBucket)
 
@@ -89,7 +89,7 @@ def _age(today: date) -> ColumnElement[int]:
 
     due_day = invoices.c.due_day
     by_due_day = case(
-        *((due_day >= today.toordinal() - days, place(bucket)) for days, bucket in _AGES),
+        *((due_day >= today.toordinal() - days, place(bucket)) for days, bucket in AGES),
         (due_day > facts.NO_DAY, place(AgeBucket.OVER_90)),
     )
     return case(
