@@ -28,6 +28,23 @@ def _check_directory() -> None:
             )
 
 
+class BatchedCounter:
+    """Adds up each turn of the event loop, since a counter takes a lock for every increase."""
+
+    def __init__(self, counter: Counter) -> None:
+        self._counter = counter
+        self._pending = 0
+
+    def inc(self) -> None:
+        if not self._pending:
+            asyncio.get_running_loop().call_soon(self._flush)
+        self._pending += 1
+
+    def _flush(self) -> None:
+        self._counter.inc(self._pending)
+        self._pending = 0
+
+
 class Metrics:
     """Each attribute takes its label values and gives the series, which it remembers."""
 
@@ -49,9 +66,8 @@ class Metrics:
         self.provider_seconds = cache(
             self._histogram("provider_call_seconds", "Time for one provider call.", "source").labels
         )
-        self.cache_reads = cache(
-            self._counter("cache_reads", "Cache reads, by their result.", "source", "result").labels
-        )
+        reads = self._counter("cache_reads", "Cache reads, by their result.", "source", "result")
+        self.cache_reads = cache(lambda *labels: BatchedCounter(reads.labels(*labels)))
         self.breaker_open = self._gauge(
             "breaker_open", "1 while the source's circuit breaker is open in any worker."
         )
