@@ -20,7 +20,10 @@ def http_client(**options):
 
 
 def free_port():
+    """It is left in TIME_WAIT, so that no other test is given it before its server has started."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
+        with socket.create_connection(probe.getsockname()):
+            probe.accept()[0].close()
         return probe.getsockname()[1]
 
 
