@@ -32,7 +32,7 @@ from tests.support.harness import first, gid
 NODES = "nodes { number total { amount } status issueDate } pageInfo { startCursor }"
 SUMS = "groups { currency month age count total { amount } amountDue { amount } }"
 RARE_WORD = "ref54321x"
-FEWEST_RUNS, MOST_RUNS, SECONDS_FOR_A_CASE = 5, 41, 4
+FEWEST_RUNS, MOST_RUNS, SECONDS_FOR_A_CASE = 5, 41, 12
 
 
 class Case(NamedTuple):

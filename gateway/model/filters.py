@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from gateway.model import facts
 from gateway.model.conditions import Between, Condition, Contains, OneOf, Since, overdue
@@ -173,9 +173,11 @@ class Query:
 
     def counted(self) -> "Query":
         """Sums count issued invoices. A kind or a status in the filter replaces its default."""
-        wanted = self.conditions
-        status = frozenset({InvoiceStatus.ISSUED}) if wanted.status is None else wanted.status
-        kind = wanted.kind or InvoiceKind.INVOICE
-        return replace(
-            self, conditions=replace(wanted, kind=kind, status=status, unknown_may_match=True)
-        )
+        return Query(_counted(self.conditions), self.sources, self.customers)
+
+
+@lru_cache(maxsize=128)  # A screen asks the same few, and each works out its conditions once.
+def _counted(wanted: Filter) -> Filter:
+    status = frozenset({InvoiceStatus.ISSUED}) if wanted.status is None else wanted.status
+    kind = wanted.kind or InvoiceKind.INVOICE
+    return replace(wanted, kind=kind, status=status, unknown_may_match=True)

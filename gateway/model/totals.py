@@ -129,10 +129,13 @@ class Sums:
 
     def __init__(self, question: TotalsQuestion) -> None:
         self.question = question
-        self.parts = question.parts
         self.oldest: float | None = None
         """When the oldest thing that was added was read."""
         self._groups: dict[GroupKey, Group] = {}
+
+    @property
+    def parts(self) -> Parts:
+        return self.question.parts
 
     def add_invoice(self, invoice: Invoice, today: date, fetched_at: float) -> None:
         question, key = self.question, self._key(invoice, today)

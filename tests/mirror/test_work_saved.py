@@ -133,11 +133,11 @@ async def test_requests_share_a_reading_of_the_statuses_only_if_it_has_yet_to_be
         return number
 
     fresh = FreshStatuses(Mock(read_once=read_once))
-    early = asyncio.gather(fresh.read(), fresh.read())
+    early = asyncio.create_task(fresh.read())
     await until(lambda: readings)
     leaving, *late = (asyncio.create_task(fresh.read()) for _ in range(3))
     await asyncio.sleep(0)
     leaving.cancel()
     may_end.set()
 
-    assert (await early, await asyncio.gather(*late)) == ([1, 1], [2, 2])
+    assert (await early, await asyncio.gather(*late)) == (1, [2, 2])

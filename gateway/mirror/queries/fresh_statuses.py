@@ -2,7 +2,7 @@
 
 import asyncio
 
-from gateway.mirror.storage.copies import Status, statuses
+from gateway.mirror.storage.copies import Freshness, freshness
 from gateway.mirror.storage.database import Database
 
 
@@ -10,17 +10,19 @@ class FreshStatuses:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._one_at_a_time = asyncio.Lock()
-        self._next: asyncio.Task[dict[int, Status]] | None = None
+        self._next: asyncio.Task[dict[int, Freshness]] | None = None
 
-    async def read(self) -> dict[int, Status]:
+    async def read(self) -> dict[int, Freshness]:
         """It never joins a statement that has begun, so it misses no commit from before now."""
+        if self._next is None and not self._one_at_a_time.locked():
+            return await self._read_next()  # It begins at once, so nobody could join it.
         if self._next is None:
             self._next = asyncio.create_task(self._read_next())
             # Its callers may all have left by the time that it fails.
             self._next.add_done_callback(lambda task: task.cancelled() or task.exception())
         return await asyncio.shield(self._next)
 
-    async def _read_next(self) -> dict[int, Status]:
+    async def _read_next(self) -> dict[int, Freshness]:
         async with self._one_at_a_time:
             self._next = None
-            return await self._database.read_once(statuses)
+            return await self._database.read_once(freshness)

@@ -1,14 +1,17 @@
 """Which rows of `invoices` a scope stands for, in a form that each database can find quickly."""
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from sqlalchemy import (
     ColumnElement,
     Connection,
     Executable,
     Integer,
+    Text,
     and_,
+    case,
+    cast,
     func,
     literal_column,
     select,
@@ -30,6 +33,14 @@ Ids = tuple[int, ...]
 _UNINDEXED_COPY_ID: ColumnElement[int] = literal_column(f"+{invoices.name}.copy_id", Integer)
 
 
+class _Hits(NamedTuple):
+    """The texts of one copy that match."""
+
+    size: int = 0
+    ids: Ids = ()
+    """Empty also if they are not rare."""
+
+
 def alike(scopes: Iterable[Scope]) -> list[Alike]:
     groups: dict[object, list[Scope]] = {}
     for scope in scopes:
@@ -47,7 +58,7 @@ class Matcher:
         self._all_copy_ids = frozenset(all_copy_ids)
         self._is_sqlite = connection.dialect.name == "sqlite"
         self._rare: dict[Alike, dict[int, Ids] | None] = {}
-        self._counts: dict[Alike, Counter[int]] = {}
+        self._hits: dict[Alike, dict[int, _Hits]] = {}
         self.copy_id = _UNINDEXED_COPY_ID if self._is_sqlite else invoices.c.copy_id
         """For a pass over the whole table, which SQLite would else make in an index's order."""
 
@@ -71,8 +82,7 @@ class Matcher:
         if scopes[0].wanted.conditions:
             count: int = self._connection.execute(_count(self._matches_any(scopes))).scalar_one()
             return count
-        rare = None if self._counts_first(scopes) else self._if_rare(scopes)
-        return sum(map(len, rare.values())) if rare else self._counts_of(scopes).total()
+        return sum(hits.size for hits in self._hits_of(scopes).values())
 
     def _matches_any(self, scopes: Alike) -> Where:
         rare = self._if_rare(scopes) if scopes[0].wanted.needs_mirror_for else None
@@ -89,28 +99,27 @@ class Matcher:
         return next((group for group in alike(self._scopes) if scope in group), (scope,))
 
     def _if_rare_alone(self, scope: Scope) -> dict[int, Ids] | None:
-        group = self._alike_with(scope)
-        if group in self._counts or self._counts_first(group):
-            count = self._counts_of(group)[scope.copy.id]
-            if not 0 < count <= MAX_RARE:
-                return None if count else {scope.copy.id: ()}
+        # PostgreSQL's index is for all copies, and it would read a whole copy to find nothing.
+        if not self._is_sqlite and len(group := self._alike_with(scope)) > 1:
+            self._hits_of(group)
         return self._if_rare((scope,))
 
-    def _counts_first(self, scopes: Alike) -> bool:
-        """PostgreSQL's index is for all copies, and it would read a whole copy to find nothing."""
-        return not self._is_sqlite and len(scopes) > 1
-
-    def _counts_of(self, scopes: Alike) -> Counter[int]:
-        """Of the texts that match, by each copy's id."""
-        if scopes not in self._counts:
-            rows = self._connection.execute(_texts_by_copy(scopes, self._is_sqlite))
-            self._counts[scopes] = Counter({row[0]: row[1] for row in rows})
-        return self._counts[scopes]
+    def _hits_of(self, scopes: Alike) -> dict[int, _Hits]:
+        """By each copy's id. It reads all the matches, so nothing else about them need be asked."""
+        if scopes not in self._hits:
+            rows = self._connection.execute(_texts_by_copy(scopes, self._is_sqlite, MAX_RARE))
+            self._hits[scopes] = {scope.copy.id: _Hits() for scope in scopes} | {
+                copy_id: _Hits(size, tuple(map(int, ids.split())) if ids else ())
+                for copy_id, size, ids in rows
+            }
+        return self._hits[scopes]
 
     def _if_rare(self, scopes: Alike) -> dict[int, Ids] | None:
         """The entry ids that have the text, for each copy's id."""
-        if scopes in self._counts and self._counts[scopes].total() > MAX_RARE:
-            return None
+        if known := self._hits.get(self._alike_with(scopes[0])):
+            own = {scope.copy.id: known[scope.copy.id] for scope in scopes}
+            is_rare = sum(hits.size for hits in own.values()) <= MAX_RARE
+            return {copy_id: hits.ids for copy_id, hits in own.items()} if is_rare else None
         if scopes not in self._rare:
             is_first_try = scopes == self._alike_with(scopes[0])
             query = _first_texts(scopes, self._is_sqlite, is_first_try, MAX_RARE + 1)
@@ -156,9 +165,11 @@ def _count(matches: Where) -> Executable:
 
 
 @reused
-def _texts_by_copy(scopes: Alike, is_sqlite: bool) -> Executable:
+def _texts_by_copy(scopes: Alike, is_sqlite: bool, most_ids: int) -> Executable:
     found = found_by_text(scopes, is_sqlite).subquery()
-    return select(found.c.copy_id, func.count()).group_by(found.c.copy_id)
+    ids = func.aggregate_strings(cast(found.c.entry_id, Text), " ")
+    few_ids = case((func.count() <= most_ids, ids))
+    return select(found.c.copy_id, func.count(), few_ids).group_by(found.c.copy_id)
 
 
 @reused

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Select, exists, func, or_, select
 from gateway.listing.live import Question
 from gateway.mirror.queries.conditions import Scope, holds, is_undecided
 from gateway.mirror.queries.texts import has_the_text
-from gateway.mirror.storage.copies import STATUSES, Status
+from gateway.mirror.storage.copies import STATUSES, Freshness, Status
 from gateway.mirror.storage.reuse import reused
 from gateway.mirror.storage.tables import copies, entries, invoices, is_set
 from gateway.model.enums import SyncState
@@ -95,7 +95,7 @@ class Standing(NamedTuple):
     """Of one scope, in the transaction that answered it."""
 
     scope: Scope
-    status: Status
+    status: Freshness
     omissions: Omissions
 
     def staleness(self, now: float) -> GatewayError | None:

@@ -24,20 +24,25 @@ def version_at(now: float) -> int:
     return int(now * 1000)
 
 
-class Status(msgspec.Struct, frozen=True):
-    """A row of `copies`, without the bookmarks that only sync reads."""
+class Freshness(msgspec.Struct, frozen=True):
+    """Of a row of `copies`, all that is needed to give a remembered answer again."""
 
     id: int
-    source: str
     derivation: str
     is_deriving: bool
     version: int
-    invoice_count: int
     synced_at: float | None
     round_finished_at: float | None
     round_seconds: float | None
-    full_pass_started_at: float | None
     gap: str | None
+
+
+class Status(Freshness, frozen=True):
+    """A row of `copies`, without the bookmarks that only sync reads."""
+
+    source: str
+    invoice_count: int
+    full_pass_started_at: float | None
     error_code: str | None
     error_message: str | None
     failed_at: float | None
@@ -51,10 +56,15 @@ class Status(msgspec.Struct, frozen=True):
 
 
 STATUSES = select(*(copies.c[name] for name in Status.__struct_fields__))
+_FRESHNESS = select(*(copies.c[name] for name in Freshness.__struct_fields__))
 
 
 def statuses(connection: Connection) -> dict[int, Status]:
     return {row[0]: Status(*row) for row in connection.execute(STATUSES)}
+
+
+def freshness(connection: Connection) -> dict[int, Freshness]:
+    return {row[0]: Freshness(*row) for row in connection.execute(_FRESHNESS).all()}
 
 
 class Copy(NamedTuple):
@@ -64,11 +74,11 @@ class Copy(NamedTuple):
     adapter: Adapter
     derivation: str
 
-    def is_readable(self, status: Status | None) -> bool:
+    def is_readable(self, status: Freshness | None) -> bool:
         """Whether its rows, however few, are as this process would derive them."""
         return bool(status and status.derivation == self.derivation and not status.is_deriving)
 
-    def state(self, status: Status | None, now: float) -> SyncState:
+    def state(self, status: Freshness | None, now: float) -> SyncState:
         if not (status and self.is_readable(status)) or status.round_finished_at is None:
             return SyncState.FIRST_COPY
         patience = ROUNDS_UNTIL_BEHIND * (status.round_seconds or 0)
