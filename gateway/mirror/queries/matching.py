@@ -4,14 +4,13 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from sqlalchemy import (
+    JSON,
     ColumnElement,
     Connection,
     Executable,
     Integer,
-    Text,
     and_,
     case,
-    cast,
     func,
     literal_column,
     select,
@@ -109,8 +108,7 @@ class Matcher:
         if scopes not in self._hits:
             rows = self._connection.execute(_texts_by_copy(scopes, self._is_sqlite, MAX_RARE))
             self._hits[scopes] = {scope.copy.id: _Hits() for scope in scopes} | {
-                copy_id: _Hits(size, tuple(map(int, ids.split())) if ids else ())
-                for copy_id, size, ids in rows
+                copy_id: _Hits(size, tuple(ids or ())) for copy_id, size, ids in rows
             }
         return self._hits[scopes]
 
@@ -167,7 +165,8 @@ def _count(matches: Where) -> Executable:
 @reused
 def _texts_by_copy(scopes: Alike, is_sqlite: bool, most_ids: int) -> Executable:
     found = found_by_text(scopes, is_sqlite).subquery()
-    ids = func.aggregate_strings(cast(found.c.entry_id, Text), " ")
+    entry_id = found.c.entry_id
+    ids = func.json_group_array(entry_id, type_=JSON) if is_sqlite else func.array_agg(entry_id)
     few_ids = case((func.count() <= most_ids, ids))
     return select(found.c.copy_id, func.count(), few_ids).group_by(found.c.copy_id)
 
