@@ -67,18 +67,21 @@ class Stall(NamedTuple):
 async def longest_stall(work: Awaitable[object]) -> Stall:
     """The longest wait of a 1 ms timer while the work is done, as far as this process caused it."""
     task, longest, own = asyncio.ensure_future(work), 0.0, 0.0
-    collecting_since = collected = 0.0
+    collecting_since: float | None = None
+    collected = 0.0
 
     def on_collection(phase: str, _: object) -> None:
         nonlocal collecting_since, collected
-        if phase == "stop":
-            collected += time.thread_time() - collecting_since
-        collecting_since = time.thread_time()
+        now = time.process_time()
+        since, collecting_since = collecting_since, now if phase == "start" else None
+        if since is not None:
+            collected += now - since
 
     gc.callbacks.append(on_collection)
     while not task.done():
         began, cpu, collected = time.perf_counter(), time.process_time(), 0.0
         await asyncio.sleep(0.001)
+        on_collection("stop", None)  # Another thread gives up the GIL before it can say so.
         held = min(time.perf_counter() - began, time.process_time() - cpu)
         longest, own = max(longest, held), max(own, held - collected)
     gc.callbacks.remove(on_collection)
