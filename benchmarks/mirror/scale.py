@@ -2,7 +2,9 @@
 
 import statistics
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import AsyncExitStack
 from functools import partial
 from typing import NamedTuple
 
@@ -32,7 +34,7 @@ from tests.support.harness import first, gid
 NODES = "nodes { number total { amount } status issueDate } pageInfo { startCursor }"
 SUMS = "groups { currency month age count total { amount } amountDue { amount } }"
 RARE_WORD = "ref54321x"
-FEWEST_RUNS, MOST_RUNS, SECONDS_FOR_A_CASE = 5, 41, 12
+FEWEST_RUNS, MOST_RUNS, SECONDS_FOR_A_CASE = 5, 41, 20
 
 
 class Case(NamedTuple):
@@ -106,20 +108,37 @@ def _statement_ms(mirror: LargeMirror, statement: str) -> float:
     return (time.perf_counter() - began) * 1000
 
 
-def _timing(server: Server, mirror: LargeMirror, case: Case) -> Timing:
-    """Ours and the statements take turns. A statement drops out once it is clearly not the best."""
-    ours, by_statement = [], {statement: list[float]() for statement in case.statements}
+class _Trial:
+    """Of one case on one mirror. A statement drops out once it is clearly not the best."""
+
+    def __init__(self, server: Server, mirror: LargeMirror, case: Case) -> None:
+        self._server, self._mirror, self._query = server, mirror, case.query
+        self._ours = list[float]()
+        self._by_statement = {statement: list[float]() for statement in case.statements}
+
+    def run_once(self) -> None:
+        self._mirror.change()
+        self._ours.append(self._server.time_of(self._query))
+        for statement, times in self._by_statement.items():
+            times.append(_statement_ms(self._mirror, statement))
+        if len(self._ours) > 1 and (tried := self._by_statement):
+            best = min(map(min, tried.values()))
+            self._by_statement = {s: own for s, own in tried.items() if min(own) <= 1.25 * best}
+
+    def timing(self) -> Timing:
+        medians = map(statistics.median, self._by_statement.values())
+        return Timing(statistics.median(self._ours), min(medians, default=None))
+
+
+def _timings(trials: Sequence[_Trial]) -> list[Timing]:
+    """The sizes take turns, so a slow minute slows them all."""
     end = time.perf_counter() + SECONDS_FOR_A_CASE
-    while len(ours) < FEWEST_RUNS or (len(ours) < MOST_RUNS and time.perf_counter() < end):
-        mirror.change()
-        ours.append(server.time_of(case.query))
-        for statement, times in by_statement.items():
-            times.append(_statement_ms(mirror, statement))
-        if len(ours) > 1 and by_statement:
-            best = min(map(min, by_statement.values()))
-            by_statement = {s: own for s, own in by_statement.items() if min(own) <= 1.25 * best}
-    medians = map(statistics.median, by_statement.values())
-    return Timing(statistics.median(ours), min(medians, default=None))
+    for runs in range(MOST_RUNS):
+        if runs >= FEWEST_RUNS and time.perf_counter() > end:
+            break
+        for trial in trials:
+            trial.run_once()
+    return [trial.timing() for trial in trials]
 
 
 async def _the_same_total_again(server: Server, mirror: LargeMirror) -> list[str]:
@@ -160,9 +179,8 @@ async def _during_a_total(server: Server, mirror: LargeMirror) -> list[list[str]
     return look_up_rows("during the slowest total", busy, idle)
 
 
-def _rows(by_size: Sequence[dict[str, Timing]]) -> Iterator[list[str]]:
-    for name in by_size[0]:
-        timings = [one[name] for one in by_size]
+def _rows(by_case: dict[str, list[Timing]]) -> Iterator[list[str]]:
+    for name, timings in by_case.items():
         growth = timings[-1].ours / timings[0].ours
         is_met = growth <= (12 if timings[0].by_hand else 2) and all(
             hand is None or ours <= 1.5 * hand + 5 for ours, hand in timings
@@ -176,17 +194,16 @@ def _rows(by_size: Sequence[dict[str, Timing]]) -> Iterator[list[str]]:
 
 async def run(kinds: list[Kind], sizes: Sequence[int]) -> None:
     for kind in kinds:
-        by_size = []
-        for size in sizes:
-            async with (
-                large_mirror(kind, size) as mirror,
-                gateway(mirror.configuration | LONG_CACHE) as server,
-            ):
-                cases = await _cases(server, mirror)
-                by_size.append({n: _timing(server, mirror, case) for n, case in cases.items()})
-                if size == sizes[-1]:
-                    rows = [await _the_same_total_again(server, mirror)]
-                    rows += await _during_a_total(server, mirror)
+        async with AsyncExitStack() as stack:
+            mirrors = [await stack.enter_async_context(large_mirror(kind, size)) for size in sizes]
+            trials = defaultdict(list)
+            for mirror in mirrors:
+                server = await stack.enter_async_context(gateway(mirror.configuration | LONG_CACHE))
+                for name, case in (await _cases(server, mirror)).items():
+                    trials[name].append(_Trial(server, mirror, case))
+            by_case = {name: _timings(own) for name, own in trials.items()}
+            rows = [await _the_same_total_again(server, mirror)]
+            rows += await _during_a_total(server, mirror)
         headings = [f"{kind.name}, ms (by hand)", *(f"{size:,}" for size in sizes), "Growth", ""]
-        print_table(headings, _rows(by_size))
+        print_table(headings, _rows(by_case))
         print_table([f"{kind.name}, {sizes[-1]:,} invoices", *HEADINGS], rows)

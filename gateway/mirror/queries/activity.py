@@ -15,6 +15,7 @@ from sqlalchemy import Exists, Table, and_, exists, false, literal_column, selec
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
+from gateway.mirror.queries.matching import Batch
 from gateway.mirror.queries.sums import Addressed, invoice_sums, period_start
 from gateway.mirror.storage.amounts import Summed, summed
 from gateway.mirror.storage.tables import customers, entries, invoices, links, movements
@@ -65,9 +66,9 @@ class _Activity:
             invoices, movements, movements.c.entry_id == invoices.c.entry_id
         )
         own = [s for s in scopes if s.is_for_customer]
-        batches: list[Where] = [reading.matcher.matches(s) & _is_own(s) for s in own]
+        batches = [Batch(reading.matcher.matches(s) & _is_own(s)) for s in own]
         batches += reading.matcher.batches([s for s in scopes if not s.is_for_customer])
-        batches += [self._amending(s) for s in scopes if _may_have_corrections(s)]
+        batches += [Batch(self._amending(s)) for s in scopes if _may_have_corrections(s)]
         yield from invoice_sums(reading, scopes, keys, amounts, self._read, batches)
         for scope in scopes:
             if any(one.unattached_movements for one in scope.copy.adapter.relations.values()):

@@ -32,6 +32,12 @@ Ids = tuple[int, ...]
 _UNINDEXED_COPY_ID: ColumnElement[int] = literal_column(f"+{invoices.name}.copy_id", Integer)
 
 
+class Batch(NamedTuple):
+    matches: Where
+    is_table_scan: bool = False
+    """Whether SQLite reads the whole table for it."""
+
+
 class _Hits(NamedTuple):
     """The texts of one copy that match."""
 
@@ -73,9 +79,15 @@ class Matcher:
         """Whether it has a text that none of its copy's invoices has."""
         return bool(scope.wanted.needs_mirror_for) and self._few_ids(scope) == ()
 
-    def batches(self, scopes: Sequence[Scope]) -> Iterator[Where]:
+    def batches(self, scopes: Sequence[Scope]) -> Iterator[Batch]:
         """Together they cover the scopes. Those that ask the same take one pass over the table."""
-        return map(self._matches_any, alike(scopes))
+        for group in alike(scopes):
+            wanted, is_all = group[0].wanted, self._is_all(group)
+            is_wide = wanted.customers is None and not wanted.needs_mirror_for
+            if self._is_sqlite and is_wide and (is_all or len(group) > 1):
+                yield Batch(_scanning(group, is_sqlite=True, is_all=is_all), is_table_scan=True)
+            else:
+                yield Batch(self._matches_any(group))
 
     def count(self, scopes: Alike) -> int:
         if scopes[0].wanted.conditions:
@@ -86,8 +98,10 @@ class Matcher:
     def _matches_any(self, scopes: Alike) -> Where:
         rare = self._if_rare(scopes) if scopes[0].wanted.needs_mirror_for else None
         ids = sum(rare.values(), ()) if rare else None
-        is_all = {scope.copy.id for scope in scopes} == self._all_copy_ids
-        return _matching(scopes, self._is_sqlite, ids, is_all)
+        return _matching(scopes, self._is_sqlite, ids, self._is_all(scopes))
+
+    def _is_all(self, scopes: Alike) -> bool:
+        return {scope.copy.id for scope in scopes} == self._all_copy_ids
 
     def _few_ids(self, scope: Scope) -> Ids | None:
         # What is common in one copy may be rare in another, where reading in order would not stop.
@@ -133,22 +147,26 @@ class Matcher:
 
 @reused
 def _matching(scopes: Alike, is_sqlite: bool, ids: Ids | None, is_all: bool = False) -> Where:
-    """`ids` are those of the entries that have the text, if they are known.
-
-    `is_all` says that the mirror has no other copy, so that no row needs testing for its own.
-    """
+    """`ids` are those of the entries that have the text, if they are known."""
     wanted, copy_ids = scopes[0].wanted, [scope.copy.id for scope in scopes]
-    own = list(scopes[0].conditions())
     if len(scopes) == 1 or wanted.customers is not None:  # Then an index finds the rows.
-        own.append(is_among(invoices.c.copy_id, copy_ids))
-    elif not is_all:
-        own.append(is_among(_UNINDEXED_COPY_ID if is_sqlite else invoices.c.copy_id, copy_ids))
+        own = and_(*scopes[0].conditions(), is_among(invoices.c.copy_id, copy_ids))
+    else:
+        own = _scanning(scopes, is_sqlite, is_all)
     if ids is not None:
-        return and_(invoices.c.entry_id.in_(ids), *own)
+        return invoices.c.entry_id.in_(ids) & own
     if wanted.needs_mirror_for:
         found = found_by_text(scopes, is_sqlite).with_only_columns(texts.c.entry_id)
-        own.append(invoices.c.entry_id.in_(found))
-    return and_(true(), *own)
+        return own & invoices.c.entry_id.in_(found)
+    return own
+
+
+@reused
+def _scanning(scopes: Alike, is_sqlite: bool, is_all: bool) -> Where:
+    """`is_all` says that the mirror has no other copy, so that no row needs testing for its own."""
+    copy_id = _UNINDEXED_COPY_ID if is_sqlite else invoices.c.copy_id
+    is_theirs = true() if is_all else is_among(copy_id, [scope.copy.id for scope in scopes])
+    return and_(*scopes[0].conditions(), is_theirs)
 
 
 @reused

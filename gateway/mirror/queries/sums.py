@@ -7,6 +7,8 @@ from sqlalchemy import Column, ColumnElement, Select, literal_column
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
+from gateway.mirror.queries.id_ranges import id_ranges, in_a_range
+from gateway.mirror.queries.matching import Batch
 from gateway.mirror.storage.amounts import Amounts, Largest, Summed, summed
 from gateway.mirror.storage.reuse import reused
 from gateway.mirror.storage.tables import BY_MONTH, invoices
@@ -35,7 +37,7 @@ def invoice_sums(
     keys: Select[Any],
     amounts: Amounts,
     read: Callable[[Scope, Summed], T],
-    batches: Iterable[Where] | None = None,
+    batches: Iterable[Batch] | None = None,
     largest: Largest | None = None,
 ) -> Iterator[tuple[Scope, Addressed[T]]]:
     """By what `keys` selects, over the invoices that match, or else those of `batches`.
@@ -43,11 +45,15 @@ def invoice_sums(
     Each key slows a sum down, so the direction is none: a copy's invoices all have its adapter's.
     """
     by_id, width = {scope.copy.id: scope for scope in scopes}, len(keys.selected_columns)
-    copy_id = invoices.c.copy_id if _is_in_index(keys, scopes) else reading.matcher.copy_id
-    is_for_customer = not reading.is_for_staff
-    for matches in reading.matcher.batches(scopes) if batches is None else batches:
+    is_in_index, is_for_customer = _is_in_index(keys, scopes), not reading.is_for_staff
+    copy_id = invoices.c.copy_id if is_in_index else reading.matcher.copy_id
+    has_few_groups = "customer_id" not in keys.selected_columns
+    for batch in reading.matcher.batches(scopes) if batches is None else batches:
+        is_by_id = batch.is_table_scan and not is_in_index
+        matches = in_a_range(batch.matches) if is_by_id else batch.matches
+        parts = id_ranges(reading.connection) if is_by_id and has_few_groups else ()
         query = _by_copy(keys, copy_id, matches, is_for_customer)
-        for row in summed(reading.connection, query, amounts, largest):
+        for row in summed(reading.connection, query, amounts, largest, parts):
             scope, addressee = by_id[row.key[width]], None
             if is_for_customer:
                 addressee = Addressee(scope.source, row.key[-2], facts.to_day(row.key[-1]))

@@ -5,8 +5,10 @@ that, or too large for 64 bits, its columns hold zeros and `odd_amounts` holds t
 sum that meets such rows reads them again, and adds them in Python.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
+from itertools import chain
 from typing import Any, NamedTuple
 
 import msgspec
@@ -37,6 +39,7 @@ def amount_columns(amounts: Mapping[str, Money | None]) -> dict[str, object]:
 
 Amounts = tuple[Column[int], ...]
 """Of one table."""
+Parameters = Mapping[str, object]
 
 
 class Summed(NamedTuple):
@@ -62,15 +65,26 @@ def summed(
     keys: Select[Any],
     amounts: Amounts,
     largest: Largest | None = None,
+    parts: Sequence[Parameters] = (),
 ) -> list[Summed]:
-    """Adds up amounts by what `keys` selects. Its last key should be a number."""
+    """Adds up amounts by what `keys` selects. Its last key should be a number.
+
+    `parts` split the rows that `keys` selects without parameters. A part cannot rank its groups.
+    """
+    assert not (largest and parts)
+    width = len(keys.selected_columns)
+
+    def rows_of(query: Select[Any]) -> Sequence[Sequence[Any]]:
+        if len(parts) < 2:
+            return _rows(connection, query)
+        return _added_up((_rows(connection, query, part) for part in parts), width)
+
     try:
-        rows = _rows(connection, _sums(keys, amounts, _plain_sum, largest))
+        rows = rows_of(_sums(keys, amounts, _plain_sum, largest))
     except OperationalError as error:
         if str(error.orig) != "integer overflow":
             raise
-        rows, largest = _rows(connection, _sums(keys, amounts, _split_sum)), None
-    width = len(keys.selected_columns)
+        rows, largest = rows_of(_sums(keys, amounts, _split_sum)), None
     has_odd_amounts = any(row[width + 1] for row in rows)
     if has_odd_amounts and largest:  # They had no part in the ranking.
         return summed(connection, keys, amounts)
@@ -87,6 +101,17 @@ def summed(
     if has_odd_amounts:
         _add_odd_amounts(connection, keys, amounts, {one.key: one.sums for one in found})
     return found
+
+
+def _added_up(parts: Iterable[Sequence[Row[Any]]], width: int) -> list[tuple[Any, ...]]:
+    """One row for each key. A sum of nothing but nulls becomes zero."""
+    by_key = defaultdict(list)
+    for row in chain.from_iterable(parts):
+        by_key[row[:width]].append(row[width:])
+    return [
+        (*key, *(sum(filter(None, column)) for column in zip(*rows, strict=True)))
+        for key, rows in by_key.items()
+    ]
 
 
 def _amount(high: int | None, low: int | Decimal | None) -> Decimal:
@@ -148,8 +173,10 @@ def _one_beyond(limit: int, query: Select[Any]) -> Select[Any]:
     return query.limit(limit + 1)
 
 
-def _rows(connection: Connection, query: Select[Any]) -> Sequence[Row[Any]]:
-    rows = connection.execute(_one_beyond(MAX_SUMMED_ROWS, query)).all()
+def _rows(
+    connection: Connection, query: Select[Any], parameters: Parameters | None = None
+) -> Sequence[Row[Any]]:
+    rows = connection.execute(_one_beyond(MAX_SUMMED_ROWS, query), parameters).all()
     if len(rows) > MAX_SUMMED_ROWS:
         what = "There are too many groups to rank"
         raise LimitExceeded(what, "max_ranked_groups", MAX_SUMMED_ROWS)
