@@ -16,6 +16,20 @@ def _by_direction(statement: str, is_sqlite: bool) -> list[str]:
     return [statement.format(direction=key) for key in keys]
 
 
+def also_by_id(statements: list[str], last_id: int, step: int) -> list[str]:
+    """For SQLite: each also over one range of ids at a time. The parts are not even added up."""
+
+    def over(statement: str, start: int) -> str:
+        within = f"mirror_invoices.entry_id BETWEEN {start} AND {start + step - 1}"
+        return statement.replace(f"WHERE {_COUNTED}", f"WHERE {within} AND {_COUNTED}")
+
+    def in_ranges(statement: str) -> str:
+        main, *rest = statement.split("UNION ALL")
+        return " UNION ALL ".join([*(over(main, at) for at in range(1, last_id + 1, step)), *rest])
+
+    return [*statements, *map(in_ranges, statements)]
+
+
 def totals_by_month() -> list[str]:
     select = f"SELECT {_SUMS} FROM mirror_invoices WHERE {_COUNTED}"
     return [

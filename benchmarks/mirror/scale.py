@@ -47,25 +47,30 @@ def _aggregates(common_word: str, mirror: LargeMirror) -> dict[str, Case]:
     is_sqlite = mirror.engine.name == "sqlite"
     having_it = f"SELECT DISTINCT copy_id FROM mirror_texts WHERE text LIKE '%{common_word}%'"
     copy_ids = [copy_id for (copy_id,) in mirror.execute(having_it)]
+    ((last_id,),) = mirror.execute("SELECT max(entry_id) FROM mirror_invoices")
+
+    def every_way(statements: list[str], step: int = 20_000) -> list[str]:
+        return by_hand.also_by_id(statements, last_id, step) if is_sqlite else statements
+
     return {
         "Totals by month": Case(
             f"{{ totals(groupBy: [MONTH]) {{ {SUMS} }} }}", by_hand.totals_by_month()
         ),
         "Overdue by age": Case(
             f"{{ totals(filter: {{isOverdue: true}}, groupBy: [AGE]) {{ {SUMS} }} }}",
-            by_hand.overdue_by_age(is_sqlite),
+            every_way(by_hand.overdue_by_age(is_sqlite)),
         ),
         "Who owes most": Case(
             "{ totals(filter: {isOpen: true}, groupBy: [CUSTOMER], top: {by: AMOUNT_DUE, count: 10}) { groups { customer { name } knownAmountDue { amount } } } }",
-            by_hand.who_owes_most(is_sqlite),
+            every_way(by_hand.who_owes_most(is_sqlite), step=last_id),
         ),
         "Activity by month": Case(
             "{ activity(groupBy: [MONTH]) { isComplete groups { month netBilled { amount } received { amount } } } }",
-            by_hand.activity_by_month(is_sqlite),
+            every_way(by_hand.activity_by_month(is_sqlite)),
         ),
         "Taxes": Case(
             "{ taxes { isComplete groups { rate netAmount { amount } taxAmount { amount } } } }",
-            by_hand.taxes(is_sqlite),
+            every_way(by_hand.taxes(is_sqlite)),
         ),
         "A count": Case("{ invoices(filter: {isOpen: true}) { totalCount } }", by_hand.count()),
         "A common search, counted": Case(
