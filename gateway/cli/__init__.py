@@ -19,7 +19,7 @@ from gateway.schema.plugins import schema_of
 from gateway.telemetry import metrics
 from gateway.version import VERSION
 
-DEMO_INVOICES = 1_000
+DEMO_INVOICES = 600
 FEWEST_DEMO_INVOICES = 50
 MOST_DEMO_INVOICES = 100_000
 

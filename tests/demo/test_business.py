@@ -50,7 +50,7 @@ def test_the_first_invoice_is_that_of_the_other_commands_demo(business, name):
 def test_it_grows_for_two_years_mostly_in_three_currencies(business):
     now, bills = datetime.now(UTC), bills_of(business)
     by_half_year = Counter((now - bill.created_at).days // 183 for bill in bills)
-    assert by_half_year[0] > by_half_year[1] > by_half_year[2] > by_half_year[3] > 100
+    assert by_half_year[0] > by_half_year[1] > by_half_year[2] > by_half_year[3] > len(bills) / 10
     last_year = {bill.currency for bill in bills if now - bill.created_at < 366 * DAY}
     assert last_year == {"EUR", "USD", "PLN"}
     assert not any(is_open(bill) for bill in bills if now - bill.created_at > 366 * DAY)
