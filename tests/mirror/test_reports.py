@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import pytest
 
+from gateway.mirror.storage import amounts as stored_amounts
 from gateway.model import grouping
 from gateway.sandbox.ledger import Line, Movement
 from tests.support import reports, screens
@@ -357,6 +358,21 @@ async def test_the_largest_group_may_be_made_of_smaller_invoices(only, sandbox, 
         await synced("tamio"), by=["CUSTOMER"], top={"by": "TOTAL", "count": 2}
     )
     assert [reports.units(group["total"]) for group in answer["groups"]] == [2 * large, large + 4]
+
+
+@pytest.mark.usefixtures("either_url")
+@pytest.mark.parametrize(("limit", "expected"), [(24, []), (23, ["LIMIT_EXCEEDED"])])
+async def test_the_limit_on_groups_is_for_all_ranges_of_ids_together(
+    only, sandbox, synced, monkeypatch, limit, expected
+):
+    monkeypatch.setattr(stored_amounts, "MAX_SUMMED_ROWS", limit)
+    bill = only("tamio")
+    for months in range(1, 24):
+        day = datetime(2024 + months // 12, months % 12 + 1, 10, 12, tzinfo=UTC)
+        sandbox["tamio"].add(bill, created_at=day, issued_at=day)
+    client = await synced("tamio")
+    body = await client.ask("{ totals(groupBy: [MONTH, PAYMENT_STATUS]) { groups { count } } }")
+    assert codes(body.get("errors", [])) == expected
 
 
 @pytest.mark.parametrize("is_mirrored", [False, True])

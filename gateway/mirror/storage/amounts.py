@@ -6,9 +6,8 @@ sum that meets such rows reads them again, and adds them in Python.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from decimal import Decimal
-from itertools import chain
 from typing import Any, NamedTuple
 
 import msgspec
@@ -106,8 +105,10 @@ def summed(
 def _added_up(parts: Iterable[Sequence[Row[Any]]], width: int) -> list[tuple[Any, ...]]:
     """One row for each key. A sum of nothing but nulls becomes zero."""
     by_key = defaultdict(list)
-    for row in chain.from_iterable(parts):
-        by_key[row[:width]].append(row[width:])
+    for part in parts:
+        for row in part:
+            by_key[row[:width]].append(row[width:])
+        _check_size(by_key)
     return [
         (*key, *(sum(filter(None, column)) for column in zip(*rows, strict=True)))
         for key, rows in by_key.items()
@@ -177,7 +178,11 @@ def _rows(
     connection: Connection, query: Select[Any], parameters: Parameters | None = None
 ) -> Sequence[Row[Any]]:
     rows = connection.execute(_one_beyond(MAX_SUMMED_ROWS, query), parameters).all()
-    if len(rows) > MAX_SUMMED_ROWS:
+    _check_size(rows)
+    return rows
+
+
+def _check_size(groups: Sized) -> None:
+    if len(groups) > MAX_SUMMED_ROWS:
         what = "There are too many groups to rank"
         raise LimitExceeded(what, "max_ranked_groups", MAX_SUMMED_ROWS)
-    return rows
