@@ -7,6 +7,7 @@ from functools import cached_property
 
 from gateway.model.enums import Role
 from gateway.model.filters import Filter
+from gateway.model.parts import NO_PARTS, Part, Parts
 from gateway.model.records import Addressee, Invoice
 
 
@@ -31,7 +32,7 @@ class Caller:
     before_matching: "Caller | None" = field(default=None, repr=False)
     """Once they are added: the caller as the credential alone has it, to match afresh from."""
     unsynced: frozenset[str] = frozenset()
-    """The sources whose first copy is not finished, in which `email` may yet match more."""
+    """The sources in which `email` may yet match more, because sync has not finished reading."""
 
     @cached_property
     def is_staff(self) -> bool:
@@ -40,6 +41,13 @@ class Caller:
     @cached_property
     def sees_everything(self) -> bool:
         return self.is_staff and self.sources is None
+
+    @cached_property
+    def access_parts(self) -> Parts:
+        """The parts that an invoice must hold to tell whether this caller may see it."""
+        if self.is_staff:
+            return NO_PARTS
+        return frozenset({Part.CUSTOMER_ID, Part.CUSTOMER} if self.email else {Part.CUSTOMER_ID})
 
     @property
     def role(self) -> Role:
@@ -56,6 +64,11 @@ class Caller:
 
     def is_customer(self, source: str, native_id: str | None) -> bool:
         return self.customers is not None and native_id in self.customers.get(source, ())
+
+    def is_matched_by_email(self, invoice: Invoice) -> bool:
+        """Whether the caller has no claim to the invoice's customer but their address."""
+        credential = self.before_matching
+        return bool(credential and not credential.is_customer(invoice.source, invoice.customer_id))
 
     def may_see(self, invoice: Invoice | Addressee, today: Callable[[], date]) -> bool:
         """A record that does not hold its customer's id is no customer's."""

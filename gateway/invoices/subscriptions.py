@@ -13,8 +13,8 @@ from cachetools import TTLCache
 from gateway.cache.memory import Entry
 from gateway.invoices.access import Caller
 from gateway.invoices.rights import Rights
-from gateway.model.errors import GatewayError, LimitExceeded
-from gateway.model.parts import Needs, Part
+from gateway.model.errors import GatewayError, LimitExceeded, ProviderError
+from gateway.model.parts import Needs
 from gateway.sources.source import Snapshot, Source
 from gateway.telemetry.tasks import start_background_task
 from gateway.upstream.budget import CallBudget
@@ -29,7 +29,6 @@ UNMATCHED_SECONDS = 120
 """How long a change waits for its customer's email. The mirror announces it again after that."""
 REMATCH_SECONDS = 0.5
 
-_OWNER = Needs(frozenset({Part.CUSTOMER_ID}))
 
 Outcome = Snapshot | GatewayError
 Admit = Callable[[Caller, Snapshot], Snapshot | None]
@@ -48,7 +47,7 @@ class Subscriber:
     """One subscription's backlog. An invoice waits in it once, in its latest state."""
 
     def __init__(self, caller: Caller, needs: Needs, admit: Admit, rights: Rights) -> None:
-        self.needs = needs if caller.is_staff else needs.merged(_OWNER)
+        self.needs = needs.merged(Needs(caller.access_parts))
         self._caller = caller
         self._admit = admit
         self._rights = rights
@@ -86,7 +85,10 @@ class Subscriber:
                 raise self._overflow
             if self._backlog:
                 source, _ = key = next(iter(self._backlog))
-                return Change(source, self._backlog.pop(key), self._caller)
+                outcome = self._backlog.pop(key)
+                if await self._is_confirmed(outcome):
+                    return Change(source, outcome, self._caller)
+                continue
             self._has_news.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(REMATCH_SECONDS if self._unmatched else None):
@@ -94,6 +96,15 @@ class Subscriber:
 
     def _may_hear(self, outcome: Outcome) -> bool:
         return isinstance(outcome, GatewayError) or bool(self._admit(self._caller, outcome))
+
+    async def _is_confirmed(self, outcome: Outcome) -> bool:
+        if isinstance(outcome, GatewayError):
+            return True
+        try:
+            budget = CallBudget.of(MAX_CALLS_PER_READ)
+            return await self._rights.is_confirmed(self._caller, outcome, budget)
+        except ProviderError:  # Even the failure would tell of what may be another's invoice.
+            return False
 
     def _queue(self, key: _Key, outcome: Outcome) -> None:
         self._unmatched.pop(key, None)

@@ -85,14 +85,14 @@ class Viewer:
         if not self.caller.sees_everything:
             if not self.caller.may_use(source_name):
                 return None
-            if not self.caller.is_staff:
-                parts |= _OWNER
+            parts |= self.caller.access_parts
         key = (source_name, native_id)
         if key in self._snapshots:
             seen = self._snapshots[key]
             if seen is None or parts <= seen.value.holds:
                 return seen
-        if snapshot := source.cached(native_id, parts):
+        snapshot = source.cached(native_id, parts)
+        if snapshot and not self.caller.is_matched_by_email(snapshot.value):
             source.cache.count["hit"]()
             return self.admit(snapshot)
         if key in self._failures:
@@ -107,12 +107,14 @@ class Viewer:
         known = self.known_invoice(source_name, native_id, needs.now)
         if known is not UNKNOWN:
             return known
-        if not self.caller.is_staff:
-            needs = Needs(needs.now | _OWNER, needs.later)
+        needs = Needs(needs.now | self.caller.access_parts, needs.later)
         source, key = self._runtime.sources[source_name], (source_name, native_id)
         try:
             found = await source.invoice(native_id, needs, self.budget, may_be_cancelled=False)
             snapshot = found and self.admit(found)
+            rights = self._runtime.rights
+            if snapshot and not await rights.is_confirmed(self.caller, snapshot, self.budget):
+                snapshot = None
             if found and found.failure and not snapshot:
                 raise found.failure  # As for an id that the cache has never heard of.
         except GatewayError as failure:

@@ -1,6 +1,7 @@
 """Customers, read from the mirror: by name, by id and by email address."""
 
 from collections.abc import Callable, Mapping, Sequence
+from datetime import date
 from functools import partial
 
 from cachetools import LRUCache
@@ -12,11 +13,13 @@ from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.answering import Answering, Reading
 from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.customers import (
+    EmailMatches,
     Named,
     customer_count,
     customers_after,
     invoices_naming,
-    with_email,
+    is_stored_alike,
+    match_email,
 )
 from gateway.mirror.queries.keyset import Key
 from gateway.mirror.queries.snapshots import Snapshots, Stored
@@ -24,7 +27,7 @@ from gateway.mirror.queries.standing import reported
 from gateway.model.folding import fold_email
 from gateway.model.ordering import Paging
 from gateway.model.parts import Part
-from gateway.model.records import Customer, Invoice, Link
+from gateway.model.records import Addressee, Customer, Invoice, Link
 from gateway.sources.sealing import Sealer
 
 KEPT_ADDRESSES = 10_000
@@ -38,16 +41,14 @@ class MirrorCustomers:
         self._answering = answering
         self._snapshots = snapshots
         self._sealer = sealer
-        self._by_email: LRUCache[str, tuple[object, Mapping[str, frozenset[str]]]] = LRUCache(
-            KEPT_ADDRESSES
-        )
+        self._by_email: LRUCache[str, tuple[object, EmailMatches]] = LRUCache(KEPT_ADDRESSES)
 
     async def page(
         self,
         question: Question,
         words: Sequence[str],
         paging: Paging,
-        may_see: Callable[[Invoice], bool],
+        may_see: Callable[[Addressee], bool],
     ) -> Page[Customer, Key]:
         purpose = b"customer cursor 1 " + fingerprint(question.wanted, words)
         after = open_cursor(self._sealer, paging.after, purpose, Key)
@@ -77,36 +78,47 @@ class MirrorCustomers:
         self,
         naming: Mapping[Named, Stored],
         scopes: Sequence[Scope],
-        may_see: Callable[[Invoice], bool],
+        may_see: Callable[[Addressee], bool],
     ) -> dict[Named, Customer]:
-        """Each is read from an invoice, which the caller must be allowed to see."""
+        """Reads each customer whom the caller may see from their newest invoice."""
         copies, parts = [scope.copy for scope in scopes], frozenset({Part.CUSTOMER})
         snapshots = await self._snapshots.of(list(naming.values()), copies, parts)
         found = {}
         for name, snapshot in zip(naming, snapshots, strict=True):
-            if snapshot and may_see(invoice := snapshot.value) and invoice.customer_id == name[1]:
-                found[name] = _customer_of(invoice)
+            if (
+                snapshot
+                and snapshot.value.customer_id == name[1]
+                and may_see(Addressee(*name, date.min))
+            ):
+                found[name] = _customer_of(snapshot.value)
         return found
 
-    async def with_email(self, address: str) -> Mapping[str, frozenset[str]]:
-        """Native ids by source, as of the last poll or later. Raises MirrorUnavailable."""
+    async def with_email(self, address: str) -> EmailMatches:
+        """Matches an address as of the last poll or later, or raises MirrorUnavailable."""
         monitor, email = self._monitor, fold_email(address)
         if monitor.outage:
             raise monitor.outage.with_traceback(None)
         if email is None:
-            return {}
+            return EmailMatches({}, frozenset())
         names = {copy.id: name for name, copy in monitor.copies.items()}
         versions = [
             (own.id, own.version) for name in names.values() if (own := monitor.status(name))
         ]
         known = self._by_email.get(email)
         if known is None or known[0] != versions:
-            work = partial(with_email, copy_ids=names, email=email)
+            work = partial(match_email, sources=names, email=email)
             known = self._by_email[email] = (
                 versions,
                 await self._answering.database.read_once(work),
             )
         return known[1]
+
+    async def has_alike(self, invoice: Invoice) -> bool:
+        """Whether the mirror's match of an address covers this invoice from a provider."""
+        copy = self._monitor.copies.get(invoice.source)
+        return copy is not None and await self._answering.database.read_once(
+            partial(is_stored_alike, copy_id=copy.id, invoice=invoice)
+        )
 
 
 def _name(key: Key) -> Named:

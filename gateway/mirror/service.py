@@ -96,10 +96,6 @@ class Mirror:
                 await asyncio.gather(*(writer.flush() for writer in self._writers))
         await self.database.close()
 
-    async def customers_with_email(self, address: str) -> Mapping[str, frozenset[str]]:
-        """Native ids by source. Raises MirrorUnavailable."""
-        return await self.customers.with_email(address)
-
     def status(self, name: str) -> SyncStatus:
         """As of the last poll, which is a fraction of a second ago."""
         copy, status = self.monitor.copies.get(name), self.monitor.status(name)

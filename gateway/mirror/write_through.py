@@ -110,4 +110,4 @@ class WriteThrough:
             writer.request(named)
             if wants_glance:
                 copy.set(connection, glance_requested_at=now)
-            writer.apply(reads)
+            writer.apply_client_reads(reads)

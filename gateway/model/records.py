@@ -275,6 +275,12 @@ class Invoice(Record, frozen=True, kw_only=True):
     def id(self) -> str:
         return global_id("Invoice", self.source, self.native_id)
 
+    @property
+    def customer_email(self) -> str | Link | None:
+        if isinstance(self.customer, Link):
+            return self.customer.to("email")
+        return self.customer.email if self.customer else None
+
     def is_overdue(self, today: date) -> bool | None:
         if self.overdue_from is None or today < self.overdue_from:
             return False

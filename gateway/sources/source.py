@@ -190,11 +190,17 @@ class Source:
     def cached_related(self, link: Link) -> Entry[Any] | None:
         return self.cache.fresh((self.name, *link.key), link.invoice_id)
 
-    async def related(self, link: Link, budget: CallBudget, *, may_be_stale: bool) -> Entry[Any]:
+    async def related(
+        self, link: Link, budget: CallBudget, *, may_be_stale: bool = False, since: float = 0
+    ) -> Entry[Any]:
+        """Follows a link. A cached record will do unless it was fetched before `since`."""
         key = (self.name, *link.key)
         read = Read(key=key, scope=link.invoice_id, run=partial(_follow, link))
         try:
-            return await self.cache.get(read, budget)
+            entry = await self.cache.get(read, budget)
+            if entry.fetched_at < since:
+                entry = await self.cache.get(read, budget, afresh=True)
+            return entry
         except GatewayError as failure:
             expired = self.cache.peek(key) if may_be_stale else None
             if stale := self.cache.stale_fallback(expired, link.invoice_id, failure):

@@ -12,7 +12,7 @@ from gateway.model.errors import ProviderAuthFailed
 from gateway.sandbox import Sandbox
 from tests.mirror.released.write import FOLDER, settings
 from tests.support.databases import execute
-from tests.support.harness import Client
+from tests.support.harness import AUTH, Client, token
 from tests.support.screens import Phone
 
 SELECTION = "id total { minorUnits currency } lineItems { quantity } customer { name }"
@@ -32,6 +32,25 @@ def restore(revision, url):
     else:
         execute(url, content.decode())
     return json.loads(stem.with_suffix(".json").read_text())
+
+
+async def test_migration_drops_an_address_that_outlived_its_invoice(either_url):
+    expected = restore("1", either_url)
+    of_tamio = "copy_id = (SELECT id FROM mirror_copies WHERE source = 'tamio')"
+    execute(either_url, f"UPDATE mirror_customers SET email = 'bob@example.com' WHERE {of_tamio}")
+    async with Sandbox(16, only=["tamio"]) as sandbox:
+        auth = AUTH | {"jwt": AUTH["jwt"] | {"match_email": True}}
+        client = Client(settings(sandbox, either_url) | {"auth": auth})
+        client.clock.skip(expected["written_at"] + 1 - time.time())
+        await client.sync()
+        owner = [b for b in sandbox["tamio"].bills.values() if b.state == "issued"][-1]
+        bob, alice = [
+            await client.all_keys(token=token(email=email, email_verified=True))
+            for email in ("bob@example.com", owner.customer.email)
+        ]
+        await client.close()
+    assert bob == []
+    assert ("tamio", owner.id) in alice
 
 
 @pytest.mark.parametrize("revision", REVISIONS)

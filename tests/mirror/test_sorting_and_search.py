@@ -8,7 +8,7 @@ import pytest
 from gateway.mirror.queries import matching
 from gateway.sandbox.ledger import Line
 from tests.support import oracle, screens
-from tests.support.harness import call_count, codes, edit_invoice, first, forget_calls, gid, rewrite
+from tests.support.harness import call_count, codes, edit_invoice, first, forget_calls, rewrite
 
 both = pytest.mark.usefixtures("either_url")
 
@@ -248,29 +248,3 @@ async def test_an_email_matches_whole_and_ignores_only_ascii_case(sandbox, synce
     assert await ids(client, customerEmail="KIT.example@Example.com") == [kit.id]
     for near in ("\u212ait.example@example.com", "kitexample@example.com", "kit.example", "", "%"):
         assert await ids(client, customerEmail=near) == [], near
-
-
-async def test_an_old_answer_does_not_bring_an_old_address_back(sandbox, synced):
-    tamio = sandbox["tamio"]
-    old, middle, new = keep(tamio, 3)
-    old.customer = middle.customer = new.customer = party = replace(
-        old.customer, first_name="Before"
-    )
-    client = await synced("tamio")
-    owners = client.runtime.mirror.customers_with_email
-
-    middle.customer = moved = replace(party, first_name="After")
-    tamio.touch(middle)
-    await client.sync()
-    assert (await owners(party.email), await owners(moved.email)) == ({}, {"tamio": {party.id}})
-
-    tamio.remove(middle)
-    await client.sync(is_full=True)
-    assert (await owners(party.email), await owners(moved.email)) == ({}, {"tamio": {party.id}})
-    assert [one["id"] for one in await screens.customers(client)] == [
-        gid("Customer", "tamio", party.id)
-    ]
-
-    tamio.remove(old), tamio.remove(new), tamio.add(old, customer=replace(party, id="another"))
-    await client.sync(is_full=True)
-    assert await owners(moved.email) == {}

@@ -11,14 +11,15 @@ from dataclasses import replace
 from datetime import date
 from typing import NamedTuple
 
-from sqlalchemy import Exists, Table, and_, exists, false, literal_column, select
+from sqlalchemy import Exists, Table, and_, exists, literal_column, select
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
+from gateway.mirror.queries.customers import customers_with_email
 from gateway.mirror.queries.matching import Batch
 from gateway.mirror.queries.sums import Addressed, invoice_sums, period_start
 from gateway.mirror.storage.amounts import Summed, summed
-from gateway.mirror.storage.tables import customers, entries, invoices, links, movements
+from gateway.mirror.storage.tables import entries, invoices, links, movements
 from gateway.model.activity import ActivityQuestion, MovementSum
 from gateway.model.enums import InvoiceKind, InvoiceStatus
 from gateway.model.filters import Filter
@@ -135,10 +136,7 @@ def _without_an_invoice(scope: Scope) -> Iterator[Where]:
     if wanted.customers is not None:
         yield movements.c.customer_id.in_(wanted.customers)
     if wanted.customer_email is not None:
-        email = fold_email(wanted.customer_email)
-        theirs = select(customers.c.customer_id).where(
-            customers.c.copy_id == scope.copy.id, customers.c.email == email if email else false()
-        )
+        theirs = customers_with_email([scope.copy.id], fold_email(wanted.customer_email))
         yield movements.c.customer_id.in_(theirs)
 
 

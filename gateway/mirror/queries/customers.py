@@ -1,16 +1,20 @@
 """The customers of the invoices that a caller may see."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, and_, bindparam, exists, func, select
+from sqlalchemy import Connection, Select, and_, bindparam, exists, false, func, select
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
 from gateway.mirror.queries.keyset import Key, Keyset, Range
 from gateway.mirror.queries.snapshots import STORED, Stored
-from gateway.mirror.storage.tables import customers, invoices
+from gateway.mirror.storage.derived import row_digest
+from gateway.mirror.storage.tables import customers, entries, invoices, texts
 from gateway.model.filters import Filter
+from gateway.model.folding import fold_email
+from gateway.model.records import Invoice, Link
 
 Named = tuple[str, str]
 """A source, and a customer's id there."""
@@ -58,31 +62,61 @@ def _is_seen(scope: Scope) -> Where:
 
 
 def invoices_naming(reading: Reading, wanted: Collection[Named]) -> dict[Named, Stored]:
-    """For each of those customers, an invoice that the caller may read them from."""
-    rows: list[Any] = []
-    for scope in reading.scopes:
-        if scope.is_for_customer:
-            seen = select(invoices.c.customer_id, *STORED).where(_is_seen(scope))
-            newest = seen.order_by(invoices.c.position).limit(1)
-            for id_ in (id_ for source, id_ in wanted if source == scope.source):
-                rows += reading.connection.execute(newest.where(invoices.c.customer_id == id_))
-    copy_ids = [scope.copy.id for scope in reading.scopes if not scope.is_for_customer]
-    if copy_ids and wanted:
-        values = {"copy_ids": copy_ids, "customer_ids": list({id_ for _, id_ in wanted})}
-        rows += reading.connection.execute(_NAMING, values)
+    """Finds the newest invoice of each of those customers, from which their record is read."""
     sources = {scope.copy.id: scope.source for scope in reading.scopes}
+    values = {"copy_ids": list(sources), "customer_ids": list({id_ for _, id_ in wanted})}
+    rows = reading.connection.execute(_NAMING, values).all() if wanted else []
     found = {(sources[row.copy_id], row.customer_id): Stored(*row[1:]) for row in rows}
     return {name: stored for name, stored in found.items() if name in wanted}
 
 
-def with_email(
-    connection: Connection, copy_ids: Mapping[int, str], email: str
-) -> dict[str, frozenset[str]]:
-    """Native ids by source. `email` is folded."""
-    query = select(customers.c.copy_id, customers.c.customer_id).where(
-        customers.c.copy_id.in_(copy_ids), customers.c.email == email
+def customers_with_email(copy_ids: Collection[int], email: str | None) -> Select[*tuple[Any, ...]]:
+    """Selects the ids of the customers whose newest invoice has this folded address."""
+    return (
+        select(customers.c.customer_id)
+        .join_from(texts, customers, customers.c.entry_id == texts.c.entry_id)
+        .where(texts.c.copy_id.in_(copy_ids), texts.c.email == email if email else false())
     )
-    found: dict[str, set[str]] = {}
-    for copy_id, customer_id in connection.execute(query):
-        found.setdefault(copy_ids[copy_id], set()).add(customer_id)
-    return {source: frozenset(ids) for source, ids in found.items()}
+
+
+class EmailMatches(NamedTuple):
+    customers: Mapping[str, frozenset[str]]
+    """The native ids of the customers who have the address, by source."""
+    unconfirmed: frozenset[str]
+    """The sources in which a further customer seems to have it, and is being read again."""
+
+
+def match_email(connection: Connection, sources: Mapping[int, str], email: str) -> EmailMatches:
+    """Matches a folded address in the copies that `sources` names by their ids."""
+    query = customers_with_email(sources, email).join(entries, entries.c.id == customers.c.entry_id)
+    query = query.add_columns(customers.c.copy_id, entries.c.is_email_unconfirmed)
+    found, unconfirmed = defaultdict(set), set()
+    for customer_id, copy_id, is_unconfirmed in connection.execute(query):
+        if is_unconfirmed:
+            unconfirmed.add(sources[copy_id])
+        else:
+            found[sources[copy_id]].add(customer_id)
+    return EmailMatches(
+        {name: frozenset(ids) for name, ids in found.items()}, frozenset(unconfirmed)
+    )
+
+
+def is_stored_alike(connection: Connection, copy_id: int, invoice: Invoice) -> bool:
+    """Whether the mirror has this invoice with the same customer, as far as the record shows."""
+    email = invoice.customer_email
+    is_unchanged = (
+        entries.c.row_digest == row_digest(invoice)
+        if isinstance(email, Link)
+        else texts.c.email.is_not_distinct_from(fold_email(email or ""))
+    )
+    query = (
+        select(entries.c.id)
+        .join(texts)
+        .where(
+            entries.c.copy_id == copy_id,
+            entries.c.native_id == invoice.native_id,
+            entries.c.customer_id == invoice.customer_id,
+            is_unchanged,
+        )
+    )
+    return connection.scalar(query) is not None

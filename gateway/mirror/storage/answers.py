@@ -2,8 +2,9 @@
 
 import zlib
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from math import inf
 from typing import Any
 
 from msgspec.structs import astuple, replace
@@ -12,7 +13,9 @@ from sqlalchemy import Connection, and_, select
 from gateway.adapter.base import Adapter
 from gateway.adapter.fields import Fields
 from gateway.mirror.storage.copies import Copy
-from gateway.mirror.storage.derived import MIRRORED_PARTS
+from gateway.mirror.storage.derived import MIRRORED_PARTS, content_digest
+from gateway.mirror.storage.entries import entries_of
+from gateway.mirror.storage.reads import Found, Read
 from gateway.mirror.storage.tables import answers, links, related
 from gateway.model.errors import ProviderBadResponse
 from gateway.model.lenient_json import decode_json, encode_json
@@ -39,6 +42,40 @@ def _links_in(adapter: Adapter, record: Record) -> dict[str, Link]:
         for name, link in zip(record.__struct_fields__, astuple(record), strict=True)
         if type(link) is Link and link.kind in adapter.relations
     }
+
+
+def outdated_shared_records(
+    connection: Connection, copy: Copy, reads: Sequence[Read]
+) -> dict[str, set[tuple[str, str]]]:
+    """Finds the new and changed invoices that would rest on an older record of their customer.
+
+    That record's address decides who sees them, so it must be read again before they are stored.
+    The result has the kinds and keys of such records, by the invoice's native id.
+    """
+    adapter = copy.adapter
+    kinds = {kind for kind, r in adapter.relations.items() if r.is_shared and not r.is_constant}
+    found = {read.native_id: read for read in reads if kinds and isinstance(read, Found)}
+    if not found:
+        return {}
+    known = entries_of(connection, copy.id, found)
+    needed = {
+        (native_id, link.kind, key)
+        for native_id, read in found.items()
+        if native_id not in known or known[native_id].content_digest != content_digest(read.invoice)
+        for link in mirrored_links(adapter, read.invoice)
+        for key in link.args
+    }
+    query = select(related.c.kind, related.c.key, related.c.read_at).where(
+        related.c.copy_id == copy.id,
+        related.c.kind.in_(kinds),
+        related.c.key.in_({key for _, _, key in needed}),
+    )
+    read_at = {(kind, key): moment for kind, key, moment in connection.execute(query)}
+    outdated = defaultdict(set)
+    for native_id, kind, key in needed:
+        if read_at.get((kind, key), inf) < found[native_id].began:
+            outdated[native_id].add((kind, key))
+    return dict(outdated)
 
 
 def stored_invoices(

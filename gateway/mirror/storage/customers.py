@@ -1,90 +1,144 @@
-"""Each customer's name and address, as the latest word on them has it.
+"""Keeps track of each customer's newest invoice, from which their name and email address are read.
 
-Most providers tell of a customer only within invoices, and those are read at different times. The
-address decides who may log in as that customer, so an old answer must never bring an old one back.
+Most providers describe a customer only within invoices. The address is stored with the invoice and
+nowhere else, so it leaves with that invoice, and `Customer.email` and access by email always agree.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple
 
-from sqlalchemy import Connection, delete, insert, select
+from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 
-from gateway.mirror.storage.tables import customers, invoices
+from gateway.mirror.storage.copies import Copy
+from gateway.mirror.storage.tables import customers, entries, invoices, texts
 
 
-class Naming(NamedTuple):
-    """What one invoice says of its customer."""
+class InvoiceCustomer(NamedTuple):
+    """The customer as one invoice describes them."""
 
-    customer_id: str | None
     entry_id: int
+    customer_id: str
+    native_id: str
+    """The invoice's own id, which decides between invoices of the same moment."""
     position: int
     name_key: str
     customer_text: str
     email: str | None
 
-    @staticmethod
-    def of(row: Mapping[Any, Any]) -> "Naming":
-        return Naming(*(row[name] for name in Naming._fields))
+    @property
+    def recency(self) -> tuple[int, str]:
+        return -self.position, self.native_id
 
-    def says_the_same(self, other: "Naming") -> bool:
-        return (self.customer_text, self.email) == (other.customer_text, other.email)
+    @property
+    def contact(self) -> tuple[str, str, str | None]:
+        return self.customer_id, self.customer_text, self.email
 
 
-class CustomerIndex:
-    def __init__(self, connection: Connection, copy_id: int, is_first_copy: bool) -> None:
+_INVOICE_CUSTOMERS = (
+    select(
+        invoices.c.entry_id,
+        invoices.c.customer_id,
+        entries.c.native_id,
+        invoices.c.position,
+        invoices.c.name_key,
+        texts.c.customer_text,
+        texts.c.email,
+    )
+    .join_from(invoices, entries)
+    .join(texts, texts.c.entry_id == invoices.c.entry_id)
+    .where(invoices.c.customer_id != "")
+)
+
+
+class CustomerWriter:
+    def __init__(self, connection: Connection, copy: Copy, now: float, is_first_copy: bool) -> None:
         self._connection = connection
-        self._copy_id = copy_id
+        self._copy = copy
+        self._now = now
         self._is_first_copy = is_first_copy
 
-    def update(self, before: Sequence[Naming], after: Sequence[Naming], is_fresh: bool) -> None:
-        """When some invoices have been written or withdrawn."""
-        ids = {naming.customer_id for naming in (*before, *after) if naming.customer_id}
-        if not ids:
+    @contextmanager
+    def replacing(self, entry_ids: Collection[int], is_fresh: bool = False) -> Iterator[None]:
+        """Brings the customers up to date with a block that writes or deletes these invoices.
+
+        `is_fresh` says that the invoices were just read from the provider.
+        """
+        before = self._select(invoices.c.entry_id.in_(entry_ids))
+        yield
+        after = self._select(invoices.c.entry_id.in_(entry_ids))
+        if not (before or after):
             return
-        own = customers.c.copy_id == self._copy_id
-        query = select(customers).where(own, customers.c.customer_id.in_(ids))
-        stored = {
-            row.customer_id: Naming.of(row._mapping) for row in self._connection.execute(query)
+
+        candidates = defaultdict(list)
+        for invoice in after.values():
+            candidates[invoice.customer_id].append(invoice)
+        customer_ids = {*candidates, *(invoice.customer_id for invoice in before.values())}
+        previous = self._delete(customer_ids, before)
+        for customer_id, old in previous.items():
+            new = after.get(old.entry_id)
+            if old.entry_id not in before:
+                candidates[customer_id].append(old)
+            elif not (new and new.customer_id == customer_id and new.recency >= old.recency):
+                candidates[customer_id] += self._newest_of(customer_id)
+        newest = {
+            customer_id: max(found, key=lambda invoice: invoice.recency)
+            for customer_id, found in candidates.items()
+            if found
         }
-        latest: dict[str | None, Naming | None] = dict(stored)
+        self._insert(newest.values())
 
-        earlier = {(naming.entry_id, naming.customer_id): naming for naming in before}
-        for naming in sorted(after, key=lambda naming: -naming.position):  # The newest last.
-            old, standing = (
-                earlier.pop((naming.entry_id, naming.customer_id), None),
-                latest.get(naming.customer_id),
-            )
-            if naming.customer_id and self._prevails(naming, old, standing, is_fresh):
-                latest[naming.customer_id] = naming
-        for entry_id, customer_id in earlier:  # These are no longer that customer's.
-            if (standing := latest.get(customer_id)) and standing.entry_id == entry_id:
-                latest[customer_id] = self._with_another_invoice(standing)
+        unchanged = {(invoice.entry_id, invoice.contact) for invoice in before.values()}
+        edited = [
+            invoice
+            for invoice in after.values()
+            if is_fresh and (invoice.entry_id, invoice.contact) not in unchanged
+        ]
+        contradicted = {
+            current.entry_id
+            for other in (*previous.values(), *edited)
+            if (current := newest.get(other.customer_id)) and current.contact != other.contact
+        }
+        if not self._is_first_copy:
+            self._read_again(contradicted - after.keys())
 
-        if changed := {id_: naming for id_, naming in latest.items() if naming != stored.get(id_)}:
-            self._connection.execute(
-                delete(customers).where(own, customers.c.customer_id.in_(changed))
-            )
-        if rows := [{"copy_id": self._copy_id, **one._asdict()} for one in changed.values() if one]:
+    def _select(self, condition: ColumnElement[bool]) -> dict[int, InvoiceCustomer]:
+        rows = self._connection.execute(_INVOICE_CUSTOMERS.where(condition))
+        return {row.entry_id: InvoiceCustomer(*row) for row in rows}
+
+    def _newest_of(self, customer_id: str) -> list[InvoiceCustomer]:
+        query = (
+            _INVOICE_CUSTOMERS.where(invoices.c.copy_id == self._copy.id)
+            .where(invoices.c.customer_id == customer_id)
+            .order_by(invoices.c.position, entries.c.native_id.desc())
+        )
+        return [InvoiceCustomer(*row) for row in self._connection.execute(query.limit(1))]
+
+    def _delete(
+        self, customer_ids: Collection[str], before: Mapping[int, InvoiceCustomer]
+    ) -> dict[str, InvoiceCustomer]:
+        """Deletes these customers' rows, and returns what was the newest invoice of each."""
+        statement = delete(customers).where(
+            customers.c.copy_id == self._copy.id, customers.c.customer_id.in_(customer_ids)
+        )
+        entry_ids = self._connection.scalars(statement.returning(customers.c.entry_id)).all()
+        found = {**self._select(invoices.c.entry_id.in_(entry_ids)), **before}
+        return {found[entry_id].customer_id: found[entry_id] for entry_id in entry_ids}
+
+    def _insert(self, newest: Collection[InvoiceCustomer]) -> None:
+        columns = ("entry_id", "customer_id", "name_key", "customer_text")
+        rows = [
+            {"copy_id": self._copy.id, **{name: getattr(invoice, name) for name in columns}}
+            for invoice in newest
+        ]
+        if rows:
             self._connection.execute(insert(customers), rows)
 
-    def _prevails(
-        self, naming: Naming, old: Naming | None, standing: Naming | None, is_fresh: bool
-    ) -> bool:
-        """`old` is what the same invoice said before."""
-        if standing is None:
-            return True
-        if old is None:  # In a first copy, the newest invoice speaks. After it, any new one does.
-            return is_fresh and (naming.position < standing.position or not self._is_first_copy)
-        return not naming.says_the_same(old) and (is_fresh or naming.entry_id == standing.entry_id)
-
-    def _with_another_invoice(self, standing: Naming) -> Naming | None:
-        """The name and the address stay, since that invoice's may be older."""
-        query = select(invoices.c.entry_id, invoices.c.position).where(
-            invoices.c.copy_id == self._copy_id, invoices.c.customer_id == standing.customer_id
-        )
-        newest = self._connection.execute(query.order_by(invoices.c.position).limit(1)).first()
-        return (
-            None
-            if newest is None
-            else standing._replace(entry_id=newest.entry_id, position=newest.position)
-        )
+    def _read_again(self, entry_ids: Collection[int]) -> None:
+        """Requests invoices whose address may be out of date. Until then it grants no access."""
+        if entry_ids:
+            statement = update(entries).where(entries.c.id.in_(entry_ids))
+            values = {"is_email_unconfirmed": True, "requested_at": self._now}
+            self._connection.execute(statement.values(values))
+            self._copy.set(self._connection, invoices_requested_at=self._now)

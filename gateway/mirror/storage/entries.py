@@ -40,6 +40,7 @@ class Entry(msgspec.Struct):
     failed_at: float | None = None
     not_found_at: float | None = None
     is_deleted: bool = False
+    is_email_unconfirmed: bool = False
 
     @property
     def is_known(self) -> bool:
@@ -68,6 +69,7 @@ class Entry(msgspec.Struct):
         head_start = 0 if self.refresh_from else zlib.crc32(self.native_id.encode()) / 2**33
         self.refresh_from = began - head_start * period
         self.describe(invoice)
+        self.is_email_unconfirmed &= self.requested_at is not None
         self._clear_problem()
         self.is_deleted = False
 

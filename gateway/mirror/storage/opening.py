@@ -16,7 +16,7 @@ from gateway.mirror.storage.database import LOCK_SECONDS, Database, cause_of, co
 from gateway.mirror.storage.tables import VERSION_TABLE
 from gateway.model.errors import MirrorUnavailable
 
-REVISIONS = ("1",)
+REVISIONS = ("1", "2")
 """Every migration, oldest first. Listed here so that an ordinary start need not load Alembic."""
 
 APPLICATION_ID = int.from_bytes(b"IGWM")

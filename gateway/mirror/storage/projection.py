@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Row, Table, delete, func, insert, select, upd
 
 from gateway.mirror.storage import rows
 from gateway.mirror.storage.copies import Copy, version_at
-from gateway.mirror.storage.customers import CustomerIndex, Naming
+from gateway.mirror.storage.customers import CustomerWriter
 from gateway.mirror.storage.particulars import pack_particulars
 from gateway.mirror.storage.tables import (
     departures,
@@ -33,7 +33,7 @@ class Projection:
         self._copy = copy
         self._version = version
         self._now = now
-        self._customers = CustomerIndex(connection, copy.id, is_first_copy)
+        self._customers = CustomerWriter(connection, copy, now, is_first_copy)
 
     def put(self, found: Mapping[int, Invoice], is_fresh: bool) -> None:
         """`is_fresh` if they have just been read, and not derived from old answers."""
@@ -49,43 +49,30 @@ class Projection:
             {"entry_id": i, "packed": pack_particulars(adapter, one)} for i, one in found.items()
         ]
 
-        payments = self._delete(before)
-        self._insert(invoices, [row | {"version": self._version} for row in narrow.values()])
         # In one statement and in order, since SQLite writes a piece of its index at each break.
         in_order = [text[entry_id] for entry_id in sorted(text)]
-        self._connection.execute(insert(texts).returning(texts.c.entry_id), in_order)
+        with self._customers.replacing(found, is_fresh):
+            payments = self._delete(before)
+            self._insert(invoices, [row | {"version": self._version} for row in narrow.values()])
+            self._connection.execute(insert(texts).returning(texts.c.entry_id), in_order)
         self._insert(movements, moved)
         self._insert(taxes, taxed)
         self._insert(particulars, packed)
 
         self._mark_contested(payments | {row["whole_payment_id"] for row in moved})
         self._record_departures(before, narrow)
-        after = [Naming.of(narrow[entry_id] | text[entry_id]) for entry_id in found]
-        self._customers.update(
-            [Naming.of(row._mapping) for row in before.values()], after, is_fresh
-        )
 
     def withdraw(self, entry_ids: Collection[int]) -> None:
         before = self._before(entry_ids)
-        self._mark_contested(self._delete(before))
+        with self._customers.replacing(entry_ids):
+            self._mark_contested(self._delete(before))
         self._record_departures(before, {})
-        self._customers.update([Naming.of(row._mapping) for row in before.values()], [], False)
 
     def _before(self, entry_ids: Collection[int]) -> dict[int, Row[Any]]:
-        own = (invoices.c[name] for name in ("entry_id", "customer_id", "position", "name_key"))
-        query = (
-            select(
-                *own,
-                invoices.c.shown_from,
-                texts.c.customer_text,
-                texts.c.email,
-                entries.c.native_id,
-            )
-            .join_from(invoices, entries)
-            .join(texts)
-            .where(invoices.c.entry_id.in_(entry_ids))
-        )
-        return {row.entry_id: row for row in self._connection.execute(query)}
+        columns = (invoices.c.entry_id, invoices.c.customer_id, invoices.c.shown_from)
+        query = select(*columns, entries.c.native_id).join_from(invoices, entries)
+        rows = self._connection.execute(query.where(invoices.c.entry_id.in_(entry_ids)))
+        return {row.entry_id: row for row in rows}
 
     def _delete(self, entry_ids: Collection[int]) -> set[str | None]:
         """Gives the whole payments that they claimed."""

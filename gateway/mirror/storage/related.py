@@ -9,7 +9,7 @@ from sqlalchemy import ColumnElement, Select, Table, bindparam, delete, insert, 
 from gateway.mirror.storage.adapter_faults import confined
 from gateway.mirror.storage.answers import pack, stored_invoices, with_relations
 from gateway.mirror.storage.derived import content_digest
-from gateway.mirror.storage.tables import entries, links, related
+from gateway.mirror.storage.tables import customers, entries, links, related
 from gateway.mirror.storage.unattached import derive_unattached
 from gateway.mirror.storage.writer import Writer
 from gateway.model.records import Invoice
@@ -105,6 +105,14 @@ class RelatedWriter:
             statement = update(entries).where(entries.c.id == bindparam("e"))
             self._connection.execute(statement.values(changed_in=self._writer.version), altered)
             self._writer.has_changed = True
+            self._derive_customers([row["e"] for row in altered])
+
+    def _derive_customers(self, entry_ids: Sequence[int]) -> None:
+        """Derives customers' newest invoices now, so that a changed address counts at once."""
+        for start in range(0, len(entry_ids), MAPPED_AT_ONCE):
+            batch = entry_ids[start : start + MAPPED_AT_ONCE]
+            newest = select(customers.c.entry_id).where(customers.c.entry_id.in_(batch))
+            self._writer.derive_again(entries.c.id.in_(newest))
 
     def _contents(self, entry_ids: Sequence[int]) -> Iterator[tuple[int, bytes]]:
         connection, copy = self._connection, self._copy

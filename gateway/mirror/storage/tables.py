@@ -22,6 +22,7 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    false,
     text,
 )
 
@@ -128,6 +129,8 @@ entries = Table(
     Column("failed_at", Double),
     Column("not_found_at", Double),
     Column("is_deleted", Boolean, nullable=False),  # Kept a day, so a slow read cannot revive it.
+    # Another invoice of its customer has contradicted its address since it was read.
+    Column("is_email_unconfirmed", Boolean, nullable=False, server_default=false()),
     Index("mirror_entries_by_id", "copy_id", "native_id", unique=True),
     Index("mirror_entries_changed", "copy_id", "changed_in"),
     _partial("mirror_entries_refresh", "copy_id", "refresh_from", where="needs_look_up"),
@@ -241,17 +244,15 @@ texts = Table(
 )
 
 customers = Table(
-    "mirror_customers",
+    "mirror_customers",  # Each customer's newest invoice, from which their record is read.
     metadata,
-    Column("copy_id", ForeignKey("mirror_copies.id", ondelete="CASCADE"), primary_key=True),
-    Column("customer_id", Bytewise, primary_key=True),
-    Column("entry_id", BigInteger, nullable=False),  # The invoice that their record is read from.
-    Column("position", BigInteger, nullable=False),
+    _of_entry(),
+    Column("copy_id", Integer, nullable=False),
+    Column("customer_id", Bytewise, nullable=False),
     Column("name_key", Bytewise, nullable=False),
     Column("customer_text", Bytewise, nullable=False),
-    Column("email", Bytewise),
+    Index("mirror_customers_by_id", "copy_id", "customer_id", unique=True),
     Index("mirror_customers_by_name", "copy_id", "name_key", "customer_id"),
-    Index("mirror_customers_by_email", "copy_id", "email"),
 )
 
 taxes = Table(

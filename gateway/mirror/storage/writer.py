@@ -5,16 +5,22 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from msgspec.structs import asdict, astuple
-from sqlalchemy import Connection, Table, bindparam, delete, insert, select, update
+from sqlalchemy import ColumnElement, Connection, Table, bindparam, delete, insert, select, update
 
 from gateway.mirror.storage import derived
 from gateway.mirror.storage.adapter_faults import confined
-from gateway.mirror.storage.answers import mirrored_links, pack, stored_invoices, with_relations
+from gateway.mirror.storage.answers import (
+    mirrored_links,
+    outdated_shared_records,
+    pack,
+    stored_invoices,
+    with_relations,
+)
 from gateway.mirror.storage.copies import Copy, version_at
 from gateway.mirror.storage.entries import Entry, entries_of, entries_where
 from gateway.mirror.storage.projection import Projection
 from gateway.mirror.storage.reads import Failed, Found, Glimpsed, Listed, NotFound, Read
-from gateway.mirror.storage.tables import answers, copies, entries, is_set, links, related
+from gateway.mirror.storage.tables import answers, copies, entries, links, related
 from gateway.mirror.storage.unattached import derive_unattached
 from gateway.model.errors import ListedButNotFound, ProviderError
 from gateway.model.records import Invoice
@@ -87,7 +93,7 @@ class Writer:
         withdrawn: list[Entry] = []
         for read in reads:
             entry = known.get(read.native_id) or Entry(self.copy.id, read.native_id)
-            was_served, had_problem = entry.is_served, entry.problem_code
+            was_served, doubts = entry.is_served, (entry.problem_code, entry.is_email_unconfirmed)
             if listed_in is not None:
                 entry.listed_in = listed_in
             is_latest = not entry.is_newer_than(read.began, self._now)
@@ -99,7 +105,7 @@ class Writer:
             if entry.native_id in changed or was_served != entry.is_served:
                 entry.changed_in = self.version
             self.invoices_added += entry.is_served - was_served
-            self.has_changed |= entry.problem_code != had_problem
+            self.has_changed |= doubts != (entry.problem_code, entry.is_email_unconfirmed)
             if entry.id or entry.is_known or entry.requested_at:
                 known[entry.native_id] = entry
         self._save([entry for id_, entry in known.items() if astuple(entry) != before.get(id_)])
@@ -110,6 +116,12 @@ class Writer:
         if amended:
             originals = entries_of(self.connection, self.copy.id, amended)
             self.request({id_: self._now for id_, entry in originals.items() if entry.is_known})
+
+    def apply_client_reads(self, reads: Sequence[Read]) -> None:
+        """Applies clients' look-ups. One whose customer must be read first is left to sync."""
+        deferred = outdated_shared_records(self.connection, self.copy, reads)
+        self.apply([read for read in reads if read.native_id not in deferred])
+        self.request({read.native_id: read.began for read in reads if read.native_id in deferred})
 
     def _learn(self, entry: Entry, read: Read) -> _Answer | None:
         """The read's answer, if it brings one that differs from the stored one."""
@@ -228,14 +240,10 @@ class Writer:
         self._withdraw(failures.keys())
         self.invoices_added -= len(failures)
 
-    def derive_again(self, limit: int) -> bool:
-        """From stored answers, for some of the entries that need it. False if none is left."""
-        waiting = entries_where(
-            self.connection,
-            entries.c.copy_id == self.copy.id,
-            is_set(entries.c.needs_deriving),
-            limit=limit,
-        )
+    def derive_again(self, condition: ColumnElement[bool], limit: int | None = None) -> None:
+        """Derives the rows of the entries that meet the condition from their stored answers."""
+        own = entries.c.copy_id == self.copy.id
+        waiting = entries_where(self.connection, own, condition, limit=limit)
         stored = stored_invoices(self.connection, self.copy, [entry.id for entry in waiting])
         found, unreadable = {}, {}
         for entry in waiting:
@@ -255,7 +263,6 @@ class Writer:
             statement = update(answers).where(answers.c.entry_id == bindparam("own_id"))
             self.connection.execute(statement, summaries)
             self._derive(found, is_changed=False)
-        return bool(waiting)
 
     def _link(self, found: Mapping[int, Invoice], is_changed: bool) -> None:
         """Notes which records the invoices rest on, and which of those must be read again."""

@@ -15,11 +15,27 @@ from gateway.mirror.storage.tables import copies, entries, is_set
 from gateway.mirror.storage.writer import Writer, writing
 from gateway.mirror.sync.pacing import Pacer
 from gateway.mirror.sync.progress import Progress
+from gateway.model.errors import (
+    ProviderBadResponse,
+    ProviderError,
+    ProviderTimeout,
+    ProviderUnavailable,
+)
 from gateway.sources.source import Source
+from gateway.upstream.faults import Unreachable
 
 T = TypeVar("T")
 
 DERIVED_AT_ONCE = 100
+WAVE = 32
+"""Look-ups that are committed together, and so the most that a crash makes us repeat."""
+
+
+def is_one_records_fault(failure: ProviderError) -> bool:
+    """Or may be: a 500 can be either."""
+    if isinstance(failure, ProviderTimeout | ProviderUnavailable):
+        return failure.retry_after is None and not isinstance(failure, Unreachable)
+    return failure.about_one_record or isinstance(failure, ProviderBadResponse)
 
 
 @dataclass
@@ -82,5 +98,6 @@ class SyncContext:
 
     async def derive_all(self) -> None:
         """Whatever waits to be derived again, in transactions that let other writers between."""
-        while await self.entries(is_set(entries.c.needs_deriving), limit=1):
-            await self.write(lambda writer: writer.derive_again(DERIVED_AT_ONCE))
+        is_waiting = is_set(entries.c.needs_deriving)
+        while await self.entries(is_waiting, limit=1):
+            await self.write(lambda writer: writer.derive_again(is_waiting, DERIVED_AT_ONCE))

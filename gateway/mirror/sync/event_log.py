@@ -8,8 +8,8 @@ from gateway.mirror.storage.entries import Entry, entries_of
 from gateway.mirror.storage.related import RelatedWriter
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.storage.writer import Writer
-from gateway.mirror.sync.context import SyncContext
-from gateway.mirror.sync.invoices import WAVE, InvoiceReader
+from gateway.mirror.sync.context import WAVE, SyncContext
+from gateway.mirror.sync.invoices import InvoiceReader
 from gateway.mirror.sync.progress import Progress
 from gateway.model.filters import Filter
 from gateway.sources.scan import scan_of

@@ -10,21 +10,16 @@ from gateway.mirror.storage.derived import MIRRORED_PARTS, row_digest
 from gateway.mirror.storage.entries import Entry, entries_of
 from gateway.mirror.storage.reads import Failed, Found, Listed, NotFound, Read
 from gateway.mirror.storage.tables import entries
-from gateway.mirror.sync.context import SyncContext
+from gateway.mirror.sync.context import WAVE, SyncContext, is_one_records_fault
 from gateway.mirror.sync.progress import Progress
+from gateway.mirror.sync.relations import RelationReader
 from gateway.model.errors import (
     ProviderAuthFailed,
-    ProviderBadResponse,
     ProviderError,
-    ProviderTimeout,
-    ProviderUnavailable,
 )
 from gateway.model.parts import ALL_PARTS
 from gateway.sources.scan import Chunk, Scan
-from gateway.upstream.faults import Unreachable
 
-WAVE = 32
-"""Look-ups that are committed together, and so the most that a crash makes us repeat."""
 ROWS_PER_COMMIT = 200
 
 
@@ -148,6 +143,7 @@ class InvoiceReader:
     async def _commit(
         self, reads: list[Read], listed_in: int | None, progress: Progress | None = None
     ) -> None:
+        reads = await RelationReader(self._context, is_urgent=self._is_urgent).read_shared(reads)
         if reads or progress:
             await self._context.write(lambda writer: writer.apply(reads, listed_in), progress)
 
@@ -170,13 +166,6 @@ def _needs_look_up(row: Row, entry: Entry, expects_changes: bool) -> bool:
     return row_digest(row.invoice) != entry.row_digest or (
         expects_changes and not would_show_changes
     )
-
-
-def is_one_records_fault(failure: ProviderError) -> bool:
-    """Or may be: a 500 can be either."""
-    if isinstance(failure, ProviderTimeout | ProviderUnavailable):
-        return failure.retry_after is None and not isinstance(failure, Unreachable)
-    return failure.about_one_record or isinstance(failure, ProviderBadResponse)
 
 
 def gap_in(scan: Scan, chunk: Chunk | None = None) -> str | None:

@@ -14,9 +14,9 @@ from gateway.mirror.storage.entries import IS_KNOWN
 from gateway.mirror.storage.related import RelatedWriter
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.storage.writer import Writer
-from gateway.mirror.sync.context import SyncContext
+from gateway.mirror.sync.context import WAVE, SyncContext
 from gateway.mirror.sync.event_log import join_event_log
-from gateway.mirror.sync.invoices import WAVE, InvoiceReader, gap_in
+from gateway.mirror.sync.invoices import InvoiceReader, gap_in
 from gateway.mirror.sync.progress import PassProgress, Progress
 from gateway.mirror.sync.relations import RelationReader
 from gateway.model.filters import Filter
@@ -53,6 +53,7 @@ class Pass:
                 yield
             state.step, state.bookmark, state.last_key = state.step + 1, None, ""
             await self._context.set(self._progress)
+        await self._invoices.read_requested()
         await self._relations.read_outdated()
         await self._finish()
 

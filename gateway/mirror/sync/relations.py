@@ -8,11 +8,12 @@ from functools import partial
 from sqlalchemy import ColumnElement, select
 
 from gateway.adapter.listing import Listing
+from gateway.mirror.storage.answers import outdated_shared_records
+from gateway.mirror.storage.reads import Failed, Found, Read
 from gateway.mirror.storage.related import RelatedRecord, RelatedWriter
 from gateway.mirror.storage.tables import links, related
 from gateway.mirror.storage.writer import Writer
-from gateway.mirror.sync.context import SyncContext
-from gateway.mirror.sync.invoices import WAVE, is_one_records_fault
+from gateway.mirror.sync.context import WAVE, SyncContext, is_one_records_fault
 from gateway.mirror.sync.progress import PassProgress, Progress
 from gateway.model.errors import ProviderBadResponse, ProviderError
 from gateway.sources.scan import Chunk, scan_of
@@ -44,6 +45,29 @@ class RelationReader:
                     break
                 last = keys[-1]
         await context.derive_all()
+
+    async def read_shared(self, reads: list[Read]) -> list[Read]:
+        """Reads the customers of new and changed invoices again, before those are stored.
+
+        It returns the reads, with a failure in place of each whose customer could not be read.
+        """
+        if not any(r.is_shared and not r.is_constant for r in self._adapter.relations.values()):
+            return reads
+        copy = self._context.copy
+        outdated = await self._context.database.read(
+            lambda connection: outdated_shared_records(connection, copy, reads)
+        )
+        needed, failed = {record for records in outdated.values() for record in records}, set()
+        for kind in {kind for kind, _ in needed}:
+            keys = sorted(key for own_kind, key in needed if own_kind == kind)
+            failed |= {(kind, key) for key in await self._read_keys(kind, keys)}
+        error = ProviderBadResponse(self._adapter.source, "did not give an invoice's customer")
+        return [
+            Failed(read.native_id, read.began, error, read.invoice.customer_id)
+            if isinstance(read, Found) and not failed.isdisjoint(outdated.get(read.native_id, ()))
+            else read
+            for read in reads
+        ]
 
     async def read_each_key(
         self, kind: str, progress: Progress, step: PassProgress
@@ -107,26 +131,31 @@ class RelationReader:
             keys = sorted({*keys, *more})[:WAVE]
         return keys
 
-    async def _read_keys(self, kind: str, keys: Sequence[str]) -> None:
+    async def _read_keys(self, kind: str, keys: Sequence[str]) -> set[str]:
+        """Reads and stores the records of each key, and returns the keys for which that failed."""
         outcomes = await asyncio.gather(*(self._read_key(kind, key) for key in keys))
         now = self._context.now()
 
-        def store(writer: Writer) -> None:
-            related = RelatedWriter(writer, kind)
+        def store(writer: Writer) -> set[str]:
+            related, failed = RelatedWriter(writer, kind), set()
             for key, (began, records) in zip(keys, outcomes, strict=True):
                 if isinstance(records, list):
                     try:
                         related.put(records, began)
                         related.finish(began, key)
                     except ProviderBadResponse:
-                        related.fail(key, now)
+                        failed.add(key)
                 elif is_one_records_fault(records):
-                    related.fail(key, now)
+                    failed.add(key)
+            for key in failed:
+                related.fail(key, now)
+            return failed
 
-        await self._context.write(store)
+        failed = await self._context.write(store)
         for _, failure in outcomes:
             if isinstance(failure, ProviderError) and not is_one_records_fault(failure):
                 raise failure
+        return failed
 
     async def _read_key(
         self, kind: str, key: str

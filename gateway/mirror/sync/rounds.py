@@ -15,9 +15,9 @@ from gateway.adapter.base import FeedAdapter, SortedAdapter
 from gateway.adapter.listing import Listing
 from gateway.mirror.storage.entries import IS_KNOWN, Entry
 from gateway.mirror.storage.tables import entries, invoices, is_set
-from gateway.mirror.sync.context import SyncContext
+from gateway.mirror.sync.context import WAVE, SyncContext
 from gateway.mirror.sync.event_log import EventLogReader
-from gateway.mirror.sync.invoices import WAVE, InvoiceReader, gap_in
+from gateway.mirror.sync.invoices import InvoiceReader, gap_in
 from gateway.mirror.sync.progress import Progress
 from gateway.mirror.sync.relations import RelationReader
 from gateway.model.filters import Filter

@@ -6,8 +6,8 @@ from gateway.mirror.storage.copies import Status, statuses
 from gateway.mirror.storage.tables import entries, is_set
 from gateway.mirror.storage.writer import Superseded
 from gateway.mirror.sync.clock import backdate, is_from_the_future
-from gateway.mirror.sync.context import SyncContext
-from gateway.mirror.sync.invoices import WAVE, InvoiceReader
+from gateway.mirror.sync.context import WAVE, SyncContext
+from gateway.mirror.sync.invoices import InvoiceReader
 from gateway.mirror.sync.pacing import DAY
 from gateway.mirror.sync.passes import Pass
 from gateway.mirror.sync.progress import Progress

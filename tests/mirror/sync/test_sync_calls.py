@@ -73,7 +73,8 @@ async def test_a_changed_invoice_and_its_relations_are_read_once(simulator, sync
     await rounds_pass(client, "alguna", 3)
 
     paths = sorted(call.path for call in look_ups(simulator))
-    assert paths == ["/credit-notes", f"/invoices/{bill.id}", "/payments"]
+    customer = f"/customers/{bill.customer.id}"
+    assert paths == ["/credit-notes", customer, f"/invoices/{bill.id}", "/payments"]
 
 
 @pytest.mark.parametrize("name", ["alguna"])
