@@ -111,4 +111,3 @@ def prepare() -> None:
         raise SystemExit("The benchmarks need Linux, two cores and wrk.")
     os.sched_setaffinity(0, {CORES[-1]})
     logs.configure("error")
-    gc.set_threshold(20_000, 10, 10)  # As `serve` has it.

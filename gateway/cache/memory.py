@@ -1,5 +1,6 @@
 """The in-process cache, bounded in bytes."""
 
+import threading
 from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -74,22 +75,25 @@ class MemoryCache:
         self._max_bytes = max_bytes
         # Each with the weight that it was put at. cachetools takes five calls for each hit.
         self._entries: OrderedDict[Hashable, tuple[Entry[Any], int]] = OrderedDict()
+        self._lock = threading.Lock()  # The mirror's reader threads use the cache too.
 
     def get(self, key: Hashable) -> Entry[Any] | None:
-        found = self._entries.get(key)
-        if found is None:
-            return None
-        self._entries.move_to_end(key)
-        return found[0]
+        with self._lock:
+            found = self._entries.get(key)
+            if found is None:
+                return None
+            self._entries.move_to_end(key)
+            return found[0]
 
     def put(self, key: Hashable, entry: Entry[Any]) -> None:
-        if replaced := self._entries.pop(key, None):
-            self.bytes_used -= replaced[1]
-        if entry.weight > self._max_bytes:
-            return
-        self._entries[key] = (entry, entry.weight)
-        self.bytes_used += entry.weight
-        entry._home, entry.kept = (self, key), entry.kept or {}
-        while self.bytes_used > self._max_bytes:
-            _, (_, weight) = self._entries.popitem(last=False)
-            self.bytes_used -= weight
+        with self._lock:
+            if replaced := self._entries.pop(key, None):
+                self.bytes_used -= replaced[1]
+            if entry.weight > self._max_bytes:
+                return
+            self._entries[key] = (entry, entry.weight)
+            self.bytes_used += entry.weight
+            entry._home, entry.kept = (self, key), entry.kept or {}
+            while self.bytes_used > self._max_bytes:
+                _, (_, weight) = self._entries.popitem(last=False)
+                self.bytes_used -= weight

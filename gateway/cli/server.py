@@ -73,7 +73,6 @@ class Server(uvicorn.Server):
 
 def tune_interpreter() -> None:
     sys.setswitchinterval(SWITCH_SECONDS)
-    # The schema and the libraries never become garbage, and requests make few cycles.
+    # The schema and the libraries never become garbage, so the collector need not walk them.
     gc.collect()
     gc.freeze()
-    gc.set_threshold(20_000, 10, 10)

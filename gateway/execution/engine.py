@@ -64,6 +64,7 @@ class Job(Struct, frozen=True):
     defers: bool
     wants_calls: bool
     headers: Headers | None
+    cost: int
 
 
 @contextmanager
@@ -99,8 +100,12 @@ class Engine:
         *,
         may_defer: bool = False,
         headers: Headers | None = None,
+        batch_cost: int = 0,
     ) -> Job:
-        """Raises a GatewayError or Rejected, for `refusal` to put into words."""
+        """Raises a GatewayError or Rejected, for `refusal` to put into words.
+
+        `batch_cost` is that of the operations which were admitted from the same request.
+        """
         caller, documents = loaders.viewer.caller, self._documents
         if params.query is not None:
             text = documents.allow(params.query, caller)
@@ -121,11 +126,23 @@ class Engine:
             variables = operation.variables(given)
         if (cost := operation.size.cost_with(variables.coerced)) > self._max_cost:
             raise LimitExceeded(f"The operation costs {cost}", "max_cost", self._max_cost)
+        if (total := batch_cost + cost) > self._max_cost:
+            what = f"With this operation, the batch costs {total}"
+            raise LimitExceeded(what, "max_cost", self._max_cost)
         defers = may_defer and operation.size.defers and not operation.is_subscription
         lookahead, plan = operation.variant(variables, caller.is_staff, defers)
         context = self._context(loaders, lookahead, public_url)
         return Job(
-            operation, given, is_many, variables, context, plan, defers, params.wants_calls, headers
+            operation,
+            given,
+            is_many,
+            variables,
+            context,
+            plan,
+            defers,
+            params.wants_calls,
+            headers,
+            cost,
         )
 
     def refusal(self, error: Exception) -> Payload:

@@ -1,6 +1,5 @@
 """From a document's text to an operation that is parsed, within the limits and valid."""
 
-import gc
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -32,7 +31,6 @@ CHARACTERS_PER_TOKEN = 20
 CACHE_BYTES = 32_000_000
 BYTES_PER_TOKEN = 1_000
 """A syntax tree with its plans. The cache holds about 300 documents of the usual size."""
-CHARACTERS_PER_COLLECTION = 20_000
 
 
 class Variant(NamedTuple):
@@ -113,7 +111,6 @@ class Operations:
         self._limits = limits
         self._server = server
         self._documents: LRUCache[str, _Document] = LRUCache(CACHE_BYTES, lambda d: d.weight)
-        self._uncollected_characters = 0
 
     async def get(self, text: str, name: str | None) -> Operation:
         try:
@@ -135,7 +132,6 @@ class Operations:
         raise BadUserInput(f"The document has no operation named {quoted(name)}.")
 
     def _prepare(self, text: str) -> _Document:
-        self._free_earlier_trees(text)
         document = self._parse(text)
         definitions = document.definitions
         fragments = {d.name.value: d for d in definitions if isinstance(d, FragmentDefinitionNode)}
@@ -152,15 +148,6 @@ class Operations:
             for node, size in zip(nodes, sizes, strict=True)
         ]
         return _Document(operations, 2 * len(text) + BYTES_PER_TOKEN * document.token_count)
-
-    def _free_earlier_trees(self, text: str) -> None:
-        """A syntax tree is full of cycles. Left to itself, the garbage collector would free many
-        large ones at once, and no other thread runs while it does.
-        """
-        if self._uncollected_characters > CHARACTERS_PER_COLLECTION:
-            self._uncollected_characters = 0
-            gc.collect(generation=1)
-        self._uncollected_characters += len(text)
 
     def _parse(self, text: str) -> DocumentNode:
         limit = self._limits.max_tokens

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from gateway.model.errors import BadUserInput, quoted
+from gateway.telemetry.fair_queue import callers_semaphore
 
 T = TypeVar("T")
 
@@ -19,7 +20,8 @@ _THREADS = ThreadPoolExecutor(2, "documents")
 
 
 async def in_a_thread(work: Callable[..., T], *arguments: Any) -> T:
-    return await asyncio.get_running_loop().run_in_executor(_THREADS, work, *arguments)
+    async with callers_semaphore(_THREADS):
+        return await asyncio.get_running_loop().run_in_executor(_THREADS, work, *arguments)
 
 
 def has_many_values(names: list[str], variables: dict[str, Any]) -> bool:

@@ -11,6 +11,7 @@ from gateway.model.enums import SyncState
 from gateway.model.folding import fold_email
 from gateway.model.records import Link
 from gateway.sources.source import Snapshot, Source
+from gateway.telemetry.fair_queue import Share, current_share
 from gateway.telemetry.logs import log
 from gateway.upstream.budget import CallBudget
 
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
 
 LOG_EVERY_SECONDS = 60
 """For each distinct hint. Every user of a misconfigured login gets the same one."""
+STAFF_THREADS = 3
+"""One key may serve a whole office, whose pages should not wait for a colleague's report."""
+CUSTOMER_THREADS = 1
+"""Each busy thread competes with every other request for the GIL."""
 
 _NO_MATCH = "No customer in the mirror has its verified email."
 _NO_MATCH_YET = (
@@ -35,8 +40,11 @@ class Rights:
     async def current(self, authenticated: Caller) -> Caller:
         """For one operation or one event, and never kept, so that access follows the sync.
 
-        It raises MirrorUnavailable rather than grant less than the caller has.
+        It raises MirrorUnavailable rather than grant less than the caller has. Every request
+        starts here, so this also counts the rest of the task's work as that caller's.
         """
+        threads = STAFF_THREADS if authenticated.is_staff else CUSTOMER_THREADS
+        current_share.set(Share(authenticated.name, threads))
         caller = authenticated.before_matching or authenticated
         if caller.email and self._mirror:
             caller = await self._with_matches(caller, caller.email, self._mirror)

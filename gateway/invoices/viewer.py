@@ -31,6 +31,7 @@ from gateway.model.taxes import TaxGroup
 from gateway.model.totals import Group, TotalsQuestion
 from gateway.sources.pdfs import PdfLink
 from gateway.sources.source import Snapshot, Source
+from gateway.telemetry.fair_queue import wait_for_loop_turn
 from gateway.upstream.budget import CallBudget
 
 
@@ -193,7 +194,7 @@ class Viewer:
     # Many invoices
 
     async def page(self, query: Query, paging: Paging, needs: Needs) -> InvoicePage[Any]:
-        page = await self._runtime.lists.page(self._question(query), paging, needs)
+        page = await self._runtime.lists.page(await self._question_in_turn(query), paging, needs)
         page.keep_only(self.admit)
         for node in page.nodes:
             failure = page.failures.get(node)
@@ -207,30 +208,36 @@ class Viewer:
         self, sources: Collection[str] | None, words: Sequence[str], paging: Paging
     ) -> Page[Customer, Any]:
         customers = self._runtime.lists.mirror_for("`customers`").customers
-        question = self._question(Query(sources=None if sources is None else frozenset(sources)))
+        question = await self._question_in_turn(
+            Query(sources=None if sources is None else frozenset(sources))
+        )
         return await customers.page(question, words, paging, self._may_see)
 
     async def changes(self, since: str | None, first: int, needs: Needs) -> Changes:
         changes = self._runtime.lists.mirror_for("`changes`").changes
-        found = await changes.since(self._question(Query()), since, first, needs, self._may_see)
+        found = await changes.since(
+            await self._question_in_turn(Query()), since, first, needs, self._may_see
+        )
         found.changed = [snapshot for snapshot in found.changed if self.admit(snapshot)]
         return found
 
     async def totals(self, query: Query, asked: TotalsQuestion) -> Report[Group]:
-        question = self._question(query.counted())
+        question = await self._question_in_turn(query.counted())
         return await self._runtime.lists.totals(question, asked, self._may_see)
 
     async def activity(self, query: Query, asked: ActivityQuestion) -> Report[ActivityGroup]:
         reports = self._runtime.lists.mirror_for("`activity`").reports
-        return await reports.activity(self._question(query.counted()), asked, self._may_see)
+        return await reports.activity(
+            await self._question_in_turn(query.counted()), asked, self._may_see
+        )
 
     async def taxes(self, query: Query) -> Report[TaxGroup]:
         reports = self._runtime.lists.mirror_for("`taxes`").reports
-        return await reports.taxes(self._question(query.counted()), self._may_see)
+        return await reports.taxes(await self._question_in_turn(query.counted()), self._may_see)
 
     async def export_link(self, export: Export) -> ExportLink:
         exports = self._runtime.lists.mirror_for("`export`").exports
-        lacking = await exports.check(self._question(export.query), export)
+        lacking = await exports.check(await self._question_in_turn(export.query), export)
         return ExportLink(*self._runtime.export_links.seal(export, self.caller), lacking)
 
     def export_file(
@@ -238,6 +245,10 @@ class Viewer:
     ) -> AbstractAsyncContextManager[ExportFile]:
         exports = self._runtime.lists.mirror_for("`export`").exports
         return exports.open(self._question(export.query), export, self._may_see, progress)
+
+    async def _question_in_turn(self, query: Query) -> Question:
+        await wait_for_loop_turn()  # One request may start hundreds of lists at once.
+        return self._question(query)
 
     def _question(self, query: Query) -> Question:
         self.sources([name for name, _ in query.customers or ()])  # An unknown one is refused.

@@ -4,13 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from functools import partial
 
-from cachetools import LRUCache
-
+from gateway.cache.memory import Entry
 from gateway.listing.live import Question
 from gateway.listing.pages import Page, open_cursor
 from gateway.listing.plans import fingerprint
 from gateway.mirror.monitor import Monitor
-from gateway.mirror.queries.answering import Answering, Reading
+from gateway.mirror.queries.answering import Answering, Reading, cache_entry
 from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.customers import (
     EmailMatches,
@@ -30,8 +29,6 @@ from gateway.model.parts import Part
 from gateway.model.records import Addressee, Customer, Invoice, Link
 from gateway.sources.sealing import Sealer
 
-KEPT_ADDRESSES = 10_000
-
 
 class MirrorCustomers:
     def __init__(
@@ -41,7 +38,6 @@ class MirrorCustomers:
         self._answering = answering
         self._snapshots = snapshots
         self._sealer = sealer
-        self._by_email: LRUCache[str, tuple[object, EmailMatches]] = LRUCache(KEPT_ADDRESSES)
 
     async def page(
         self,
@@ -104,14 +100,14 @@ class MirrorCustomers:
         versions = [
             (own.id, own.version) for name in names.values() if (own := monitor.status(name))
         ]
-        known = self._by_email.get(email)
-        if known is None or known[0] != versions:
+        memory, key = self._answering.memory, ("customers with email", email)
+        known: Entry[tuple[object, EmailMatches]] | None = memory.get(key)
+        if known is None or known.value[0] != versions:
             work = partial(match_email, sources=names, email=email)
-            known = self._by_email[email] = (
-                versions,
-                await self._answering.database.read_once(work),
-            )
-        return known[1]
+            found = await self._answering.database.read_once(work)
+            known = cache_entry((versions, found), len(found.customers) + len(versions) // 10, ())
+            memory.put(key, known)
+        return known.value[1]
 
     async def has_alike(self, invoice: Invoice) -> bool:
         """Whether the mirror's match of an address covers this invoice from a provider."""

@@ -54,7 +54,7 @@ class Mirror:
         self._writers: list[WriteThrough] = []
         self.database = Database(settings.url.get_secret_value())
         self.monitor = Monitor(self.database, sources)
-        self._answering = answering = Answering(self.database, self.monitor)
+        self._answering = answering = Answering(self.database, self.monitor, services.memory)
         snapshots = Snapshots(self.database, services.memory)
         self.lists = MirrorLists(self.monitor, answering, snapshots, sealer)
         self.customers = MirrorCustomers(self.monitor, answering, snapshots, sealer)

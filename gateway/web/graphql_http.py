@@ -153,20 +153,22 @@ class GraphQLOverHttp:
         self, batch: list[Params], loaders: Loaders, url: Callable[[], str]
     ) -> list[Payload]:
         """All are admitted before any runs, so that they start together and share their calls."""
-
-        async def admit(asked: Params) -> Job | Payload:
+        jobs: list[Job | Payload] = []
+        cost = 0
+        for asked in batch:
             try:
-                job = await self._engine.admit(asked, loaders, url)
+                job = await self._engine.admit(asked, loaders, url, batch_cost=cost)
                 if job.operation.is_subscription:
                     raise HttpProblem(400, "A subscription cannot be part of a batch.")
+                jobs.append(job)
+                cost += job.cost
             except (GatewayError, Rejected) as error:
-                return self._engine.refusal(error)
-            return job
+                jobs.append(self._engine.refusal(error))
 
         async def answer(admitted: Job | Payload) -> Payload:
             return await self._engine.run(admitted) if isinstance(admitted, Job) else admitted
 
-        return await asyncio.gather(*map(answer, [await admit(asked) for asked in batch]))
+        return await asyncio.gather(*map(answer, jobs))
 
 
 def _refusal_status(error: Exception, accepts: Accepted) -> int:

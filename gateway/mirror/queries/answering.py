@@ -1,14 +1,13 @@
 """Runs a question in one transaction, and remembers its answer until a copy's version moves."""
 
-import threading
+import asyncio
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import suppress
-from operator import itemgetter
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
-from cachetools import LRUCache
 from sqlalchemy import Connection
 
+from gateway.cache.memory import Entry, MemoryCache, tick
 from gateway.listing.live import Question
 from gateway.listing.plans import can_match
 from gateway.mirror.monitor import Monitor
@@ -22,15 +21,18 @@ from gateway.model.errors import MirrorUnavailable, SyncInProgress
 
 T = TypeVar("T")
 
-KEPT_ROWS = 50_000
-"""Of remembered answers, all together: about 30 MB."""
+ROW_BYTES = 700
+SCOPE_BYTES = 2_000
+BYTES_PER_FILTER_CHARACTER = 5
+"""What a cached result is taken to weigh. Its key holds the filters, whose size a client sets."""
 
 
 class Answering:
-    def __init__(self, database: Database, monitor: Monitor) -> None:
+    def __init__(self, database: Database, monitor: Monitor, memory: MemoryCache) -> None:
         self.database = database
         self._monitor = monitor
-        self._kept = _Kept()
+        self.memory = memory
+        self._locks: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
         self._statuses = FreshStatuses(database)
 
     def scopes(self, question: Question, *, may_lack_sources: bool = True) -> list[Scope]:
@@ -71,14 +73,23 @@ class Answering:
 
         `name` says all that it depends on beyond the scopes, and `size` how many rows it has.
         """
-        key = ("answer", name, question.is_staff, *scopes)
-        if known := self._kept.get(key):
-            answer, standings = known
-            if renewed := await self._renewed(standings):
-                return answer, renewed
-        answer, standings = await self.ask(question, scopes, work)
-        self._kept.put(key, (answer, standings), size(answer) + 2 * len(standings))
-        return answer, standings
+        key, arrived_at = ("answer", name, question.is_staff, *scopes), tick()
+        # Identical questions wait for each other, and then find the result in the cache.
+        async with self._locks.setdefault(key, asyncio.Lock()):
+            if self._monitor.outage:
+                raise self._monitor.outage.with_traceback(None)
+            known: Entry[tuple[T, list[Standing]]] | None = self.memory.get(key)
+            started_at = tick()
+            if known and known.started_at < arrived_at:  # It may have missed a commit.
+                if renewed := await self._renewed(known.value[1]):
+                    known.value, known.started_at = (known.value[0], renewed), started_at
+                else:
+                    known = None
+            if known is None:
+                answer, standings = await self.ask(question, scopes, work)
+                known = cache_entry((answer, standings), size(answer), scopes, started_at)
+                self.memory.put(key, known)
+            return known.value
 
     async def _renewed(self, standings: Sequence[Standing]) -> list[Standing] | None:
         """With their copies' statuses of now. None if any of the copies has changed."""
@@ -96,25 +107,20 @@ class Answering:
     def reading(
         self, question: Question, scopes: Sequence[Scope], connection: Connection
     ) -> "Reading":
-        return Reading(connection, scopes, question.is_staff, self._kept)
+        return Reading(connection, scopes, question.is_staff, self.memory)
 
 
 def _being_made() -> MirrorUnavailable:
     return MirrorUnavailable("a source's copy is being made anew")
 
 
-class _Kept:
-    def __init__(self) -> None:
-        self._sized: LRUCache[Hashable, tuple[Any, int]] = LRUCache(KEPT_ROWS, itemgetter(1))
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable) -> Any:
-        with self._lock:
-            return self._sized.get(key, (None,))[0]
-
-    def put(self, key: Hashable, value: object, rows: int) -> None:
-        with self._lock, suppress(ValueError):  # One that is too large is not kept.
-            self._sized[key] = (value, rows + 10)
+def cache_entry(value: T, rows: int, scopes: Sequence[Scope], started_at: int = 0) -> Entry[T]:
+    """Wraps a result for the memory cache, with an estimate of its size."""
+    characters = sum(len(repr(scope.wanted)) for scope in scopes)
+    weight = (
+        (rows + 1) * ROW_BYTES + len(scopes) * SCOPE_BYTES + characters * BYTES_PER_FILTER_CHARACTER
+    )
+    return Entry(value=value, fetched_at=0, expires_at=0, started_at=started_at, weight=weight)
 
 
 class Reading:
@@ -125,13 +131,17 @@ class Reading:
     """
 
     def __init__(
-        self, connection: Connection, scopes: Sequence[Scope], is_for_staff: bool, kept: _Kept
+        self,
+        connection: Connection,
+        scopes: Sequence[Scope],
+        is_for_staff: bool,
+        memory: MemoryCache,
     ) -> None:
         self.connection = connection
         self.scopes = scopes
         self.copies = [scope.copy for scope in scopes]
         self.is_for_staff = is_for_staff
-        self._kept = kept
+        self._memory = memory
         self._statuses, self._irregularities = survey(connection)
         self.matcher = Matcher(connection, scopes, self._statuses)
         if not all(scope.copy.is_readable(self._statuses.get(scope.copy.id)) for scope in scopes):
@@ -146,26 +156,28 @@ class Reading:
     def remembered(self, question: Hashable, compute: Callable[[], Sequence[T]]) -> Sequence[T]:
         """Until any of the copies changes."""
         key = (question, *map(self._state, self.scopes))
-        found: Sequence[T] | None = self._kept.get(key)
+        found: Entry[Sequence[T]] | None = self._memory.get(key)
         if found is None:
-            found = compute()
-            self._kept.put(key, found, len(found))
-        return found
+            rows = compute()
+            found = cache_entry(rows, len(rows), self.scopes)
+            self._memory.put(key, found)
+        return found.value
 
     def for_each(
         self, question: Hashable, compute: Callable[[list[Scope]], Iterable[tuple[Scope, T]]]
     ) -> list[T]:
         """The rows of all scopes. `compute` gets only those whose own copy has changed."""
         keys = {scope: (self._state(scope), question) for scope in self.scopes}
-        found = {scope: self._kept.get(key) for scope, key in keys.items()}
-        if missing := [scope for scope, rows in found.items() if rows is None]:
+        found = {scope: self._memory.get(key) for scope, key in keys.items()}
+        if missing := [scope for scope, entry in found.items() if entry is None]:
             computed: dict[int, list[T]] = {scope.copy.id: [] for scope in missing}
             for scope, row in compute(missing):
                 computed[scope.copy.id].append(row)
             for scope in missing:
-                found[scope] = rows = computed[scope.copy.id]
-                self._kept.put(keys[scope], rows, len(rows))
-        return [row for rows in found.values() for row in rows or ()]
+                rows = computed[scope.copy.id]
+                found[scope] = entry = cache_entry(rows, len(rows), [scope])
+                self._memory.put(keys[scope], entry)
+        return [row for entry in found.values() if entry for row in entry.value]
 
     def standings(self) -> list[Standing]:
         found = zip(self.scopes, self.for_each("omissions", self._omissions), strict=True)

@@ -4,6 +4,7 @@ import asyncio
 
 from gateway.mirror.storage.copies import Freshness, freshness
 from gateway.mirror.storage.database import Database
+from gateway.telemetry.fair_queue import Share, current_share
 
 
 class FreshStatuses:
@@ -25,4 +26,9 @@ class FreshStatuses:
     async def _read_next(self) -> dict[int, Freshness]:
         async with self._one_at_a_time:
             self._next = None
-            return await self._database.read_once(freshness)
+            # It is for all callers, so it must not wait in the queue of the one who came first.
+            callers_own = current_share.set(Share("statuses", 1))
+            try:
+                return await self._database.read_once(freshness)
+            finally:
+                current_share.reset(callers_own)

@@ -2,9 +2,9 @@
 
 import asyncio
 import sqlite3
+import time
 from collections.abc import AsyncGenerator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from contextvars import copy_context
 from functools import partial
 from itertools import islice
@@ -18,6 +18,7 @@ from gateway.config import ConfigError
 from gateway.config.database_url import SQLITE
 from gateway.mirror.storage.transaction import Transaction
 from gateway.model.errors import LimitExceeded, MirrorUnavailable
+from gateway.telemetry.fair_queue import FairQueue
 
 T = TypeVar("T")
 Work = Callable[[Connection], T]
@@ -83,6 +84,7 @@ class Database:
         make_engine = _sqlite_engine if self.is_sqlite else _postgres_engine
         try:
             self.reading = make_engine(self.url, is_writer=False)
+            self._probing = make_engine(self.url, is_writer=False)
             self.writing = make_engine(self.url, is_writer=True)
         except ImportError:  # psycopg is there, but without libpq.
             problem = "psycopg cannot be loaded; install invoice-gateway[postgres]"
@@ -93,36 +95,52 @@ class Database:
         self._readers = ThreadPoolExecutor(READERS, "mirror-read")
         self._prober = ThreadPoolExecutor(1, "mirror-probe")
         self._writer = ThreadPoolExecutor(1, "mirror-write")
+        self._read_queue = FairQueue(READERS)
+        self._probe_lock = asyncio.Lock()
+        self._last_outage: MirrorUnavailable | None = None
         self._running: set[Transaction] = set()
 
     async def read(self, work: Work[T]) -> T:
         """All its statements see the database as of one moment."""
-        with _within_the_deadline():
-            return await self._run(self._readers, self.reading, work, MAX_READ_SECONDS)
+        transaction = Transaction(self.reading)
+        try:
+            return await self._in_turn(self._readers, transaction, partial(transaction.run, work))
+        finally:
+            transaction.interrupt()
 
     async def read_once(self, work: Work[T]) -> T:
         """For a single statement, which needs no BEGIN and no COMMIT to see one moment."""
         return await self.read(lambda one: work(one.execution_options(is_one_statement=True)))
 
     async def probe(self, work: Work[T]) -> T:
-        try:
-            return await self._run(self._prober, self.reading, work, PROBE_SECONDS)
-        except TimeoutError:
-            self._hang_up()
-            raise MirrorUnavailable("it does not answer") from None
+        """Reads on a connection of its own. If that fails, so does every read that is queued."""
+        transaction, known_outage = Transaction(self._probing), self._last_outage
+        async with self._probe_lock:
+            self._require_no_outage_since(known_outage)
+            running = self._submit(self._prober, transaction, partial(transaction.run, work))
+            try:
+                if await _ends_within(running, PROBE_SECONDS):
+                    return running.result()
+                self._hang_up()
+                raise MirrorUnavailable("it does not answer")
+            except MirrorUnavailable as outage:
+                self._last_outage = outage
+                raise
+            finally:
+                running.cancel()
+                transaction.interrupt()
 
     async def write(self, work: Work[T]) -> T:
-        return await self._run(self._writer, self.writing, work, None)
+        transaction = Transaction(self.writing)
+        return await self._submit(self._writer, transaction, partial(transaction.run, work))
 
     async def stream(self, work: Callable[[Connection], Iterator[T]]) -> AsyncGenerator[T, None]:
-        """As `read`, on a thread of its own. The deadline is for each item, not for all."""
+        """As `read`, on a thread of its own. Each item takes a turn, and has its own deadline."""
         transaction, thread = Transaction(self.reading), ThreadPoolExecutor(1, "mirror-stream")
         items = transaction.items_of(work)
-        take_one = partial(_first_of, items)
         try:
-            with _within_the_deadline():
-                while found := await self._call(thread, transaction, take_one, MAX_READ_SECONDS):
-                    yield found[0]
+            while found := await self._in_turn(thread, transaction, partial(_first_of, items)):
+                yield found[0]
         finally:
             transaction.interrupt()
             thread.submit(items.close)
@@ -130,8 +148,8 @@ class Database:
 
     def disconnect(self) -> None:
         """The next transaction connects again."""
-        self.reading.dispose()
-        self.writing.dispose()
+        for engine in (self.reading, self._probing, self.writing):
+            engine.dispose()
 
     async def close(self) -> None:
         """Lets a write that has begun end, for as long as a working database would need."""
@@ -146,51 +164,77 @@ class Database:
             transaction.hang_up()
         self.disconnect()
 
-    async def _run(
-        self, threads: ThreadPoolExecutor, engine: Engine, work: Work[T], seconds: float | None
-    ) -> T:
-        transaction = Transaction(engine)
-        try:
-            return await self._call(threads, transaction, partial(transaction.run, work), seconds)
-        finally:
-            if engine is self.reading:
-                transaction.interrupt()
+    def _require_no_outage_since(self, known: MirrorUnavailable | None) -> None:
+        if self._last_outage and self._last_outage is not known:
+            raise MirrorUnavailable(self._last_outage.cause)
 
-    async def _call(
-        self,
-        threads: ThreadPoolExecutor,
-        transaction: Transaction,
-        call: Callable[[], T],
-        seconds: float | None,
+    async def _in_turn(
+        self, threads: ThreadPoolExecutor, transaction: Transaction, call: Callable[[], T]
     ) -> T:
+        """The deadline starts with the turn, which lasts until the thread is free again."""
+        known_outage = self._last_outage
+        release = await self._read_queue.acquire()
+        try:
+            self._require_no_outage_since(known_outage)
+            running = self._submit(threads, transaction, call)
+        except Exception:
+            release()
+            raise
+        # PostgreSQL ends a late statement by itself, unless this one connection is frozen.
+        seconds = MAX_READ_SECONDS + PROBE_SECONDS
+        deadline = running.get_loop().call_later(seconds, transaction.hang_up)
+
+        def end_turn(_: object) -> None:
+            release()
+            deadline.cancel()
+            if not running.cancelled():
+                running.exception()  # Its caller may have left, and asyncio would then log it.
+
+        running.add_done_callback(end_turn)
+        if not (await asyncio.wait([running], timeout=MAX_READ_SECONDS))[0]:
+            raise _too_slow()
+        return running.result()
+
+    def _submit(
+        self, threads: ThreadPoolExecutor, transaction: Transaction, call: Callable[[], T]
+    ) -> asyncio.Future[T]:
         def run() -> T:
             self._running.add(transaction)
             try:
                 return call()
+            except DBAPIError as error:
+                if code_of(error) == _QUERY_CANCELED and threads not in (
+                    self._prober,
+                    self._writer,
+                ):
+                    raise _too_slow() from None
+                is_a_bug = isinstance(error, ProgrammingError | IntegrityError)
+                if is_a_bug and code_of(error) not in _CAUSES:
+                    raise
+                raise MirrorUnavailable(cause_of(error)) from None
             finally:
                 self._running.discard(transaction)
 
-        try:
-            async with asyncio.timeout(seconds):
-                return await asyncio.get_running_loop().run_in_executor(
-                    threads, copy_context().run, run
-                )
-        except DBAPIError as error:
-            if code_of(error) == _QUERY_CANCELED:
-                raise TimeoutError from None
-            is_a_bug = isinstance(error, ProgrammingError | IntegrityError)
-            if is_a_bug and code_of(error) not in _CAUSES:
-                raise
-            raise MirrorUnavailable(cause_of(error)) from None
+        return asyncio.get_running_loop().run_in_executor(threads, copy_context().run, run)
 
 
-@contextmanager
-def _within_the_deadline() -> Iterator[None]:
-    try:
-        yield
-    except TimeoutError:
-        what = "The question takes the mirror too long"
-        raise LimitExceeded(what, "max_statement_seconds", MAX_READ_SECONDS) from None
+def _too_slow() -> LimitExceeded:
+    what = "The question takes the mirror too long"
+    return LimitExceeded(what, "max_statement_seconds", MAX_READ_SECONDS)
+
+
+async def _ends_within(future: asyncio.Future[T], seconds: float) -> bool:
+    """Counts the time that this process was idle, since a busy one may have kept the thread back.
+
+    A stalled event loop counts as one step. Busy time counts a tenth, so that the wait does end.
+    """
+    step = seconds / 30
+    while seconds > 0:
+        cpu_before = time.process_time()
+        if (await asyncio.wait([future], timeout=step))[0]:
+            return True
+        seconds -= max(step - (time.process_time() - cpu_before), step / 10)
+    return False
 
 
 def _first_of(items: Iterator[T]) -> list[T]:
@@ -199,9 +243,14 @@ def _first_of(items: Iterator[T]) -> list[T]:
 
 
 def _engine_options(is_writer: bool) -> dict[str, Any]:
-    size = 1 if is_writer else READERS + 1
-    # The connection that was used last has the warmest caches.
-    return {"pool_size": size, "pool_use_lifo": True, "hide_parameters": True}
+    size = 1 if is_writer else READERS
+    return {
+        "pool_size": size,
+        "pool_use_lifo": True,  # The connection that was used last has the warmest caches.
+        "hide_parameters": True,
+        # Each mix of filters is a new statement, which takes about 200 KB once it is compiled.
+        "query_cache_size": 500 if is_writer else 100,
+    }
 
 
 def _needs_transaction(connection: Connection) -> bool:
