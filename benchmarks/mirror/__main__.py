@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 import uvloop
 
 from benchmarks import tools
-from benchmarks.mirror import exports, postgraphile, scale, syncing
+from benchmarks.mirror import distinct_queries, exports, neighbour, postgraphile, scale, syncing
 from benchmarks.mirror.databases import databases
 from benchmarks.mirror.large import SIZES
 
@@ -17,6 +17,8 @@ PARTS = {
     "replicas": lambda kinds, _: syncing.replicas(kinds),
     "scale": scale.run,
     "exports": exports.run,
+    "neighbour": lambda kinds, _: neighbour.run(kinds, options.invoices),
+    "distinct": lambda kinds, _: distinct_queries.run(kinds, options.invoices, options.queries),
     "postgraphile": lambda kinds, _: postgraphile.run(kinds),
 }
 
@@ -36,6 +38,10 @@ parser.add_argument("--database", action="append", choices=KINDS, help="default:
 parser.add_argument(
     "--size", action="append", type=int, choices=SIZES, help="for scale and exports; default: both"
 )
+parser.add_argument(
+    "--invoices", type=int, default=10_000, help="for neighbour and distinct; default: 10,000"
+)
+parser.add_argument("--queries", type=int, default=20_000, help="for distinct; default: 20,000")
 parser.add_argument(
     "--keep", type=Path, metavar="FOLDER", help="keeps the large mirrors there for the next run"
 )
