@@ -6,6 +6,7 @@ import secrets
 import signal
 import socket
 import tempfile
+import threading
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
@@ -51,8 +52,17 @@ def _for_workers(config: Config) -> Config:
 def _work(config: Config, listener: socket.socket, workers: int) -> None:
     logs.configure(config.server.log_level)
     server = Server(Gateway(config, workers=workers))
+    threading.Thread(target=_stop_with_supervisor, args=(server,), daemon=True).start()
     tune_interpreter()
     server.run([listener])
+
+
+def _stop_with_supervisor(server: Server) -> None:
+    """A supervisor that is killed sends no signal, and its workers would keep the port."""
+    supervisor = multiprocessing.parent_process()
+    assert supervisor
+    supervisor.join()
+    server.should_exit = True
 
 
 def _supervise(config: Config, listener: socket.socket, count: int) -> None:

@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+import os
 import re
+import signal
 import socket
 from asyncio.subprocess import DEVNULL, PIPE
 from pathlib import Path
@@ -137,6 +139,20 @@ async def test_sigterm_finishes_requests_in_flight_and_ends_subscriptions(
         release.set()
         assert (await asking).json() == {"data": {"invoice": {"number": "5001"}}}
         assert await server.wait() == 0
+
+
+async def test_workers_exit_when_their_supervisor_is_killed(sandbox, tmp_path):
+    options = {"stderr": PIPE, "start_new_session": True, "env": os.environ | {"TMPDIR": tmp_path}}
+    async with serving_gateway(
+        tmp_path, {"sources": sandbox.sources()}, "--workers", 2, **options
+    ) as server:
+        server.kill()
+        try:
+            await asyncio.wait_for(server.stderr.read(), 30)  # It ends with the last worker.
+        except TimeoutError:
+            os.killpg(server.pid, signal.SIGKILL)
+            raise
+    assert not is_listening(httpx.URL(server.url).port)
 
 
 async def test_workers_without_redis_split_the_rate_warn_and_add_up_their_metrics(
