@@ -20,6 +20,7 @@ from tests.support.harness import (
     until,
 )
 from tests.support.processes import Redis
+from tests.support.secrets import found_in, redis_contents
 from tests.support.selections import every_field
 
 
@@ -146,7 +147,7 @@ async def test_an_entry_that_cannot_be_read_is_a_miss(replica, redis, sandbox, b
     await status(await replica(), bill)
     with RedisClient.from_url(redis.url) as raw:
         (key,) = raw.keys("*:read:*")
-        assert sandbox["alguna"].api_key.encode() not in key + raw.get(key)
+        assert found_in(redis_contents(redis.url), bill.id, sandbox["alguna"].api_key) == [bill.id]
         raw.set(key, junk)
         raw.publish("invoice-gateway:1:events", junk)
     assert (await status(await replica(), bill), call_count(sandbox)) == ("UNPAID", 2)

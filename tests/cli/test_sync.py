@@ -26,6 +26,7 @@ from tests.support.harness import (
 )
 from tests.support.network import refusing_port
 from tests.support.processes import COMMAND, toml
+from tests.support.secrets import found_in
 
 COUNT = "{ totals { groups { count } } }"
 NUMBERS = "{ invoices(first: 100) { nodes { nativeId } } }"
@@ -192,8 +193,8 @@ async def test_remove_erases_a_source_that_has_left_the_configuration(
     # As a running server would, this keeps the WAL from being deleted.
     with closing(sqlite3.connect(tmp_path / "invoices.db")) as server:
         server.execute("SELECT * FROM mirror_copies").fetchall()
-        traces = [b"alguna", b"ALG-000", b"alg-000", *map(str.encode, sandbox["alguna"].bills)]
-        assert b"inv_000001" in stored_bytes(tmp_path)
+        traces = ["alguna", "ALG-000", *sandbox["alguna"].bills]
+        assert found_in(stored_bytes(tmp_path), *traces) == traces
         _, out, _ = await command("check", config=config("tamio"))
         assert "`sync --remove alguna`" in out
         forget_calls(sandbox)
@@ -202,7 +203,7 @@ async def test_remove_erases_a_source_that_has_left_the_configuration(
 
         assert (status, out) == (0, "alguna: removed, with its 60 invoices\n")
         left = stored_bytes(tmp_path)
-    assert [trace for trace in traces if trace in left] == []
+    assert found_in(left, *traces) == []
     assert ids_in((await command("query", NUMBERS))[1]) == set(sandbox["tamio"].bills)
     assert call_count(sandbox) == 0
 

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from tests.support.harness import AUTH, STAFF_KEY, first, token
+from tests.support.secrets import found_in
 
 ME = "{ me { role hint } sources { name } }"
 STAFF = {"staff_roles": ["staff"]}
@@ -153,4 +154,4 @@ async def test_the_log_has_the_hint_once_and_nothing_of_the_person(start, capsys
     assert [line["hint"] for line in map(json.loads, logged.splitlines()) if "hint" in line] == [
         hint
     ]
-    assert "ada-" not in logged
+    assert not found_in(logged, "ada-")

@@ -21,6 +21,7 @@ from tests.support.harness import (
     unavailable,
     until,
 )
+from tests.support.secrets import found_in
 from tests.web.test_subscriptions import TRANSPORTS, hear, opened, say
 
 EMAIL = "kit.moss@example.com"
@@ -213,7 +214,7 @@ async def test_the_hint_tells_of_a_first_copy_and_the_log_has_no_address(start, 
     await client.sync()
     assert "No customer in the mirror" in (await client.data(ME, token=KIT))["me"]["hint"]
     logged = capsys.readouterr().err
-    assert ("No customer in the mirror" in logged, "moss" in logged) == (True, False)
+    assert found_in(logged, "No customer in the mirror", "moss") == ["No customer in the mirror"]
 
 
 async def test_answers_say_that_a_first_copy_may_hide_matches(start, sandbox, mirror, mine):

@@ -1,8 +1,5 @@
 """Lists and totals from the mirror: the same answers as the providers give, for no calls."""
 
-import sqlite3
-import zlib
-from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -24,6 +21,7 @@ from tests.support.harness import (
     until,
 )
 from tests.support.mirror import EVERY_DIMENSION, add_bill, status_of, unpaid
+from tests.support.secrets import database_contents, found_in
 from tests.support.selections import VARIES_WITH_TIME, every_field
 
 TODAY = datetime.now(UTC).date()
@@ -138,16 +136,14 @@ async def test_raw_is_looked_up(sandbox, synced):
     assert call_count(sandbox) == 1
 
 
-async def test_neither_a_key_nor_a_signed_link_is_stored(sandbox, synced, tmp_path):
+@pytest.mark.usefixtures("either_url")
+async def test_neither_a_key_nor_a_signed_link_is_stored(sandbox, synced, url):
     await (await synced("easytools")).close()
 
-    with closing(sqlite3.connect(tmp_path / "invoices.db")) as database:
-        query = "SELECT body, packed FROM mirror_answers JOIN mirror_particulars USING (entry_id)"
-        bodies = [zlib.decompress(body) + packed for body, packed in database.execute(query)]
+    stored, easytools = database_contents(url), sandbox["easytools"]
 
-    assert len(bodies) == len(sandbox["easytools"].bills)
-    assert not any(b"signature" in body for body in bodies)
-    assert b"made-up-api-key" not in (tmp_path / "invoices.db").read_bytes()
+    assert found_in(stored, *easytools.bills) == list(easytools.bills)
+    assert found_in(stored, "signature", easytools.api_key) == []
 
 
 # States and cursors

@@ -17,6 +17,7 @@ from tests.support.databases import Postgres, execute, postgres_programs
 from tests.support.forks import Forked
 from tests.support.harness import Caller, first, unavailable, until
 from tests.support.processes import answering, free_port, toml
+from tests.support.secrets import found_in
 
 both = pytest.mark.usefixtures("either_url")
 
@@ -225,7 +226,7 @@ async def test_while_postgresql_is_down_all_is_answered_live_and_then_sync_resum
     assert answered > 2
     assert "mirror unavailable" in server.log
     assert "mirror available" in server.log
-    assert "made-up-password" not in server.log
+    assert not found_in(server.log, "made-up-password")
 
 
 async def test_a_frozen_postgresql_holds_up_no_list_and_no_thread(

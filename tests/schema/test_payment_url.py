@@ -7,6 +7,7 @@ from pydantic import ValidationError
 from gateway import Config
 from gateway.providers.alguna import Alguna
 from tests.support.harness import PROVIDERS, call_count, first, forget_calls, rewrite
+from tests.support.secrets import database_contents, found_in
 
 TEMPLATE = {"payment_url": "https://pay.example.com/{nativeId}?ref={number}"}
 
@@ -75,7 +76,7 @@ async def test_a_page_from_the_mirror_costs_no_call(start, sandbox, mirror):
 
 
 async def test_a_providers_own_link_is_read_live_for_open_invoices_alone(
-    start, sandbox, mirror, monkeypatch, tmp_path
+    start, sandbox, mirror, monkeypatch
 ):
     look_up = Alguna.invoice
 
@@ -95,7 +96,7 @@ async def test_a_providers_own_link_is_read_live_for_open_invoices_alone(
     linked = [node for node in nodes if node["paymentUrl"]]
     assert linked == [node for node in nodes if node["isOpen"]]
     assert 0 < call_count(sandbox) == len(linked) < len(nodes)
-    assert not any(b"made-up-secret" in file.read_bytes() for file in tmp_path.iterdir())
+    assert not found_in(database_contents(mirror["url"]), "made-up-secret")
 
 
 @pytest.mark.parametrize(

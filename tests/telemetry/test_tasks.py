@@ -2,6 +2,7 @@ import asyncio
 import json
 
 from gateway.telemetry.tasks import start_background_task
+from tests.support.secrets import found_in
 
 
 async def test_a_death_is_logged_at_once_without_the_exceptions_text(capsys):
@@ -12,7 +13,7 @@ async def test_a_death_is_logged_at_once_without_the_exceptions_text(capsys):
     logged = capsys.readouterr().err
     line = json.loads(logged)
     assert (line["level"], line["task"], line["exception"]) == ("error", "sweeper", "KeyError")
-    assert "made-up-secret" not in logged
+    assert not found_in(logged, "made-up-secret")
 
 
 async def test_finishing_and_being_cancelled_are_no_deaths(capsys):

@@ -9,6 +9,7 @@ from joserfc.jwk import ECKey
 
 from tests.support.harness import AUDIENCE, ISSUER, codes, first, token
 from tests.support.network import PrivateCa, http_server, nginx, refusing_port, tinyproxy
+from tests.support.secrets import found_in
 
 PASSWORD = "made-up.password"
 
@@ -33,7 +34,7 @@ def read(start, sandbox, capsys):
         client = start("tamio", each=settings)
         invoice, errors = await client.try_invoice("tamio", first(sandbox["tamio"]).id, "id")
         logged = capsys.readouterr().err
-        assert PASSWORD not in f"{logged} {errors} {client.runtime.config!r}"
+        assert not found_in([logged, errors, repr(client.runtime.config)], PASSWORD)
         if invoice:
             return "ok"
         assert errors[0]["message"] == "Source 'tamio' could not be reached."

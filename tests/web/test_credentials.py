@@ -20,6 +20,7 @@ from tests.support.harness import (
     codes,
     token,
 )
+from tests.support.secrets import found_in
 
 QUERY = "{ invoices { nodes { id } } }"
 SOURCES = "{ sources { name } }"
@@ -231,4 +232,4 @@ async def test_no_secret_and_no_personal_data_reaches_a_log_an_error_or_a_repr(
         "ada@example.com",
     ]
     secrets += [secret for s in sandbox.values() for secret in (s.api_key, s.webhook_secret)]
-    assert [secret for secret in secrets if secret in logged + "".join(said)] == []
+    assert found_in([logged, *said], *secrets) == []

@@ -1,8 +1,5 @@
 """Stripe's lists, event log and webhooks, with the mirror and without."""
 
-import sqlite3
-import zlib
-from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
@@ -13,6 +10,7 @@ from gateway.sandbox.ledger import Line, Movement
 from gateway.sandbox.stripe import CreditNote
 from tests.support import oracle
 from tests.support.harness import AUTH, first, gid, rewrite, token, until
+from tests.support.secrets import database_contents, found_in
 from tests.support.selections import VARIES_WITH_TIME, every_field
 
 NOW = datetime.now(UTC).replace(microsecond=0)
@@ -220,16 +218,9 @@ async def test_the_mirror_has_the_payments_without_the_right_to_customers(start,
     )
 
 
-async def test_the_mirror_stores_no_link(synced, stripe, tmp_path):
-    bill = unpaid(stripe)[0]
-    with closing(sqlite3.connect(tmp_path / "invoices.db")) as database:
-        bodies = database.execute(
-            "SELECT body FROM mirror_answers UNION ALL SELECT body FROM mirror_related"
-        )
-        stored = b"".join(zlib.decompress(body) for (body,) in bodies)
-        stored += b"".join(row for (row,) in database.execute("SELECT summary FROM mirror_answers"))
-    assert all(kind in stored for kind in (b'"invoice"', b'"credit_note"', b'"charge"'))
-    assert b"test_" not in stored
+async def test_the_mirror_stores_no_link(synced, stripe, sqlite_url):
+    bill, kinds = unpaid(stripe)[0], ['"invoice"', '"credit_note"', '"charge"']
+    assert found_in(database_contents(sqlite_url), *kinds, "test_") == kinds
     day = bill.issued_at.date().isoformat()
     found = await listed(synced, "paymentUrl", where={"issuedFrom": day, "issuedTo": day})
     assert found[bill.id]["paymentUrl"].startswith(stripe.origin)
