@@ -64,14 +64,24 @@ def _redis(runtime: Runtime) -> Iterator[Dependency]:
 
 
 def _try_mirror(settings: MirrorConfig, sources: Collection[str]) -> str:
-    from gateway.mirror.storage.maintenance import try_database  # It imports SQLAlchemy.
+    from gateway.mirror.storage import maintenance  # It imports SQLAlchemy.
 
+    url = settings.url.get_secret_value()
     try:
-        counts = try_database(settings.url.get_secret_value(), will_write=settings.sync)
+        counts = maintenance.try_database(url, will_write=settings.sync)
+        roles = maintenance.find_other_readers(url)
     except MirrorUnavailable as outage:
         raise DependencyFailed(outage.cause) from None
     except ConfigError as error:
         raise DependencyFailed(str(error)) from None
+    warning = (
+        f"\n\nWarning: these database roles can read every invoice in the mirror: "
+        f"{', '.join(roles)}; give it a schema of its own, as docs/mirror.md shows"
+    )
+    return _describe_contents(counts, sources) + (warning if roles else "")
+
+
+def _describe_contents(counts: dict[str, int] | None, sources: Collection[str]) -> str:
     if not counts:
         return "it is empty; `sync` or `serve` makes the first copy"
     held = ", ".join(f"{name} {count:,}" for name, count in counts.items())

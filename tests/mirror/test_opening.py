@@ -1,15 +1,17 @@
 """A database is set up by itself, and one that cannot be used is named and left as it is."""
 
 import asyncio
+import json
 import os
+import re
 import shutil
 import sqlite3
 import stat
 import sys
-import zlib
 from asyncio.subprocess import PIPE
-from contextlib import closing, suppress
+from contextlib import closing
 
+import psycopg
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.config import Config as AlembicConfig
@@ -21,8 +23,11 @@ from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.maintenance import erase_source, try_database
 from gateway.mirror.storage.opening import REVISIONS, open_database
 from gateway.mirror.storage.tables import VERSION_TABLE, metadata
+from gateway.telemetry import logs
+from tests.docs.manual import blocks
 from tests.support.databases import execute
 from tests.support.harness import call_count, forget_calls, until
+from tests.support.secrets import database_contents, found_in
 
 both = pytest.mark.usefixtures("either_url")
 
@@ -261,6 +266,64 @@ async def test_a_user_who_may_only_read_serves_lists_but_fails_the_check_for_syn
         try_database(url, will_write=True)
 
 
+# Who else can read it
+
+
+@pytest.fixture
+def shared_url(postgres):
+    """A database that grants every new table to a role of the same name, as an API's role."""
+    url = postgres.new_database()
+    role = url.rpartition("/")[2]
+    execute(url, f"CREATE ROLE {role}; ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO {role}")
+    return url
+
+
+@pytest.fixture
+def named_roles(command, sandbox, capfd):
+    """Gives the roles that `check` names before a first start, the log at it, and `check` after."""
+
+    async def checked(url):
+        config = {"sources": {"shop": sandbox["tamio"].settings()}, "mirror": {"url": url}}
+        status, out, _ = await command("check", config=config)
+        assert status == 0, out
+        warning = re.search(r"^Warning: these database roles .*: (.*);", out, re.MULTILINE)
+        return warning[1].split(", ") if warning else []
+
+    async def named_roles(url):
+        before = await checked(url)
+        logs.set_level("info")
+        open_database(Database(url))
+        lines = map(json.loads, capfd.readouterr().err.splitlines())
+        return before, [role for one in lines for role in one.get("roles", ())], await checked(url)
+
+    return named_roles
+
+
+async def test_check_and_the_log_name_a_role_with_default_privileges(shared_url, named_roles):
+    role = shared_url.rpartition("/")[2]
+    execute(shared_url, f"CREATE ROLE admin_{role} SUPERUSER; CREATE ROLE other_{role}")
+    assert await named_roles(shared_url) == ([role],) * 3
+
+
+async def test_check_and_the_log_name_public(postgres, named_roles):
+    url = postgres.new_database()
+    execute(url, "ALTER DEFAULT PRIVILEGES IN SCHEMA public GRANT SELECT ON TABLES TO PUBLIC")
+    assert ["PUBLIC" in roles for roles in await named_roles(url)] == [True] * 3
+
+
+async def test_the_manuals_schema_keeps_other_roles_out(postgres, shared_url, named_roles, synced):
+    (recipe,) = (block.text for block in blocks("sql") if "CREATE SCHEMA" in block.text)
+    role = shared_url.rpartition("/")[2]
+    execute(shared_url, recipe)
+    url = postgres.url(role, "invoice_gateway", "choose-a-password")
+
+    assert await named_roles(url) == ([], [], [])
+    assert len(await (await synced("tamio", mirror={"url": url})).all_keys()) == 12
+    assert execute(shared_url, "SELECT count(*) FROM invoice_mirror.mirror_invoices") == [(12,)]
+    with pytest.raises(psycopg.errors.InsufficientPrivilege):
+        execute(shared_url, f"SET ROLE {role}; SELECT * FROM invoice_mirror.mirror_invoices")
+
+
 # What is stored
 
 
@@ -273,18 +336,12 @@ async def test_only_its_owner_can_read_the_file_and_its_journals(synced, tmp_pat
     assert modes == dict.fromkeys(("invoices.db", "invoices.db-wal", "invoices.db-shm"), 0o600)
 
 
-async def test_no_key_and_no_signed_link_is_stored(synced, sandbox, url, tmp_path):
+@both
+async def test_no_key_and_no_signed_link_is_stored(synced, sandbox, url):
     await synced()
-    stored = list(files_in(tmp_path).values())
-    for table in metadata.tables:
-        for row in execute(url, f"SELECT * FROM {table}"):
-            for value in row:
-                with suppress(TypeError, zlib.error):
-                    stored.append(zlib.decompress(value))
-    everything, easytools = b"".join(stored), sandbox["easytools"]
-    assert b'"ksef' in everything
-    for secret in (easytools.api_key, easytools.webhook_secret, "signature=", "download_url"):
-        assert secret.encode() not in everything, secret
+    secrets = [secret for one in sandbox.values() for secret in (one.api_key, one.webhook_secret)]
+    links = ("signature=", "download_url", sandbox["stripe"].origin)
+    assert found_in(database_contents(url), '"ksef', *secrets, *links) == ['"ksef']
 
 
 async def test_a_removed_source_leaves_postgresqls_files(postgres, synced):

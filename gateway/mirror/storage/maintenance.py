@@ -16,6 +16,7 @@ from gateway.mirror.storage.opening import (
     is_our_file,
     migrate,
     open_database,
+    other_readers,
     revision_of,
     unusable,
 )
@@ -41,6 +42,17 @@ def try_database(url: str, *, will_write: bool) -> dict[str, int] | None:
             if will_write:
                 connection.execute(update(copies).where(false()).values(version=0))
             return _invoice_counts(connection)
+
+
+def find_other_readers(url: str) -> list[str]:
+    """Lists the other roles that can read the tables, or could once they are created."""
+    with _connected(url) as database:
+        if database.file:
+            return []
+        with database.writing.connect() as connection:  # It is rolled back.
+            if revision_of(connection) is None:
+                migrate(connection)
+            return other_readers(connection)
 
 
 def erase_source(url: str, name: str) -> int:

@@ -15,6 +15,7 @@ from gateway.config import ConfigError
 from gateway.mirror.storage.database import LOCK_SECONDS, Database, cause_of, code_of
 from gateway.mirror.storage.tables import VERSION_TABLE
 from gateway.model.errors import MirrorUnavailable
+from gateway.telemetry.logs import log
 
 REVISIONS = ("1", "2")
 """Every migration, oldest first. Listed here so that an ordinary start need not load Alembic."""
@@ -35,6 +36,16 @@ _FIND_PG_TRGM = text(
     "extnamespace::regnamespace::text, true) FROM pg_extension WHERE extname = 'pg_trgm'"
 )
 """Some hosts keep their extensions in a schema of their own."""
+_OTHER_READERS = text("""
+    SELECT DISTINCT CASE role.name WHEN 'public' THEN 'PUBLIC' ELSE role.name::text END
+    FROM pg_class, (SELECT rolname, oid FROM pg_roles UNION SELECT 'public', NULL) role (name, id)
+    WHERE starts_with(relname, 'mirror_') AND relkind = 'r' AND pg_table_is_visible(pg_class.oid)
+        AND role.name <> current_user AND NOT starts_with(role.name, 'pg_')
+        AND pg_has_role(role.id, relowner, 'MEMBER') IS NOT TRUE
+        AND has_schema_privilege(role.name, relnamespace, 'USAGE')
+        AND has_any_column_privilege(role.name, pg_class.oid, 'SELECT')
+""")
+"""Superusers count as members of the owner's role, so they are left out with it."""
 
 
 def unusable(problem: str) -> ConfigError:
@@ -52,8 +63,17 @@ def open_database(database: Database) -> None:
             if not is_current:
                 with database.writing.begin() as connection:
                     migrate(connection)
+            if not database.file:
+                with database.reading.begin() as connection:
+                    if roles := other_readers(connection):
+                        log.warning("mirror readable by other roles", roles=roles)
     finally:
         database.disconnect()  # This process may go on only to supervise workers, or to fork.
+
+
+def other_readers(connection: Connection) -> list[str]:
+    """Lists the PostgreSQL roles that can read the tables, but for their owner and this user."""
+    return sorted(connection.scalars(_OTHER_READERS))
 
 
 @contextmanager
