@@ -6,7 +6,15 @@ from tempfile import TemporaryDirectory
 import uvloop
 
 from benchmarks import tools
-from benchmarks.mirror import distinct_queries, exports, neighbour, postgraphile, scale, syncing
+from benchmarks.mirror import (
+    distinct_queries,
+    exports,
+    long_invoices,
+    neighbour,
+    postgraphile,
+    scale,
+    syncing,
+)
 from benchmarks.mirror.databases import databases
 from benchmarks.mirror.large import SIZES
 
@@ -19,6 +27,7 @@ PARTS = {
     "exports": exports.run,
     "neighbour": lambda kinds, _: neighbour.run(kinds, options.invoices),
     "distinct": lambda kinds, _: distinct_queries.run(kinds, options.invoices, options.queries),
+    "long-invoices": lambda kinds, _: long_invoices.run(kinds),
     "postgraphile": lambda kinds, _: postgraphile.run(kinds),
 }
 

@@ -62,6 +62,8 @@ def run(
 @contextmanager
 def _opened(output: str) -> Iterator[IO[bytes]]:
     """The file takes its name only once it is whole, and only its owner can read it."""
+    from gateway.mirror.export import scratch  # A gateway without a mirror never loads it.
+
     path = Path(output).resolve()
     try:
         if output == "-":
@@ -70,13 +72,11 @@ def _opened(output: str) -> Iterator[IO[bytes]]:
             with path.open("wb") as file:
                 yield file
         else:
-            with NamedTemporaryFile(dir=path.parent, prefix=".export-", delete=False) as draft:
-                try:
+            scratch.remove_abandoned_folders(path.parent)
+            with scratch.scratch_folder(path.parent) as folder:
+                with NamedTemporaryFile(dir=folder, delete=False) as draft:
                     yield draft
-                    draft.close()
-                    os.replace(draft.name, path)
-                finally:
-                    Path(draft.name).unlink(missing_ok=True)
+                os.replace(draft.name, path)
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -4,6 +4,7 @@ import gc
 import signal
 import socket
 import sys
+from contextlib import suppress
 from types import FrameType
 
 import uvicorn
@@ -11,6 +12,7 @@ from websockets import http11
 
 from gateway.app import Gateway
 from gateway.config import ConfigError
+from gateway.web.exchange import MAX_SEND_BYTES
 from gateway.web.tokens import MAX_PART_BYTES
 
 KEEP_ALIVE_SECONDS = 75
@@ -33,6 +35,10 @@ def listen(host: str, port: int) -> socket.socket:
     # Connections inherit it. asyncio would not set it on them, and each body would then wait some
     # 40 ms for the acknowledgement of its headers.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    # Else the kernel queues megabytes, and a slow client seems to read nothing while they drain.
+    if hasattr(socket, "TCP_NOTSENT_LOWAT"):
+        with suppress(OSError):  # Some sandboxed kernels lack it.
+            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, MAX_SEND_BYTES)
     return listener
 
 

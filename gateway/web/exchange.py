@@ -23,6 +23,10 @@ MAX_BYTES_TO_COMPRESS_AT_ONCE = 250_000
 """About 3 ms of the event loop's time. A larger body is compressed on a thread."""
 SLOW_READER_SECONDS = 15.0
 """A client that takes nothing for this long is dropped, so that nothing piles up for it."""
+SLOW_DOWNLOAD_SECONDS = 60.0
+"""The same for a file. TCP shows nothing of a slow client until much of its buffer is empty."""
+MAX_SEND_BYTES = 1 << 16
+"""A stream is sent in pieces of this size, so that a slow client is seen to take each."""
 
 _compress = partial(gzip.compress, compresslevel=3, mtime=0)
 _REVALIDATED = (b"cache-control", b"private, no-cache")
@@ -140,21 +144,28 @@ class Exchange:
         status, headers = http_status(error)
         await self.respond(status, encode({"errors": format_refusal(error)}), JSON, headers)
 
-    async def stream(self, headers: Headers, chunks: AsyncGenerator[bytes, None]) -> None:
+    async def stream(
+        self, headers: Headers, chunks: AsyncGenerator[bytes, None], *, is_file: bool = False
+    ) -> None:
         """Sends each chunk as it comes, until they end, the client leaves or it stops reading."""
+        seconds = SLOW_DOWNLOAD_SECONDS if is_file else SLOW_READER_SECONDS
+
+        async def send(body: bytes, more_body: bool = True) -> None:
+            message = {"type": "http.response.body", "body": body, "more_body": more_body}
+            try:
+                async with asyncio.timeout(seconds):
+                    await self._send(message)
+            except (TimeoutError, OSError):
+                raise ClientLeft from None
 
         async def send_chunks() -> None:
             async with aclosing(chunks):
                 start = {"status": 200, "headers": [*headers, NEVER_STORED]}
                 await self._send({"type": "http.response.start", **start})
                 async for chunk in chunks:
-                    try:
-                        async with asyncio.timeout(SLOW_READER_SECONDS):
-                            message = {"body": chunk, "more_body": True}
-                            await self._send({"type": "http.response.body", **message})
-                    except (TimeoutError, OSError):
-                        return
-            await self._send({"type": "http.response.body", "body": b""})
+                    for offset in range(0, len(chunk), MAX_SEND_BYTES):
+                        await send(chunk[offset : offset + MAX_SEND_BYTES])
+            await send(b"", more_body=False)
 
         tasks = [asyncio.create_task(send_chunks()), asyncio.create_task(self.client_left())]
         try:

@@ -34,7 +34,7 @@ async def _send(exchange: Exchange, viewer: Viewer, export: Export) -> None:
         await first_to_end(opening, exchange.client_left())  # A workbook takes a while.
         if not opening.cancelled():
             file = opening.result()
-            await exchange.stream(_headers(export, file), file.chunks)
+            await exchange.stream(_headers(export, file), file.chunks, is_file=True)
 
 
 async def _describe(exchange: Exchange, viewer: Viewer, export: Export) -> None:

@@ -96,3 +96,12 @@ async def test_it_leaves_no_file_behind_when_it_is_terminated(command, config, t
     process = Forked("export", "--output", "out/all.xlsx", prepare=_TERMINATED_MIDWAY)
 
     assert (await process.wait(), list(folder.iterdir())) == (143, [])
+
+
+async def test_it_removes_the_draft_of_an_export_that_was_killed(command, config, tmp_path):
+    (abandoned := tmp_path / ".invoice-gateway-export-1").mkdir()
+    for name in ("lock", "draft"):
+        (abandoned / name).touch()
+    await command("sync", config=config)
+    assert (await command("export", "--output", "all.csv"))[0] == 0
+    assert list(tmp_path.glob(".*")) == []

@@ -3,6 +3,9 @@
 import asyncio
 import csv
 import io
+import os
+import signal
+import socket
 import tempfile
 import threading
 from datetime import UTC, datetime
@@ -11,15 +14,27 @@ from decimal import Decimal
 import httpx
 import openpyxl
 import pytest
+from aiohttp import web
 
 from gateway.invoices import exports
 from gateway.invoices.viewer import Viewer
-from gateway.mirror.export import csv_file, files, xlsx_file
+from gateway.mirror.export import csv_file, files, scratch, xlsx_file
 from gateway.sandbox.ledger import Line
+from gateway.web import exchange
 from tests.support import oracle, screens
-from tests.support.harness import call_count, codes, edit_invoice, first, forget_calls, until
-from tests.support.mirror import eventually
-from tests.support.processes import is_listening
+from tests.support.databases import execute
+from tests.support.harness import (
+    Caller,
+    call_count,
+    codes,
+    edit_invoice,
+    first,
+    forget_calls,
+    until,
+)
+from tests.support.mirror import add_bill, eventually
+from tests.support.processes import is_listening, serving_gateway
+from tests.support.secrets import found_in
 
 
 def csv_rows(response):
@@ -290,3 +305,152 @@ async def test_a_server_that_is_stopping_finishes_the_file(synced, monkeypatch):
 
         assert len(xlsx_rows(await download)) == 16
         await stopping
+
+
+@pytest.mark.parametrize("kind", ["CSV", "XLSX"])
+@pytest.mark.parametrize("rows", ["INVOICES", "LINES"])
+async def test_a_file_holds_no_key_and_no_signed_link(sandbox, synced, kind, rows):
+    file = (await screens.download(await synced(), format=kind, rows=rows)).content
+    secrets = [secret for one in sandbox.values() for secret in (one.api_key, one.origin)]
+    assert found_in(file, "inv_000001", *secrets) == ["inv_000001"]
+
+
+def add_long_bill(simulator, lines):
+    items = [Line(f"Item {number}", 1, 100, Decimal(0)) for number in range(lines)]
+    return simulator.add(first(simulator), lines=items)
+
+
+@pytest.mark.usefixtures("either_url")
+async def test_long_invoices_are_mapped_one_at_a_time(sandbox, synced, monkeypatch):
+    tamio, load_all, batches = sandbox["tamio"], files.load_all, []
+    long_ids = [add_long_bill(tamio, 2_000).id for _ in range(3)]
+    client = await synced("tamio")
+
+    def recorded(*given):
+        found = load_all(*given)
+        batches.append([invoice.native_id for invoice in found.values()])
+        return found
+
+    monkeypatch.setattr(files, "load_all", recorded)
+    rows = csv_rows(await screens.download(client))
+
+    assert [("tamio", row["nativeId"]) for row in rows] == await screens.forward(client)
+    assert all([native_id] in batches for native_id in long_ids)
+    assert max(map(len, batches)) == files.BATCH
+
+
+# Slow clients
+
+
+@pytest.fixture
+async def large_download(request, sandbox, synced, monkeypatch):
+    """Gives a gateway, and its link to a file that is larger than the kernel's buffers."""
+    monkeypatch.setattr(exchange, "SLOW_DOWNLOAD_SECONDS", 1)
+    monkeypatch.setattr(exports, "MAX_AT_ONCE", 1)
+    alguna = sandbox["alguna"]
+    if request.param == "CSV":
+        add_bill(alguna, lines=[Line("x" * 7_000_000, 1, 100, Decimal(0))])
+        client = await (await synced("alguna")).listen()
+        return client, (await client.data(screens.EXPORT, {"rows": "LINES"}))["export"]["url"]
+
+    async def large_pdf(_request):
+        return web.Response(body=b"x" * 7_000_000, content_type="application/pdf")
+
+    client = await (await synced("alguna")).listen()
+    invoice = await client.invoice("alguna", first(alguna).id, "pdf { url }")
+    alguna.intercept = large_pdf
+    return client, invoice["pdf"]["url"]
+
+
+def small_buffered_client():
+    options = [(socket.SOL_SOCKET, socket.SO_RCVBUF, 65_536)]
+    return httpx.AsyncClient(transport=httpx.AsyncHTTPTransport(socket_options=options), timeout=30)
+
+
+@pytest.mark.parametrize("large_download", ["CSV", "PDF"], indirect=True)
+async def test_a_client_that_reads_slowly_gets_the_whole_file(large_download):
+    received = 0
+    async with small_buffered_client() as http, http.stream("GET", large_download[1]) as response:
+        async for chunk in response.aiter_raw():
+            received += len(chunk)
+            if received < 1_200_000:
+                await asyncio.sleep(len(chunk) / 600_000)
+    assert received >= 7_000_000
+
+
+@pytest.mark.parametrize("large_download", ["CSV"], indirect=True)
+async def test_a_client_that_stops_reading_is_cut_off(large_download):
+    client, link = large_download
+
+    async def is_admitted():
+        return (await client.http.head(link)).status_code == 200
+
+    async with small_buffered_client() as http, http.stream("GET", link) as response:
+        await eventually(is_admitted)
+        with pytest.raises(httpx.RemoteProtocolError):
+            await response.aread()
+
+
+async def test_postgresqls_limit_on_idle_transactions_spares_an_export(postgres, synced):
+    url = postgres.new_database()
+    await (await synced("tamio", mirror={"url": url})).close()
+    name = url.rpartition("/")[2]
+    execute(url, f"ALTER DATABASE {name} SET idle_in_transaction_session_timeout = '1s'")
+    client = await synced("tamio", mirror={"url": url})
+    link = (await client.data(screens.EXPORT))["export"]["url"]
+    async with (
+        client.runtime.export_links.redeemed(link.rpartition("/")[2]) as (export, caller),
+        Viewer(client.runtime, caller).export_file(export) as file,
+    ):
+        await asyncio.sleep(1.3)
+        content = b"".join([chunk async for chunk in file.chunks])
+    assert len(csv_rows(httpx.Response(200, content=content))) == 16
+
+
+# Files that are left behind
+
+
+async def test_a_start_removes_the_files_of_a_killed_gateway_but_not_of_a_running_one(
+    sandbox, synced, reader, url, monkeypatch, tmp_path
+):
+    (folder := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    add_long_bill(sandbox["tamio"], 5_000)
+    await synced("tamio")
+    settings = {"sources": {"tamio": sandbox["tamio"].settings()}, "mirror": {"url": url}}
+
+    def has_rows():
+        return any(path.stat().st_size for path in folder.glob("*/*"))
+
+    async with serving_gateway(tmp_path, settings, env=os.environ | {"TMPDIR": folder}) as server:
+        caller = Caller(server.url)
+        download = asyncio.create_task(screens.download(caller, format="XLSX", rows="LINES"))
+        await until(has_rows)
+        server.send_signal(signal.SIGSTOP)
+        reader("tamio")
+        was_spared = has_rows()
+        server.kill()
+        await server.wait()
+    await asyncio.gather(download, return_exceptions=True)
+    await caller.http.aclose()
+
+    assert (was_spared, has_rows()) == (True, True)
+    reader("tamio")
+    assert list(folder.iterdir()) == []
+
+
+def test_only_this_users_own_scratch_folders_are_removed(tmp_path, monkeypatch):
+    for name in (".invoice-gateway-export-1", "export-2"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "lock").touch()
+        (tmp_path / name / "rows").touch()
+    (tmp_path / ".invoice-gateway-export-link").symlink_to(tmp_path / "export-2")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+        scratch.remove_abandoned_folders(tmp_path)
+    assert (tmp_path / ".invoice-gateway-export-1/rows").exists()
+
+    scratch.remove_abandoned_folders(tmp_path)
+    assert not (tmp_path / ".invoice-gateway-export-1").exists()
+    assert (tmp_path / "export-2/rows").exists()

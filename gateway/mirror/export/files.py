@@ -4,21 +4,22 @@ import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import NamedTuple, TypeVar
+from tempfile import TemporaryFile
+from typing import IO, NamedTuple, TypeVar
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, func, select, text
 
 from gateway.listing.live import Question
 from gateway.mirror.export import csv_file, xlsx_file
 from gateway.mirror.export.columns import Cell, header, rows_of
+from gateway.mirror.export.scratch import remove_abandoned_folders, scratch_folder
 from gateway.mirror.queries.answering import Answering, Reading
 from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.keyset import Range
 from gateway.mirror.queries.pages import count_of, invoices_in
-from gateway.mirror.queries.snapshots import load_all
+from gateway.mirror.queries.snapshots import Stored, load_all
 from gateway.mirror.queries.standing import Standing, reported
+from gateway.mirror.storage.tables import answers, particulars
 from gateway.model.enums import ExportFormat
 from gateway.model.errors import GatewayError, SyncInProgress
 from gateway.model.exports import Export, ExportFile, Progress
@@ -26,7 +27,21 @@ from gateway.model.problems import SourceError
 from gateway.model.records import Invoice
 
 BATCH = 500
+BATCH_BYTES = 200_000
+"""The most stored bytes that are mapped at once. A larger invoice is mapped by itself."""
 CHUNK_BYTES = 1 << 18
+
+# The body is compressed, maybe twentyfold. The particulars, if stored, hold the lines as they are.
+_BODY_SIZE = func.length(answers.c.body)
+_STORED_SIZES = select(
+    answers.c.entry_id,
+    _BODY_SIZE + func.coalesce(func.length(particulars.c.packed), 20 * _BODY_SIZE),
+).outerjoin_from(answers, particulars, particulars.c.entry_id == answers.c.entry_id)
+# The transaction waits for a slow client, which a server's own time limits would not allow.
+_LIFT_TIME_LIMITS = text(
+    "SELECT set_config(name, '0', true) FROM pg_settings "
+    "WHERE name IN ('idle_in_transaction_session_timeout', 'transaction_timeout')"
+)
 
 T = TypeVar("T")
 Rows = list[list[Cell]]
@@ -43,6 +58,7 @@ class _Batch(NamedTuple):
 class MirrorExports:
     def __init__(self, answering: Answering) -> None:
         self._answering = answering
+        remove_abandoned_folders()
 
     async def check(self, question: Question, export: Export) -> list[SourceError]:
         """What the file would lack. Raises if it could not be made."""
@@ -66,9 +82,9 @@ class MirrorExports:
             if export.format is ExportFormat.CSV:
                 yield ExportFile(_as_csv(export, rows), None, lacking)
                 return
-            path = Path(stack.enter_context(TemporaryDirectory(prefix="export-")), "export.xlsx")
-            size = await _write_xlsx(path, export, rows)
-            yield ExportFile(_contents(path), size, lacking)
+            with TemporaryFile() as file:
+                size = await _write_xlsx(file, export, rows)
+                yield ExportFile(_contents(file), size, lacking)
 
     def _scopes(self, question: Question) -> list[Scope]:
         scopes = self._answering.scopes(question)
@@ -85,6 +101,8 @@ class MirrorExports:
         connection: Connection,
     ) -> Iterator[_Batch]:
         """The first batch is empty, and comes once the question's problems are known."""
+        if connection.dialect.name == "postgresql":
+            connection.execute(_LIFT_TIME_LIMITS)
         reading = self._answering.reading(question, scopes, connection)
         total, done = count_of(reading), 0
         _require_fit(question, export, reading.standings(), total)
@@ -110,8 +128,21 @@ def _all_invoices(reading: Reading, export: Export) -> Iterator[list[Invoice]]:
     last = None
     while keyed := invoices_in(reading, export.order, Range(BATCH, last)):
         rows, last = [row for _, row in keyed], keyed[-1][0]
-        found = load_all(rows, reading.copies, reading.connection)
-        yield [found[row.entry_id] for row in rows]
+        for batch in _split_by_size(rows, reading.connection):
+            found = load_all(batch, reading.copies, reading.connection)
+            yield [found.pop(row.entry_id) for row in batch]
+
+
+def _split_by_size(rows: list[Stored], connection: Connection) -> Iterator[list[Stored]]:
+    query = _STORED_SIZES.where(answers.c.entry_id.in_([row.entry_id for row in rows]))
+    sizes = dict(connection.execute(query).all())
+    start = size = 0
+    for index, row in enumerate(rows):
+        size += sizes[row.entry_id]
+        if size > BATCH_BYTES and index > start:
+            yield rows[start:index]
+            start, size = index, sizes[row.entry_id]
+    yield rows[start:]
 
 
 async def _rows(
@@ -140,15 +171,16 @@ async def _as_csv(export: Export, rows: AsyncGenerator[Rows, None]) -> AsyncGene
         raise
 
 
-async def _write_xlsx(path: Path, export: Export, rows: AsyncGenerator[Rows, None]) -> int:
+async def _write_xlsx(file: IO[bytes], export: Export, rows: AsyncGenerator[Rows, None]) -> int:
     """Gives its size."""
-    sheet = xlsx_file.Sheet(path, header(export.rows))
-    try:
-        async for some in rows:
-            await _to_the_end(partial(sheet.add, some))
-        return await _to_the_end(sheet.finish)
-    finally:
-        sheet.abandon()
+    with scratch_folder() as folder:
+        sheet = xlsx_file.Sheet(file, folder, header(export.rows))
+        try:
+            async for some in rows:
+                await _to_the_end(partial(sheet.add, some))
+            return await _to_the_end(sheet.finish)
+        finally:
+            sheet.abandon()
 
 
 async def _to_the_end(work: Callable[[], T]) -> T:
@@ -161,7 +193,7 @@ async def _to_the_end(work: Callable[[], T]) -> T:
         raise
 
 
-async def _contents(path: Path) -> AsyncGenerator[bytes, None]:
-    with await asyncio.to_thread(path.open, "rb") as file:
-        while chunk := await asyncio.to_thread(file.read, CHUNK_BYTES):
-            yield chunk
+async def _contents(file: IO[bytes]) -> AsyncGenerator[bytes, None]:
+    file.seek(0)
+    while chunk := await asyncio.to_thread(file.read, CHUNK_BYTES):
+        yield chunk

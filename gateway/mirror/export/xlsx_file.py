@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import xlsxwriter
 
@@ -27,11 +27,11 @@ def check_row_count(count: int) -> None:
 
 
 class Sheet:
-    def __init__(self, path: Path, header: Sequence[str]) -> None:
-        """It keeps its work beside `path`."""
-        options = {"constant_memory": True, "tmpdir": str(path.parent), "use_zip64": True}
-        self._path = path
-        self._book = xlsxwriter.Workbook(path, options)
+    def __init__(self, file: IO[bytes], folder: Path, header: Sequence[str]) -> None:
+        """XlsxWriter reopens its working files by name, so they need a folder."""
+        options = {"constant_memory": True, "tmpdir": str(folder), "use_zip64": True}
+        self._file = file
+        self._book = xlsxwriter.Workbook(file, options)
         self._sheet = self._book.add_worksheet("Invoices")
         self._formats: dict[str, Any] = {}
         self._width, self._row = len(header), 0
@@ -51,7 +51,7 @@ class Sheet:
         """Gives the file's size."""
         self._sheet.autofilter(0, 0, self._row, self._width - 1)
         self._book.close()
-        return self._path.stat().st_size
+        return self._file.tell()
 
     def abandon(self) -> None:
         if rows := self._sheet.row_data_fh:
