@@ -43,7 +43,7 @@ class Routes:
             (b"referrer-policy", b"no-referrer"),
         ]
         try:
-            await exchange.stream(headers, download.chunks())
+            await exchange.stream(headers, download.chunks(), is_file=True)
         finally:
             await download.close()
 
@@ -67,8 +67,8 @@ class Routes:
 
     async def metrics(self, exchange: Exchange) -> None:
         caller = await self._credentials.caller(exchange.headers.get(b"authorization"))
-        if not caller.is_staff:
-            raise Forbidden("Only staff may read the metrics.")
+        if not caller.sees_everything:
+            raise Forbidden("Only staff with access to all sources may read the metrics.")
         body = self._runtime.metrics.render()
         await exchange.respond(200, body, CONTENT_TYPE_PLAIN_0_0_4.encode())
 
