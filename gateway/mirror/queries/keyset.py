@@ -1,10 +1,11 @@
 """Pages by keyset: each starts at the key of the row before it, so its depth costs nothing.
 
-Each copy's next rows come straight from an index, and one statement merges them. Rows without a
-value come last in both directions, so they are a section of their own.
+Each copy's next rows come straight from an index, and one statement merges those of many copies.
+Rows without a value come last in both directions, so they are a section of their own.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from msgspec import Struct
@@ -25,6 +26,10 @@ from sqlalchemy import (
 
 from gateway.mirror.queries.conditions import Where
 from gateway.mirror.storage.reuse import reused
+
+SOURCES_PER_STATEMENT = 100
+"""SQLite refuses a union of more than 500, and PostgreSQL plans a long one slowly."""
+_BEFORE_ALL_SOURCES, _AFTER_ALL_SOURCES = "\0", "\U0010ffff"
 
 
 class Key(Struct, frozen=True, order=True, array_like=True, gc=False):
@@ -70,13 +75,16 @@ class Keyset(NamedTuple):
         if start:
             sections = sections[sections.index(start.value == self.absent) :]
         found: list[tuple[Key, Sequence[Any]]] = []
-        names = sorted(queries)
-        each = tuple((name, queries[name]) for name in names)
-        for is_absent in sections if queries else ():
-            query = self._merged(each, joining, is_absent, is_rising, start and start.source)
+        each, size = sorted(queries.items()), SOURCES_PER_STATEMENT
+        groups = [tuple(each[at : at + size]) for at in range(0, len(each), size)]
+        for is_absent in sections:
             values = {"value": start.value, "id": start.id} if start else {}
-            rows = connection.execute(query, values | {"room": limit - len(found)}).all()
-            found += [(Key(row[-3], names[row[-2]], row[-1]), row[:-3]) for row in rows]
+            room, section = limit - len(found), []
+            for group in groups:
+                query = self._merged(group, joining, is_absent, is_rising, _start_in(group, start))
+                rows = connection.execute(query, values | {"room": room}).all()
+                section += [(Key(row[-3], group[row[-2]][0], row[-1]), row[:-3]) for row in rows]
+            found += sorted(section, key=itemgetter(0), reverse=not is_rising)[:room]
             start = None
             if len(found) == limit:
                 break
@@ -135,6 +143,15 @@ class Keyset(NamedTuple):
         if (one.value == self.absent) != (other.value == self.absent):
             return other.value == self.absent
         return one < other if self.is_ascending else one > other
+
+
+def _start_in(group: Sequence[tuple[str, object]], start: Key | None) -> str | None:
+    """The start's source. Beyond a group's ends one name does for all, so statements are reused."""
+    if start is None:
+        return None
+    if start.source < group[0][0]:
+        return _BEFORE_ALL_SOURCES
+    return _AFTER_ALL_SOURCES if start.source > group[-1][0] else start.source
 
 
 def _key_of(rows: Subquery) -> list[ColumnElement[Any]]:

@@ -1,6 +1,7 @@
 """Which rows of `invoices` a scope stands for, in a form that each database can find quickly."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from sqlalchemy import (
@@ -109,7 +110,11 @@ class Matcher:
         return None if found is None else found[scope.copy.id]
 
     def _alike_with(self, scope: Scope) -> Alike:
-        return next((group for group in alike(self._scopes) if scope in group), (scope,))
+        return self._groups.get(scope, (scope,))
+
+    @cached_property
+    def _groups(self) -> dict[Scope, Alike]:
+        return {scope: group for group in alike(self._scopes) for scope in group}
 
     def _if_rare_alone(self, scope: Scope) -> dict[int, Ids] | None:
         # PostgreSQL's index is for all copies, and it would read a whole copy to find nothing.

@@ -1,6 +1,7 @@
 """Invoices in any order, and how many there are."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from sqlalchemy import Column, Select, select
@@ -57,6 +58,8 @@ def _rows(
         allow_generic_plans(reading.connection)
     queries = {
         scope.source: _stored_where(reading.matcher.matches(scope, stops_early=True))
+        if scope.wanted.needs_mirror_for
+        else _stored_in(scope)
         for scope in reading.scopes
         if not reading.matcher.finds_nothing(scope)
     }
@@ -72,9 +75,15 @@ def _stored_where(matches: Where) -> Select[Any]:
     return select(*STORED).where(matches)
 
 
+@lru_cache(maxsize=4096)  # `reused` has no room for one from each of a thousand sources.
+def _stored_in(scope: Scope) -> Select[Any]:
+    """For a scope without a search."""
+    return select(*STORED).where(*scope.conditions(), invoices.c.copy_id == scope.copy.id)
+
+
 def count_of(reading: Reading) -> int:
     filtered = list(filter(_is_filtered, reading.scopes))
-    whole = [reading.status(s).invoice_count for s in reading.scopes if s not in filtered]
+    whole = [reading.status(s).invoice_count for s in reading.scopes if not _is_filtered(s)]
 
     def counts() -> list[int]:
         return [reading.matcher.count(scopes) for scopes in alike(filtered)]
