@@ -10,6 +10,7 @@ from benchmarks.mirror import (
     distinct_queries,
     exports,
     long_invoices,
+    many_sources,
     neighbour,
     postgraphile,
     scale,
@@ -23,6 +24,7 @@ PARTS = {
     "questions": lambda kinds, _: syncing.questions(kinds),
     "memory": lambda kinds, _: syncing.first_copy_memory(kinds),
     "replicas": lambda kinds, _: syncing.replicas(kinds),
+    "sources": lambda kinds, _: many_sources.run(kinds, options.sources),
     "scale": scale.run,
     "exports": exports.run,
     "neighbour": lambda kinds, _: neighbour.run(kinds, options.invoices),
@@ -51,6 +53,9 @@ parser.add_argument(
     "--invoices", type=int, default=10_000, help="for neighbour and distinct; default: 10,000"
 )
 parser.add_argument("--queries", type=int, default=20_000, help="for distinct; default: 20,000")
+parser.add_argument(
+    "--sources", type=int, default=many_sources.SOURCES, help="for sources; default: %(default)s"
+)
 parser.add_argument(
     "--keep", type=Path, metavar="FOLDER", help="keeps the large mirrors there for the next run"
 )

@@ -83,6 +83,10 @@ class Adapter(ABC):
     """Whether it answers `changes`."""
     calls_per_day: ClassVar[int | None] = None
     """The smallest allowance that the provider documents, of which the mirror takes its share."""
+    calls_per_payment: ClassVar[int] = 0
+    """The calls that each payment earns over the next 30 days, where those come to more."""
+    allowance_is_per_key: ClassVar[bool] = False
+    """Whether the sources that use the same API key have one allowance in common."""
     unsettled_listing: ClassVar[Listing | None] = None
     """Lists the invoices that are not yet paid. Without one, each round looks them all up."""
 

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 SECONDS_BETWEEN_LINES = 10.0
+MAX_BARS = 20
+"""More would not fit on a screen, so they get plain lines."""
 
 
 class Display(Protocol):
@@ -22,7 +24,7 @@ class Display(Protocol):
 @contextmanager
 def showing_progress(tasks: Sequence[str], stream: TextIO) -> Iterator[Display]:
     """What is printed on standard error meanwhile appears above the bars."""
-    if stream.isatty() and (bars := _bars_on(stream)):
+    if len(tasks) <= MAX_BARS and stream.isatty() and (bars := _bars_on(stream)):
         with bars:
             yield _Bars(bars, tasks)
     else:

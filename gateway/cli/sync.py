@@ -13,7 +13,7 @@ from gateway.mirror.service import Mirror
 from gateway.mirror.storage.maintenance import erase_source, unread_invoices
 from gateway.model.errors import GatewayError, MirrorUnavailable, counted
 from gateway.telemetry import logs
-from gateway.telemetry.tasks import first_to_end
+from gateway.telemetry.tasks import start_background_task
 from gateway.upstream.faults import Unreachable
 
 REFRESH_SECONDS = 0.1
@@ -59,13 +59,22 @@ async def _sync_all(config: Config, is_full: bool) -> bool:
         if mirror.monitor.outage:
             raise mirror.monitor.outage
         display = stack.enter_context(showing_progress(list(runtime.sources), sys.stdout))
-        syncs = [_SourceSync(mirror, name, display).run(is_full) for name in runtime.sources]
+        syncs = [_SourceSync(mirror, name, display) for name in runtime.sources]
+        stack.callback(start_background_task(_show_progress(syncs), "progress").cancel)
         # Each is waited for, also when cancelled, so that each gives up its lease.
-        outcomes = await asyncio.gather(*syncs, return_exceptions=True)
+        runs = (sync.run(is_full) for sync in syncs)
+        outcomes = await asyncio.gather(*runs, return_exceptions=True)
     for outcome in outcomes:
         if isinstance(outcome, BaseException):
             raise outcome
     return all(outcomes)
+
+
+async def _show_progress(syncs: "list[_SourceSync]") -> None:
+    while True:
+        for sync in syncs:
+            sync.show_progress()
+        await asyncio.sleep(REFRESH_SECONDS)
 
 
 class _SourceSync:
@@ -74,31 +83,35 @@ class _SourceSync:
         self._name = name
         self._display = display
         self._syncer = mirror.syncers[name]
+        self._has_ended = False
 
     async def run(self, is_full: bool) -> bool:
         """Whether it finished."""
         try:
-            await first_to_end(self._syncer.run_once(is_full), self._show_progress())
-            await self._mirror.monitor.refresh()
+            await self._syncer.run_once(is_full)
             await self._report_omissions()
         except GatewayError as failure:
             cause = f" Cause: {failure.cause}." if isinstance(failure, Unreachable) else ""
             _complain(f"{self._name}: {failure.code}: {failure}{cause}")
             self._display.end(self._name, f"failed, {self._summary()}", is_complete=False)
             return False
+        finally:
+            self._has_ended = True
         self._display.end(self._name, f"finished, {self._summary()}")
         return True
 
-    async def _show_progress(self) -> None:
-        while True:
-            status, context = self._mirror.status(self._name), self._syncer.context
-            # Only in a first copy does the count of invoices say how much is done.
-            total = context.expected if context and status.synced_at is None else None
-            text = self._summary(total)
-            if self._syncer.is_standing_by:
-                text = f"{counted(status.invoice_count, 'invoice')}, waiting for another process"
-            self._display.update(self._name, text, status.invoice_count, total)
-            await asyncio.sleep(REFRESH_SECONDS)
+    def show_progress(self) -> None:
+        """Nothing is shown for a source that still waits for its turn."""
+        context = self._syncer.context
+        if self._has_ended or not (context or self._syncer.is_standing_by):
+            return
+        status = self._mirror.status(self._name)
+        # Only in a first copy does the count of invoices say how much is done.
+        total = context.expected if context and status.synced_at is None else None
+        text = self._summary(total)
+        if self._syncer.is_standing_by:
+            text = f"{counted(status.invoice_count, 'invoice')}, waiting for another process"
+        self._display.update(self._name, text, status.invoice_count, total)
 
     def _summary(self, total: int | None = None) -> str:
         count = self._mirror.status(self._name).invoice_count

@@ -1,9 +1,10 @@
-"""Brings the changes that sync finds, in any process, to this one's cache and subscribers."""
+"""Tells this process's cache and subscribers what any process syncs, and what a new day changes."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date, tzinfo
 from functools import partial
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ from cachetools import TTLCache
 from sqlalchemy import ColumnElement, Connection, and_, func, select
 
 from gateway.mirror.monitor import Monitor
+from gateway.mirror.queries.changes import turns_between
 from gateway.mirror.storage.copies import Status
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.derived import content_digest
-from gateway.mirror.storage.tables import entries, links, related
+from gateway.mirror.storage.tables import entries, invoices, links, related
 from gateway.model.errors import GatewayError
 from gateway.model.records import Invoice
 from gateway.sources.source import Source
@@ -41,10 +43,59 @@ class _Webhook:
 
 
 class Follower:
-    def __init__(self, source: Source, database: Database, monitor: Monitor) -> None:
-        self._source = source
+    """One task follows all sources, and asks the database only about those that have changed."""
+
+    def __init__(
+        self,
+        sources: Collection[Source],
+        database: Database,
+        monitor: Monitor,
+        clock: Callable[[], float],
+    ) -> None:
         self._database = database
         self._monitor = monitor
+        self._clock = clock
+        self._followers = {source.name: _SourceFollower(source, database) for source in sources}
+        self._seen = dict(monitor.statuses)
+        self._zones: dict[tzinfo, list[Source]] = {}
+        for source in sources:
+            self._zones.setdefault(source.adapter.account.timezone, []).append(source)
+        self._days = {zone: own[0].today(clock()) for zone, own in self._zones.items()}
+
+    async def run(self) -> None:
+        while True:
+            await self._monitor.polled()
+            for name, status in self._monitor.statuses.items():
+                if status != self._seen.get(name):
+                    with suppress(GatewayError):  # The next poll tries again.
+                        await self._follow_commits(name, status)
+            for zone, sources in self._zones.items():
+                with suppress(GatewayError):
+                    await self._follow_days(zone, sources)
+
+    async def _follow_commits(self, name: str, status: Status) -> None:
+        seen = self._seen.get(name, status)
+        # A first copy is no news.
+        if status.version > seen.version and seen.id == status.id and seen.synced_at is not None:
+            await self._followers[name].follow(_has_changed(seen, status))
+        self._seen[name] = status
+
+    async def _follow_days(self, zone: tzinfo, sources: Sequence[Source]) -> None:
+        """A new day changes no row, but can make an invoice overdue or show it to its customer."""
+        before, today = self._days[zone], sources[0].today(self._clock())
+        if today > before:
+            copies = self._monitor.copies
+            by_id = {copies[one.name].id: one for one in sources if one.name in copies}
+            turned = await self._database.read(partial(_turned, list(by_id), before, today))
+            for copy_id, native_ids in turned.items():
+                await _announce(by_id[copy_id], native_ids)
+        self._days[zone] = today
+
+
+class _SourceFollower:
+    def __init__(self, source: Source, database: Database) -> None:
+        self._source = source
+        self._database = database
         self._webhooks: TTLCache[str, _Webhook] = TTLCache(MAX_CHANGES, REMEMBERED_SECONDS)
         source.on_webhook.append(self._on_webhook)
         source.on_looked_up.append(self._on_look_up)
@@ -58,30 +109,16 @@ class Follower:
         if webhook and invoice and began >= webhook.heard_at:
             webhook.content_digest = content_digest(invoice)
 
-    async def run(self) -> None:
-        seen = self._monitor.status(self._source.name)
-        while True:
-            status = await self._monitor.next_status(self._source.name)
-            # A first copy is no news.
-            is_news = seen and seen.id == status.id and seen.synced_at is not None
-            with suppress(GatewayError):  # The next poll tries again.
-                if seen and is_news and status.version > seen.version:
-                    await self._follow(_has_changed(seen, status))
-                seen = status
-
-    async def _follow(self, has_changed: ColumnElement[bool]) -> None:
+    async def follow(self, has_changed: ColumnElement[bool]) -> None:
         changes = await self._database.read(partial(_changes, has_changed))
         if len(changes) <= MAX_CHANGES:
             await self._spread(changes)
             return
         await self._source.cache.evict_shared(())
         self._source.evict(())
-        # Subscribers get each invoice, or are told that they cannot keep up.
         query = select(entries.c.native_id).where(has_changed)
         native_ids = await self._database.read(lambda connection: connection.scalars(query).all())
-        for start in range(0, len(native_ids), MAX_CHANGES):
-            self._source.announce(tuple(native_ids[start : start + MAX_CHANGES]))
-            await asyncio.sleep(0)
+        await _announce(self._source, native_ids)
 
     async def _spread(self, changes: Sequence[Change]) -> None:
         source = self._source
@@ -104,6 +141,25 @@ class Follower:
             and change.read_at < webhook.heard_at + WEBHOOK_SECONDS
             and webhook.content_digest in (None, change.content_digest)
         )
+
+
+async def _announce(source: Source, native_ids: Sequence[str]) -> None:
+    """Subscribers get each invoice, or are told that they cannot keep up."""
+    for start in range(0, len(native_ids), MAX_CHANGES):
+        source.announce(tuple(native_ids[start : start + MAX_CHANGES]))
+        await asyncio.sleep(0)
+
+
+def _turned(
+    copy_ids: list[int], before: date, today: date, connection: Connection
+) -> dict[int, list[str]]:
+    """Native ids by each copy's id."""
+    query = select(entries.c.copy_id, entries.c.native_id).join_from(invoices, entries)
+    has_turned = turns_between(before.toordinal(), today.toordinal())
+    found: dict[int, list[str]] = {}
+    for row in connection.execute(query.where(invoices.c.copy_id.in_(copy_ids), has_turned)):
+        found.setdefault(row.copy_id, []).append(row.native_id)
+    return found
 
 
 def _has_changed(before: Status, after: Status) -> ColumnElement[bool]:

@@ -17,7 +17,10 @@ from gateway.mirror.queries.snapshots import Snapshots
 from gateway.mirror.queries.stale import StaleCopies
 from gateway.mirror.reports import MirrorReports
 from gateway.mirror.storage.database import Database
+from gateway.mirror.sync.allowance import allowances_of
+from gateway.mirror.sync.leases import Leases
 from gateway.mirror.sync.pacing import Pacer
+from gateway.mirror.sync.scheduler import Scheduler
 from gateway.mirror.sync.syncer import Syncer
 from gateway.mirror.warm_up import warm_up
 from gateway.mirror.write_through import WriteThrough
@@ -32,7 +35,6 @@ from gateway.sources.source import Source
 from gateway.telemetry.logs import log
 from gateway.telemetry.tasks import start_background_task
 
-GAUGE_SECONDS = 0.25
 PROGRESS_LOG_SECONDS = 10
 
 
@@ -51,7 +53,7 @@ class Mirror:
         self._metrics = services.metrics
         self._clock = services.clock
         self._tasks: list[asyncio.Task[None]] = []
-        self._writers: list[WriteThrough] = []
+        self._write_through: WriteThrough | None = None
         self.database = Database(settings.url.get_secret_value())
         self.monitor = Monitor(self.database, sources)
         self._answering = answering = Answering(self.database, self.monitor, services.memory)
@@ -61,39 +63,45 @@ class Mirror:
         self.reports = MirrorReports(answering, self.customers)
         self.changes = MirrorChanges(self.monitor, answering, snapshots)
         self.exports = MirrorExports(answering)
+        self._scheduler = Scheduler(services.clock, settings.interval_seconds)
+        self._leases = Leases(self.database, self.monitor)
         self.syncers: dict[str, Syncer] = {}
+        share = settings.rate_share
+        allowances = allowances_of(sources.values(), config, share, self.monitor)
         for name, source in sources.items():
             StaleCopies(source, self.database, self.monitor)
-            allowance = source.adapter.calls_per_day
-            share = allowance and max(1, int(allowance * settings.rate_share))
-            per_day = config.sources[name].sync_calls_per_day or share
-            pacer = Pacer(source, services.store, services.metrics, settings.rate_share, per_day)
-            self.syncers[name] = Syncer(source, self.database, self.monitor, pacer, settings)
+            pacer = Pacer(source, services.store, services.metrics, share, allowances[name])
+            self.syncers[name] = Syncer(
+                source, self.database, self.monitor, self._scheduler, self._leases, pacer, settings
+            )
 
     async def start(self, *, is_serving: bool) -> None:
         """A process that only runs one command neither syncs by itself nor follows changes."""
         with suppress(MirrorUnavailable):
             await self.monitor.refresh()
+        works = []
         if is_serving:
-            await warm_up(self._answering, self._sources.values(), self._clock())
-        works = [self.monitor.run()]
-        for name, source in self._sources.items() if is_serving else ():
-            works.append(Follower(source, self.database, self.monitor).run())
-            self._writers.append(WriteThrough(source, self.database, self.monitor, self._settings))
-            works.append(self._writers[-1].run())
-            if self._settings.sync:
-                works.append(self.syncers[name].run())
-        if is_serving:
-            works.append(self._report())
+            sources, database, clock = self._sources.values(), self.database, self._clock
+            await warm_up(self._answering, sources, clock())
+            self._metrics.before_scrape.append(self._set_gauges)
+            follower = Follower(sources, database, self.monitor, clock)
+            self._write_through = WriteThrough(
+                sources, database, self.monitor, self._settings, clock
+            )
+            works += [follower.run(), self._write_through.run(), self._log_first_copies()]
+            works += [syncer.run() for syncer in self.syncers.values() if self._settings.sync]
+        works += [self.monitor.run(), self._scheduler.run(), self._leases.run()]
         self._tasks = [start_background_task(work, "mirror") for work in works]
 
     async def close(self) -> None:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._leases.release_ended()
         with suppress(MirrorUnavailable, TimeoutError):  # A webhook was answered, so it must count.
             async with asyncio.timeout(1):
-                await asyncio.gather(*(writer.flush() for writer in self._writers))
+                if self._write_through:
+                    await self._write_through.flush()
         await self.database.close()
 
     def status(self, name: str) -> SyncStatus:
@@ -109,23 +117,19 @@ class Mirror:
             error=SourceError.of(name, failure) if failure else None,
         )
 
-    async def _report(self) -> None:
-        """Keeps the gauges current, and logs how the first copies of this process are going."""
-        logged_at = self._clock()
+    def _set_gauges(self) -> None:
+        now = self._clock()
+        for name in self._sources:
+            status = self.monitor.status(name)
+            count, synced_at = (status.invoice_count, status.synced_at) if status else (0, None)
+            self._metrics.mirror_invoices(name).set(count)
+            self._metrics.mirror_age(name).set(now - synced_at if synced_at else float("inf"))
+
+    async def _log_first_copies(self) -> None:
         while True:
-            now = self._clock()
-            is_logged = now - logged_at >= PROGRESS_LOG_SECONDS
-            logged_at = now if is_logged else logged_at
-            for name, syncer in self.syncers.items():
-                status = self.monitor.status(name)
-                count, synced_at = (status.invoice_count, status.synced_at) if status else (0, None)
-                self._metrics.mirror_invoices(name).set(count)
-                self._metrics.mirror_age(name).set(now - synced_at if synced_at else float("inf"))
-                if is_logged and synced_at is None and syncer.context:
-                    log.info(
-                        "first copy",
-                        source=name,
-                        invoices=count,
-                        of=syncer.context.expected or None,
-                    )
-            await asyncio.sleep(GAUGE_SECONDS)
+            await asyncio.sleep(PROGRESS_LOG_SECONDS)
+            await self.monitor.polled()
+            for name, status in self.monitor.statuses.items():
+                if status.synced_at is None and (context := self.syncers[name].context):
+                    expected = context.expected or None
+                    log.info("first copy", source=name, invoices=status.invoice_count, of=expected)

@@ -1,6 +1,8 @@
 """Passes on to the database what this process learns: its look-ups, and its webhooks."""
 
 import asyncio
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from functools import partial
 
 from sqlalchemy import Connection
@@ -15,13 +17,24 @@ from gateway.mirror.storage.writer import Superseded, writing
 from gateway.model.errors import MirrorUnavailable
 from gateway.model.records import Invoice
 from gateway.sources.source import Source
+from gateway.telemetry.logs import describe, log
 
 MAX_WAITING = 1_000
-"""Further look-ups are not passed on, and further webhooks become one glance."""
+"""For each source. Further look-ups are not passed on, and further webhooks become one glance."""
 GATHER_SECONDS = 0.02
 FIRST_RETRY_SECONDS = 1.0
 MAX_RETRY_SECONDS = 60.0
 """A database that is read-only will refuse for ever."""
+
+
+@dataclass
+class _News:
+    """What is still to be written for one source."""
+
+    reads: dict[str, Read] = field(default_factory=dict)
+    named: dict[str, float] = field(default_factory=dict)
+    """By webhooks, with when they came."""
+    wants_glance: bool = False
 
 
 class WriteThrough:
@@ -32,37 +45,44 @@ class WriteThrough:
     """
 
     def __init__(
-        self, source: Source, database: Database, monitor: Monitor, settings: MirrorConfig
+        self,
+        sources: Iterable[Source],
+        database: Database,
+        monitor: Monitor,
+        settings: MirrorConfig,
+        clock: Callable[[], float],
     ) -> None:
-        self._source = source
         self._database = database
         self._monitor = monitor
         self._period = settings.full_pass_seconds
-        self._reads: dict[str, Read] = {}
-        self._named: dict[str, float] = {}
-        """By webhooks, with when they came."""
-        self._wants_glance = False
+        self._clock = clock
+        self._waiting: dict[str, _News] = {}
         self._has_news = asyncio.Event()
-        if settings.sync:
-            source.on_looked_up.append(self._on_look_up)
-        source.on_webhook.append(self._on_webhook)
+        for source in sources:
+            if settings.sync:
+                source.on_looked_up.append(partial(self._on_look_up, source.name))
+            source.on_webhook.append(partial(self._on_webhook, source.name))
 
-    def _on_look_up(self, native_id: str, invoice: Invoice | None, began: float) -> None:
+    def _news_of(self, name: str) -> _News:
+        self._has_news.set()
+        return self._waiting.setdefault(name, _News())
+
+    def _on_look_up(self, name: str, native_id: str, invoice: Invoice | None, began: float) -> None:
         read: Read = NotFound(native_id, began)
         if invoice:
             is_whole = invoice.holds >= MIRRORED_PARTS and invoice.raw is not None
             read = (Found if is_whole else Glimpsed)(invoice.native_id, began, invoice)
-        waiting = self._reads.get(read.native_id)
-        if len(self._reads) < MAX_WAITING and not (waiting and waiting.began > began):
-            self._reads[read.native_id] = read
-            self._has_news.set()
+        reads = self._news_of(name).reads
+        waiting = reads.get(read.native_id)
+        if len(reads) < MAX_WAITING and not (waiting and waiting.began > began):
+            reads[read.native_id] = read
 
-    def _on_webhook(self, native_ids: tuple[str, ...]) -> None:
-        if native_ids and len(self._named) < MAX_WAITING:
-            self._named |= dict.fromkeys(native_ids, self._source.cache.clock())
+    def _on_webhook(self, name: str, native_ids: tuple[str, ...]) -> None:
+        news = self._news_of(name)
+        if native_ids and len(news.named) < MAX_WAITING:
+            news.named |= dict.fromkeys(native_ids, self._clock())
         else:
-            self._wants_glance = True
-        self._has_news.set()
+            news.wants_glance = True
 
     async def run(self) -> None:
         wait = FIRST_RETRY_SECONDS
@@ -77,37 +97,28 @@ class WriteThrough:
                 wait = min(wait * 2, MAX_RETRY_SECONDS)
 
     async def flush(self) -> None:
-        """If it fails, all is kept for the next try."""
-        reads, named, wants_glance = list(self._reads.values()), self._named, self._wants_glance
-        self._reads, self._named, self._wants_glance = {}, {}, False
+        """If it fails, all that is not written is kept for the next try."""
         self._has_news.clear()
-        copy = self._monitor.copies.get(self._source.name)
-        if copy is None or not (reads or named or wants_glance):
-            return  # Its first copy has yet to begin, and will read all of this.
-        now = self._source.cache.clock()
-        try:
-            await self._database.write(partial(self._write, copy, now, reads, named, wants_glance))
-        except Superseded:
-            pass
-        except (MirrorUnavailable, asyncio.CancelledError):
-            self._reads = {read.native_id: read for read in reads} | self._reads
-            self._named = named | self._named
-            self._wants_glance |= wants_glance
-            self._has_news.set()
-            raise
-        self._monitor.poke()
+        for name in list(self._waiting):
+            news, copy = self._waiting.pop(name), self._monitor.copies.get(name)
+            if copy is None:
+                continue  # Its first copy has yet to begin, and will read all of this.
+            try:
+                await self._database.write(partial(self._write, copy, self._clock(), news))
+            except Superseded:
+                continue
+            except (MirrorUnavailable, asyncio.CancelledError):
+                later = self._news_of(name)
+                later.reads, later.named = news.reads | later.reads, news.named | later.named
+                later.wants_glance |= news.wants_glance
+                raise
+            except Exception as error:  # One source's fault must not end this task for all.
+                log.error("sync failed", source=name, **describe(error))
+            self._monitor.poke()
 
-    def _write(
-        self,
-        copy: Copy,
-        now: float,
-        reads: list[Read],
-        named: dict[str, float],
-        wants_glance: bool,
-        connection: Connection,
-    ) -> None:
+    def _write(self, copy: Copy, now: float, news: _News, connection: Connection) -> None:
         with writing(connection, copy, now, self._period) as writer:
-            writer.request(named)
-            if wants_glance:
+            writer.request(news.named)
+            if news.wants_glance:
                 copy.set(connection, glance_requested_at=now)
-            writer.apply_client_reads(reads)
+            writer.apply_client_reads(list(news.reads.values()))

@@ -36,6 +36,7 @@ _ATTRIBUTES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "default_rate_limit": (lambda value: isinstance(value, str), "text"),
     "default_download_hosts": (_holds(tuple, str), "a tuple of host names"),
     "calls_per_day": (lambda value: value is None or type(value) is int, "a number or None"),
+    "calls_per_payment": (lambda value: type(value) is int, "a number"),
     "direction": (lambda value: isinstance(value, Direction), "a Direction"),
     "kinds": (_holds(frozenset, InvoiceKind), "a frozenset of InvoiceKind"),
     "statuses_without_pdf": (_holds(frozenset, InvoiceStatus), "a frozenset of InvoiceStatus"),

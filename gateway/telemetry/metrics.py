@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import Callable
 from functools import cache
+from typing import Literal
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, values
 from prometheus_client.multiprocess import MultiProcessCollector, mark_process_dead
@@ -74,8 +75,14 @@ class Metrics:
         self.sync_calls = cache(
             self._counter("sync_calls", "Calls that the mirror's sync sent.", "source").labels
         )
-        self.mirror_age = self._gauge("mirror_age_seconds", "Time since a source's syncedAt.")
-        self.mirror_invoices = self._gauge("mirror_invoices", "Invoices of a source in the mirror.")
+        # The worker that is scraped sets these two, so the others' values are out of date.
+        self.mirror_age = self._gauge(
+            "mirror_age_seconds", "Time since a source's syncedAt.", "livemostrecent"
+        )
+        self.mirror_invoices = self._gauge(
+            "mirror_invoices", "Invoices of a source in the mirror.", "livemostrecent"
+        )
+        self.before_scrape: list[Callable[[], None]] = []
         self._tasks = Gauge(
             "gateway_tasks",
             "Running asyncio tasks, as of each worker's last scrape. Steady growth is a leak.",
@@ -84,6 +91,8 @@ class Metrics:
         )
 
     def render(self) -> bytes:
+        for set_gauges in self.before_scrape:
+            set_gauges()
         self._tasks.set(len(asyncio.all_tasks()))
         if WORKERS_DIRECTORY not in os.environ:
             return generate_latest(self._registry)
@@ -98,14 +107,16 @@ class Metrics:
     def _counter(self, name: str, help_text: str, *labels: str) -> Counter:
         return Counter(f"gateway_{name}", help_text, labels, registry=self._registry)
 
-    def _gauge(self, name: str, help_text: str) -> Callable[[str], Gauge]:
-        """By source, and the highest of any worker's."""
+    def _gauge(
+        self, name: str, help_text: str, mode: Literal["livemax", "livemostrecent"] = "livemax"
+    ) -> Callable[[str], Gauge]:
+        """By source. `mode` says which worker's value counts."""
         gauge = Gauge(
             f"gateway_{name}",
             help_text,
             ["source"],
             registry=self._registry,
-            multiprocess_mode="livemax",
+            multiprocess_mode=mode,
         )
         return cache(gauge.labels)
 

@@ -21,7 +21,7 @@ from tests.support.secrets import found_in
 
 both = pytest.mark.usefixtures("either_url")
 
-SHORT_LEASES = "from gateway.mirror.sync import syncer; syncer.LEASE_SECONDS = 2.5"
+SHORT_LEASES = "from gateway.mirror.sync import leases; leases.LEASE_SECONDS = 2.5"
 STANDING = "{ sources { sync { state invoiceCount error { code message } } } }"
 
 

@@ -28,7 +28,7 @@ MEMBERS = {
         without dig usable_ids detail_types unsupported default_base_url default_rate_limit settings
         direction kinds in_minor_units has_native_status has_pdf statuses_without_pdf
         has_payment_url signs_webhooks calls_per_day unsettled_listing default_download_hosts
-        has_event_log changes ignores_webhook encode
+        has_event_log changes ignores_webhook encode calls_per_payment allowance_is_per_key
     """,
     plugin.OffsetAdapter: "span_with rows_at",
     plugin.CursorAdapter: "rows_after",

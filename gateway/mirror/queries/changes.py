@@ -81,14 +81,18 @@ def _is_beyond(table: Table, at: Position) -> Where:
     return tuple_(table.c.version, table.c.entry_id) > tuple_(*reached)
 
 
+def turns_between(day: int, later_day: int) -> Where:
+    """True for an invoice that the passing of those days makes overdue or shows to its customer."""
+    days = (invoices.c.shown_from, invoices.c.overdue_from, invoices.c.maybe_overdue_from)
+    return or_(*(column.between(day + 1, later_day) for column in days))
+
+
 def _turned_with_the_day(
     reading: Reading, scope: Scope, at: Position, after: int, limit: int
 ) -> list[Stored]:
-    days = (invoices.c.shown_from, invoices.c.overdue_from, invoices.c.maybe_overdue_from)
-    has_turned = or_(*(day.between(at.day + 1, scope.today.toordinal()) for day in days))
     query = select(*STORED).where(
         reading.matcher.matches(scope),
-        has_turned,
+        turns_between(at.day, scope.today.toordinal()),
         ~_is_beyond(invoices, at),
         invoices.c.entry_id > after,
     )

@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.snapshots import Stored, load, snapshot_of
-from gateway.mirror.storage.copies import Copy, statuses
+from gateway.mirror.storage.copies import Copy, status_of
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.entries import entries_of
 from gateway.model.errors import GatewayError, ProviderAuthFailed
@@ -72,7 +72,7 @@ def _stored(
     copy: Copy, native_id: str, parts: Parts, connection: Connection
 ) -> tuple[Invoice, float, float] | None:
     """The invoice, when it was read, and when it was last known to be current."""
-    status = statuses(connection).get(copy.id)
+    status = status_of(connection, copy.id)
     entry = entries_of(connection, copy.id, [native_id]).get(native_id)
     if (
         status is None

@@ -2,11 +2,12 @@
 
 import hashlib
 import time
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import msgspec
-from sqlalchemy import Connection, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, extract, func, insert, select, update
 
 from gateway.adapter.base import Adapter
 from gateway.mirror.storage.derived import derivation_of
@@ -56,11 +57,17 @@ class Status(Freshness, frozen=True):
 
 
 STATUSES = select(*(copies.c[name] for name in Status.__struct_fields__))
+_STATUS = STATUSES.where(copies.c.id == bindparam("copy_id"))
 _FRESHNESS = select(*(copies.c[name] for name in Freshness.__struct_fields__))
 
 
 def statuses(connection: Connection) -> dict[int, Status]:
     return {row[0]: Status(*row) for row in connection.execute(STATUSES)}
+
+
+def status_of(connection: Connection, copy_id: int) -> Status | None:
+    row = connection.execute(_STATUS, {"copy_id": copy_id}).first()
+    return Status(*row) if row else None
 
 
 def freshness(connection: Connection) -> dict[int, Freshness]:
@@ -117,7 +124,7 @@ class Fingerprint:
     def claim(self, connection: Connection, copy_id: int | None) -> None:
         """Ties the key to that copy, or to a new one, unless another process just has."""
         connection.execute(select(identity).with_for_update())
-        if self.key in known_keys(connection):
+        if connection.scalar(select(keys.c.copy_id).where(keys.c.digest == self.key)):
             return
         if copy_id is None:
             new = _NEW_COPY | {
@@ -152,20 +159,42 @@ def remove_source(connection: Connection, name: str) -> int:
     return connection.execute(delete(copies).where(copies.c.source == name)).rowcount
 
 
-def take_lease(connection: Connection, copy_id: int, owner: str, seconds: float) -> bool:
-    """Takes or renews the right to sync a copy."""
+# Leases
+
+CallsByHour = dict[int, int]
+
+
+def take_leases(
+    connection: Connection, copy_ids: Collection[int], owner: str, seconds: float
+) -> set[int]:
+    """Takes or renews the right to sync each copy, and gives those that the owner then holds."""
     now: Any = time.time()
     if connection.dialect.name == "postgresql":  # The replicas' own clocks need not agree.
-        now = connection.exec_driver_sql(
-            "SELECT extract(epoch FROM clock_timestamp())::float8"
-        ).scalar()
-    is_free = (copies.c.lease_owner == owner) | (copies.c.lease_until < now)
-    statement = update(copies).where(copies.c.id == copy_id, is_free)
-    taken = connection.execute(statement.values(lease_owner=owner, lease_until=now + seconds))
-    return taken.rowcount == 1
+        now = extract("epoch", func.statement_timestamp())
+    is_held = copies.c.lease_owner == owner
+    free = select(copies.c.id).where(
+        copies.c.id.in_(copy_ids), is_held | (copies.c.lease_until < now)
+    )
+    # One copy that another process keeps locked must not cost the others their leases.
+    free = free.with_for_update(key_share=True, skip_locked=True).correlate(None)
+    statement = update(copies).where(copies.c.id.in_(free))
+    connection.execute(statement.values(lease_owner=owner, lease_until=now + seconds))
+    return set(connection.scalars(select(copies.c.id).where(is_held)).all())
 
 
-def give_up_lease(connection: Connection, copy_id: int, owner: str) -> bool:
-    """False if it was no longer ours."""
-    statement = update(copies).where(copies.c.id == copy_id, copies.c.lease_owner == owner)
-    return connection.execute(statement.values(lease_owner=None, lease_until=0)).rowcount == 1
+def give_up_leases(connection: Connection, copy_ids: Collection[int], owner: str) -> None:
+    statement = update(copies).where(copies.c.id.in_(copy_ids), copies.c.lease_owner == owner)
+    connection.execute(statement.values(lease_owner=None, lease_until=0))
+
+
+def leased_calls(connection: Connection, copy_id: int, owner: str) -> CallsByHour | None:
+    """Locks the copy and gives the calls that were made for it. None if its lease is another's."""
+    query = select(copies.c.calls).where(copies.c.id == copy_id, copies.c.lease_owner == owner)
+    calls = connection.scalar(query.with_for_update())
+    return None if calls is None else msgspec.json.decode(calls, type=CallsByHour)
+
+
+def store_calls(connection: Connection, calls: Mapping[int, CallsByHour], owner: str) -> None:
+    if rows := [{"own_id": i, "calls": msgspec.json.encode(calls[i]).decode()} for i in calls]:
+        own = (copies.c.id == bindparam("own_id"), copies.c.lease_owner == owner)
+        connection.execute(update(copies).where(*own), rows)

@@ -9,12 +9,12 @@ from sqlalchemy import Column, ColumnElement, Connection, func, select
 
 from gateway.config.settings import MirrorConfig
 from gateway.mirror.storage.copies import Copy
-from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.entries import Entry, entries_where
 from gateway.mirror.storage.tables import copies, entries, is_set
 from gateway.mirror.storage.writer import Writer, writing
 from gateway.mirror.sync.pacing import Pacer
 from gateway.mirror.sync.progress import Progress
+from gateway.mirror.sync.scheduler import WorkerSlot
 from gateway.model.errors import (
     ProviderBadResponse,
     ProviderError,
@@ -40,7 +40,7 @@ def is_one_records_fault(failure: ProviderError) -> bool:
 
 @dataclass
 class SyncContext:
-    database: Database
+    database: WorkerSlot
     copy: Copy
     source: Source
     pacer: Pacer

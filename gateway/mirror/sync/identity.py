@@ -6,9 +6,9 @@ from sqlalchemy import Connection, select
 
 from gateway.mirror.storage.answers import stored_invoices
 from gateway.mirror.storage.copies import Copy, Fingerprint
-from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.sync.pacing import Pacer
+from gateway.mirror.sync.scheduler import WorkerSlot
 from gateway.model.errors import ProviderError
 from gateway.model.parts import ALL_PARTS
 from gateway.model.records import Invoice
@@ -18,7 +18,7 @@ SAMPLE_SIZE = 5
 
 
 async def claim_copy(
-    database: Database, fingerprint: Fingerprint, source: Source, pacer: Pacer
+    database: WorkerSlot, fingerprint: Fingerprint, source: Source, pacer: Pacer
 ) -> None:
     """Ties the key to the copy of its account, or to a new one. Raises if the provider fails."""
     own = None

@@ -7,6 +7,7 @@ from typing import Any
 
 from gateway.cache.memory import Entry, tick
 from gateway.cache.shared import SharedStore
+from gateway.mirror.sync.allowance import Allowance
 from gateway.model.errors import ProviderRateLimited
 from gateway.model.http import Answer
 from gateway.sources.scan.fetching import Call
@@ -27,7 +28,7 @@ class Pacer:
         store: SharedStore,
         metrics: Metrics,
         share: float,
-        calls_per_day: int | None,
+        allowance: Allowance,
     ) -> None:
         self._source = source
         self._upstream = upstream = source.cache.upstream
@@ -38,10 +39,14 @@ class Pacer:
         self._slots, self._urgent_slots = asyncio.Semaphore(slots), asyncio.Semaphore(slots)
         self._unpaced_retries = 0
         self.rate = upstream.rate and upstream.rate.share(share)
-        self.calls_per_day = calls_per_day
+        self.allowance = allowance
         self.calls_by_hour: Counter[int] = Counter()
         """Of the last day, by hours since 1970. It is stored, so a restart spends nothing twice."""
         self.calls = 0
+
+    @property
+    def calls_per_day(self) -> int | None:
+        return self.allowance.calls_per_day
 
     @property
     def left_today(self) -> float:

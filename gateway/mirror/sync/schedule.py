@@ -2,13 +2,13 @@
 
 from collections.abc import AsyncGenerator
 
-from gateway.mirror.storage.copies import Status, statuses
+from gateway.mirror.storage.copies import Status, status_of
 from gateway.mirror.storage.tables import entries, is_set
 from gateway.mirror.storage.writer import Superseded
 from gateway.mirror.sync.clock import backdate, is_from_the_future
 from gateway.mirror.sync.context import WAVE, SyncContext
 from gateway.mirror.sync.invoices import InvoiceReader
-from gateway.mirror.sync.pacing import DAY
+from gateway.mirror.sync.pacing import DAY, HOUR
 from gateway.mirror.sync.passes import Pass
 from gateway.mirror.sync.progress import Progress
 from gateway.mirror.sync.relations import RelationReader
@@ -18,6 +18,7 @@ from gateway.telemetry.logs import log
 ROUNDS_SHARE = 0.75
 """Of a daily allowance. Webhooks and full passes have the rest."""
 MAX_GAP_RETRY_SECONDS = 3600
+_REFRESHED = (is_set(entries.c.needs_look_up), entries.c.problem_code.is_(None))
 
 
 class Schedule:
@@ -48,7 +49,7 @@ class Schedule:
             await self._context.set(is_deriving=False)
         elif status.synced_at is None:
             await self._first_copy(status)
-        elif self._is_round_due(status, status.synced_at, now):
+        elif self._is_round_due(status, now):
             await self._round()
         elif self._pass:
             await self._advance_pass()
@@ -58,22 +59,35 @@ class Schedule:
             return await self._refresh_old_answers(status)
         return True
 
+    async def next_due_at(self) -> float:
+        """When `work`, which has found nothing due, will find something if the status stays."""
+        context, settings, status = self._context, self._settings, await self._status()
+        times = [
+            _round_due_at(status),
+            (status.full_pass_started_at or 0) + settings.full_pass_seconds,
+        ]
+        if status.gap:
+            times.append(self._gap_retry_at())
+        if status.full_pass_requested_at > context.now():
+            times.append(status.full_pass_requested_at)
+        if not self._can_refresh():
+            times.append((context.now() // HOUR + 1) * HOUR)  # Then the oldest calls drop out.
+        elif oldest := await context.entries(*_REFRESHED, limit=1, by=entries.c.refresh_from):
+            times.append(oldest[0].refresh_from + settings.full_pass_seconds)
+        return min(times)
+
     async def _status(self) -> Status:
-        status = (await self._context.database.read(statuses)).get(self._context.copy.id)
+        status = await self._context.database.read(lambda c: status_of(c, self._context.copy.id))
         if status is None:
             raise Superseded
         return status
 
     # Rounds
 
-    def _is_round_due(self, status: Status, synced_at: float, now: float) -> bool:
+    def _is_round_due(self, status: Status, now: float) -> bool:
         if status.round_requested_at > status.round_answered_at:
             return True
-        if self._context.is_one_off:
-            return False
-        # Rounds that take all of their spacing still leave a pass its turn.
-        spacing = status.round_seconds or 0
-        return now >= max(synced_at + spacing, (status.round_finished_at or 0) + spacing / 4)
+        return not self._context.is_one_off and now >= _round_due_at(status)
 
     async def _first_copy(self, status: Status) -> None:
         if status.full_pass_started_at is None:
@@ -99,6 +113,7 @@ class Schedule:
     async def _finish_round(
         self, began: float, calls: int, requested_at: float, seconds: float = 0
     ) -> None:
+        await self._context.pacer.allowance.recount(self._context.database)
         per_day = self._context.pacer.calls_per_day
         by_allowance = calls * DAY / (per_day * ROUNDS_SHARE) if per_day else 0
         await self._context.set(
@@ -120,15 +135,22 @@ class Schedule:
         if now >= started_at + self._settings.full_pass_seconds:
             return True
         is_not_found = entries.c.not_found_at > progress.list_read_at
-        # A gap may close by the next round, or never.
-        wait = self._settings.interval_seconds * 2 ** min(progress.passes_with_gap, 20)
         if (
             progress.is_list_due
-            or (status.gap and now >= self._pass_ended_at + min(wait, MAX_GAP_RETRY_SECONDS))
+            or (status.gap and now >= self._gap_retry_at())
             or await self._context.count(entries.c.problem_code.is_not(None), is_not_found)
         ):
             return False
         return None
+
+    def _gap_retry_at(self) -> float:
+        """A gap may close by the next round, or never."""
+        wait: float = self._settings.interval_seconds * 2 ** min(self._progress.passes_with_gap, 20)
+        return self._pass_ended_at + min(wait, MAX_GAP_RETRY_SECONDS)
+
+    def _can_refresh(self) -> bool:
+        pacer = self._context.pacer
+        return pacer.left_today >= WAVE + (pacer.calls_per_day or 0) * (1 - ROUNDS_SHARE)
 
     async def _advance_pass(self) -> None:
         assert self._pass is not None
@@ -139,19 +161,17 @@ class Schedule:
 
     async def _refresh_old_answers(self, status: Status) -> bool:
         """The rest of a full pass: each invoice that no row describes in full is looked up anew."""
-        context, pacer = self._context, self._context.pacer
+        context = self._context
         is_asked = status.full_pass_requested_at > status.full_pass_answered_at
         asked_at = status.full_pass_requested_at
         if is_asked and asked_at > context.now():
             return False  # By another replica's clock. No read could yet count as later.
-        kept_for_rounds = WAVE + (pacer.calls_per_day or 0) * (1 - ROUNDS_SHARE)
-        if pacer.left_today < kept_for_rounds:
+        if not self._can_refresh():
             return False
         is_old = entries.c.refresh_from <= context.now() - self._settings.full_pass_seconds
         old = await context.entries(
-            is_set(entries.c.needs_look_up),
+            *_REFRESHED,
             is_old | (entries.c.read_at < asked_at) if is_asked else is_old,
-            entries.c.problem_code.is_(None),
             limit=WAVE,
             by=entries.c.refresh_from,
         )
@@ -163,3 +183,9 @@ class Schedule:
         elif is_asked:
             await context.set(full_pass_answered_at=asked_at)
         return bool(old)
+
+
+def _round_due_at(status: Status) -> float:
+    """Rounds that take all of their spacing still leave a pass its turn."""
+    spacing = status.round_seconds or 0
+    return max((status.synced_at or 0) + spacing, (status.round_finished_at or 0) + spacing / 4)

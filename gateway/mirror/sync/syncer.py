@@ -1,28 +1,28 @@
 """Syncs one source whenever no other process does."""
 
 import asyncio
-import secrets
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
-import msgspec
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
 from gateway.config.settings import MirrorConfig
 from gateway.mirror.monitor import Monitor
-from gateway.mirror.storage.copies import Copy, give_up_lease, take_lease
+from gateway.mirror.storage.copies import CallsByHour, Copy, Status, leased_calls
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.tables import copies
 from gateway.mirror.storage.writer import Superseded, adopt
 from gateway.mirror.sync.context import SyncContext
 from gateway.mirror.sync.identity import claim_copy
 from gateway.mirror.sync.invoices import InvoiceReader
+from gateway.mirror.sync.leases import Lease, Leases
 from gateway.mirror.sync.pacing import Pacer
 from gateway.mirror.sync.relations import RelationReader
 from gateway.mirror.sync.rounds import Round
 from gateway.mirror.sync.schedule import Schedule
+from gateway.mirror.sync.scheduler import Scheduler, WorkerSlot
 from gateway.model.errors import (
     GatewayError,
     MirrorUnavailable,
@@ -34,11 +34,10 @@ from gateway.sources.source import Source
 from gateway.telemetry.logs import describe, log
 from gateway.telemetry.tasks import first_to_end
 
-LEASE_SECONDS = 12.0
-"""So another process takes over within about this long of one that dies."""
-RENEWALS_PER_LEASE = 6
 IDLE_SECONDS = 1.0
+"""How long a source waits for another process before it looks at its copy again."""
 FIRST_RETRY_SECONDS = 1.0
+MAX_OUTAGE_RETRY_SECONDS = 6.0
 
 
 class Syncer:
@@ -47,14 +46,18 @@ class Syncer:
         source: Source,
         database: Database,
         monitor: Monitor,
+        scheduler: Scheduler,
+        leases: Leases,
         pacer: Pacer,
         settings: MirrorConfig,
     ) -> None:
         self._source = source
         self._database = database
         self._monitor = monitor
+        self._scheduler = scheduler
+        self._leases = leases
         self._settings = settings
-        self._owner = secrets.token_hex(8)
+        self._wanting_lease = asyncio.Lock()
         self._failures = 0
         self.pacer = pacer
         self.context: SyncContext | None = None
@@ -68,8 +71,7 @@ class Syncer:
         """Until it is cancelled."""
         while True:
             try:
-                if not await self._lead(await self.copy(), self._keep_syncing, is_one_off=False):
-                    await asyncio.sleep(LEASE_SECONDS / RENEWALS_PER_LEASE)
+                await self._lead(await self._copy(), self._keep_syncing, is_one_off=False)
             except Superseded:
                 await asyncio.sleep(IDLE_SECONDS)
             except Exception as error:
@@ -80,15 +82,16 @@ class Syncer:
 
         While another process holds the lease, this one asks it to, and waits.
         """
-        asked_at, copy = self._source.cache.clock(), await self.copy()
+        asked_at, copy = self._source.cache.clock(), await self._copy()
         asked = {"round_requested_at": asked_at} | (
             {"full_pass_requested_at": asked_at} if is_full else {}
         )
-        await self._database.write(lambda connection: copy.set(connection, **asked))
+        async with self._slot() as database:
+            await database.write(lambda connection: copy.set(connection, **asked))
         while True:
             has_led = False
             with suppress(Superseded):
-                if self.context is None:  # Else `run` has the lease, and is asked like any other.
+                if not self._wanting_lease.locked():  # Else `run` is asked, like any other.
                     has_led = await self._lead(copy, self._sync_what_is_due, is_one_off=True)
             await self._monitor.refresh()
             status = self._monitor.status(self._source.name)
@@ -102,15 +105,21 @@ class Syncer:
                 return
             if status.error_code and (status.failed_at or 0) > asked_at:
                 raise Relayed(status.error_code, status.error_message or "")
-            await asyncio.sleep(IDLE_SECONDS / 4)
+            with self._monitor.watching(self._source.name) as changed:
+                await self._scheduler.sleep_until(
+                    self._source.cache.clock() + IDLE_SECONDS, changed
+                )
 
-    async def copy(self) -> Copy:
+    def _slot(self) -> WorkerSlot:
+        return WorkerSlot(self._database, self._scheduler.workers)
+
+    async def _copy(self) -> Copy:
         name = self._source.name
         await self._monitor.refresh()
         if name not in self._monitor.copies:
-            await claim_copy(
-                self._database, self._monitor.fingerprints[name], self._source, self.pacer
-            )
+            fingerprint = self._monitor.fingerprints[name]
+            async with self._slot() as database:
+                await claim_copy(database, fingerprint, self._source, self.pacer)
             await self._monitor.refresh()
         if name not in self._monitor.copies:
             raise Superseded
@@ -121,116 +130,107 @@ class Syncer:
     async def _lead(
         self, copy: Copy, work: Callable[[SyncContext], Awaitable[None]], is_one_off: bool
     ) -> bool:
-        """Does the work under the lease. False if another process has that."""
-        try:
-            calls = await self._database.write(partial(self._take_over, copy))
-        except asyncio.CancelledError:  # The write may go through all the same.
-            await self._release(lambda connection: give_up_lease(connection, copy.id, self._owner))
-            raise
-        self.is_standing_by = calls is None
-        if calls is None:
-            self.failure, self._failures = None, 0  # The holder reports through the database.
-            return False
-        log.info("sync taken on", source=self._source.name)
-        self.pacer.calls_by_hour |= calls
-        self.context = SyncContext(
-            self._database,
-            copy,
-            self._source,
-            self.pacer,
-            self._settings,
-            self._owner,
-            self._monitor.poke,
-            is_one_off,
-        )
-        try:
-            await first_to_end(
-                work(self.context), self._keep_lease(copy), self._answer_webhooks(self.context)
+        """Does the work under the lease. A one-off does not wait for that, and gives False."""
+        async with self._wanting_lease, self._leases.wanted(copy.id, self.pacer) as lease:
+            while not await lease.next_state():
+                self.is_standing_by = True
+                self.failure, self._failures = None, 0  # The holder reports through the database.
+                if is_one_off:
+                    return False
+            self.is_standing_by = False
+            async with self._slot() as database:
+                lease.stored_calls = await database.write(partial(self._take_over, copy))
+            log.info("sync taken on", source=self._source.name)
+            self.pacer.calls_by_hour |= Counter(lease.stored_calls)
+            self.context = context = SyncContext(
+                database,
+                copy,
+                self._source,
+                self.pacer,
+                self._settings,
+                self._leases.owner,
+                self._monitor.poke,
+                is_one_off,
             )
-        finally:
-            self.context = None
-            await self._release(partial(self._step_down, copy, self._calls()))
+            try:
+                await first_to_end(work(context), _until_lost(lease), self._on_webhooks(context))
+            finally:
+                self.context = None
         return True
 
-    async def _release(self, give_up: Callable[[Connection], object]) -> None:
-        """So that the next process need not wait for the lease to run out."""
-        with suppress(MirrorUnavailable, TimeoutError):
-            async with asyncio.timeout(IDLE_SECONDS):
-                await asyncio.shield(self._database.write(give_up))
-
-    def _take_over(self, copy: Copy, connection: Connection) -> Counter[int] | None:
-        if not take_lease(connection, copy.id, self._owner, LEASE_SECONDS):
-            return None
-        adopt(connection, copy)
-        calls = connection.scalar(select(copies.c.calls).where(copies.c.id == copy.id))
-        return Counter(msgspec.json.decode(calls or "{}", type=dict[int, int]))
-
-    async def _keep_lease(self, copy: Copy) -> None:
-        while True:
-            await asyncio.sleep(LEASE_SECONDS / RENEWALS_PER_LEASE)
-            if self._monitor.outage:
-                raise self._monitor.outage
-            await self._database.write(partial(self._renew, copy, self._calls()))
-
-    def _renew(self, copy: Copy, calls: str, connection: Connection) -> None:
-        if not take_lease(connection, copy.id, self._owner, LEASE_SECONDS):
+    def _take_over(self, copy: Copy, connection: Connection) -> CallsByHour:
+        calls = leased_calls(connection, copy.id, self._leases.owner)
+        if calls is None:
             raise Superseded
-        copy.set(connection, calls=calls)
-
-    def _step_down(self, copy: Copy, calls: str, connection: Connection) -> None:
-        if give_up_lease(connection, copy.id, self._owner):
-            copy.set(connection, calls=calls)
-
-    def _calls(self) -> str:
-        return msgspec.json.encode(dict(self.pacer.calls_by_hour)).decode()
+        adopt(connection, copy)
+        return calls
 
     # The work
 
     async def _keep_syncing(self, context: SyncContext) -> None:
-        while True:
-            try:
-                await self._sync_what_is_due(context, keeps_going=True)
-            except ProviderError as failure:
-                await self._back_off(failure)
+        with self._monitor.watching(self._source.name) as changed:
+            while True:
+                try:
+                    await self._sync_what_is_due(context, changed)
+                except ProviderError as failure:
+                    await self._back_off(failure)
 
-    async def _sync_what_is_due(self, context: SyncContext, keeps_going: bool = False) -> None:
-        schedule = Schedule(context, await context.progress())
+    async def _sync_what_is_due(
+        self, context: SyncContext, changed: asyncio.Event | None = None
+    ) -> None:
+        """Given an event that tells of changes to the copy's status, it goes on for ever."""
+        async with context.database:
+            schedule = Schedule(context, await context.progress())
         try:
-            while (has_worked := await schedule.work()) or keeps_going:
-                self.failure, self._failures = None, 0
-                if not has_worked:
-                    await asyncio.sleep(min(IDLE_SECONDS, self._settings.interval_seconds / 4))
-            await InvoiceReader(context).read_requested()
-            await RelationReader(context).read_outdated()
+            while (due_at := await self._step(context, schedule)) is None or changed:
+                if due_at is not None and changed:
+                    await self._scheduler.sleep_until(due_at, changed)
+            async with context.database:
+                await InvoiceReader(context).read_requested()
+                await RelationReader(context).read_outdated()
         except ProviderError as failure:
-            now = context.now()
-            await context.set(error_code=failure.code, error_message=str(failure), failed_at=now)
+            async with context.database:
+                await context.set(
+                    error_code=failure.code, error_message=str(failure), failed_at=context.now()
+                )
             raise
         finally:
             await schedule.close()
 
-    async def _answer_webhooks(self, context: SyncContext) -> None:
-        """Beside the schedule, so that no long round holds a webhook up."""
-        seen = None
-        while True:
-            status = await self._monitor.next_status(self._source.name)
-            news = (status.invoices_requested_at, status.glance_requested_at, status.version)
-            if news == seen or status.is_deriving:
-                continue
-            try:
-                await InvoiceReader(context, is_urgent=True).read_requested()
-                if status.synced_at is not None:
-                    if status.glance_requested_at > max(
-                        status.glance_answered_at, status.synced_at
-                    ):
-                        await Round(context, is_urgent=True).glance()
-                        await context.set(glance_answered_at=status.glance_requested_at)
-                    await RelationReader(context, is_urgent=True).read_outdated()
-                seen = news
-            except ProviderError as failure:
-                await asyncio.sleep(
-                    max(failure.retry_after or 0, self._settings.interval_seconds / 4)
-                )
+    async def _step(self, context: SyncContext, schedule: Schedule) -> float | None:
+        """Does one step of work. If none is due, it gives the time at which one will be."""
+        async with context.database:
+            await self.pacer.allowance.recount(context.database)
+            due_at = None if await schedule.work() else await schedule.next_due_at()
+        self.failure, self._failures = None, 0
+        return due_at
+
+    async def _on_webhooks(self, context: SyncContext) -> None:
+        """It has workers of its own, so that no round or queue of rounds holds a webhook up."""
+        slot = WorkerSlot(self._database, self._scheduler.webhook_workers)
+        context, seen = replace(context, database=slot), _NO_NEWS
+        with self._monitor.watching(self._source.name) as changed:
+            while True:
+                status = self._monitor.status(self._source.name)
+                if not status or status.is_deriving or seen == (news := self._news_in(status)):
+                    await changed.wait()
+                    changed.clear()
+                    continue
+                try:
+                    async with slot:
+                        await _answer_webhooks(context, status)
+                    seen = news
+                except ProviderError as failure:
+                    await asyncio.sleep(
+                        max(failure.retry_after or 0, self._settings.interval_seconds / 4)
+                    )
+
+    def _news_in(self, status: Status) -> tuple[float, float, int]:
+        if status.synced_at is None:
+            return status.invoices_requested_at, 0, 0
+        # A look-up that changes an invoice may outdate the records behind its links.
+        version = status.version if self._source.adapter.relations else 0
+        return status.invoices_requested_at, status.glance_requested_at, version
 
     async def _back_off(self, error: Exception) -> None:
         name = self._source.name
@@ -245,8 +245,26 @@ class Syncer:
             FIRST_RETRY_SECONDS * 2 ** min(self._failures - 1, 20), self._settings.interval_seconds
         )
         if self._monitor.outage:  # A try then costs no call, unlike one on a full disk.
-            wait = min(wait, LEASE_SECONDS / 2)
+            wait = min(wait, MAX_OUTAGE_RETRY_SECONDS)
         await asyncio.sleep(max(wait, min(getattr(error, "retry_after", None) or 0, 60)))
+
+
+_NO_NEWS = (0.0, 0.0, 0)
+
+
+async def _until_lost(lease: Lease) -> None:
+    await lease.next_state()
+    raise Superseded
+
+
+async def _answer_webhooks(context: SyncContext, status: Status) -> None:
+    await InvoiceReader(context, is_urgent=True).read_requested()
+    if status.synced_at is None:
+        return
+    if status.glance_requested_at > max(status.glance_answered_at, status.synced_at):
+        await Round(context, is_urgent=True).glance()
+        await context.set(glance_answered_at=status.glance_requested_at)
+    await RelationReader(context, is_urgent=True).read_outdated()
 
 
 def _cause(error: GatewayError) -> dict[str, str]:

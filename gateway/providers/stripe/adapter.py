@@ -51,6 +51,8 @@ class Stripe(Api):
     default_rate_limit = "25/second"
     default_download_hosts = ("pay.stripe.com", "stripe-upload-api.s3.us-west-1.amazonaws.com")
     calls_per_day = 10_000 // 31
+    calls_per_payment = 500
+    allowance_is_per_key = True
     settings = (Setting("account_id", parse=_account_id),)
     unsupported = mapping.UNSUPPORTED
     in_minor_units = True

@@ -1,6 +1,5 @@
 import pytest
 
-from gateway.mirror.sync import syncer
 from gateway.sandbox import Sandbox
 from tests.support.harness import PROVIDERS, until
 from tests.support.lists import set_page_size
@@ -37,9 +36,8 @@ def small_pages(sandbox, monkeypatch):
 
 
 @pytest.fixture
-def syncing(start, url, monkeypatch):
+def syncing(start, url):
     """Makes a gateway that syncs by itself, and waits for its first copy."""
-    monkeypatch.setattr(syncer, "IDLE_SECONDS", 0.1)
 
     async def syncing(interval=0.1, *, listens=False, mirror=None, **sections):
         settings = {"url": url, "interval_seconds": interval, **(mirror or {})}

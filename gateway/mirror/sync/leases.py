@@ -1,0 +1,129 @@
+"""The right to sync each copy. One statement takes or renews all the leases of a process."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from sqlalchemy import Connection
+
+from gateway.mirror.monitor import Monitor
+from gateway.mirror.storage.copies import CallsByHour, give_up_leases, store_calls, take_leases
+from gateway.mirror.storage.database import Database
+from gateway.mirror.storage.writer import Superseded
+from gateway.mirror.sync.pacing import Pacer
+from gateway.model.errors import MirrorUnavailable
+
+LEASE_SECONDS = 12.0
+"""So another process takes over within about this long of one that dies."""
+RENEWALS_PER_LEASE = 6
+RELEASE_SECONDS = 1.0
+
+
+class Lease:
+    """One that this process holds, or waits for."""
+
+    def __init__(self, pacer: Pacer) -> None:
+        self.pacer = pacer
+        self.stored_calls: CallsByHour | None = None
+        """None until they have been read, since they must not be overwritten before."""
+        self.state: bool | Exception | None = None
+        """Whether it is held, or why that is unknown. None before the first attempt."""
+        self._has_changed = asyncio.Event()
+
+    def update(self, state: bool | Exception) -> None:
+        if state != self.state and not isinstance(self.state, Exception):
+            self.state = state
+            self._has_changed.set()
+
+    async def next_state(self) -> bool:
+        """Waits until it is taken, refused or lost, and says whether it is then held."""
+        await self._has_changed.wait()
+        self._has_changed.clear()
+        if isinstance(self.state, Exception):
+            raise self.state.with_traceback(None)
+        return bool(self.state)
+
+
+class Leases:
+    """Sync's workers are few, so a renewal never has many writes ahead of it."""
+
+    def __init__(self, database: Database, monitor: Monitor) -> None:
+        self.owner = secrets.token_hex(8)
+        self._database = database
+        self._monitor = monitor
+        self._wanted: dict[int, Lease] = {}
+        self._ended: dict[int, Lease] = {}
+        self._has_new = asyncio.Event()
+        self._releasing = asyncio.Lock()
+
+    @asynccontextmanager
+    async def wanted(self, copy_id: int, pacer: Pacer) -> AsyncIterator[Lease]:
+        """Takes the lease as soon as it is free, keeps it, and gives it up at the end."""
+        self._ended.pop(copy_id, None)
+        lease = self._wanted[copy_id] = Lease(pacer)
+        self._has_new.set()
+        try:
+            yield lease
+        finally:
+            self._ended[copy_id] = self._wanted.pop(copy_id)
+            await self.release_ended()
+
+    async def release_ended(self) -> None:
+        """So that the next process need not wait for them to run out."""
+        with suppress(MirrorUnavailable, TimeoutError):
+            async with asyncio.timeout(RELEASE_SECONDS), self._releasing:
+                ended, self._ended = self._ended, {}
+                if ended:
+                    give_up = partial(self._give_up, list(ended), _unstored_calls(ended))
+                    await asyncio.shield(self._database.write(give_up))
+
+    async def run(self) -> None:
+        while True:
+            renew_at = time.monotonic() + LEASE_SECONDS / RENEWALS_PER_LEASE
+            while (seconds := renew_at - time.monotonic()) > 0:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(seconds):
+                        await self._has_new.wait()
+                self._has_new.clear()
+                await self._renew({i: one for i, one in self._wanted.items() if one.state is None})
+            await self._renew(dict(self._wanted))
+
+    async def _renew(self, leases: Mapping[int, Lease]) -> None:
+        if not leases:
+            return
+        calls = _unstored_calls(leases)
+        try:
+            if self._monitor.outage:
+                raise self._monitor.outage.with_traceback(None)
+            held = await self._database.write(partial(self._take, list(leases), calls))
+        except Exception as failure:  # Each source reports it, and tries again.
+            for lease in leases.values():
+                lease.update(failure)
+            return
+        existing = {copy.id for copy in self._monitor.copies.values()}
+        for copy_id, lease in leases.items():
+            lease.stored_calls = calls.get(copy_id, lease.stored_calls)
+            lease.update(copy_id in held if copy_id in existing else Superseded())
+
+    def _take(
+        self, copy_ids: list[int], calls: Mapping[int, CallsByHour], connection: Connection
+    ) -> set[int]:
+        store_calls(connection, calls, self.owner)
+        return take_leases(connection, copy_ids, self.owner, LEASE_SECONDS)
+
+    def _give_up(
+        self, copy_ids: list[int], calls: Mapping[int, CallsByHour], connection: Connection
+    ) -> None:
+        store_calls(connection, calls, self.owner)
+        give_up_leases(connection, copy_ids, self.owner)
+
+
+def _unstored_calls(leases: Mapping[int, Lease]) -> dict[int, CallsByHour]:
+    return {
+        copy_id: calls
+        for copy_id, lease in leases.items()
+        if lease.stored_calls not in (None, calls := dict(lease.pacer.calls_by_hour))
+    }
