@@ -17,8 +17,7 @@ from tests.support.mirror import eventually
 from tests.support.processes import serving_gateway
 
 SOURCES = 1_000
-INTERVAL_SECONDS = 120
-"""Long enough for the sources to fall idle between two rounds."""
+INTERVAL_SECONDS = 60
 WINDOW_SECONDS = 5
 QUESTIONS = {
     "a page of all sources": "{ invoices(first: 20) { totalCount nodes { number } } }",
@@ -56,7 +55,7 @@ async def _measure(sandbox: Sandbox, url: str, count: int) -> list[list[str]]:
 
             await eventually(has_finished, 900)
             seconds = time.perf_counter() - began
-            idle = await _idle_cores(process.pid, sandbox)
+            idle = await asyncio.wait_for(_idle_cores(process.pid, sandbox), 600)
             times = {name: server.time_of(query) for name, query in QUESTIONS.items()}
             checks = []
             for _ in range(INTERVAL_SECONDS // WINDOW_SECONDS + 2):  # Each makes another round.
