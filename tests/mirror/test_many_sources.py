@@ -188,6 +188,7 @@ async def test_lists_totals_and_an_email_login_cover_more_sources_than_sqlite_ca
     auth = AUTH | {"jwt": AUTH["jwt"] | {"match_email": True}}
     client = many(hyfin=count, mirror={"sync": False}, auth=auth)
     await client.sync()
+    hyfin.calls.clear()
 
     @event.listens_for(client.runtime.mirror.database.reading, "checkout")
     def lower_the_limits(connection, *_):
@@ -200,3 +201,4 @@ async def test_lists_totals_and_an_email_login_cover_more_sources_than_sqlite_ca
         assert sorted(keys) == [(name, bill.id) for name in client.runtime.sources]
         (group,) = (await client.totals(sums="total { minorUnits }", token=credential))["groups"]
         assert int(group["total"]["minorUnits"]) == count * bill.total
+    assert not hyfin.calls  # A statement that fails would have the providers answer.
