@@ -15,6 +15,7 @@ from benchmarks.mirror import (
     postgraphile,
     scale,
     syncing,
+    upgrade,
 )
 from benchmarks.mirror.databases import databases
 from benchmarks.mirror.large import SIZES
@@ -30,6 +31,7 @@ PARTS = {
     "neighbour": lambda kinds, _: neighbour.run(kinds, options.invoices),
     "distinct": lambda kinds, _: distinct_queries.run(kinds, options.invoices, options.queries),
     "long-invoices": lambda kinds, _: long_invoices.run(kinds),
+    "upgrade": lambda kinds, _: upgrade.run(kinds, options.invoices),
     "postgraphile": lambda kinds, _: postgraphile.run(kinds),
 }
 
@@ -50,7 +52,10 @@ parser.add_argument(
     "--size", action="append", type=int, choices=SIZES, help="for scale and exports; default: both"
 )
 parser.add_argument(
-    "--invoices", type=int, default=10_000, help="for neighbour and distinct; default: 10,000"
+    "--invoices",
+    type=int,
+    default=10_000,
+    help="for neighbour, distinct and upgrade; default: 10,000",
 )
 parser.add_argument("--queries", type=int, default=20_000, help="for distinct; default: 20,000")
 parser.add_argument(

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 
+from gateway.listing.live import EmailGrant
 from gateway.model.enums import Role
 from gateway.model.filters import Filter
+from gateway.model.folding import fold_email
 from gateway.model.parts import NO_PARTS, Part, Parts
 from gateway.model.records import Addressee, Invoice
 
@@ -69,6 +71,14 @@ class Caller:
         """Whether the caller has no claim to the invoice's customer but their address."""
         credential = self.before_matching
         return bool(credential and not credential.is_customer(invoice.source, invoice.customer_id))
+
+    @cached_property
+    def email_grant(self) -> EmailGrant | None:
+        credential, email = self.before_matching, fold_email(self.email or "")
+        if not (credential and email and self.customers):
+            return None
+        customers = ((source, id_) for source, ids in self.customers.items() for id_ in ids)
+        return EmailGrant(email, frozenset(c for c in customers if not credential.is_customer(*c)))
 
     def may_see(self, invoice: Invoice | Addressee, today: Callable[[], date]) -> bool:
         """A record that does not hold its customer's id is no customer's."""

@@ -27,7 +27,8 @@ CUSTOMER_THREADS = 1
 
 _NO_MATCH = "No customer in the mirror has its verified email."
 _NO_MATCH_YET = (
-    "Its verified email matches no customer so far, but the mirror's first copy is not finished."
+    "Its verified email matches no customer so far, but the mirror's first copy is not finished, "
+    "or the address is being read again."
 )
 
 

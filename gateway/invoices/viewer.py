@@ -265,6 +265,7 @@ class Viewer:
             self.budget,
             self._known_problems(query, names),
             query.conditions.needs_mirror_for,
+            self.caller.email_grant,
         )
 
     def _known_problems(self, query: Query, names: Sequence[str]) -> Problems:

@@ -27,6 +27,14 @@ from gateway.sources.sealing import Sealer
 from gateway.upstream.budget import CallBudget
 
 
+class EmailGrant(NamedTuple):
+    """The customers whom a caller may see only because they had the caller's address."""
+
+    folded_email: str
+    customers: frozenset[tuple[str, str]]
+    """Each as its source and its native id."""
+
+
 class Question(NamedTuple):
     """What one caller asks, of sources that they may use."""
 
@@ -37,6 +45,7 @@ class Question(NamedTuple):
     problems: Problems
     needs_mirror_for: str | None = None
     """The filter's, also where the caller may use no source."""
+    email_grant: EmailGrant | None = None
 
     @property
     def can_match(self) -> bool:

@@ -12,7 +12,13 @@ from gateway.listing.live import Question
 from gateway.listing.pages import Changes
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.answering import Answering, Reading
-from gateway.mirror.queries.changes import CopyChanges, Position, changes_in, start_of
+from gateway.mirror.queries.changes import (
+    CopyChanges,
+    Position,
+    changes_in,
+    is_in_history,
+    start_of,
+)
 from gateway.mirror.queries.snapshots import Snapshots
 from gateway.mirror.queries.standing import marked, reported
 from gateway.mirror.storage.projection import DEPARTURE_SECONDS
@@ -107,10 +113,7 @@ def _read(reading: Reading, cursor: _Cursor, limit: int) -> dict[str, CopyChange
     found = {}
     for scope in reading.scopes:
         at = cursor.positions.get(scope.source) or start_of(reading, scope)
-        if (
-            at.copy_id != scope.copy.id
-            or max(at.version, at.began_in) > reading.status(scope).version
-        ):
+        if not is_in_history(reading, scope, at):
             raise CursorExpired("is from a mirror that was rebuilt or restored")
         found[scope.source] = changes_in(reading, scope, at, limit)
         limit -= found[scope.source].size

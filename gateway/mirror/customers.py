@@ -12,14 +12,12 @@ from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.answering import Answering, Reading, cache_entry
 from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.customers import (
-    EmailMatches,
     Named,
     customer_count,
     customers_after,
     invoices_naming,
-    is_stored_alike,
-    match_email,
 )
+from gateway.mirror.queries.emails import EmailMatches, is_stored_alike, match_email
 from gateway.mirror.queries.keyset import Key
 from gateway.mirror.queries.snapshots import Snapshots, Stored
 from gateway.mirror.queries.standing import reported

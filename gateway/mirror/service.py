@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 
 from gateway.config import Config
 from gateway.config.settings import MirrorConfig
@@ -17,6 +18,8 @@ from gateway.mirror.queries.snapshots import Snapshots
 from gateway.mirror.queries.stale import StaleCopies
 from gateway.mirror.reports import MirrorReports
 from gateway.mirror.storage.database import Database
+from gateway.mirror.storage.derived import settings_in
+from gateway.mirror.storage.upgrades import record_settings
 from gateway.mirror.sync.allowance import allowances_of
 from gateway.mirror.sync.leases import Leases
 from gateway.mirror.sync.pacing import Pacer
@@ -79,6 +82,7 @@ class Mirror:
         """A process that only runs one command neither syncs by itself nor follows changes."""
         with suppress(MirrorUnavailable):
             await self.monitor.refresh()
+            await self._record_settings()
         works = []
         if is_serving:
             sources, database, clock = self._sources.values(), self.database, self._clock
@@ -92,6 +96,13 @@ class Mirror:
             works += [syncer.run() for syncer in self.syncers.values() if self._settings.sync]
         works += [self.monitor.run(), self._scheduler.run(), self._leases.run()]
         self._tasks = [start_background_task(work, "mirror") for work in works]
+
+    async def _record_settings(self) -> None:
+        """Lets the first release's copies be served at once, also by a process that never syncs."""
+        for name, copy in list(self.monitor.copies.items()):
+            if (status := self.monitor.status(name)) and settings_in(status.derivation) is None:
+                await self.database.write(partial(record_settings, copy=copy))
+        await self.monitor.refresh()
 
     async def close(self) -> None:
         for task in self._tasks:

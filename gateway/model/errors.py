@@ -128,7 +128,7 @@ class SyncInProgress(GatewayError):
     code = "SYNC_IN_PROGRESS"
 
     def __init__(self, source: str) -> None:
-        super().__init__(f"The mirror's first copy of source {quoted(source)} is not finished.")
+        super().__init__(f"The mirror has not finished reading source {quoted(source)}.")
 
 
 class RateLimited(GatewayError):

@@ -8,7 +8,9 @@ from random import Random
 import pytest
 
 from tests.support import oracle
+from tests.support.databases import execute
 from tests.support.harness import AUTH, STAFF_KEY, codes, first, gid, token
+from tests.support.mirror import add_bill
 from tests.support.screens import CHANGES, Phone
 
 DAY = 86_400
@@ -164,3 +166,29 @@ async def test_a_cursor_expires_with_a_mirror_that_is_rebuilt_or_restored(sandbo
     restored = start("tamio", mirror={"url": f"sqlite:///{tmp_path}/backup.db", "sync": False})
     assert await error_for(restored, phone.cursor) == ["CURSOR_EXPIRED"]
     assert await error_for(await synced_in("new.db"), phone.cursor) == ["CURSOR_EXPIRED"]
+
+
+@pytest.mark.parametrize("is_from_after_the_backup", [True, False])
+async def test_cursor_expires_if_a_restore_undid_what_it_saw(
+    sandbox, synced, url, tmp_path, is_from_after_the_backup
+):
+    tamio, phone, file = sandbox["tamio"], Phone(), url.removeprefix("sqlite:///")
+    client = await synced("tamio")
+    await phone.catch_up(client)
+    execute(url, f"VACUUM INTO '{tmp_path}/backup.db'")
+    lost = add_bill(tamio)
+    await client.sync()
+    if is_from_after_the_backup:
+        await phone.catch_up(client)
+    await client.close()
+    tamio.remove(lost)
+    new = add_bill(tamio)
+    (tmp_path / "backup.db").replace(file)
+
+    answer = await (await synced("tamio")).ask(CHANGES, {"since": phone.cursor})
+
+    if is_from_after_the_backup:
+        assert codes(answer) == ["CURSOR_EXPIRED"]
+    else:
+        changed = [invoice["id"] for invoice in answer["data"]["changes"]["changed"]]
+        assert changed == [gid("Invoice", "tamio", new.id)]

@@ -69,7 +69,10 @@ async def test_a_source_that_left_the_configuration_is_never_served(sandbox, syn
 async def derived_again(start, url, *only, **options):
     client = start(*only, mirror={"url": url}, **options)
     await client.gateway.start()
-    status = client.runtime.mirror.status
+    status, monitor = client.runtime.mirror.status, client.runtime.mirror.monitor
+    for name, copy in monitor.copies.items():
+        await until(lambda: monitor.status(name).derivation == copy.derivation)  # noqa: B023
+        await until(lambda: monitor.status(name).derived_up_to is None)  # noqa: B023
     await until(lambda: all(status(n).state.name == "CURRENT" for n in client.runtime.sources))
     return client
 
@@ -100,7 +103,7 @@ async def test_a_release_that_maps_differently_derives_again_with_no_call(
     bill = add_bill(sandbox["tamio"], state="pending")
     await (await synced("tamio")).close()
     monkeypatch.setitem(mapping.STATUSES, "pending", (InvoiceStatus.DRAFT, None))
-    monkeypatch.setattr(derived, "_code_digest", lambda _: "of another release")
+    monkeypatch.setattr(derived, "DERIVATION_VERSION", derived.DERIVATION_VERSION + 1)
     forget_calls(sandbox)
 
     client = await derived_again(start, url, "tamio")

@@ -8,7 +8,7 @@ import pytest
 
 from gateway.sandbox import Sandbox
 from tests.support import screens
-from tests.support.harness import AUTH, STAFF_KEY, first, gid, token, until
+from tests.support.harness import AUTH, STAFF_KEY, codes, first, gid, token, until
 from tests.support.mirror import NO_ALLOWANCE, add_bill, eventually, subscribed
 
 BY_EMAIL = AUTH | {"jwt": AUTH["jwt"] | {"match_email": True}}
@@ -219,3 +219,21 @@ async def test_running_server_reads_the_customer_before_it_stores_an_invoice(
         assert ("alguna", new.id) not in await client.all_keys(token=login(alice))
         await client.deliver("alguna", simulator.webhook(simulator.pay(marker)))
         assert await next_change() == {"nativeId": marker.id}
+
+
+async def test_match_from_just_before_a_change_of_address_opens_no_new_invoice(
+    simulator, synced, alice, hers, monkeypatch
+):
+    client = await synced(auth=BY_EMAIL)
+    match = client.runtime.rights.current
+
+    async def match_and_then_sync(caller):
+        matched = await match(caller)
+        add_bill(simulator, customer=change_address_silently(simulator, hers))
+        await client.sync()
+        return matched
+
+    monkeypatch.setattr(client.runtime.rights, "current", match_and_then_sync)
+    answer = await client.ask("{ invoices { nodes { nativeId } } }", token=login(alice))
+
+    assert (answer["data"], codes(answer)) == (None, ["SYNC_IN_PROGRESS"])

@@ -61,7 +61,7 @@ async def test_its_invoices_and_its_changes_cursor_are_still_good(either_url, re
             simulator.fail(401)
         client = Client(settings(sandbox, either_url))
         client.clock.skip(expected["written_at"] + 1 - time.time())
-        with pytest.raises(ProviderAuthFailed):  # But first it derives its rows again.
+        with pytest.raises(ProviderAuthFailed):  # But first it derives older rows again.
             await client.sync()
 
         nodes = [

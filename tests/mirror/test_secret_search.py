@@ -18,7 +18,11 @@ TEXT = f"{SECRET} {SECRET.replace('Made-Up', 'another')} {'padding ' * 20}".enco
 NESTED = zlib.compress(msgspec.msgpack.encode(["line", gzip.compress(TEXT), 1]), 1)
 
 
-@pytest.mark.parametrize("content", [TEXT.lower(), TEXT.replace(b"/", rb"\/"), NESTED])
+@pytest.mark.parametrize(
+    "content",
+    [TEXT.lower(), TEXT.replace(b"/", rb"\/"), NESTED],
+    ids=["folded", "escaped", "nested"],
+)
 def test_a_secret_is_found_when_folded_escaped_or_compressed(content):
     assert SECRET.encode() not in content
     assert found_in(content, SECRET, "absent") == [SECRET]

@@ -15,7 +15,7 @@ from sqlalchemy import Exists, Table, and_, exists, literal_column, select
 
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
-from gateway.mirror.queries.customers import customers_with_email
+from gateway.mirror.queries.emails import customers_with_email
 from gateway.mirror.queries.matching import Batch
 from gateway.mirror.queries.sums import Addressed, invoice_sums, period_start
 from gateway.mirror.storage.amounts import Summed, summed

@@ -8,10 +8,11 @@ from weakref import WeakValueDictionary
 from sqlalchemy import Connection
 
 from gateway.cache.memory import Entry, MemoryCache, tick
-from gateway.listing.live import Question
+from gateway.listing.live import EmailGrant, Question
 from gateway.listing.plans import can_match
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.conditions import Scope
+from gateway.mirror.queries.emails import match_email
 from gateway.mirror.queries.fresh_statuses import FreshStatuses
 from gateway.mirror.queries.matching import Matcher
 from gateway.mirror.queries.standing import Omissions, Standing, omissions_of, survey
@@ -73,7 +74,7 @@ class Answering:
 
         `name` says all that it depends on beyond the scopes, and `size` how many rows it has.
         """
-        key, arrived_at = ("answer", name, question.is_staff, *scopes), tick()
+        key, arrived_at = ("answer", name, question.is_staff, question.email_grant, *scopes), tick()
         # Identical questions wait for each other, and then find the result in the cache.
         async with self._locks.setdefault(key, asyncio.Lock()):
             if self._monitor.outage:
@@ -107,7 +108,20 @@ class Answering:
     def reading(
         self, question: Question, scopes: Sequence[Scope], connection: Connection
     ) -> "Reading":
+        if question.email_grant:
+            _require_still_matched(connection, question.email_grant, scopes)
         return Reading(connection, scopes, question.is_staff, self.memory)
+
+
+def _require_still_matched(
+    connection: Connection, grant: EmailGrant, scopes: Sequence[Scope]
+) -> None:
+    """Matches the address again, since a commit may have changed it and added an invoice."""
+    sources = {scope.copy.id: scope.source for scope in scopes}
+    matched = match_email(connection, sources, grant.folded_email).customers
+    for source, native_id in grant.customers:
+        if source in sources.values() and native_id not in matched.get(source, ()):
+            raise SyncInProgress(source)
 
 
 def _being_made() -> MirrorUnavailable:

@@ -14,7 +14,7 @@ from sqlalchemy import BigInteger, Table, exists, literal, or_, select, tuple_
 from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
 from gateway.mirror.queries.snapshots import STORED, Stored
-from gateway.mirror.storage.tables import departures, entries, invoices
+from gateway.mirror.storage.tables import departures, entries, invoices, version_gaps
 
 _LAST_ID = 2**62
 
@@ -50,6 +50,18 @@ class CopyChanges(NamedTuple):
 
 def start_of(reading: Reading, scope: Scope) -> Position:
     return Position(scope.copy.id, reading.status(scope).version, scope.today.toordinal())
+
+
+def is_in_history(reading: Reading, scope: Scope, at: Position) -> bool:
+    """Whether the copy has been in the state that a client saw. A restored one may not have."""
+    version = max(at.version, at.began_in)
+    if at.copy_id != scope.copy.id or version > reading.status(scope).version:
+        return False
+    query = select(version_gaps.c.previous_version).where(
+        version_gaps.c.copy_id == at.copy_id, version_gaps.c.next_version > version
+    )
+    previous = reading.connection.scalar(query.order_by(version_gaps.c.next_version).limit(1))
+    return previous is None or version <= previous
 
 
 def changes_in(reading: Reading, scope: Scope, at: Position, limit: int) -> CopyChanges:

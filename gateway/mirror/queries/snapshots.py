@@ -62,11 +62,12 @@ class Form(Enum):
     def decoded(
         self, rows: Iterable[Sequence[Any]], copies: Collection[Copy]
     ) -> dict[int, Snapshot]:
-        """By their entries' ids. One whose particulars could not be stored is left out."""
-        adapters, holds, found = {copy.id: copy.adapter for copy in copies}, self.value, {}
+        """Decodes invoices by their entries' ids, except those not stored in this form."""
+        by_id, holds, found = {copy.id: copy for copy in copies}, self.value, {}
         for copy_id, entry_id, _, read_at, summary, *packed in rows:
-            adapter = adapters[copy_id]
-            invoice = from_summary(summary, adapter.source, holds)
+            _, adapter, derivation = by_id[copy_id]
+            if (invoice := from_summary(summary, derivation, adapter.source, holds)) is None:
+                continue
             if packed:
                 if packed[0] is None:
                     continue

@@ -74,12 +74,7 @@ def _stored(
     """The invoice, when it was read, and when it was last known to be current."""
     status = status_of(connection, copy.id)
     entry = entries_of(connection, copy.id, [native_id]).get(native_id)
-    if (
-        status is None
-        or entry is None
-        or status.derivation != copy.derivation
-        or status.is_deriving
-    ):
+    if status is None or entry is None or not copy.is_readable(status):
         return None
     current_at = max(entry.read_at, status.synced_at or 0)
     if (

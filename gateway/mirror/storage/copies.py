@@ -10,7 +10,7 @@ import msgspec
 from sqlalchemy import Connection, bindparam, delete, extract, func, insert, select, update
 
 from gateway.adapter.base import Adapter
-from gateway.mirror.storage.derived import derivation_of
+from gateway.mirror.storage.derived import DERIVATION_VERSION, derivation_of, settings_in
 from gateway.mirror.storage.tables import copies, identity, keys
 from gateway.model.enums import SyncState
 
@@ -31,6 +31,7 @@ class Freshness(msgspec.Struct, frozen=True):
     id: int
     derivation: str
     is_deriving: bool
+    rows_version: int
     version: int
     synced_at: float | None
     round_finished_at: float | None
@@ -43,6 +44,7 @@ class Status(Freshness, frozen=True):
 
     source: str
     invoice_count: int
+    derived_up_to: int | None
     full_pass_started_at: float | None
     error_code: str | None
     error_message: str | None
@@ -81,9 +83,17 @@ class Copy(NamedTuple):
     adapter: Adapter
     derivation: str
 
-    def is_readable(self, status: Freshness | None) -> bool:
-        """Whether its rows, however few, are as this process would derive them."""
-        return bool(status and status.derivation == self.derivation and not status.is_deriving)
+    def is_readable(self, status: Freshness | None, min_rows_version: int = 0) -> bool:
+        """Whether its rows, however few, may be served. Those of an older release may.
+
+        A query that needs rows which a release added names that release's `DERIVATION_VERSION`.
+        """
+        return (
+            status is not None
+            and not status.is_deriving
+            and status.rows_version >= min_rows_version
+            and settings_in(status.derivation) == settings_in(self.derivation)
+        )
 
     def state(self, status: Freshness | None, now: float) -> SyncState:
         if not (status and self.is_readable(status)) or status.round_finished_at is None:
@@ -131,6 +141,7 @@ class Fingerprint:
                 "source": self.adapter.source,
                 "location": self.location,
                 "derivation": derivation_of(self.adapter),
+                "rows_version": DERIVATION_VERSION,
             }
             copy_id = connection.scalar(insert(copies).values(new).returning(copies.c.id))
         connection.execute(insert(keys).values(digest=self.key, copy_id=copy_id))

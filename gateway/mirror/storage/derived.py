@@ -1,21 +1,22 @@
 """What is worked out from an invoice, to be stored beside the provider's answer."""
 
 import hashlib
-import inspect
+import zlib
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import msgspec
 from msgspec.structs import force_setattr, replace
 
-from gateway import model
 from gateway.adapter.base import Adapter
-from gateway.listing.ranking import rank
 from gateway.model.enums import InvoiceKind, InvoiceStatus, PaymentStatus
 from gateway.model.parts import ALL_PARTS, NO_PARTS, Part, Parts
 from gateway.model.records import Invoice
+from gateway.providers import PROVIDERS
 from gateway.registry.code import code_of, version_of
+
+DERIVATION_VERSION = 1
+"""Raise it with any change that derives other rows from the same answers. A test insists on it."""
 
 MIRRORED_PARTS = ALL_PARTS - {Part.RAW, Part.PAYMENT_URL}
 SUMMARY_PARTS = MIRRORED_PARTS - {
@@ -45,14 +46,22 @@ _decode_summary = msgspec.msgpack.Decoder(_Summary).decode
 _encode_content = msgspec.json.Encoder(enc_hook=lambda _: None, order="deterministic").encode
 
 
-def summary_of(invoice: Invoice) -> bytes:
-    names = _Summary.__struct_fields__
-    return msgspec.msgpack.encode([None if n in _UNSTORED else getattr(invoice, n) for n in names])
+def summary_of(invoice: Invoice, derivation: str) -> bytes:
+    values = [None if n in _UNSTORED else getattr(invoice, n) for n in _Summary.__struct_fields__]
+    return _format_tag(derivation) + msgspec.msgpack.encode(values)
 
 
-def from_summary(summary: bytes, source: str, holds: Parts) -> Invoice:
-    """The caller sets any of the parts that are not among `SUMMARY_PARTS`."""
-    invoice: Invoice = _decode_summary(summary)
+@cache
+def _format_tag(derivation: str) -> bytes:
+    return b"\0" + zlib.crc32(derivation.encode()).to_bytes(4)
+
+
+def from_summary(summary: bytes, derivation: str, source: str, holds: Parts) -> Invoice | None:
+    """Decodes a summary, unless another release wrote it. The caller sets any further parts."""
+    tag = _format_tag(derivation)
+    if not summary.startswith(tag):
+        return None
+    invoice: Invoice = _decode_summary(summary[len(tag) :])
     force_setattr(invoice, "source", source)
     force_setattr(invoice, "holds", holds)
     return invoice
@@ -90,18 +99,20 @@ def _digest(value: object) -> bytes:
 
 
 def derivation_of(adapter: Adapter) -> str:
-    """Changes with any code or setting that could derive other rows from the same answers.
-
-    It is a digest of the source files, so that no release can forget to raise a number.
-    """
+    """Names what the rows depend on: the settings, this release's rules and a plug-in's code."""
     account = adapter.account
-    settings = (str(account.timezone), sorted(account.minor_unit_digits.items()))
-    return hashlib.sha256(repr((_code_digest(type(adapter)), settings)).encode()).hexdigest()[:32]
+    settings = _digest((str(account.timezone), sorted(account.minor_unit_digits.items())))
+    return f"{settings.hex()}.{DERIVATION_VERSION}.{_plugin_digest(type(adapter))}"
+
+
+def settings_in(derivation: str) -> str | None:
+    """Returns the digest of the settings, which the first release did not keep apart."""
+    settings, separator, _ = derivation.partition(".")
+    return settings if separator else None
 
 
 @cache
-def _code_digest(adapter: type[Adapter]) -> str:
-    folders = {Path(inspect.getfile(one)).parent for one in (model, Adapter, summary_of)}
-    files = [file for folder in sorted(folders) for file in sorted(folder.glob("*.py"))]
-    shared = [file.read_bytes() for file in (*files, Path(inspect.getfile(rank)))]
-    return _digest((shared, code_of(adapter), version_of(adapter))).hex()
+def _plugin_digest(adapter: type[Adapter]) -> str:
+    if adapter in PROVIDERS.values():
+        return ""
+    return _digest((code_of(adapter), version_of(adapter))).hex()

@@ -14,6 +14,7 @@ from gateway.model.records import Invoice
 
 MAX_CLOCK_SKEW_SECONDS = 60
 """A read that is stamped further ahead than this was stamped by a wrong clock."""
+MAX_STALE_READS = 2
 
 
 class Entry(msgspec.Struct):
@@ -29,6 +30,7 @@ class Entry(msgspec.Struct):
     needs_look_up: bool = False
     row_digest: bytes | None = None
     content_digest: bytes | None = None
+    provider_timestamp: float | None = None
     changed_in: int = 0
     customer_id: str | None = None
     is_unsettled: bool = False
@@ -76,6 +78,18 @@ class Entry(msgspec.Struct):
     def describe(self, invoice: Invoice) -> None:
         self.row_digest, self.customer_id = row_digest(invoice), invoice.customer_id
         self.is_unsettled = is_unsettled(invoice)
+        self.provider_timestamp = invoice.updated_at.timestamp() if invoice.updated_at else None
+
+    def seems_stale(self, invoice: Invoice, doubts_reopening: bool) -> bool:
+        """Whether a changed invoice looks like an earlier state than the stored one.
+
+        A provider that keeps saying so is believed in the end.
+        """
+        if not self.is_served or self.failures >= MAX_STALE_READS:
+            return False
+        if invoice.updated_at and self.provider_timestamp:
+            return invoice.updated_at.timestamp() < self.provider_timestamp
+        return doubts_reopening and not self.is_unsettled and is_unsettled(invoice)
 
     def fail(self, error: ProviderError, began: float) -> None:
         self.problem_code, self.problem_message = error.code, str(error)

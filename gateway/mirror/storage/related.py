@@ -4,7 +4,17 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Select, Table, bindparam, delete, insert, select, update
+from sqlalchemy import (
+    ColumnElement,
+    Select,
+    Table,
+    bindparam,
+    delete,
+    exists,
+    insert,
+    select,
+    update,
+)
 
 from gateway.mirror.storage.adapter_faults import confined
 from gateway.mirror.storage.answers import pack, stored_invoices, with_relations
@@ -71,6 +81,17 @@ class RelatedWriter:
         self._derive_again(*is_answered)
         answered = update(links).where(self._own(links), *is_answered)
         self._connection.execute(answered.values(outdated_at=None, failed_at=None))
+
+    def drop_unlinked(self) -> None:
+        """Deletes the records of keys that are no longer read, since nothing refers to them."""
+        is_linked = exists().where(self._own(links), links.c.key == related.c.key)
+        is_unlinked = [self._own(related), ~is_linked]
+        if other_kind := self._copy.adapter.relations[self._kind].also_for:
+            other = related.alias()
+            is_other = (other.c.copy_id == self._copy.id) & (other.c.kind == other_kind)
+            is_unlinked.append(~exists().where(is_other, other.c.key == related.c.key))
+        if self._connection.execute(delete(related).where(*is_unlinked)).rowcount:
+            self._derive_unattached(None)
 
     def outdate(self, key: str, now: float) -> None:
         """Has the key's records read again. That is news of each invoice that rests on them."""

@@ -71,8 +71,10 @@ copies = Table(
     Column("id", Integer, primary_key=True),
     Column("source", Bytewise, nullable=False),
     Column("location", Bytewise, nullable=False),  # A digest of provider, address and settings.
-    Column("derivation", Bytewise, nullable=False),  # A digest of the code that derived the rows.
-    Column("is_deriving", Boolean, nullable=False),
+    Column("derivation", Bytewise, nullable=False),  # See `derivation_of`.
+    Column("is_deriving", Boolean, nullable=False),  # Its rows are wrong until that has ended.
+    Column("derived_up_to", BigInteger),  # While all rows are derived again: the last entry done.
+    Column("rows_version", Integer, nullable=False, server_default="0"),  # Of its oldest rows.
     Column("version", BigInteger, nullable=False),  # See `version_at`.
     Column("invoice_count", BigInteger, nullable=False),
     Column("synced_at", Double),
@@ -118,6 +120,7 @@ entries = Table(
     Column("needs_look_up", Boolean, nullable=False),  # Its row does not hold all of it.
     Column("row_digest", LargeBinary),
     Column("content_digest", LargeBinary),  # Null without an answer.
+    Column("provider_timestamp", Double),  # The stored answer's `updated_at`, if it has one.
     Column("changed_in", BigInteger, nullable=False),  # The version at which that last changed.
     Column("customer_id", Bytewise),
     Column("is_unsettled", Boolean, nullable=False),
@@ -312,6 +315,15 @@ departures = Table(
     Column("native_id", Bytewise, nullable=False),
     Column("customer_id", Bytewise),  # Who could see it until then, beside staff.
     Index("mirror_departures_in_order", "copy_id", "version", "entry_id"),
+)
+
+
+version_gaps = Table(
+    "mirror_version_gaps",  # A copy never had a version between these two, unless it was restored.
+    metadata,
+    Column("copy_id", ForeignKey("mirror_copies.id", ondelete="CASCADE"), primary_key=True),
+    Column("next_version", BigInteger, primary_key=True),
+    Column("previous_version", BigInteger, nullable=False),
 )
 
 

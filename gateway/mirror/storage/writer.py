@@ -18,11 +18,19 @@ from gateway.mirror.storage.answers import (
 )
 from gateway.mirror.storage.copies import Copy, version_at
 from gateway.mirror.storage.entries import Entry, entries_of, entries_where
-from gateway.mirror.storage.projection import Projection
+from gateway.mirror.storage.projection import DEPARTURE_SECONDS, Projection
 from gateway.mirror.storage.reads import Failed, Found, Glimpsed, Listed, NotFound, Read
-from gateway.mirror.storage.tables import answers, copies, entries, links, related
-from gateway.mirror.storage.unattached import derive_unattached
-from gateway.model.errors import ListedButNotFound, ProviderError
+from gateway.mirror.storage.tables import (
+    answers,
+    copies,
+    entries,
+    invoices,
+    links,
+    related,
+    version_gaps,
+)
+from gateway.model.enums import InvoiceKind
+from gateway.model.errors import ListedButNotFound, ProviderBadResponse, ProviderError
 from gateway.model.records import Invoice
 
 
@@ -34,17 +42,6 @@ class _Answer(NamedTuple):
     invoice: Invoice
     body: bytes
     """As it is stored."""
-
-
-def adopt(connection: Connection, copy: Copy) -> None:
-    """Has a copy that another release or other settings derived be derived again, by this one."""
-    is_foreign = (copies.c.id == copy.id) & (copies.c.derivation != copy.derivation)
-    taken = update(copies).where(is_foreign).values(derivation=copy.derivation, is_deriving=True)
-    if connection.execute(taken).rowcount:
-        own = update(entries).where(entries.c.copy_id == copy.id)
-        connection.execute(own.values(needs_deriving=True))
-        for kind in copy.adapter.relations:
-            derive_unattached(connection, copy, kind)
 
 
 @contextmanager
@@ -61,7 +58,24 @@ def writing(
     yield writer
     if writer.has_changed:
         count = copies.c.invoice_count + writer.invoices_added
-        copy.set(connection, version=writer.version, invoice_count=count)
+        copy.set(connection, version=version, invoice_count=count)
+        _record_version_gap(connection, copy, row.version, version)
+
+
+def _record_version_gap(connection: Connection, copy: Copy, previous: int, version: int) -> None:
+    """Notes the versions that a connection's first write skips, so that `changes` can refuse them.
+
+    If the database was restored, those are the versions that clients saw and the backup lacks.
+    """
+    last_written = connection.info.setdefault("last_written_versions", {})
+    if last_written.get(copy.id, previous + 1) > previous:
+        is_forgotten = version_gaps.c.next_version < version - version_at(DEPARTURE_SECONDS)
+        connection.execute(
+            delete(version_gaps).where(version_gaps.c.copy_id == copy.id, is_forgotten)
+        )
+        gap = {"copy_id": copy.id, "previous_version": previous, "next_version": version}
+        connection.execute(insert(version_gaps), gap)
+    last_written[copy.id] = version
 
 
 class Writer:
@@ -85,8 +99,10 @@ class Writer:
 
     # Reads
 
-    def apply(self, reads: Sequence[Read], listed_in: int | None = None) -> None:
-        """`listed_in` is the pass that lists them."""
+    def apply(
+        self, reads: Sequence[Read], listed_in: int | None = None, *, by_client: bool = False
+    ) -> None:
+        """Stores what the reads found. `listed_in` is the pass that lists them."""
         known = entries_of(self.connection, self.copy.id, [read.native_id for read in reads])
         before = {native_id: astuple(entry) for native_id, entry in known.items()}
         changed: dict[str, _Answer] = {}
@@ -97,7 +113,7 @@ class Writer:
             if listed_in is not None:
                 entry.listed_in = listed_in
             is_latest = not entry.is_newer_than(read.began, self._now)
-            if is_latest and (answer := self._learn(entry, read)):
+            if is_latest and (answer := self._learn(entry, read, by_client)):
                 changed[entry.native_id] = answer
             if was_served and not entry.is_served:
                 withdrawn.append(entry)
@@ -109,10 +125,13 @@ class Writer:
             if entry.id or entry.is_known or entry.requested_at:
                 known[entry.native_id] = entry
         self._save([entry for id_, entry in known.items() if astuple(entry) != before.get(id_)])
-        self._withdraw([entry.id for entry in withdrawn])
-        self._store({known[native_id].id: one for native_id, one in changed.items()})
+        found = {known[native_id].id: one for native_id, one in changed.items()}
         # A correction changes what is due on its original, of which no row would tell.
-        amended = {one.invoice.correction_of or "" for one in changed.values()} - {"", *changed}
+        amended = self._originals_of([*found, *(entry.id for entry in withdrawn)])
+        amended |= {one.invoice.correction_of or "" for one in changed.values()}
+        amended -= {"", *changed}
+        self._withdraw([entry.id for entry in withdrawn])
+        self._store(found)
         if amended:
             originals = entries_of(self.connection, self.copy.id, amended)
             self.request({id_: self._now for id_, entry in originals.items() if entry.is_known})
@@ -120,15 +139,31 @@ class Writer:
     def apply_client_reads(self, reads: Sequence[Read]) -> None:
         """Applies clients' look-ups. One whose customer must be read first is left to sync."""
         deferred = outdated_shared_records(self.connection, self.copy, reads)
-        self.apply([read for read in reads if read.native_id not in deferred])
+        self.apply([read for read in reads if read.native_id not in deferred], by_client=True)
         self.request({read.native_id: read.began for read in reads if read.native_id in deferred})
 
-    def _learn(self, entry: Entry, read: Read) -> _Answer | None:
+    def _originals_of(self, entry_ids: Collection[int]) -> set[str]:
+        """Returns the ids of the invoices that these correct, as they are stored so far."""
+        if not (entry_ids and InvoiceKind.CORRECTION in self.copy.adapter.kinds):
+            return set()
+        query = select(invoices.c.entry_id).where(
+            invoices.c.entry_id.in_(entry_ids), invoices.c.kind == InvoiceKind.CORRECTION.name
+        )
+        stored = stored_invoices(self.connection, self.copy, self.connection.scalars(query).all())
+        return {one.correction_of or "" for one in stored.values() if isinstance(one, Invoice)}
+
+    def _learn(self, entry: Entry, read: Read, by_client: bool = False) -> _Answer | None:
         """The read's answer, if it brings one that differs from the stored one."""
         match read:
             case Found(invoice=invoice):
                 digest, before = derived.content_digest(invoice), entry.content_digest
+                # No event would bring sync back to an invoice that a stale look-up has reopened.
+                adapter, is_look_up = self.copy.adapter, read.record is None
+                doubts_reopening = by_client or (is_look_up and adapter.has_event_log)
                 try:
+                    if digest != before and entry.seems_stale(invoice, doubts_reopening):
+                        problem = "gave an earlier state of an invoice than it had given before"
+                        raise ProviderBadResponse(adapter.source, problem)
                     answer = None if digest == before else self._answer_in(read)
                 except ProviderError as error:
                     failed = Failed(read.native_id, read.began, error, invoice.customer_id)
@@ -220,8 +255,9 @@ class Writer:
     def _store(self, changed: Mapping[int, _Answer]) -> None:
         if not changed:
             return
+        derivation = self.copy.derivation
         rows = [
-            {"entry_id": entry_id, "summary": derived.summary_of(invoice), "body": body}
+            {"entry_id": entry_id, "summary": derived.summary_of(invoice, derivation), "body": body}
             for entry_id, (invoice, body) in changed.items()
         ]
         self._replace(answers, changed, rows)
@@ -258,11 +294,28 @@ class Writer:
         self._reject(unreadable)
         if found:
             summaries = [
-                {"own_id": i, "summary": derived.summary_of(one)} for i, one in found.items()
+                {"own_id": i, "summary": derived.summary_of(one, self.copy.derivation)}
+                for i, one in found.items()
             ]
             statement = update(answers).where(answers.c.entry_id == bindparam("own_id"))
             self.connection.execute(statement, summaries)
             self._derive(found, is_changed=False)
+
+    def derive_after(self, entry_id: int, limit: int) -> None:
+        """Derives the next rows of a copy that is being derived again as a whole."""
+        query = select(entries.c.id).where(
+            entries.c.copy_id + 0 == self.copy.id,  # So that it walks the ids, and sorts nothing.
+            entries.c.id > entry_id,
+        )
+        entry_ids = self.connection.scalars(query.order_by(entries.c.id).limit(limit)).all()
+        self.derive_again(entries.c.id.in_(entry_ids))
+        if len(entry_ids) == limit:
+            self.copy.set(self.connection, derived_up_to=entry_ids[-1])
+        else:
+            version = derived.DERIVATION_VERSION
+            self.copy.set(
+                self.connection, derived_up_to=None, is_deriving=False, rows_version=version
+            )
 
     def _link(self, found: Mapping[int, Invoice], is_changed: bool) -> None:
         """Notes which records the invoices rest on, and which of those must be read again."""

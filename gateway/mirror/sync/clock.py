@@ -23,7 +23,7 @@ async def backdate(context: SyncContext, progress: Progress) -> None:
     """Sets every time that has yet to come so far back that all it speaks of is due again."""
     now = context.now()
     long_ago = max(1, now - context.settings.full_pass_seconds)
-    progress.current, progress.list_read_at = None, long_ago
+    progress.current, progress.list_read_at, progress.round_began_at = None, long_ago, long_ago
 
     def write(writer: Writer) -> None:
         for column in _TIMES:

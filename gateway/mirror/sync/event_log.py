@@ -1,20 +1,28 @@
 """A round at a provider that keeps a log of events: one call says what there is to read again."""
 
+from collections.abc import Mapping
 from contextlib import aclosing
 from functools import partial
 
+from msgspec.structs import replace
+from sqlalchemy import Connection
+
 from gateway.adapter.event_log import Changes
+from gateway.mirror.storage.answers import stored_invoices
 from gateway.mirror.storage.entries import Entry, entries_of
 from gateway.mirror.storage.related import RelatedWriter
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.storage.writer import Writer
 from gateway.mirror.sync.context import WAVE, SyncContext
 from gateway.mirror.sync.invoices import InvoiceReader
-from gateway.mirror.sync.progress import Progress
+from gateway.mirror.sync.progress import Expectation, Progress
 from gateway.model.filters import Filter
+from gateway.model.records import Invoice
 from gateway.sources.scan import scan_of
 from gateway.upstream.large_answers import mapped
 
+MAX_REPEATS = 5
+"""A look-up that contradicts its event is repeated at once, and then in so many rounds."""
 WORTH_A_PAGE = 3
 """So many named invoices make it worth trying the top of the list, where most changes are."""
 
@@ -50,9 +58,47 @@ class EventLogReader:
         named = set(changes.invoices - changes.deleted)
         for customer in sorted(changes.customers):
             named -= await self._read_invoices_of(customer)
+        expected = progress.contradicted | {
+            native_id: _expectation(changes, native_id) for native_id in changes.invoices
+        }
         await self._look_up(await self._read_from_top(named))
-        await self._look_up(set(changes.deleted), is_listed=False)
+        await self._look_up_expected(
+            expected, {*changes.deleted, *expected.keys() - changes.invoices}
+        )
+        if contradicted := await self._contradicted(expected):
+            await self._look_up_expected(expected, contradicted.keys() & changes.invoices)
+            contradicted = await self._contradicted(contradicted)
+        progress.contradicted = {
+            native_id: replace(expectation, rounds_left=expectation.rounds_left - 1)
+            for native_id, expectation in contradicted.items()
+            if expectation.rounds_left
+        }
         progress.event_bookmark = changes.bookmark
+
+    async def _look_up_expected(self, expected: Mapping[str, Expectation], ids: set[str]) -> None:
+        deleted = {native_id for native_id in ids if expected[native_id].is_deleted}
+        await self._look_up(ids - deleted)
+        await self._look_up(deleted, is_listed=False)
+
+    async def _contradicted(self, expected: Mapping[str, Expectation]) -> dict[str, Expectation]:
+        """Finds the invoices that are stored in an earlier state than their events speak of."""
+        copy = self._context.copy
+
+        def is_contradicted(
+            connection: Connection, native_id: str, expectation: Expectation
+        ) -> bool:
+            entry = entries_of(connection, copy.id, [native_id]).get(native_id)
+            if entry is None or not entry.is_known:
+                return not expectation.is_deleted
+            stored = stored_invoices(connection, copy, [entry.id]).get(entry.id)
+            return isinstance(stored, Invoice) and not expectation.is_met_by(stored)
+
+        def find(connection: Connection) -> dict[str, Expectation]:
+            return {
+                id_: one for id_, one in expected.items() if is_contradicted(connection, id_, one)
+            }
+
+        return await self._context.database.read(find) if expected else {}
 
     async def _read_invoices_of(self, customer: str) -> set[str]:
         """Gives the ids of those that it has read."""
@@ -89,6 +135,13 @@ class EventLogReader:
             await self._invoices.look_up(
                 [known.get(native_id) or Entry(copy_id, native_id) for native_id in wave], is_listed
             )
+
+
+def _expectation(changes: Changes, native_id: str) -> Expectation:
+    due = changes.max_amounts_due.get(native_id)
+    past_statuses = changes.past_statuses.get(native_id, frozenset())
+    is_deleted = native_id in changes.deleted
+    return Expectation(MAX_REPEATS, is_deleted, past_statuses, due.amount if due else None)
 
 
 def _outdate(changes: Changes, now: float, writer: Writer) -> None:

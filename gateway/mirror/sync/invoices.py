@@ -29,6 +29,7 @@ class InvoiceReader:
     def __init__(self, context: SyncContext, *, is_urgent: bool = False) -> None:
         self._context = context
         self._is_urgent = is_urgent
+        self.rows_seen = 0
         self.outage: ProviderError | None = None
         """Set if an invoice that used to be readable could not be read for now."""
 
@@ -45,6 +46,7 @@ class InvoiceReader:
         rows = {
             row.native_id: row for row in (chunk.rows | chunk.repeats).values() if row.native_id
         }
+        self.rows_seen += len(rows)
         known = await context.database.read(lambda c: entries_of(c, context.copy.id, rows))
         reads: list[Read] = []
         thin = []

@@ -4,20 +4,27 @@ The first is the first copy. A pass goes in small steps, each committed with its
 rounds can run in between and a restart goes on where it stood.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Sequence
 from contextlib import aclosing
 from functools import partial
 
-from sqlalchemy import delete
+from sqlalchemy import delete, func
 
-from gateway.mirror.storage.entries import IS_KNOWN
+from gateway.mirror.storage.entries import IS_KNOWN, Entry
 from gateway.mirror.storage.related import RelatedWriter
-from gateway.mirror.storage.tables import entries
+from gateway.mirror.storage.tables import entries, related
 from gateway.mirror.storage.writer import Writer
 from gateway.mirror.sync.context import WAVE, SyncContext
+from gateway.mirror.sync.data_loss import (
+    CONFIRM_AFTER_SECONDS,
+    InvoicesMissing,
+    answers_as_empty,
+    error_columns,
+    note_recovery,
+)
 from gateway.mirror.sync.event_log import join_event_log
 from gateway.mirror.sync.invoices import InvoiceReader, gap_in
-from gateway.mirror.sync.progress import PassProgress, Progress
+from gateway.mirror.sync.progress import DataLoss, PassProgress, Progress
 from gateway.mirror.sync.relations import RelationReader
 from gateway.model.filters import Filter
 from gateway.sources.scan import FeedScan, scan_of
@@ -38,10 +45,11 @@ class Pass:
 
     @staticmethod
     async def begin(context: SyncContext, progress: Progress, is_full: bool) -> "Pass":
-        is_full |= await join_event_log(context, progress)
+        is_full |= await join_event_log(context, progress) or progress.is_full_pass_due
         now = context.now()
         progress.current = PassProgress(now, is_full, step_started_at=now)
         progress.passes, progress.is_list_due = progress.passes + 1, False
+        progress.is_full_pass_due = False
         await context.set(progress)
         return Pass(context, progress, progress.current)
 
@@ -51,6 +59,8 @@ class Pass:
         for step in list(self._steps())[state.step :]:
             async for _ in step():
                 yield
+            if step == self._look_up_unlisted and self._progress.suspects_loss:
+                break  # Its other lists may be as empty.
             state.step, state.bookmark, state.last_key = state.step + 1, None, ""
             await self._context.set(self._progress)
         await self._invoices.read_requested()
@@ -88,29 +98,68 @@ class Pass:
         state = self._state
         is_unlisted = (entries.c.listed_in < self._progress.passes) & ~entries.c.is_deleted
         # One that was read since the pass began is new, or is known to be there.
-        may_be_gone = (entries.c.read_at < state.started_at) | entries.c.problem_code.is_not(None)
-        while wave := await self._context.entries(
+        was_failing = func.coalesce(entries.c.not_found_at, 0) < state.started_at
+        may_be_gone = (entries.c.read_at < state.started_at) | (
+            entries.c.problem_code.is_not(None) & was_failing
+        )
+        context, progress = self._context, self._progress
+        missing = await context.count(is_unlisted, may_be_gone, IS_KNOWN)
+        lacks_most = 2 * missing > await context.count(IS_KNOWN)
+        loss = progress.loss if progress.suspects_loss else None
+        is_overdue = loss is not None and context.now() >= loss.since + CONFIRM_AFTER_SECONDS
+        progress.is_list_in_doubt |= lacks_most and not is_overdue
+        while wave := await context.entries(
             is_unlisted,
             may_be_gone,
             entries.c.native_id > state.last_key,
             limit=WAVE,
             by=entries.c.native_id,
         ):
+            is_suspect = not is_overdue and (
+                lacks_most
+                or (
+                    missing > 0
+                    and await answers_as_empty(context, entries.c.listed_in == progress.passes)
+                )
+            )
             # A list with a gap in it shows nothing to be gone.
-            await self._invoices.look_up(wave, is_listed=None if state.gap else False)
+            await self._invoices.look_up(wave, is_listed=None if state.gap or is_suspect else False)
+            if is_suspect and await self._suspect_loss(wave, loss):
+                return
             state.last_key = wave[-1].native_id
-            await self._context.set(self._progress)
+            await context.set(progress)
             yield
-        state.step_started_at = self._context.now()
+        if loss and is_overdue:
+            loss.is_confirmed = True
+        elif loss:
+            await note_recovery(context, progress)
+            if not state.is_full:  # The pass that found them missing may have been a full one.
+                progress.is_full_pass_due = progress.is_list_due = True
+        state.step_started_at = context.now()
+
+    async def _suspect_loss(self, wave: Sequence[Entry], earlier: DataLoss | None) -> bool:
+        """Notes that the source has lost invoices, if its look-ups found few of these either."""
+        in_wave = entries.c.id.in_([entry.id for entry in wave])
+        not_found = await self._context.entries(in_wave, entries.c.not_found_at.is_not(None))
+        if 2 * len(not_found) <= len(wave):
+            return False
+        since = earlier.since if earlier else self._context.now()
+        self._progress.loss = DataLoss(since, [entry.native_id for entry in not_found])
+        self._state.gap = str(InvoicesMissing(self._adapter.source))
+        return True
 
     async def _finish_relation(self, kind: str) -> AsyncIterator[None]:
-        state = self._state
-        if self._adapter.relations[kind].listings and state.is_list_whole:
-            began = state.step_started_at
+        state, began = self._state, self._state.step_started_at
+        is_listed = bool(self._adapter.relations[kind].listings) and state.is_list_whole
+        if is_listed and await self._relations.may_drop(kind, related.c.read_at < began):
             await self._context.write(lambda writer: RelatedWriter(writer, kind).finish(began))
         else:
+            state.is_list_whole = False  # Also for a later try, when the provider is back.
+            await self._context.set(self._progress)
             async for _ in self._relations.read_each_key(kind, self._progress, state):
                 yield
+        if not self._adapter.relations[kind].listings:
+            await self._context.write(lambda writer: RelatedWriter(writer, kind).drop_unlinked())
         state.step_started_at, state.is_list_whole = self._context.now(), True
 
     async def _finish(self) -> None:
@@ -120,12 +169,13 @@ class Pass:
         progress.count_difference = state.count - await context.count(IS_KNOWN)
         progress.passes_with_gap = progress.passes_with_gap + 1 if state.gap else 0
         full = {"full_pass_started_at": state.started_at} if state.is_full else {}
+        error = error_columns(context, progress) if progress.suspects_loss else {}
         is_forgotten = entries.c.is_deleted & (
             entries.c.read_at < context.now() - TOMBSTONE_SECONDS
         )
 
         def finish(writer: Writer) -> None:
-            context.copy.set(writer.connection, gap=state.gap, **full)
+            context.copy.set(writer.connection, gap=state.gap, **full, **error)
             own = entries.c.copy_id == context.copy.id
             writer.connection.execute(delete(entries).where(own, is_forgotten))
 

@@ -14,6 +14,7 @@ from gateway.mirror.storage.related import RelatedRecord, RelatedWriter
 from gateway.mirror.storage.tables import links, related
 from gateway.mirror.storage.writer import Writer
 from gateway.mirror.sync.context import WAVE, SyncContext, is_one_records_fault
+from gateway.mirror.sync.data_loss import InvoicesMissing, answers_as_empty
 from gateway.mirror.sync.progress import PassProgress, Progress
 from gateway.model.errors import ProviderBadResponse, ProviderError
 from gateway.sources.scan import Chunk, scan_of
@@ -68,6 +69,13 @@ class RelationReader:
             else read
             for read in reads
         ]
+
+    async def may_drop(self, kind: str, is_missing: ColumnElement[bool]) -> bool:
+        """Whether records that a read lacked are gone, and the account does not just seem empty."""
+        own = (related.c.copy_id == self._context.copy.id) & (related.c.kind == kind)
+        query = select(related.c.key).where(own, is_missing).limit(1)
+        drops_any = await self._context.database.read(lambda c: c.scalar(query)) is not None
+        return not (drops_any and await answers_as_empty(self._context))
 
     async def read_each_key(
         self, kind: str, progress: Progress, step: PassProgress
@@ -134,6 +142,9 @@ class RelationReader:
     async def _read_keys(self, kind: str, keys: Sequence[str]) -> set[str]:
         """Reads and stores the records of each key, and returns the keys for which that failed."""
         outcomes = await asyncio.gather(*(self._read_key(kind, key) for key in keys))
+        empty = [key for key, (_, records) in zip(keys, outcomes, strict=True) if records == []]
+        if empty and not await self.may_drop(kind, related.c.key.in_(empty)):
+            raise InvoicesMissing(self._adapter.source)
         now = self._context.now()
 
         def store(writer: Writer) -> set[str]:

@@ -16,6 +16,7 @@ from gateway.adapter.listing import Listing
 from gateway.mirror.storage.entries import IS_KNOWN, Entry
 from gateway.mirror.storage.tables import entries, invoices, is_set
 from gateway.mirror.sync.context import WAVE, SyncContext
+from gateway.mirror.sync.data_loss import answers_as_empty, watch_for_recovery
 from gateway.mirror.sync.event_log import EventLogReader
 from gateway.mirror.sync.invoices import InvoiceReader, gap_in
 from gateway.mirror.sync.progress import Progress
@@ -38,21 +39,27 @@ class Round:
         self._relations = RelationReader(context, is_urgent=is_urgent)
         self._began = context.now()
         self._gap: str | None = None
+        self.as_of = self._began
+        """Once it has run, every change before this time that it looks for is in."""
 
     async def run(self, progress: Progress) -> None:
         """Raises if a change that it looks for may not be in."""
+        await watch_for_recovery(self._context, progress)
         if self._adapter.has_event_log:
             await EventLogReader(self._context, self._invoices).follow(progress)
         elif isinstance(self._adapter, FeedAdapter):
             await self._follow_feed(self._adapter, progress)
+            await self._check_if_empty(progress)
         else:
             difference = await self._read_list()
             if difference > 0:  # An invoice may have been made between two of those calls.
                 difference = await self._read_list()
             if difference != progress.count_difference:
                 progress.is_list_due |= difference != 0
-                progress.lacks_invoices |= difference > 0
+                lost_most = -2 * difference > await self._context.count(IS_KNOWN)
+                progress.lacks_invoices |= difference > 0 or lost_most
                 progress.count_difference = difference
+            await self._check_if_empty(progress)
             await self._read_unsettled(None)
         await self._retry_failed()
         await self._follow_up()
@@ -70,6 +77,21 @@ class Round:
             await self._read_from_top()
             await self._read_unsettled(GLANCE_LOOK_UPS)
         await self._follow_up()
+
+    async def _check_if_empty(self, progress: Progress) -> None:
+        """Doubts a list without rows, and calls for a pass if look-ups find nothing either.
+
+        Most feeds repeat their last row. One that does not is doubted only in its first idle round.
+        """
+        is_idle_feed = isinstance(self._adapter, FeedAdapter) and progress.is_feed_idle
+        if self._invoices.rows_seen:
+            progress.is_feed_idle = False
+        elif not (is_idle_feed or progress.suspects_loss) and await self._context.count(IS_KNOWN):
+            progress.is_list_in_doubt = True
+            if await answers_as_empty(self._context):
+                progress.is_list_due = progress.lacks_invoices = True
+            else:
+                progress.is_feed_idle = True
 
     async def _store_all(self, scan: Scan, *, expects_changes: bool = False) -> set[str]:
         listed: set[str] = set()
@@ -127,7 +149,9 @@ class Round:
             unread = await self._newest(unread, limit)
         elif listing is None:  # In rotation, where the budget does not reach to all of them.
             affordable = context.pacer.affordable_in(context.settings.interval_seconds) / 2
-            unread = unread[: int(min(len(unread), max(WAVE, affordable)))]
+            count = int(min(len(unread), max(WAVE, affordable)))
+            unread, put_off = unread[:count], unread[count:]
+            self.as_of = put_off[0].read_at if put_off else self.as_of
         await self._invoices.look_up(unread)
 
     async def _newest(self, among: list[Entry], limit: int) -> list[Entry]:

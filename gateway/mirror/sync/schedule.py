@@ -6,7 +6,8 @@ from gateway.mirror.storage.copies import Status, status_of
 from gateway.mirror.storage.tables import entries, is_set
 from gateway.mirror.storage.writer import Superseded
 from gateway.mirror.sync.clock import backdate, is_from_the_future
-from gateway.mirror.sync.context import WAVE, SyncContext
+from gateway.mirror.sync.context import DERIVED_AT_ONCE, WAVE, SyncContext
+from gateway.mirror.sync.data_loss import error_columns
 from gateway.mirror.sync.invoices import InvoiceReader
 from gateway.mirror.sync.pacing import DAY, HOUR
 from gateway.mirror.sync.passes import Pass
@@ -30,6 +31,8 @@ class Schedule:
         self._progress = progress
         self._pass: AsyncGenerator[None, None] | None = None
         self._pass_ended_at = progress.list_read_at
+        self._derives_until = context.now() + self._settings.interval_seconds / 2
+        """A round that keeps failing is always due, so deriving gets a turn before each try."""
         if progress.current:
             self._pass = Pass(context, progress, progress.current).run()
 
@@ -44,9 +47,8 @@ class Schedule:
             await self.close()
             await backdate(self._context, self._progress)
             self._pass, self._pass_ended_at = None, self._progress.list_read_at
-        elif status.is_deriving:
-            await self._context.derive_all()
-            await self._context.set(is_deriving=False)
+        elif (entry_id := status.derived_up_to) is not None and self._may_derive(status, now):
+            await self._context.write(lambda writer: writer.derive_after(entry_id, DERIVED_AT_ONCE))
         elif status.synced_at is None:
             await self._first_copy(status)
         elif self._is_round_due(status, now):
@@ -63,7 +65,7 @@ class Schedule:
         """When `work`, which has found nothing due, will find something if the status stays."""
         context, settings, status = self._context, self._settings, await self._status()
         times = [
-            _round_due_at(status),
+            self._round_due_at(status),
             (status.full_pass_started_at or 0) + settings.full_pass_seconds,
         ]
         if status.gap:
@@ -82,12 +84,24 @@ class Schedule:
             raise Superseded
         return status
 
+    def _may_derive(self, status: Status, now: float) -> bool:
+        """Rounds go on between the batches, as long as the old rows are served."""
+        if status.is_deriving or status.synced_at is None or now < self._derives_until:
+            return True
+        return not self._is_round_due(status, now)
+
     # Rounds
 
     def _is_round_due(self, status: Status, now: float) -> bool:
         if status.round_requested_at > status.round_answered_at:
             return True
-        return not self._context.is_one_off and now >= _round_due_at(status)
+        return not self._context.is_one_off and now >= self._round_due_at(status)
+
+    def _round_due_at(self, status: Status) -> float:
+        """Rounds that take all of their spacing still leave a pass its turn."""
+        spacing = status.round_seconds or 0
+        began = max(status.synced_at or 0, self._progress.round_began_at)
+        return max(began + spacing, (status.round_finished_at or 0) + spacing / 4)
 
     async def _first_copy(self, status: Status) -> None:
         if status.full_pass_started_at is None:
@@ -96,33 +110,39 @@ class Schedule:
         else:
             began = status.full_pass_started_at
             # It answers a request that is older than it. A later one gets a round of its own.
-            await self._finish_round(began, 0, min(began, status.round_requested_at))
+            await self._finish_round(began, began, 0, min(began, status.round_requested_at))
             log.info("first copy finished", source=status.source, invoices=status.invoice_count)
 
     async def _round(self) -> None:
         context, progress = self._context, self._progress
-        requested_at = (await self._status()).round_requested_at
+        status, this_round = await self._status(), Round(context)
         began, calls = context.now(), context.pacer.calls
-        await Round(context).run(progress)
+        progress.is_list_in_doubt = False
+        await this_round.run(progress)
         calls = context.pacer.calls - calls
         while progress.lacks_invoices:
             self._pass = self._pass or (await Pass.begin(context, progress, False)).run()
             await self._advance_pass()
-        await self._finish_round(began, calls, requested_at, context.now() - began)
+        is_in_doubt = progress.contradicted or progress.suspects_loss or progress.is_list_in_doubt
+        as_of = status.synced_at if is_in_doubt else this_round.as_of
+        await self._finish_round(
+            began, as_of, calls, status.round_requested_at, context.now() - began
+        )
 
     async def _finish_round(
-        self, began: float, calls: int, requested_at: float, seconds: float = 0
+        self, began: float, as_of: float | None, calls: int, requested_at: float, seconds: float = 0
     ) -> None:
         await self._context.pacer.allowance.recount(self._context.database)
         per_day = self._context.pacer.calls_per_day
         by_allowance = calls * DAY / (per_day * ROUNDS_SHARE) if per_day else 0
+        self._progress.round_began_at = began
         await self._context.set(
-            synced_at=began,
+            self._progress,
+            synced_at=as_of,
             round_finished_at=self._context.now(),
             round_seconds=max(self._settings.interval_seconds, by_allowance, seconds),
             round_answered_at=requested_at,
-            error_code=None,
-            error_message=None,
+            **error_columns(self._context, self._progress),
         )
 
     # Passes
@@ -150,7 +170,8 @@ class Schedule:
 
     def _can_refresh(self) -> bool:
         pacer = self._context.pacer
-        return pacer.left_today >= WAVE + (pacer.calls_per_day or 0) * (1 - ROUNDS_SHARE)
+        kept_for_rounds = WAVE + (pacer.calls_per_day or 0) * (1 - ROUNDS_SHARE)
+        return pacer.left_today >= kept_for_rounds and not self._progress.suspects_loss
 
     async def _advance_pass(self) -> None:
         assert self._pass is not None
@@ -183,9 +204,3 @@ class Schedule:
         elif is_asked:
             await context.set(full_pass_answered_at=asked_at)
         return bool(old)
-
-
-def _round_due_at(status: Status) -> float:
-    """Rounds that take all of their spacing still leave a pass its turn."""
-    spacing = status.round_seconds or 0
-    return max((status.synced_at or 0) + spacing, (status.round_finished_at or 0) + spacing / 4)

@@ -13,7 +13,8 @@ from gateway.config.settings import MirrorConfig
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.copies import CallsByHour, Copy, Status, leased_calls
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.writer import Superseded, adopt
+from gateway.mirror.storage.upgrades import begin_rederivation
+from gateway.mirror.storage.writer import Superseded
 from gateway.mirror.sync.context import SyncContext
 from gateway.mirror.sync.identity import claim_copy
 from gateway.mirror.sync.invoices import InvoiceReader
@@ -97,14 +98,14 @@ class Syncer:
             status = self._monitor.status(self._source.name)
             if status is None:
                 raise MirrorUnavailable("the source's copy was removed")
+            if status.error_code and (status.failed_at or 0) > asked_at:
+                raise Relayed(status.error_code, status.error_message or "")
             if is_full and status.full_pass_answered_at < asked_at:
                 if has_led:  # Nothing else makes a schedule leave work undone.
                     problem = "has too little of its sync_calls_per_day left to finish a full pass"
                     raise ProviderRateLimited(self._source.name, problem)
             elif has_led or status.round_answered_at >= asked_at:
                 return
-            if status.error_code and (status.failed_at or 0) > asked_at:
-                raise Relayed(status.error_code, status.error_message or "")
             with self._monitor.watching(self._source.name) as changed:
                 await self._scheduler.sleep_until(
                     self._source.cache.clock() + IDLE_SECONDS, changed
@@ -162,7 +163,7 @@ class Syncer:
         calls = leased_calls(connection, copy.id, self._leases.owner)
         if calls is None:
             raise Superseded
-        adopt(connection, copy)
+        begin_rederivation(connection, copy)
         return calls
 
     # The work

@@ -1,10 +1,10 @@
-"""Stripe's event log, from which only ids are taken: a payload may be old, or of any version."""
+"""Stripe's event log, which only says what to read: a payload may be old, or of any version."""
 
 import json
 from functools import partial
 from typing import Any, NamedTuple
 
-from gateway.plugin import Changes, Fields, Get, ProviderBadResponse
+from gateway.plugin import Changes, Fields, Get, Money, ProviderBadResponse
 from gateway.providers.stripe import customers, reversals
 from gateway.providers.stripe.api import Api, id_in
 
@@ -32,6 +32,13 @@ KEPT_SECONDS = 30 * 86_400 - 3600
 """How long Stripe keeps an event, less a margin."""
 LATE_SECONDS = 300
 """An event may show up this long after others that are stamped later."""
+PAST_STATUSES = {
+    "open": frozenset({"draft"}),
+    "uncollectible": frozenset({"draft", "open"}),
+    "paid": frozenset({"draft", "open", "uncollectible"}),
+    "void": frozenset({"draft", "open", "uncollectible"}),
+}
+"""For each status, those to which an invoice that has it never returns."""
 PAGE_SIZE = 100
 MAX_PAGES = 20
 """A longer backlog is left to a pass, which can be resumed."""
@@ -71,6 +78,8 @@ async def changes_since(stripe: Api, get: Get, bookmark: str | None, now: float)
     for _ in range(MAX_PAGES):
         page, has_more = await _page(stripe, get, place.since, last_id)
         events += page
+        if place.seen and not events:  # The newest event is always given again, until it expires.
+            return None
         if not has_more:
             return _changes(events, place, now)
         if not page or (last_id := page[-1].id("id")) is None:
@@ -98,6 +107,7 @@ def _changes(events: list[Fields], place: _Bookmark, now: float) -> Changes | No
     if len(stamps) < len(events):
         return None
     invoices, deleted, edited, related = set(), set(), set(), set()
+    latest: dict[str, Fields] = {}
     try:
         for event in events:
             if event.id("id") in seen or not may_change_invoices(event.data):
@@ -115,6 +125,8 @@ def _changes(events: list[Fields], place: _Bookmark, now: float) -> Changes | No
                 key = "id" if subject == "invoice" else "invoice"
                 invoice_id = record.required(key, partial(id_in, record))
                 invoices.add(invoice_id)
+                if subject == "invoice":  # The newest event comes first.
+                    latest.setdefault(invoice_id, record)
                 if kind == "invoice.deleted":
                     deleted.add(invoice_id)
                 elif subject == "credit_note":
@@ -127,7 +139,17 @@ def _changes(events: list[Fields], place: _Bookmark, now: float) -> Changes | No
         frozenset(deleted),
         frozenset(edited),
         frozenset((reversals.KIND, key) for key in related),
+        {
+            id_: PAST_STATUSES.get(one.word("status") or "", frozenset())
+            for id_, one in latest.items()
+        },
+        {id_: due for id_, one in latest.items() if (due := _amount_due(one))},
     )
+
+
+def _amount_due(invoice: Fields) -> Money | None:
+    invoice.currency()
+    return invoice.money("amount_remaining") if invoice.word("status") == "open" else None
 
 
 def may_change_invoices(event: Any) -> bool:

@@ -129,8 +129,10 @@ async def test_a_look_up_writes_what_it_learns_through(sandbox, syncing):
         simulator.calls.clear()
         await client.invoice(name, bill.id, "paymentStatus")
         await eventually(partial(is_listed_as_paid, client, bill, name))
-        # A look-up without every `include` only shows that the whole must be read again.
-        assert len(look_ups_of(simulator, bill)) == (2 if name in ("easytools", "stripe") else 1)
+        # A look-up without every `include` only shows that the whole must be read again. So does
+        # one at Alguna, whose customer must be read before it is stored.
+        is_read_again = name in ("easytools", "alguna", "stripe")
+        assert len(look_ups_of(simulator, bill)) == (2 if is_read_again else 1)
 
 
 @pytest.mark.parametrize("name", ["easytools"])

@@ -1,4 +1,4 @@
-"""A customer's row points at their newest invoice, and no longer has an address of its own."""
+"""Customers point at their newest invoice, and sync notes more about stale reads and upgrades."""
 
 import time
 
@@ -33,6 +33,23 @@ _READ_CONTRADICTED_AGAIN = f"""
 
 
 def upgrade() -> None:
+    op.add_column("mirror_entries", sa.Column("provider_timestamp", sa.Double()))
+    op.add_column("mirror_copies", sa.Column("derived_up_to", sa.BigInteger()))
+    op.add_column(
+        "mirror_copies", sa.Column("rows_version", sa.Integer(), nullable=False, server_default="0")
+    )
+    op.create_table(
+        "mirror_version_gaps",
+        sa.Column("copy_id", sa.Integer(), nullable=False),
+        sa.Column("next_version", sa.BigInteger(), nullable=False),
+        sa.Column("previous_version", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["copy_id"], ["mirror_copies.id"], ondelete="CASCADE"),
+        sa.PrimaryKeyConstraint("copy_id", "next_version"),
+    )
+    _rebuild_customers()
+
+
+def _rebuild_customers() -> None:
     op.add_column(
         "mirror_entries",
         sa.Column("is_email_unconfirmed", sa.Boolean(), nullable=False, server_default=sa.false()),

@@ -1,0 +1,146 @@
+"""An upgrade derives the rows again, and the old ones are served until it has."""
+
+import hashlib
+import json
+import time
+from contextlib import suppress
+
+import pytest
+
+from gateway.mirror.storage import derived
+from gateway.mirror.sync import schedule
+from gateway.model.errors import ProviderAuthFailed
+from gateway.sandbox import Sandbox
+from tests.mirror.released.write import FOLDER, settings
+from tests.mirror.test_released_databases import restore
+from tests.support import screens
+from tests.support.databases import execute
+from tests.support.harness import Client, call_count, forget_calls
+from tests.support.mirror import is_listed_as_paid, status_of, unpaid
+from tests.support.tables import derived_rows
+
+GOLDEN = FOLDER / "derived_rows.json"
+SELECTION = "id total { amount } lineItems { description } customer { name }"
+
+
+@pytest.fixture
+def is_migrated():
+    return False
+
+
+@pytest.fixture
+async def upgraded(url):
+    """Makes gateways on the first release's database, whose providers refuse every call."""
+    written_at, clients = restore("1", url)["written_at"], []
+    async with Sandbox(0) as sandbox:
+        for simulator in sandbox.values():
+            simulator.fail(401)
+
+        async def upgraded(**each):
+            config = settings(sandbox, url)
+            config["sources"] = {name: one | each for name, one in config["sources"].items()}
+            clients.append(client := Client(config))
+            client.sandbox = sandbox
+            client.clock.skip(written_at + 1 - time.time())
+            await client.gateway.start()
+            return client
+
+        yield upgraded
+        for client in clients:
+            await client.close()
+
+
+async def everything(client):
+    forget_calls(client.sandbox)
+    found = {
+        "state": (await status_of(client, "tamio"))["state"],
+        "pages": [page.nodes for page in await client.all_pages(selection=SELECTION)],
+        "totals": await screens.totals(client, by=["CUSTOMER"]),
+        "activity": await screens.activity(client, by=["MONTH"]),
+        "taxes": await screens.taxes(client),
+        "customers": await screens.customers(client),
+        "export": (await screens.download(client)).text,
+    }
+    assert call_count(client.sandbox) == 0
+    return found
+
+
+async def test_derived_rows_change_only_with_a_new_derivation_version(upgraded, url):
+    with pytest.raises(ProviderAuthFailed):
+        await (await upgraded()).sync()
+
+    digests = {
+        table: hashlib.sha256(repr(rows).encode()).hexdigest()[:16]
+        for table, rows in derived_rows(url).items()
+    }
+
+    advice = f"Raise DERIVATION_VERSION, and add to {GOLDEN.name} under it: {json.dumps(digests)}"
+    assert json.loads(GOLDEN.read_text()).get(str(derived.DERIVATION_VERSION)) == digests, advice
+
+
+@pytest.mark.usefixtures("either_url")
+async def test_reports_and_exports_are_answered_throughout_an_upgrade(upgraded, url, monkeypatch):
+    monkeypatch.setattr(schedule, "DERIVED_AT_ONCE", 7)
+    client, step, meanwhile = await upgraded(), schedule.Schedule.work, []
+    before = await everything(client)
+
+    async def step_and_query(self):
+        has_worked = await step(self)
+        await client.runtime.mirror.monitor.refresh()
+        meanwhile.append(await everything(client))
+        return has_worked
+
+    monkeypatch.setattr(schedule.Schedule, "work", step_and_query)
+    with suppress(ProviderAuthFailed):
+        await client.runtime.mirror.syncers["alguna"].run_once(is_full=False)
+
+    assert before["state"] == "CURRENT"
+    assert before["activity"]["groups"]
+    assert len(before["export"].splitlines()) == 6 * 16  # With its header, less a deleted invoice.
+    assert meanwhile == [before] * 3
+    left = "SELECT rows_version, derived_up_to FROM mirror_copies WHERE source = 'alguna'"
+    assert execute(url, left) == [(derived.DERIVATION_VERSION, None)]
+
+
+@pytest.mark.parametrize(
+    "setting", [{"timezone": "Pacific/Kiritimati"}, {"minor_unit_digits": {"USD": 3}}]
+)
+async def test_old_rows_are_not_served_if_a_setting_changed_with_the_upgrade(upgraded, setting):
+    client = await upgraded(**setting)
+
+    assert (await status_of(client, "stripe"))["state"] == "FIRST_COPY"
+    errors = (await screens.activity(client))["sourceErrors"]
+    assert ("stripe", "SYNC_IN_PROGRESS") in [(error["source"], error["code"]) for error in errors]
+
+
+async def test_only_a_query_that_needs_new_rows_waits_for_them(upgraded):
+    client = await upgraded()
+    monitor = client.runtime.mirror.monitor
+
+    def is_readable(version):
+        return monitor.copies["tamio"].is_readable(monitor.status("tamio"), version)
+
+    assert (is_readable(0), is_readable(derived.DERIVATION_VERSION)) == (True, False)
+    with pytest.raises(ProviderAuthFailed):
+        await client.sync()
+    assert is_readable(derived.DERIVATION_VERSION)
+
+
+async def test_rounds_go_on_while_rows_are_derived_again(sandbox, synced, reader, url, monkeypatch):
+    await (await synced("tamio")).close()
+    monkeypatch.setattr(derived, "DERIVATION_VERSION", derived.DERIVATION_VERSION + 1)
+    monkeypatch.setattr(schedule, "DERIVED_AT_ONCE", 7)
+    client, step, paid_while_deriving = reader("tamio"), schedule.Schedule.work, []
+    bill = sandbox["tamio"].pay(unpaid(sandbox["tamio"]))
+
+    async def slow_step(self):
+        client.clock.skip(20)
+        has_worked = await step(self)
+        if execute(url, "SELECT derived_up_to FROM mirror_copies") != [(None,)]:
+            paid_while_deriving.append(await is_listed_as_paid(client, bill))
+        return has_worked
+
+    monkeypatch.setattr(schedule.Schedule, "work", slow_step)
+    await client.sync()
+
+    assert (paid_while_deriving[0], paid_while_deriving[-1]) == (False, True)
