@@ -15,7 +15,7 @@ from gateway.model.errors import GatewayError
 from gateway.schema.plugins import unusable_plugins
 from gateway.sources.audit import Findings, audit
 from gateway.telemetry import logs
-from gateway.upstream.faults import Unreachable
+from gateway.upstream.errors import ProviderUnreachable
 
 _HEADINGS = (
     "SOURCE",
@@ -90,7 +90,7 @@ def _notes(found: Findings) -> Iterator[str]:
 
 
 def _failure(failure: GatewayError) -> str:
-    cause = f" Cause: {failure.cause}." if isinstance(failure, Unreachable) else ""
+    cause = f" Cause: {failure.cause}." if isinstance(failure, ProviderUnreachable) else ""
     return f"{failure.code}: {failure}{cause}"
 
 

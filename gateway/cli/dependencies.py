@@ -50,7 +50,7 @@ async def attempt(dependency: Dependency) -> Outcome:
 def _jwks(runtime: Runtime) -> Iterator[Dependency]:
     for table, settings in runtime.config.auth.all_issuers.items():
         if not settings.secret:
-            jwks = Jwks(settings, runtime.transport_for(settings), runtime.clock)
+            jwks = Jwks(settings, runtime.http_client(settings), runtime.clock)
             name = "JWKS" if table == "jwt" else f"JWKS of {settings.issuer}"
             yield Dependency(name, jwks.probe, lacks_proxy=settings.proxy is None)
 

@@ -14,7 +14,7 @@ from gateway.mirror.storage.maintenance import erase_source, unread_invoices
 from gateway.model.errors import GatewayError, MirrorUnavailable, counted
 from gateway.telemetry import logs
 from gateway.telemetry.tasks import start_background_task
-from gateway.upstream.faults import Unreachable
+from gateway.upstream.errors import ProviderUnreachable
 
 REFRESH_SECONDS = 0.1
 
@@ -91,7 +91,7 @@ class _SourceSync:
             await self._syncer.run_once(is_full)
             await self._report_omissions()
         except GatewayError as failure:
-            cause = f" Cause: {failure.cause}." if isinstance(failure, Unreachable) else ""
+            cause = f" Cause: {failure.cause}." if isinstance(failure, ProviderUnreachable) else ""
             _complain(f"{self._name}: {failure.code}: {failure}{cause}")
             self._display.end(self._name, f"failed, {self._summary()}", is_complete=False)
             return False

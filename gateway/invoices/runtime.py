@@ -4,9 +4,8 @@ import hashlib
 import secrets
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING
-
-import httpx
 
 from gateway.adapter.account import Account
 from gateway.cache.memory import MemoryCache
@@ -31,11 +30,11 @@ from gateway.sources.source import Source
 from gateway.sources.webhooks import Webhooks
 from gateway.telemetry.metrics import Metrics
 from gateway.telemetry.tracing import OpenTelemetry, Tracing
-from gateway.upstream.client import Upstream
-from gateway.upstream.exchange import HttpExchange
-from gateway.upstream.throttle import Policy, Throttle
+from gateway.upstream.client import ProviderClient
+from gateway.upstream.origin import OriginClient
+from gateway.upstream.throttle import CallPolicy, Throttle
 from gateway.upstream.tls import tls_context
-from gateway.upstream.transport import Transports
+from gateway.upstream.transport import HttpClient
 
 if TYPE_CHECKING:
     from gateway.mirror.service import Mirror
@@ -54,7 +53,7 @@ class Runtime:
         except ValueError as error:
             raise ConfigError("environment", error) from None
         self.store = _store(config, workers)
-        self._transports = Transports()
+        self._http_clients: dict[tuple[str | None, Path | None], HttpClient] = {}
         self.memory = MemoryCache(int(config.cache.max_megabytes * 1_000_000))
         services = Services(config.cache, self.memory, self.store, self.metrics, clock)
         self.sources = {
@@ -90,9 +89,13 @@ class Runtime:
                 f"There is no source {quoted(name)}. `sources` lists them."
             ) from None
 
-    def transport_for(self, settings: NetworkSettings) -> httpx.AsyncBaseTransport:
+    def http_client(self, settings: NetworkSettings) -> HttpClient:
+        """Returns the client that all settings with the same proxy and CA file share."""
         proxy = settings.proxy.get_secret_value() if settings.proxy else None
-        return self._transports.get(proxy, settings.ca_file)
+        key = (proxy, settings.ca_file)
+        if key not in self._http_clients:
+            self._http_clients[key] = HttpClient(tls_context(settings.ca_file), proxy)
+        return self._http_clients[key]
 
     async def start(self, *, is_serving: bool = False) -> None:
         """Only a process that serves keeps the mirror in sync by itself."""
@@ -107,7 +110,8 @@ class Runtime:
         for source in self.sources.values():
             await source.cache.flights.close()
         await self.store.close()
-        await self._transports.close()
+        for http in self._http_clients.values():
+            await http.aclose()
         self.tracing.close()
         self.metrics.close()
 
@@ -122,7 +126,7 @@ class Runtime:
             settings.provider_settings,
         )
         identity = repr((kind.name, account.base_url, account.api_key, account.settings))
-        policy = Policy(
+        policy = CallPolicy(
             name,
             hashlib.sha256(identity.encode()).hexdigest()[:32],
             settings.timeout_seconds,
@@ -135,15 +139,10 @@ class Runtime:
             adapter, headers = adapter_and_headers(kind, account)
         except PluginError as error:
             raise ConfigError(f"sources.{name}", error) from None
-        exchange = HttpExchange(
-            name,
-            account.base_url,
-            headers,
-            limits.max_provider_response_bytes,
-            self.transport_for(settings),
-        )
+        http = self.http_client(settings)
+        origin = OriginClient(name, account.base_url, limits.max_provider_response_bytes, http)
         throttle = Throttle(policy, self.store, self.metrics)
-        upstream = Upstream(policy, exchange, throttle, self.metrics, self.tracing)
+        upstream = ProviderClient(origin, headers, throttle, self.metrics, self.tracing)
         cache = SourceCache(name, policy.account, upstream, services)
         payment_url = PaymentUrlTemplate(settings.payment_url) if settings.payment_url else None
         return Source(adapter, cache, limits.max_scan_invoices, payment_url)

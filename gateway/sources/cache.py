@@ -23,7 +23,7 @@ from gateway.model.errors import (
 from gateway.model.http import Get
 from gateway.telemetry.metrics import Metrics
 from gateway.upstream.budget import CallBudget
-from gateway.upstream.client import Upstream
+from gateway.upstream.client import ProviderClient
 
 T = TypeVar("T")
 
@@ -72,7 +72,9 @@ class Services:
 class SourceCache:
     """Failures are never kept."""
 
-    def __init__(self, source: str, account: str, upstream: Upstream, services: Services) -> None:
+    def __init__(
+        self, source: str, account: str, upstream: ProviderClient, services: Services
+    ) -> None:
         self.account = account
         self.upstream = upstream
         self.evictions = Evictions()

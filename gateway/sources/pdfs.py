@@ -16,7 +16,7 @@ from gateway.model.records import Invoice
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Source
 from gateway.upstream.budget import CallBudget
-from gateway.upstream.download import Download
+from gateway.upstream.downloads import Download
 from gateway.upstream.large_answers import mapped
 
 MIN_LIFETIME_SECONDS = 3600
@@ -109,14 +109,14 @@ class Pdfs:
         if isinstance(found, Answer):
             is_missing = adapter.is_not_found(found) or found.status in (202, 204, 409, 422)
             raise NotFound(_NOT_READY) if is_missing else adapter.refusal(found)
-        media_type = re.split("[;,]", found.headers.get("content-type", ""))[0]
+        media_type = re.split("[;,]", found.response.headers.get("content-type", ""))[0]
         if media_type.strip().lower() not in _PDF_TYPES:
             await found.close()
             raise ProviderBadResponse(name, "sent something other than a PDF")
 
         known = source.cached(native_id, frozenset({Part.NUMBER}))
         number = location.invoice_number or (known.value.number if known else None)
-        return Pdf(found, number or _sent_name(found.headers) or native_id)
+        return Pdf(found, number or _sent_name(found.response.headers) or native_id)
 
 
 def _as_json(moment: int) -> bytes:

@@ -1,1 +1,1 @@
-"""The one guarded way to call a provider. It knows nothing of invoices."""
+"""Outgoing HTTP: budgets, rate limits, retries and deadlines. It knows nothing of invoices."""

@@ -1,7 +1,7 @@
-"""How many provider calls one request may still cause, and which it caused."""
+"""Counts the provider calls that one request causes, and refuses any beyond its limit."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 from gateway.model.errors import GatewayError, LimitExceeded
 
@@ -14,80 +14,66 @@ class CallRecord(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Ledger:
+class _Usage:
+    """The count that a budget shares with the budgets derived from it."""
+
     limit: int
     spent: int = 0
-    records: list[CallRecord] | None = None
     is_abandoned: bool = False
-    is_background: bool = False
 
 
+@dataclass(slots=True, eq=False)
 class CallBudget:
     """A call is charged once, whatever its retries, to the request that starts it."""
 
-    __slots__ = ("_ledger", "_refusal", "_reserve")
-
-    def __init__(
-        self, ledger: _Ledger, reserve: int = 0, refusal: GatewayError | None = None
-    ) -> None:
-        self._ledger = ledger
-        self._reserve = reserve
-        self._refusal = refusal
+    _usage: _Usage
+    records: list[CallRecord] | None = None
+    """This lists each attempt, if the budget was asked to record them."""
+    is_background: bool = False
+    _reserved: int = 0
+    _failure: GatewayError | None = None
 
     @classmethod
-    def of(cls, limit: int, *, recorded: bool = False) -> "CallBudget":
-        return cls(_Ledger(limit, records=[] if recorded else None))
+    def of(cls, limit: int, *, recorded: bool = False) -> Self:
+        return cls(_Usage(limit), [] if recorded else None)
 
     @classmethod
-    def for_background(cls) -> "CallBudget":
-        """For one call that takes a turn only if it is free now, and so books none ahead."""
-        return cls(_Ledger(1, records=[], is_background=True))
-
-    @property
-    def is_background(self) -> bool:
-        return self._ledger.is_background
-
-    @property
-    def records(self) -> list[CallRecord] | None:
-        """Each attempt, if the budget was asked to record them."""
-        return self._ledger.records
+    def for_background(cls) -> Self:
+        """Allows one call, and only if the rate limit has room for it at once."""
+        return cls(_Usage(1), [], is_background=True)
 
     @property
     def left(self) -> int:
-        return self._ledger.limit - self._ledger.spent - self._reserve
+        return self._usage.limit - self._usage.spent - self._reserved
 
     @property
     def is_closed(self) -> bool:
-        return self._refusal is not None
+        return self._failure is not None
 
-    def reserving(self, calls: int) -> "CallBudget":
-        """The same budget, for work that must leave some calls (at most half) for what follows."""
-        return CallBudget(self._ledger, min(calls, self.left // 2), self._refusal)
+    def reserving(self, calls: int) -> Self:
+        """Derives a budget that leaves some calls, at most half, for the work that follows."""
+        return replace(self, _reserved=min(calls, self.left // 2))
 
-    def closed_by(self, failure: GatewayError) -> "CallBudget":
-        """For work that should not wait for a source again: every call fails as the last did."""
-        return CallBudget(self._ledger, self._reserve, failure)
+    def closed_by(self, failure: GatewayError) -> Self:
+        """Derives a budget whose calls all fail at once, so nobody waits for a source twice."""
+        return replace(self, _failure=failure)
 
     def check(self) -> None:
-        """Raises what `charge` would."""
-        if self._refusal is not None:
-            raise self._refusal.with_traceback(None)
+        """Raises unless a further call is allowed."""
+        if self._failure is not None:
+            raise self._failure.with_traceback(None)
         if self.left <= 0:
-            raise LimitExceeded(
-                "The request needs too many provider calls",
-                "max_provider_calls",
-                self._ledger.limit,
-            )
+            message = "The request needs too many provider calls"
+            raise LimitExceeded(message, "max_provider_calls", self._usage.limit)
 
     def charge(self) -> None:
         self.check()
-        self._ledger.spent += 1
+        self._usage.spent += 1
 
     def exhaust(self) -> None:
-        """Ends all further calls, for a client that has left."""
-        self._ledger.spent, self._ledger.is_abandoned = self._ledger.limit, True
+        """Refuses all further calls, queued ones included, because the client has left."""
+        self._usage.spent, self._usage.is_abandoned = self._usage.limit, True
 
-    def check_still_wanted(self) -> None:
-        """For a call that was charged, and has waited for its turn since."""
-        if self._ledger.is_abandoned:
+    def check_not_abandoned(self) -> None:
+        if self._usage.is_abandoned:
             self.check()

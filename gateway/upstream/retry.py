@@ -1,4 +1,4 @@
-"""How long to wait before trying again."""
+"""Decides whether a failed call is tried again, and after how long."""
 
 import random
 import time
@@ -12,9 +12,9 @@ FIRST_BACKOFF_SECONDS = 0.05
 MAX_RETRY_AFTER_SECONDS = 900.0
 """A mistaken header must not silence a source for days."""
 DEFAULT_PAUSE_SECONDS = 1.0
-"""After a 429 that does not say."""
+"""This is the pause after a 429 that does not say how long to wait."""
 MAX_CLOCK_SKEW_SECONDS = 5
-"""Beyond this, a moment is read by the provider's own clock, which `Date` gives."""
+"""If the clocks differ by more, times are compared with the response's `Date` header."""
 
 _RATE_LIMIT_HEADERS = (
     "x-ratelimit-retry-after",
@@ -31,25 +31,24 @@ def backoff(attempt: int) -> float:
     return FIRST_BACKOFF_SECONDS * 2.0 ** (attempt - 1) * random.uniform(0.5, 1.5)
 
 
-def is_passing(status: int) -> bool:
-    """Whether the same call may well succeed later."""
+def is_retryable(status: int) -> bool:
     return status in (408, 429) or status >= 500
 
 
 def pause_after_429(headers: Mapping[str, str]) -> float:
-    """The rate-limit headers come with every answer, so they say when to retry only here."""
-    now = _providers_time(headers)
+    """Also reads the rate-limit headers, which any response has but only a 429 makes binding."""
+    now = _provider_time(headers)
     asked = retry_after(headers.get("retry-after"), now)
     others = (retry_after(headers.get(name), now) for name in _RATE_LIMIT_HEADERS)
     return next(filter(None, others), DEFAULT_PAUSE_SECONDS) if asked is None else asked
 
 
 def wait_after_failure(headers: Mapping[str, str]) -> float | None:
-    return retry_after(headers.get("retry-after"), _providers_time(headers))
+    return retry_after(headers.get("retry-after"), _provider_time(headers))
 
 
 def retry_after(header: str | None, now: float | None = None) -> float | None:
-    """Seconds from now, from a delay, a Unix time or a date."""
+    """Returns the seconds to wait. The header may hold a delay, a Unix time or a date."""
     if header is None:
         return None
     now = now or time.time()
@@ -65,7 +64,7 @@ def retry_after(header: str | None, now: float | None = None) -> float | None:
     return min(seconds, MAX_RETRY_AFTER_SECONDS) if seconds > 0 else 0
 
 
-def _providers_time(headers: Mapping[str, str]) -> float:
+def _provider_time(headers: Mapping[str, str]) -> float:
     ours, theirs = time.time(), _timestamp(headers.get("date", ""))
     return theirs if theirs and abs(theirs - ours) > MAX_CLOCK_SKEW_SECONDS else ours
 

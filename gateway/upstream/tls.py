@@ -1,4 +1,4 @@
-"""Which certificate authorities are trusted. Each ValueError names its cause and the fix."""
+"""Loads the trusted certificate authorities. Each ValueError names its cause and the fix."""
 
 import os
 import re
@@ -13,13 +13,13 @@ _PEM = re.compile(rb"-----BEGIN CERTIFICATE-----.+?-----END CERTIFICATE-----", r
 
 
 def tls_context(ca_file: Path | None = None) -> ssl.SSLContext:
-    """The usual authorities, and those in `ca_file` as well."""
+    """Returns a context that trusts the usual authorities, and those in `ca_file` as well."""
     extra = read_certificates(ca_file) if ca_file else None
-    return _context(extra, *map(os.environ.get, _VARIABLES))
+    return _load_context(extra, *map(os.environ.get, _VARIABLES))
 
 
 def read_certificates(path: Path) -> str | bytes:
-    """PEM as text, or DER as bytes, which is how `ssl` tells them apart."""
+    """Returns PEM as text and DER as bytes, which is how `ssl` tells them apart."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -36,7 +36,7 @@ def read_certificates(path: Path) -> str | bytes:
 
 
 @lru_cache(maxsize=32)  # Loading the usual authorities takes 30 ms.
-def _context(
+def _load_context(
     extra: str | bytes | None, file: str | None, folders: str | None, key_log: str | None
 ) -> ssl.SSLContext:
     if folders and not file and not any(map(os.path.isdir, folders.split(os.pathsep))):

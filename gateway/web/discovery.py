@@ -10,13 +10,14 @@ import msgspec
 from gateway.config.addresses import is_url
 from gateway.model.errors import ProviderBadResponse, quoted
 from gateway.telemetry.causes import DependencyFailed
-from gateway.upstream.exchange import HttpExchange
-from gateway.upstream.faults import CONNECTION_FAULTS, cause_of
+from gateway.upstream.errors import ConnectionFailed
+from gateway.upstream.origin import OriginClient, request_headers
 
 T = TypeVar("T")
 
 TIMEOUT_SECONDS = 5
 MAX_BYTES = 1_000_000
+_HEADERS = request_headers("application/json")
 
 
 class _OpenIdConfiguration(msgspec.Struct):
@@ -28,11 +29,11 @@ class _KeySet(msgspec.Struct):
     keys: list[Any]
 
 
-async def discover_jwks_url(issuer: str, transport: httpx.AsyncBaseTransport) -> str:
+async def discover_jwks_url(issuer: str, http: httpx.AsyncClient) -> str:
     """OpenID Connect Discovery 1.0, section 4. `issuer` is the configured one, never a token's."""
     url = f"{issuer.rstrip('/')}/.well-known/openid-configuration"
     try:
-        found = await _fetch(url, _OpenIdConfiguration, transport)
+        found = await _fetch(url, _OpenIdConfiguration, http)
         if found is None:
             raise DependencyFailed("its answer is not an OpenID configuration; set jwks_url")
         if found.issuer != issuer:
@@ -46,8 +47,8 @@ async def discover_jwks_url(issuer: str, transport: httpx.AsyncBaseTransport) ->
     return found.jwks_uri
 
 
-async def fetch_keys(url: str, transport: httpx.AsyncBaseTransport) -> list[dict[str, Any]]:
-    found = await _fetch(url, _KeySet, transport)
+async def fetch_keys(url: str, http: httpx.AsyncClient) -> list[dict[str, Any]]:
+    found = await _fetch(url, _KeySet, http)
     if found is None:
         raise DependencyFailed(
             "its answer is not a key set; use the jwks_uri of the issuer's OpenID document"
@@ -55,16 +56,16 @@ async def fetch_keys(url: str, transport: httpx.AsyncBaseTransport) -> list[dict
     return [data for data in found.keys if isinstance(data, dict)]
 
 
-async def _fetch(url: str, shape: type[T], transport: httpx.AsyncBaseTransport) -> T | None:
+async def _fetch(url: str, shape: type[T], http: httpx.AsyncClient) -> T | None:
     """None for an answer of another shape. No redirect to another origin is followed."""
-    exchange = HttpExchange("jwks", url, {}, MAX_BYTES, transport)
+    origin = OriginClient("jwks", url, MAX_BYTES, http)
     try:
         async with asyncio.timeout(TIMEOUT_SECONDS):
-            response = await exchange.send(exchange.base_target, exchange.json_headers)
-            body = await exchange.read(response)
-    except CONNECTION_FAULTS as fault:
-        raise DependencyFailed(cause_of(fault)) from None
-    except ProviderBadResponse as error:
+            response = await origin.send(origin.base_url.raw_path, _HEADERS)
+            body = await origin.read(response)
+    except TimeoutError:
+        raise DependencyFailed("it did not answer in time") from None
+    except (ConnectionFailed, ProviderBadResponse) as error:
         raise DependencyFailed(str(error)) from None
     if response.status_code != 200:
         raise DependencyFailed(f"it answered HTTP {response.status_code}")

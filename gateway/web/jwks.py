@@ -29,10 +29,10 @@ MIN_RSA_BITS = 2048
 
 class Jwks:
     def __init__(
-        self, settings: JwtConfig, transport: httpx.AsyncBaseTransport, clock: Callable[[], float]
+        self, settings: JwtConfig, http: httpx.AsyncClient, clock: Callable[[], float]
     ) -> None:
         self._settings = settings
-        self._transport = transport
+        self._http = http
         self._clock = clock
         self._keys: list[Key] = []
         self._fetched_at = -float("inf")
@@ -82,9 +82,9 @@ class Jwks:
             self._attempts += 1
 
     async def _fetch(self) -> list[dict[str, Any]]:
-        settings, transport = self._settings, self._transport
-        url = settings.jwks_url or await discover_jwks_url(settings.issuer, transport)
-        return await fetch_keys(url, transport)
+        settings, http = self._settings, self._http
+        url = settings.jwks_url or await discover_jwks_url(settings.issuer, http)
+        return await fetch_keys(url, http)
 
 
 def _public_keys(listed: list[dict[str, Any]]) -> list[Key]:

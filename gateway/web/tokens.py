@@ -60,7 +60,7 @@ class _Issuer:
         self._keys: Jwks | list[Key] = (
             [OctKey.import_key(settings.secret.get_secret_value())]
             if settings.secret
-            else Jwks(settings, runtime.transport_for(settings), runtime.clock)
+            else Jwks(settings, runtime.http_client(settings), runtime.clock)
         )
 
     async def caller(self, token: bytes, header: Mapping[str, Any]) -> Caller:

@@ -9,7 +9,7 @@ import pytest
 from graphql import get_named_type, is_abstract_type, is_leaf_type
 
 from gateway.execution.engine import Engine
-from gateway.upstream import breaker
+from gateway.upstream import throttle
 from tests.support.harness import AUTH, PROVIDERS, STAFF_KEY, codes, first, gid, token
 from tests.support.selections import SCHEMA, every_field
 
@@ -140,7 +140,7 @@ def fallbacks(monkeypatch):
 async def test_both_executors_give_the_same_data_and_errors(
     start, sandbox, monkeypatch, fallbacks, mirror, seed
 ):
-    monkeypatch.setattr(breaker, "FAILURES_TO_OPEN", 10**9)
+    monkeypatch.setattr(throttle, "FAILURES_TO_OPEN", 10**9)
     chance, is_mirrored = random.Random(seed), seed % 4 == 2
     mirror = mirror if is_mirrored else None
     fast, stock = (

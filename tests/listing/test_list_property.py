@@ -11,7 +11,7 @@ from gateway.providers.aitronos import adapter as aitronos
 from gateway.providers.alguna import adapter as alguna
 from gateway.providers.tamio import adapter as tamio
 from gateway.sandbox import Sandbox
-from gateway.upstream import breaker
+from gateway.upstream import throttle
 from tests.support import oracle
 from tests.support.harness import PROVIDERS, gid
 
@@ -28,7 +28,7 @@ async def sandbox(chance, monkeypatch):
     """Small pages and few distinct times, so that seams and ties are everywhere."""
     for adapter in (aitronos, alguna, tamio):
         monkeypatch.setattr(adapter, "PAGE_SIZE", chance.choice([3, 7, 20]))
-    monkeypatch.setattr(breaker, "FAILURES_TO_OPEN", 10**9)
+    monkeypatch.setattr(throttle, "FAILURES_TO_OPEN", 10**9)
     async with Sandbox(chance.choice([4, 15, 35]), seed=chance.randrange(10**6)) as sandbox:
         sandbox["easytools"].page_size = chance.choice([2, 5, 25])
         sandbox["hyfin"].page_size = chance.choice([12, 1000])

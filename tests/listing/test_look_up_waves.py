@@ -5,13 +5,13 @@ from datetime import timedelta
 import pytest
 
 from gateway.sandbox import Sandbox
-from gateway.upstream import breaker
+from gateway.upstream import throttle
 from tests.support import lists
 
 
 @pytest.fixture
 async def sandbox(monkeypatch):
-    monkeypatch.setattr(breaker, "FAILURES_TO_OPEN", 10**9)
+    monkeypatch.setattr(throttle, "FAILURES_TO_OPEN", 10**9)
     async with Sandbox(40, only=["alguna", "tamio"]) as sandbox:
         for bill in sandbox["alguna"].bills.values():
             bill.state, bill.issued_at = "issued", bill.created_at - timedelta(days=1000)

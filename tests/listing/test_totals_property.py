@@ -7,7 +7,7 @@ from datetime import timedelta
 import pytest
 
 from gateway.sandbox import Sandbox
-from gateway.upstream import breaker
+from gateway.upstream import throttle
 from tests.support import lists
 from tests.support.harness import PROVIDERS
 from tests.support.oracle import SUMS
@@ -106,7 +106,7 @@ def chance(request, name):
 
 @pytest.fixture
 async def sandbox(chance, name, monkeypatch):
-    monkeypatch.setattr(breaker, "FAILURES_TO_OPEN", 10**9)
+    monkeypatch.setattr(throttle, "FAILURES_TO_OPEN", 10**9)
     async with Sandbox(chance.choice([3, 12, 30]), chance.randrange(10**6), [name]) as sandbox:
         lists.set_page_size(sandbox, monkeypatch, chance.choice([4, 5, 10]))
         lists.price_in_bits(sandbox[name])

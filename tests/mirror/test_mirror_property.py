@@ -14,7 +14,7 @@ import pytest
 from gateway.mirror.sync import syncer
 from gateway.sandbox import Sandbox
 from gateway.sandbox.ledger import Line
-from gateway.upstream import breaker
+from gateway.upstream import throttle
 from tests.support import oracle
 from tests.support.harness import AUTH, STAFF_KEY, call_count, forget_calls, gid, token
 from tests.support.lists import set_page_size
@@ -32,7 +32,7 @@ def chance(request):
 
 @pytest.fixture
 async def sandbox(chance, monkeypatch):
-    monkeypatch.setattr(breaker, "SECONDS_BETWEEN_PROBES", 0)
+    monkeypatch.setattr(throttle, "SECONDS_BETWEEN_PROBES", 0)
     monkeypatch.setattr(syncer, "IDLE_SECONDS", 0.5)
     async with Sandbox(chance.choice([3, 8, 16]), seed=chance.randrange(10**6)) as sandbox:
         set_page_size(sandbox, monkeypatch, chance.choice([4, 7, 25]))

@@ -9,7 +9,7 @@ import pytest
 from aiohttp import web
 
 from gateway.sandbox import Sandbox
-from gateway.upstream import breaker, retry
+from gateway.upstream import retry, throttle
 from tests.support.harness import PROVIDERS, codes, first, gid, hold, until
 from tests.support.network import refusing_port
 
@@ -203,7 +203,7 @@ class TestBreaker:
     async def test_it_opens_after_twenty_failures_and_a_probe_closes_it(
         self, start, hyfin, monkeypatch
     ):
-        monkeypatch.setattr(breaker, "SECONDS_BETWEEN_PROBES", 3600)
+        monkeypatch.setattr(throttle, "SECONDS_BETWEEN_PROBES", 3600)
         client = start(**UNCACHED)
         hyfin.fail(503)
         assert {await outcome(client, hyfin) for _ in range(30)} == {"PROVIDER_UNAVAILABLE"}
@@ -213,7 +213,7 @@ class TestBreaker:
         )
         hyfin.faults.clear()
         later = time.monotonic() + 3601
-        monkeypatch.setattr(breaker, "time", type("Later", (), {"monotonic": lambda: later}))
+        monkeypatch.setattr(throttle, "time", type("Later", (), {"monotonic": lambda: later}))
         assert [await outcome(client, hyfin) for _ in range(3)] == ["ok"] * 3
         assert (
             'gateway_breaker_open{source="hyfin"} 0.0' in (await client.http.get("/metrics")).text

@@ -3,15 +3,17 @@
 import asyncio
 import socket
 import ssl
+import struct
 import threading
 
 import httpx
 import pytest
 import uvloop
 
-from gateway.upstream import connection, pool
-from gateway.upstream.faults import HungUp, NotHttp
-from gateway.upstream.transport import Transport
+from gateway.upstream import transport
+from gateway.upstream.errors import ConnectionFailed
+from gateway.upstream.tls import tls_context
+from gateway.upstream.transport import HttpClient
 from tests.support.harness import until
 from tests.support.network import PrivateCa, RawServer
 
@@ -30,15 +32,15 @@ async def server():
 
 @pytest.fixture
 async def send(server):
-    transport = Transport()
+    http = HttpClient(tls_context())
 
     def send(target=b"/", url=server.origin, **headers):
         request = httpx.Request("GET", url, extensions={"target": target})
         request.headers = httpx.Headers(headers)
-        return transport.handle_async_request(request)
+        return http.send(request, stream=True)
 
     yield send
-    await transport.aclose()
+    await http.aclose()
 
 
 @pytest.fixture
@@ -53,7 +55,7 @@ SURPLUS = {
     "with the answer": [answer(b"mine") + answer(b"another's")],
     "half of one": [answer(b"mine") + answer(b"another's")[:-3]],
     "while the connection is idle": [answer(b"mine"), answer(b"another's")],
-    "junk": [answer(b"mine") + b"junk"],
+    "junk": [answer(b"mine"), b"junk"],
     "an announced end": [answer(b"mine", b"Connection: close")],
 }
 
@@ -79,22 +81,63 @@ async def test_an_answer_that_nobody_waits_for_is_not_the_next_calls(server, sen
 async def test_a_kept_connection_that_the_server_drops_costs_no_failure(server, get):
     server.answer = iter([[answer(b"1")], [None], [answer(b"2")], [None], [None]]).__next__
     assert [await get(), await get()] == [b"1", b"2"]
-    with pytest.raises(HungUp):  # On a new connection, it is the server's real answer.
+    with pytest.raises(
+        ConnectionFailed, match="was closed"
+    ):  # On a new connection, it is the server's real answer.
         await get()
     assert server.requests == 5
 
 
+async def test_a_request_on_a_new_connection_is_sent_only_once(server, get):
+    server.answer = lambda: [None]
+    with pytest.raises(ConnectionFailed, match="was closed"):
+        await get()
+    assert server.requests == 1
+
+
+async def test_a_reset_is_not_the_end_of_a_body_without_a_length(get):
+    async def serve(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(b"HTTP/1.1 200 OK\r\n\r\nthe first half")
+        await asyncio.sleep(0.02)
+        reset_on_close = struct.pack("ii", 1, 0)
+        writer.get_extra_info("socket").setsockopt(
+            socket.SOL_SOCKET, socket.SO_LINGER, reset_on_close
+        )
+        writer.transport.abort()
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as resetting:
+        with pytest.raises(ConnectionFailed, match="broke off"):
+            await get(url=f"http://127.0.0.1:{resetting.sockets[0].getsockname()[1]}")
+
+
+async def test_a_closed_client_can_be_used_again(server):
+    server.answer, http = lambda: [answer(b"body")], HttpClient(tls_context())
+    for _ in range(2):
+        assert (await http.get(server.origin)).content == b"body"
+        await http.aclose()
+    assert server.connections == 2
+
+
+async def test_a_cookie_is_not_stored(server):
+    server.answer = lambda: [answer(b"", b"Set-Cookie: session=1")]
+    async with HttpClient(tls_context()) as http:
+        for _ in range(2):
+            await http.get(server.origin.replace("127.0.0.1", "localhost"))
+    assert b"session" not in server.last_request
+
+
 async def test_an_idle_connection_is_not_kept_for_long(server, get, monkeypatch):
     server.answer = lambda: [answer(b"")]
+    monkeypatch.setattr(transport, "KEEPALIVE_SECONDS", 0.01)
     await get()
-    await get()
-    monkeypatch.setattr(pool, "KEEPALIVE_SECONDS", 0)
+    await until(lambda: server.hang_ups == 1)
     await get()
     assert server.connections == 2
 
 
 async def test_a_body_that_is_not_read_holds_its_sender_up(server, send, get, monkeypatch):
-    monkeypatch.setattr(connection, "MAX_BUFFERED_BYTES", 10)
+    monkeypatch.setattr(transport, "MAX_BUFFERED_BYTES", 10)
     whole = answer(b"a" * 20 + b"b" * 20 + b"c" * 20)
     server.answer = iter([[whole[:-40], whole[-40:-20], whole[-20:]], [answer(b"next")]]).__next__
     chunks = aiter((await send()).stream)
@@ -105,7 +148,7 @@ async def test_a_body_that_is_not_read_holds_its_sender_up(server, send, get, mo
 
 async def test_headers_without_end_are_refused(server, get):
     server.answer = lambda: [b"HTTP/1.1 200 OK\r\n" + b"X: y\r\n" * 100_000]
-    with pytest.raises(NotHttp):
+    with pytest.raises(ConnectionFailed, match="not valid HTTP"):
         await get()
 
 
@@ -114,7 +157,7 @@ async def test_a_body_that_we_cut_off_is_not_whole(server, send):
     response = await send()
     await response.stream.aclose()
     await until(lambda: server.hang_ups == 1)
-    with pytest.raises(EOFError):
+    with pytest.raises(ConnectionFailed, match="broke off"):
         await anext(aiter(response.stream))
 
 
@@ -122,9 +165,16 @@ async def test_no_text_leaves_its_place_in_a_request(server, get):
     server.answer = lambda: [answer(b"")]
     await get(target="/a b\r\nX: ż".encode())
     assert server.last_request.startswith(b"GET /a%20b%0D%0AX:%20%C5%BC HTTP/1.1\r\n")
-    with pytest.raises(ValueError, match="line break"):
+    with pytest.raises(ValueError, match="control character"):
         await get(key="a\nX: b")
     assert server.requests == 1
+
+
+@pytest.mark.parametrize("target", [b"/a/../b", b"//localhost/a", b"/a%2fb?", b"/a#b"])
+async def test_a_target_is_sent_without_being_normalised(server, get, target):
+    server.answer = lambda: [answer(b"")]
+    await get(target=target)
+    assert server.last_request.startswith(b"GET %b HTTP/1.1\r\nHost: 127.0.0.1:" % target)
 
 
 @pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
@@ -143,11 +193,11 @@ def test_a_slow_reader_gets_all_of_a_tls_answer_whose_sender_has_gone(tmp_path, 
         is_sent.set()
 
     async def read(port):
-        async with Transport(ca_file=ca.file) as transport:
+        async with HttpClient(tls_context(ca.file)) as http:
             request = httpx.Request(
                 "GET", f"https://127.0.0.1:{port}", stream=httpx.ByteStream(b"")
             )
-            response = await transport.handle_async_request(request)
+            response = await http.send(request, stream=True)
             await until(is_sent.is_set)
             await asyncio.sleep(0.05)
             return await response.aread()
@@ -170,8 +220,8 @@ async def test_a_name_is_looked_up_once_and_an_address_never(server, get, monkey
 
     monkeypatch.setattr(asyncio.get_running_loop(), "getaddrinfo", getaddrinfo)
     named = server.origin.replace("127.0.0.1", "localhost")
-    with pytest.raises(socket.gaierror):
+    with pytest.raises(ConnectionFailed, match="DNS"):
         await get(url=named)
     await asyncio.gather(get(), *(get(url=named) for _ in range(5)))
     await get(url=named)
-    assert (asked, server.connections) == ([b"localhost"] * 2, 7)
+    assert (asked, server.connections) == (["localhost"] * 2, 7)

@@ -175,6 +175,28 @@ async def test_compressed_data_may_come_a_byte_at_a_time(server, read, body, cod
     assert await read() == "ok"
 
 
+SLOPPY = {
+    "bare line feeds": b"HTTP/1.1 200 OK\nContent-Length: %d\n\n%b",
+    "a space before the colon": head(OK, b"Content-Length : %d") + b"%b",
+    "a control character": head(OK, b"X: a\x01b", b"Content-Length: %d") + b"%b",
+    "a line break after the body": head(OK, b"Content-Length: %d") + b"%b\r\n",
+    "a padded chunk size": head(OK, CHUNKED) + b"%x \r\n%b\r\n0\r\n\r\n",
+}
+
+
+@pytest.mark.parametrize("case", SLOPPY)
+async def test_a_sloppy_but_unambiguous_response_is_read(server, read, body, case):
+    server.answer = lambda: [SLOPPY[case] % (len(body), body)]
+    assert (await read(), server.requests) == ("ok", 1)
+
+
+@pytest.mark.parametrize("location", [b"http://127.0.0.1:port/", b"https:x", b"/\x7f", b"mailto:x"])
+async def test_a_redirect_to_an_invalid_location_is_a_bad_response(server, read, location):
+    server.answer = lambda: [head(b"HTTP/1.1 302 Found", b"Location: " + location), None]
+    assert (await read()).endswith("gave a link that cannot be followed.")
+    assert server.requests == 1
+
+
 async def test_http_1_0_is_read(server, read, body):
     server.answer = lambda: [head(b"HTTP/1.0 200 OK"), body, None]
     assert await read() == "ok"
@@ -195,6 +217,10 @@ BROKEN = {
     "a short body under a padded name": [head(OK, b"Content-Length : 9"), b"{}", None],
     "a short body": [head(OK, b"Content-Length: 9"), b"{}", None],
     "short gzip": [head(OK, b"Content-Encoding: gzip"), gzip.compress(b"{}")[:-5], None],
+    "two lengths that differ": [head(OK, b"Content-Length: 2", b"Content-Length: 1") + b"{}"],
+    # curl accepts the next two. aiohttp's parser refuses them, and has no option for either.
+    "two equal lengths": [head(OK, b"Content-Length: 2", b"Content-Length: 2") + b"{}"],
+    "junk that comes with the body": [head(OK, b"Content-Length: 2") + b"{}junk"],
     "no HTTP at all": [b"-ERR unknown command\r\n"],
 }
 

@@ -22,7 +22,7 @@ from gateway.model.errors import (
     ProviderUnavailable,
 )
 from gateway.sources.source import Source
-from gateway.upstream.faults import Unreachable
+from gateway.upstream.errors import ProviderUnreachable
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ WAVE = 32
 def is_one_records_fault(failure: ProviderError) -> bool:
     """Or may be: a 500 can be either."""
     if isinstance(failure, ProviderTimeout | ProviderUnavailable):
-        return failure.retry_after is None and not isinstance(failure, Unreachable)
+        return failure.retry_after is None and not isinstance(failure, ProviderUnreachable)
     return failure.about_one_record or isinstance(failure, ProviderBadResponse)
 
 

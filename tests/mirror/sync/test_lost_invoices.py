@@ -7,7 +7,7 @@ import pytest
 
 from gateway.model.errors import GatewayError
 from gateway.sandbox.wire import json_response
-from gateway.upstream import breaker
+from gateway.upstream import throttle
 from tests.support.harness import edit_invoice, first, hold, until
 from tests.support.lists import ROWS_KEY, is_list, list_calls
 from tests.support.mirror import (
@@ -254,7 +254,7 @@ async def test_synced_at_stays_while_the_list_fails(simulator, synced, small_pag
 async def test_synced_at_stays_for_as_long_as_the_look_ups_fail(
     sandbox, simulator, synced, monkeypatch
 ):
-    monkeypatch.setattr(breaker, "SECONDS_BETWEEN_PROBES", 0)
+    monkeypatch.setattr(throttle, "SECONDS_BETWEEN_PROBES", 0)
     client = await synced()
     before = await status_of(client, simulator.name)
 
@@ -329,7 +329,7 @@ async def test_an_invoice_that_the_provider_fails_on_is_tried_ever_less_often(
 async def test_more_bad_invoices_than_the_breaker_bears_do_not_stop_the_rest(
     simulator, syncing, monkeypatch
 ):
-    monkeypatch.setattr(breaker, "SECONDS_BETWEEN_PROBES", 0.05)
+    monkeypatch.setattr(throttle, "SECONDS_BETWEEN_PROBES", 0.05)
     good = set(simulator.bills)
     for _ in range(25):
         simulator.fail(500, path=add_bill(simulator).id)
