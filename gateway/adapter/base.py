@@ -4,10 +4,12 @@ import asyncio
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cached_property
 from operator import attrgetter
 from time import perf_counter
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 from urllib.parse import quote
 
 from gateway.adapter.account import Account, Setting
@@ -26,8 +28,15 @@ from gateway.model.movements import Movement, recorded
 from gateway.model.parts import ALL_PARTS, NO_PARTS, Parts
 from gateway.model.records import Invoice, Link
 
+T = TypeVar("T")
+
 MAX_SLICE_SECONDS = 0.0005
 """Mapping a long list lets other requests in this often."""
+LARGE_RESPONSE_BYTES = 32_000
+"""Anything larger is mapped on a thread. This much takes about 2 ms, and at worst about 40."""
+
+# One thread is enough, because mapping holds the GIL. The loop's own threads stay free for DNS.
+_MAPPING_THREAD = ThreadPoolExecutor(1, "mapping")
 
 _NEEDS_NO_ESCAPE = re.compile(r"[\w.~-]*", re.ASCII)
 
@@ -206,7 +215,14 @@ class Adapter(ABC):
         if not isinstance(data, dict):
             problem = "sent an answer that is not a JSON object"
             raise ProviderBadResponse(self.source, problem, trace_id=answer.trace_id)
-        return self.fields(data)
+        is_large = len(answer.body) > LARGE_RESPONSE_BYTES
+        return Fields(data, Reading(self.account, self.in_minor_units, is_large))
+
+    async def map_invoice(self, fields: Fields, parts: Parts, raw: bytes) -> Invoice:
+        """Calls `invoice_from`, on a thread if the invoice is large."""
+        if len(raw) > LARGE_RESPONSE_BYTES:
+            return await _on_mapping_thread(lambda: self.invoice_from(fields, parts, raw))
+        return self.invoice_from(fields, parts, raw)
 
     def fields(self, data: Mapping[str, Any]) -> Fields:
         """Starts on a record, with warnings of its own."""
@@ -232,17 +248,24 @@ class Adapter(ABC):
         read: Callable[[Fields], Invoice | None],
         id_key: str = "id",
     ) -> list[Row]:
+        """Maps the rows of a list, on a thread if it is large. An unreadable row fails alone."""
+
+        def to_row(fields: Fields) -> Row:
+            try:
+                return Row(fields.required(id_key, fields.id), read(fields), record=fields.data)
+            except ProviderBadResponse as error:
+                failure = error.with_traceback(None)
+                return Row(fields.id(id_key), None, failure, self.customer_of(fields))
+
+        records = self.records(envelope, key)
+        if envelope.is_large:
+            return await _on_mapping_thread(lambda: list(map(to_row, records)))
         rows, yield_at = [], perf_counter() + MAX_SLICE_SECONDS
-        for fields in self.records(envelope, key):
+        for fields in records:
             if perf_counter() > yield_at:
                 await asyncio.sleep(0)
                 yield_at = perf_counter() + MAX_SLICE_SECONDS
-            try:
-                native_id = fields.required(id_key, fields.id)
-                rows.append(Row(native_id, read(fields), record=fields.data))
-            except ProviderBadResponse as error:
-                failure = error.with_traceback(None)
-                rows.append(Row(fields.id(id_key), None, failure, self.customer_of(fields)))
+            rows.append(to_row(fields))
         return rows
 
     def related_rows(self, envelope: Fields, key: str) -> list[Row]:
@@ -286,6 +309,10 @@ class Adapter(ABC):
     """For the `raw` of a record that was put together from several answers."""
     dig = staticmethod(dig)
     usable_ids = staticmethod(usable_ids)
+
+
+def _on_mapping_thread(work: Callable[[], T]) -> Awaitable[T]:
+    return asyncio.get_running_loop().run_in_executor(_MAPPING_THREAD, copy_context().run, work)
 
 
 def _escaped(text: str, safe: str = "") -> str:

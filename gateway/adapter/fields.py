@@ -47,11 +47,12 @@ _multiply = EXACT.multiply
 class Reading:
     """What all the objects of one record share while it is read."""
 
-    __slots__ = ("account", "in_minor_units", "unreadable", "warnings")
+    __slots__ = ("account", "in_minor_units", "is_large", "unreadable", "warnings")
 
-    def __init__(self, account: Account, in_minor_units: bool) -> None:
+    def __init__(self, account: Account, in_minor_units: bool, is_large: bool = False) -> None:
         self.account = account
         self.in_minor_units = in_minor_units
+        self.is_large = is_large
         self.warnings: list[DataWarning] = []
         self.unreadable: set[str] = set()
 
@@ -84,6 +85,11 @@ class Fields:
     @property
     def data(self) -> Mapping[str, Any]:
         return self._data
+
+    @property
+    def is_large(self) -> bool:
+        """Tells whether this is from a response that takes too long to map on the event loop."""
+        return self._reading.is_large
 
     def __bool__(self) -> bool:
         return bool(self._data)

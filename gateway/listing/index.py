@@ -23,7 +23,6 @@ from gateway.model.parts import Needs, Part
 from gateway.sources.scan import Chunk, FeedScan, Scan, scan_of, uncached
 from gateway.sources.source import Source
 from gateway.upstream.budget import CallBudget
-from gateway.upstream.large_answers import mapped
 
 STALLED_SECONDS = 300
 """A scan that has stood still for this long starts again, since its first rows are old."""
@@ -206,7 +205,7 @@ class Index:
     async def _changes(self, bookmark: str | None, budget: CallBudget) -> Changes | None:
         get, now = partial(self._cache.upstream.get, budget), self._cache.clock()
         try:
-            return await mapped(lambda get: self._source.adapter.changes(get, bookmark, now), get)
+            return await self._source.adapter.changes(get, bookmark, now)
         except (ProviderAuthFailed, ProviderBadResponse):
             return None  # The key may lack the right to it, and the list does as well.
 

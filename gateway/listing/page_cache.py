@@ -15,7 +15,6 @@ from gateway.model.http import Get
 from gateway.sources.cache import Key, Read
 from gateway.sources.source import Source
 from gateway.upstream.budget import CallBudget
-from gateway.upstream.large_answers import mapped
 
 KEPT_PAGES = 40
 """How many pages of one request go into the cache. The rest would only push useful ones out."""
@@ -85,7 +84,7 @@ class PageCache:
 
     async def _run(self, number: int, get: Get, options: ReadOptions) -> RankedPage:
         earlier = self.in_memory(number)
-        page = await mapped(lambda get: self._adapter.page(get, self._listing, number), get)
+        page = await self._adapter.page(get, self._listing, number)
         rows, follows = [RankedRow.of(row) for row in page.rows], options.follows
         if earlier and fingerprints(earlier.value.rows[:1]) == fingerprints(rows[:1]):
             follows = follows or earlier.value.follows  # It starts as it did, so it still joins.

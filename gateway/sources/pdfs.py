@@ -17,7 +17,6 @@ from gateway.sources.sealing import Sealer
 from gateway.sources.source import Source
 from gateway.upstream.budget import CallBudget
 from gateway.upstream.downloads import Download
-from gateway.upstream.large_answers import mapped
 
 MIN_LIFETIME_SECONDS = 3600
 PERIOD_SECONDS = 1800
@@ -100,9 +99,7 @@ class Pdfs:
 
         source, budget = self._sources[name], CallBudget.of(2)
         adapter, upstream = source.adapter, source.cache.upstream
-        location = await mapped(
-            lambda get: adapter.pdf_location(get, native_id), partial(upstream.get, budget)
-        )
+        location = await adapter.pdf_location(partial(upstream.get, budget), native_id)
         if location is None:
             raise NotFound(_NOT_READY)
         found = await upstream.download(budget, location.url, location.needs_key)

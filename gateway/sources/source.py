@@ -15,7 +15,6 @@ from gateway.model.payment_url import PaymentUrlTemplate
 from gateway.model.records import Invoice, Link
 from gateway.sources.cache import BYTES_PER_ENTRY, Read, SourceCache, is_outage
 from gateway.upstream.budget import CallBudget
-from gateway.upstream.large_answers import mapped
 
 Snapshot = Entry[Invoice]
 """An invoice as one provider answer gave it."""
@@ -159,7 +158,7 @@ class Source:
 
     async def read_invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
         """Past the cache."""
-        invoice = await mapped(lambda get: self.adapter.invoice(get, native_id, parts), get)
+        invoice = await self.adapter.invoice(get, native_id, parts)
         if invoice and invoice.native_id.casefold() != native_id.casefold():
             problem = "answered with another invoice than the one asked for"
             raise ProviderBadResponse(self.name, problem, about_one_record=True)
@@ -209,7 +208,7 @@ class Source:
 
 
 def _follow(link: Link, get: Get, _: ReadOptions) -> Awaitable[Any]:
-    return mapped(lambda get: link.read(get, *link.args), get)
+    return link.read(get, *link.args)
 
 
 def _holds(parts: Parts, invoice: Invoice | None) -> bool:

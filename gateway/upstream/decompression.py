@@ -18,7 +18,8 @@ _UNSUPPORTED = {b"aes128gcm", b"br", b"compress", b"dcb", b"dcz", b"exi", b"x-co
 
 
 def decompressed_body(source: str, response: httpx.Response, limit: int) -> AsyncIterator[bytes]:
-    chunks = _limited(source, response.aiter_raw(), limit)
+    assert isinstance(response.stream, httpx.AsyncByteStream)
+    chunks = _limited(source, aiter(response.stream), limit)
     for _ in range(_times_compressed(source, response.headers)):
         chunks = _limited(source, _inflated(source, chunks), limit)
     return chunks

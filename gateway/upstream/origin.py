@@ -82,3 +82,4 @@ class OriginClient:
             return b""  # A 429 or a 503 means the same even if its error page is unreadable.
         finally:
             await response.aclose()
+            response.stream = _NO_BODY  # This breaks a reference cycle that httpx leaves.

@@ -19,7 +19,6 @@ from gateway.mirror.sync.progress import Expectation, Progress
 from gateway.model.filters import Filter
 from gateway.model.records import Invoice
 from gateway.sources.scan import scan_of
-from gateway.upstream.large_answers import mapped
 
 MAX_REPEATS = 5
 """A look-up that contradicts its event is repeated at once, and then in so many rounds."""
@@ -48,7 +47,7 @@ class EventLogReader:
         context, changes = self._context, None
         if bookmark := progress.event_bookmark:
             get, now = context.pacer.calling().get, context.now()
-            changes = await mapped(lambda get: self._adapter.changes(get, bookmark, now), get)
+            changes = await self._adapter.changes(get, bookmark, now)
         if changes is None:
             progress.event_bookmark = None
             progress.is_list_due = progress.lacks_invoices = True

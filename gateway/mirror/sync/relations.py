@@ -18,7 +18,6 @@ from gateway.mirror.sync.data_loss import InvoicesMissing, answers_as_empty
 from gateway.mirror.sync.progress import PassProgress, Progress
 from gateway.model.errors import ProviderBadResponse, ProviderError
 from gateway.sources.scan import Chunk, scan_of
-from gateway.upstream.large_answers import mapped
 
 RETRY_ROUNDS = 10
 """A key whose records could not be read is left alone for so many rounds."""
@@ -173,9 +172,7 @@ class RelationReader:
     ) -> tuple[float, list[RelatedRecord] | ProviderError]:
         calls = self._context.pacer.calling(is_urgent=self._is_urgent)
         try:
-            found = await mapped(
-                lambda get: self._adapter.relations[kind].fetch(get, key), calls.get
-            )
+            found = await self._adapter.relations[kind].fetch(calls.get, key)
         except ProviderError as failure:
             return calls.began, failure
         records = [

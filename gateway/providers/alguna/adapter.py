@@ -76,7 +76,7 @@ class Alguna(SortedAdapter, OffsetAdapter):
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
         answer = await get(self.target("/invoices/{}", native_id))
         fields = self.read(answer)
-        return None if fields is None else self.invoice_from(fields, parts, answer.body)
+        return None if fields is None else await self.map_invoice(fields, parts, answer.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         return mapping.invoice(fields, self.source, self._links(fields), parts, raw)

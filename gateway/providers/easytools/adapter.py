@@ -112,7 +112,7 @@ class EasyTools(SortedAdapter):
         query = {"include": ",".join(sections)} if sections else {}
         answer = await get(self.target("/invoices/{}", native_id, **query))
         fields = None if _is_malformed(native_id, answer) else self.read(answer)
-        return None if fields is None else self.invoice_from(fields, parts, answer.body)
+        return None if fields is None else await self.map_invoice(fields, parts, answer.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         included = self._included(fields, _sections(parts))

@@ -83,7 +83,7 @@ class Hyfin(FeedAdapter):
         site = self.account.settings["site_id"]
         answer = await get(self.target("/api/v3/site/{}/invoice/{}", site, native_id))
         fields = self.read(answer)
-        return None if fields is None else self.invoice_from(fields, parts, answer.body)
+        return None if fields is None else await self.map_invoice(fields, parts, answer.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         fields.use_currency(self.account.settings["currency"])

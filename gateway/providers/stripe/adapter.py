@@ -116,9 +116,9 @@ class Stripe(Api):
                 fields, "payments", get, "/invoice_payments", invoice=native_id
             )
         if not whole:
-            return self.invoice_from(fields, parts, answer.body)
+            return await self.map_invoice(fields, parts, answer.body)
         record = {**fields.data, **whole}
-        return self.invoice_from(self.fields(record), parts, self.encode(record))
+        return await self.map_invoice(self.fields(record), parts, self.encode(record))
 
     async def _rest_of(
         self, invoice: Fields, key: str, get: Get, path: str, /, *segments: str, **params: str

@@ -4,7 +4,6 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, AsyncIterator, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 from msgspec import Struct
@@ -14,7 +13,6 @@ from gateway.cache.memory import Entry
 from gateway.model.errors import GatewayError, ProviderBadResponse, ProviderError
 from gateway.sources.scan.fetching import Call, Fetch
 from gateway.sources.scan.id_set import IdSet
-from gateway.upstream.large_answers import mapped
 
 MAX_PASSES = 3
 
@@ -141,7 +139,7 @@ class Scan(ABC):
         """One wave of calls, side by side. The answers before the first failure, and that one."""
         after = (self._listing.params, self._waves, self._last_answers)
         outcomes = await asyncio.gather(
-            *(fetch((after, position), partial(mapped, call)) for position, call in calls),
+            *(fetch((after, position), call) for position, call in calls),
             return_exceptions=True,
         )
         entries, failure = [], None
