@@ -1,1 +1,1 @@
-"""What is kept between requests: in memory, and in Redis for what replicas share."""
+"""Keeps data between requests: in memory, and in Redis where replicas share it."""

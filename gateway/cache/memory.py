@@ -1,44 +1,49 @@
-"""The in-process cache, bounded in bytes."""
+"""The in-process cache, which is limited in bytes, and the record of its evictions."""
 
 import threading
-from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any, Generic, TypeVar
+
+from cachetools import LRUCache
 
 from gateway.model.errors import GatewayError
 
 T = TypeVar("T")
 
 tick = count(1).__next__
-"""A logical clock for this process. Unlike the real one, it never ties and never goes back."""
+"""Advances this process's logical clock, which never ties and never goes back."""
 
-MAX_KEPT = 4
-"""Derived values for one entry. A client has a few selections; more would crowd out data."""
+MAX_DERIVED_VALUES = 4
+"""A client uses only a few selections of an entry, and more would crowd out other entries."""
+LISTS = ""
+"""This is the eviction scope of a source's lists. Any other scope is an invoice's id."""
+MAX_SCOPES = 50_000
+"""These take about 8 MB. Beyond that, one eviction of the whole source replaces them all."""
 
 
 @dataclass(slots=True, kw_only=True, eq=False)
 class Entry(Generic[T]):
-    """A value that was read from a provider, and when."""
+    """A value that was read from a provider, with the times of that read."""
 
     value: T
     fetched_at: float
     expires_at: float
     started_at: int
-    """The tick at which the read began."""
+    """This is the tick at which the read began."""
     began: float = 0
-    """The same moment by the clock, if this process made the read."""
+    """This is the same moment by the wall clock, if this process made the read."""
     received_at: int = 0
-    """The tick at which the provider answered this process. 0 for another replica's read."""
+    """This is the tick at which the response arrived, or 0 if another replica made the read."""
     weight: int = 0
-    """An estimate of the bytes that it holds."""
+    """This estimates the entry's size in bytes."""
     failure: GatewayError | None = None
-    """Set on a stale copy: why nothing fresher can be had."""
+    """On a stale copy, this is the reason why no fresh one could be read."""
     kept: dict[int, Any] | None = field(default=None, init=False)
-    """What was derived from the value. None unless the entry is in a cache."""
+    """This holds the values derived from the entry, once the entry is in a cache."""
     _kept_weight: int = field(default=0, init=False)
-    _home: "tuple[MemoryCache, Hashable] | None" = field(default=None, init=False)
+    _location: "tuple[MemoryCache, Hashable] | None" = field(default=None, init=False)
 
     def as_stale(self, failure: GatewayError) -> "Entry[T]":
         return Entry(
@@ -51,13 +56,13 @@ class Entry(Generic[T]):
         )
 
     def keep(self, token: int, derived: object, size: int) -> None:
-        """Holds a derived value for as long as this entry lives, and at its expense."""
-        if self.kept is None or self._home is None:
+        """Stores a derived value for as long as this entry is cached, and adds to its weight."""
+        if self.kept is None or self._location is None:
             return
-        cache, key = self._home
+        cache, key = self._location
         if cache.get(key) is not self:
             return
-        if len(self.kept) >= MAX_KEPT:
+        if len(self.kept) >= MAX_DERIVED_VALUES:
             self.kept.clear()
             self.weight -= self._kept_weight
             self._kept_weight = 0
@@ -68,32 +73,48 @@ class Entry(Generic[T]):
 
 
 class MemoryCache:
-    """Drops the least recently used entries. Whether one has expired is for its reader to judge."""
+    """Drops the least recently used entries. Its readers decide whether an entry has expired."""
 
     def __init__(self, max_bytes: int) -> None:
-        self.bytes_used = 0
-        self._max_bytes = max_bytes
-        # Each with the weight that it was put at. cachetools takes five calls for each hit.
-        self._entries: OrderedDict[Hashable, tuple[Entry[Any], int]] = OrderedDict()
+        self._entries = LRUCache[Hashable, Entry[Any]](max_bytes, lambda entry: entry.weight)
         self._lock = threading.Lock()  # The mirror's reader threads use the cache too.
+
+    @property
+    def bytes_used(self) -> float:
+        return self._entries.currsize
 
     def get(self, key: Hashable) -> Entry[Any] | None:
         with self._lock:
-            found = self._entries.get(key)
-            if found is None:
-                return None
-            self._entries.move_to_end(key)
-            return found[0]
+            return self._entries.get(key)
 
     def put(self, key: Hashable, entry: Entry[Any]) -> None:
         with self._lock:
-            if replaced := self._entries.pop(key, None):
-                self.bytes_used -= replaced[1]
-            if entry.weight > self._max_bytes:
-                return
-            self._entries[key] = (entry, entry.weight)
-            self.bytes_used += entry.weight
-            entry._home, entry.kept = (self, key), entry.kept or {}
-            while self.bytes_used > self._max_bytes:
-                _, (_, weight) = self._entries.popitem(last=False)
-                self.bytes_used -= weight
+            self._entries.pop(key, None)
+            if entry.weight <= self._entries.maxsize:
+                self._entries[key] = entry
+                entry._location, entry.kept = (self, key), entry.kept or {}
+
+
+class Evictions:
+    """Records the tick of each eviction in a source, which voids every read that began earlier."""
+
+    def __init__(self) -> None:
+        self.source_evicted_at = 0
+        self.latest = 0
+        self._evicted_at: dict[str, int] = {}
+
+    def evicted_at(self, scope: str) -> int:
+        return self._evicted_at.get(scope, self.source_evicted_at)
+
+    def is_named_since(self, scope: str, started_at: int) -> bool:
+        """Tells whether the scope itself was evicted since then, and not just its whole source."""
+        return self._evicted_at.get(scope, 0) >= started_at
+
+    def evict(self, scope: str) -> None:
+        if len(self._evicted_at) >= MAX_SCOPES:
+            self.evict_source()
+        self._evicted_at[scope] = self.latest = tick()
+
+    def evict_source(self) -> None:
+        self.source_evicted_at = self.latest = tick()
+        self._evicted_at.clear()

@@ -1,21 +1,24 @@
-"""Redis or Valkey as the shared store. Whenever it cannot be reached, the process goes it alone."""
+"""The shared store on Redis or Valkey. While that is unreachable, each process works alone."""
 
 import asyncio
+import codecs
 import secrets
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 import msgspec
 from redis.asyncio import BlockingConnectionPool, Redis
+from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import AuthenticationError, InvalidResponse, RedisError, ResponseError
 
-from gateway.cache.shared import DELIVERY_MEMORY_SECONDS, Event, Lookup, SharedStore
-from gateway.cache.window import Turn
+from gateway.cache.shared import DELIVERY_MEMORY_SECONDS, Event, Lookup, SharedStore, Turn
+from gateway.model.errors import quoted
 from gateway.model.rate import Rate
 from gateway.telemetry.causes import DependencyFailed, network_cause
 from gateway.telemetry.logs import describe, log
@@ -24,30 +27,34 @@ from gateway.telemetry.tasks import start_background_task
 T = TypeVar("T")
 
 PREFIX = "invoice-gateway:1:"
-"""The number is the version of all that is stored. Releases that differ in it share nothing."""
+"""The number is the version of the stored format. Releases that differ in it share nothing."""
 CHANNEL = PREFIX + "events"
 TIMEOUT_SECONDS = 0.5
 RETRY_SECONDS = 0.5
 PING_SECONDS = 5
 PROBE_SECONDS = 3
 _FAILURES = (RedisError, OSError, TimeoutError)
+_UNUSABLE_URL_OPTIONS = {
+    "decode_responses",  # The stored values are binary.
+    # These expect Python objects, but a URL can only give text.
+    "credential_provider",
+    "event_dispatcher",
+    "redis_connect_func",
+    "retry",
+    "socket_keepalive_options",
+}
 
 # Times are microseconds by Redis' own clock, so the replicas' clocks need not agree.
 _NOW = "local t = redis.call('TIME'); local now = t[1] * 1000000 + t[2]\n"
 _GET = _NOW + "return {now, redis.call('MGET', unpack(KEYS))}"
-_PUBLISH = (
-    _NOW
-    + """
+_PUBLISH = _NOW + """
     for _, key in ipairs(KEYS) do
         redis.call('SET', key, string.format('%d', now), 'PX', ARGV[3])
     end
     return redis.call('PUBLISH', ARGV[1], ARGV[2])
-    """
-)
-# The same rule as SlidingWindow.reserve.
-_RESERVE = (
-    _NOW
-    + """
+"""  # fmt: skip
+# This applies the same rule as SlidingWindow.reserve.
+_RESERVE = _NOW + """
     local events, period, max_wait = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3])
     local oldest = tonumber(redis.call('LINDEX', KEYS[1], -events) or 0) or 0
     local wait = math.max(0, oldest + period - now)
@@ -56,8 +63,7 @@ _RESERVE = (
     redis.call('LTRIM', KEYS[1], -events, -1)
     redis.call('PEXPIRE', KEYS[1], math.ceil((period + wait) / 1000))
     return {1, wait}
-    """
-)
+"""  # fmt: skip
 
 
 class _Message(msgspec.Struct):
@@ -80,19 +86,21 @@ class RedisStore(SharedStore):
             url,
             max_connections=32,
             socket_connect_timeout=TIMEOUT_SECONDS,
-            retry=Retry(NoBackoff(), 1),  # Once, for a pooled connection from before a restart.
+            retry=Retry(NoBackoff(), 1),  # A pooled connection may predate a restart of Redis.
         )
         self._redis: Any = Redis.from_pool(pool)
-        self._name = secrets.token_hex(8)
-        self._rests_until = 0.0
+        self._replica_id = secrets.token_hex(8)
+        self._suspended_until = 0.0
         self._is_listening = False
         self._unsent: deque[_Publication] = deque(maxlen=10_000)
         self._listener: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
-        has_tried = asyncio.Event()
-        self._listener = start_background_task(self._keep_listening(has_tried), "redis listener")
-        await has_tried.wait()
+        first_attempt_done = asyncio.Event()
+        self._listener = start_background_task(
+            self._keep_listening(first_attempt_done), "redis listener"
+        )
+        await first_attempt_done.wait()
 
     async def close(self) -> None:
         if self._listener:
@@ -102,7 +110,7 @@ class RedisStore(SharedStore):
             await self._redis.aclose()
 
     async def probe(self) -> str:
-        """For `check`: does each kind of thing that the gateway will ask of Redis."""
+        """Tries each kind of command that the gateway uses, for `check`."""
         key = PREFIX + "probe"
         try:
             async with asyncio.timeout(PROBE_SECONDS), self._redis.pubsub() as subscription:
@@ -115,12 +123,12 @@ class RedisStore(SharedStore):
 
     @property
     def is_reachable(self) -> bool:
-        return self._is_listening and time.monotonic() >= self._rests_until
+        return self._is_listening and time.monotonic() >= self._suspended_until
 
     async def get(self, key: str, eviction_keys: Sequence[str] = ()) -> Lookup:
         if self._unsent:  # Redis may still hold what this replica knows to be evicted.
             return Lookup()
-        reply = await self._run(_GET, [key, *eviction_keys])
+        reply = await self._run_script(_GET, [key, *eviction_keys])
         if reply is None:
             return Lookup()
         now, (stored, *evicted_at) = reply
@@ -133,12 +141,14 @@ class RedisStore(SharedStore):
 
     async def put(self, key: str, value: bytes, read_at: int, seconds: float) -> None:
         stored = b"%d:%b" % (read_at, value)
-        await self._try(lambda: self._redis.set(PREFIX + key, stored, px=_milliseconds(seconds)))
+        await self._try_command(
+            lambda: self._redis.set(PREFIX + key, stored, px=_milliseconds(seconds))
+        )
 
     async def publish(
         self, event: Event, eviction_keys: Sequence[str] = (), seconds: float = 0
     ) -> None:
-        # Redis first: else this replica could refill its cache from the copy there.
+        # Redis must evict first, or this replica could refill its cache from the copy there.
         publication = _Publication(event, eviction_keys, seconds)
         if not await self._send(publication) and eviction_keys:
             self._unsent.append(publication)
@@ -146,34 +156,28 @@ class RedisStore(SharedStore):
 
     async def reserve(self, key: str, rate: Rate, max_wait: float) -> Turn:
         micros = [round(seconds * 1e6) for seconds in (rate.seconds, max_wait)]
-        reply = await self._run(_RESERVE, [key], rate.events, *micros)
+        reply = await self._run_script(_RESERVE, [key], rate.events, *micros)
         if reply is None:
             return await super().reserve(key, rate, max_wait)
         return Turn(bool(reply[0]), reply[1] / 1e6)
 
     async def is_first_delivery(self, key: str) -> bool:
-        earlier = await self._try(
+        earlier = await self._try_command(
             lambda: self._redis.set(PREFIX + key, 1, ex=DELIVERY_MEMORY_SECONDS, get=True)
         )
         return await super().is_first_delivery(key) and earlier is None
 
     async def _send(self, publication: _Publication) -> bool:
-        message = msgspec.json.encode(_Message(self._name, publication.event))
-        reply = await self._run(
-            _PUBLISH,
-            publication.eviction_keys,
-            CHANNEL,
-            message,
-            _milliseconds(publication.seconds),
-        )
-        return reply is not None
+        message = msgspec.json.encode(_Message(self._replica_id, publication.event))
+        keys, lifetime = publication.eviction_keys, _milliseconds(publication.seconds)
+        return await self._run_script(_PUBLISH, keys, CHANNEL, message, lifetime) is not None
 
-    async def _run(self, script: str, keys: Sequence[str], *args: object) -> Any:
+    async def _run_script(self, script: str, keys: Sequence[str], *args: object) -> Any:
         names = [PREFIX + key for key in keys]
-        return await self._try(lambda: self._redis.eval(script, len(names), *names, *args))
+        return await self._try_command(lambda: self._redis.eval(script, len(names), *names, *args))
 
-    async def _try(self, command: Callable[[], Awaitable[T]]) -> T | None:
-        """None on any failure, after which Redis is left alone for a moment."""
+    async def _try_command(self, command: Callable[[], Awaitable[T]]) -> T | None:
+        """Returns None on any failure, and then leaves Redis alone for a moment."""
         if not self.is_reachable:
             return None
         try:
@@ -182,10 +186,10 @@ class RedisStore(SharedStore):
         except _FAILURES as error:
             if self.is_reachable:
                 _warn("redis command failed", error)
-            self._rests_until = time.monotonic() + RETRY_SECONDS
+            self._suspended_until = time.monotonic() + RETRY_SECONDS
             return None
 
-    async def _keep_listening(self, has_tried: asyncio.Event) -> None:
+    async def _keep_listening(self, first_attempt_done: asyncio.Event) -> None:
         while True:
             try:
                 async with self._redis.pubsub() as channel:
@@ -194,29 +198,29 @@ class RedisStore(SharedStore):
                         await channel.get_message(timeout=None)
                     self._is_listening = True
                     log.info("redis connected")
-                    has_tried.set()
+                    first_attempt_done.set()
                     await self._listen(channel)
             except _FAILURES as error:
-                if self._is_listening or not has_tried.is_set():
+                if self._is_listening or not first_attempt_done.is_set():
                     _warn("redis unreachable", error)
             except Exception as error:  # Giving up would leave this replica without evictions.
-                if self._is_listening or not has_tried.is_set():
+                if self._is_listening or not first_attempt_done.is_set():
                     log.error("redis listener failed", **describe(error))
             self._is_listening = False
-            has_tried.set()
+            first_attempt_done.set()
             await asyncio.sleep(RETRY_SECONDS)
 
     async def _listen(self, channel: Any) -> None:
-        connected_at = heard_at = time.monotonic()
+        connected_at = received_at = time.monotonic()
         while True:
             message = await channel.get_message(timeout=RETRY_SECONDS)
             now = time.monotonic()
             if message:
-                heard_at = now
+                received_at = now
                 self._receive(message)
-            elif now - heard_at > 2 * PING_SECONDS:
+            elif now - received_at > 2 * PING_SECONDS:
                 raise TimeoutError  # A broken network closes no connection.
-            elif now - heard_at > PING_SECONDS:
+            elif now - received_at > PING_SECONDS:
                 await channel.ping()
             # After an outage, the other replicas get time to listen again before old events go out.
             if now - connected_at > 2 * RETRY_SECONDS:
@@ -228,8 +232,38 @@ class RedisStore(SharedStore):
             return
         with suppress(msgspec.DecodeError):
             decoded = msgspec.json.decode(message["data"], type=_Message)
-            if decoded.sender != self._name:
+            if decoded.sender != self._replica_id:
                 self._dispatch(decoded.event)
+
+
+def check_url(url: str) -> None:
+    """Raises ValueError for mistakes that redis-py would find late or never. It hides passwords."""
+    address, _, query = url.partition("?")
+    try:
+        parse_url(address)
+        parts = urlsplit(address)
+        (parts.hostname or "").encode("idna")
+    except ValueError:
+        raise ValueError(
+            "write it as redis://host:6379/0, with any password percent-encoded"
+        ) from None
+    database = parts.path.strip("/")
+    if parts.scheme != "unix" and database and not database.isdecimal():
+        raise ValueError("its path is the database's number, as in redis://host:6379/0")
+    for name, value in parse_qsl(query):
+        if name in _UNUSABLE_URL_OPTIONS or not _is_valid_option(address, name, value):
+            is_tls = name.lower().startswith(("ssl", "tls")) and parts.scheme == "redis"
+            advice = "for TLS, write rediss:// instead" if is_tls else "correct or remove it"
+            raise ValueError(f"its option {quoted(name)} cannot be used; {advice}")
+
+
+def _is_valid_option(address: str, name: str, value: str) -> bool:
+    try:
+        pool: Any = BlockingConnectionPool.from_url(f"{address}?{urlencode({name: value})}")
+        codecs.lookup(pool.make_connection().encoder.encoding)  # It does not connect yet.
+    except (RedisError, TypeError, ValueError, AttributeError, LookupError):
+        return False
+    return True
 
 
 def _warn(event: str, error: Exception) -> None:

@@ -1,59 +1,133 @@
-"""What replicas share. This is the store of a process that has none; Redis' extends it."""
+"""The state that replicas share: recorded responses, events, rate limits and webhook ids."""
 
+import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import msgspec
 from cachetools import LRUCache, TTLCache
 
-from gateway.cache.window import SlidingWindow, Turn
+from gateway.model.http import Answer, Get
+from gateway.model.parts import NO_PARTS, Parts
 from gateway.model.rate import Rate
 
 DELIVERY_MEMORY_SECONDS = 900
-"""Longer than a signed webhook's timestamp stays acceptable, which is five minutes either way."""
+"""This outlasts a signed webhook's timestamp, which is accepted for five minutes either way."""
+
+
+class ReadOptions(msgspec.Struct, frozen=True):
+    """The options that distinguish several reads of the same cache key."""
+
+    parts: Parts = NO_PARTS
+    """A look-up's response must hold these parts."""
+    follows: bytes = b""
+    """A page must follow the row with this fingerprint, which ended the page before it."""
+
+
+class Transcript(msgspec.Struct):
+    """The provider's own responses to one read, which any release can map again."""
+
+    fetched_at: float = 0
+    options: ReadOptions = ReadOptions()
+    responses: dict[str, tuple[int, bytes]] = {}
+    """This maps each path and query to its status and body."""
+
+    @staticmethod
+    def decode(data: bytes) -> "Transcript":
+        return msgspec.msgpack.decode(data, type=Transcript)
+
+    def encode(self) -> bytes:
+        return msgspec.msgpack.encode(self)
+
+    @property
+    def size(self) -> int:
+        return sum(len(body) for _, body in self.responses.values())
+
+    def recording(self, get: Get) -> Get:
+        async def record(target: str) -> Answer:
+            response = await get(target)
+            self.responses[target] = (response.status, response.body)
+            return response
+
+        return record
+
+    async def replay(self, target: str) -> Answer:
+        """Stands in for a `Get`, and raises KeyError for a call that was not recorded."""
+        return Answer(*self.responses[target], {})
 
 
 class Event(msgspec.Struct, frozen=True):
-    """News of one account, for every replica."""
+    """An eviction or a pause in one account, which is sent to every replica."""
 
     account: str
     evicted: tuple[str, ...] | None = None
-    """Invoice ids. Empty stands for the whole account."""
+    """These are invoice ids. An empty tuple stands for the whole account."""
     pause_seconds: float = 0
 
 
 class Lookup(NamedTuple):
     value: bytes | None = None
     read_at: int | None = None
-    """For `put`: when the look-up was made, by the store's clock. None if it cannot be reached."""
+    """`put` needs this time, by the store's clock. It is None if the store is unreachable."""
+
+
+class Turn(NamedTuple):
+    is_granted: bool
+    wait: float
+    """This is the delay in seconds until the call may be made, even if it was not granted."""
+
+
+class SlidingWindow:
+    """Allows at most so many calls in any period, within one process.
+
+    That is stricter than a token bucket or a fixed window of the same rate, so it stays within
+    whichever of them a provider uses. Unlike the usual limiters it reserves ahead, and so
+    knows at once when the wait would outlast a deadline.
+    """
+
+    def __init__(self, rate: Rate) -> None:
+        self._seconds = rate.seconds
+        self._call_times: deque[float] = deque(maxlen=rate.events)
+
+    def reserve(self, max_wait: float) -> Turn:
+        now = time.monotonic()
+        is_full = len(self._call_times) == self._call_times.maxlen
+        wait = max(0, self._call_times[0] + self._seconds - now) if is_full else 0
+        if wait > max_wait:
+            return Turn(False, wait)
+        self._call_times.append(now + wait)
+        return Turn(True, wait)
 
 
 class SharedStore:
+    """The store of a process that has no replicas. `RedisStore` extends it."""
+
     is_remote = False
 
     def __init__(self, workers: int = 1) -> None:
         self._workers = workers
         self._listeners: list[Callable[[Event], None]] = []
-        # Sources and callers. One that falls out starts afresh, which takes this many others.
+        # Each source and caller has a window. One that drops out of the cache starts empty again.
         self._windows: LRUCache[tuple[str, Rate], SlidingWindow] = LRUCache(20_000)
         self._deliveries: TTLCache[str, bool] = TTLCache(50_000, DELIVERY_MEMORY_SECONDS)
 
     async def start(self) -> None:
-        """Begins to hear other replicas."""
+        """Starts to receive the events of other replicas."""
 
     async def close(self) -> None:
-        """Gives up its connections."""
+        """Closes the store's connections."""
 
     @property
     def is_reachable(self) -> bool:
         return True
 
     async def get(self, key: str, eviction_keys: Sequence[str] = ()) -> Lookup:
-        """The value, unless one of `eviction_keys` was set since the read behind it began."""
+        """Returns the value, unless one of `eviction_keys` was set after its read began."""
         return Lookup()
 
     async def put(self, key: str, value: bytes, read_at: int, seconds: float) -> None:
-        """Stores what was read after the look-up that gave `read_at`."""
+        """Stores a value that was read after the `get` that returned `read_at`."""
 
     def listen(self, listener: Callable[[Event], None]) -> None:
         self._listeners.append(listener)

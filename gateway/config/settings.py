@@ -195,7 +195,7 @@ class CacheConfig(Section):
     def _usable_redis(cls, url: SecretStr | None) -> SecretStr | None:
         if url:
             _require_extra("redis", "redis")
-            from gateway.cache.redis_url import check_url
+            from gateway.cache.redis import check_url
 
             check_url(url.get_secret_value())
         return url

@@ -9,7 +9,7 @@ from graphql.execution.executor_throwing_on_incremental import ExecutorThrowingO
 from graphql.execution.incremental.incremental_executor import IncrementalExecutor
 from graphql.pyutils import Path
 
-from gateway.telemetry.time_slice import TimeSlice
+from gateway.telemetry.tasks import TimeSlice
 
 LONG_LIST = 100
 """A longer one waits as a whole. In a shorter one, each item that has to wait takes a task."""

@@ -101,17 +101,14 @@ class Viewer:
         return UNKNOWN
 
     async def invoice(self, source_name: str, native_id: str, needs: Needs) -> Snapshot | None:
-        """None alike for an invoice that does not exist and for one that is someone else's.
-
-        It is for a dataloader's batch, which goes on when the request that began it is cancelled.
-        """
+        """None alike for an invoice that does not exist and for one that is someone else's."""
         known = self.known_invoice(source_name, native_id, needs.now)
         if known is not UNKNOWN:
             return known
         needs = Needs(needs.now | self.caller.access_parts, needs.later)
         source, key = self._runtime.sources[source_name], (source_name, native_id)
         try:
-            found = await source.invoice(native_id, needs, self.budget, may_be_cancelled=False)
+            found = await source.invoice(native_id, needs, self.budget)
             snapshot = found and self.admit(found)
             rights = self._runtime.rights
             if snapshot and not await rights.is_confirmed(self.caller, snapshot, self.budget):

@@ -8,8 +8,7 @@ from functools import partial
 from gateway.adapter.base import FeedAdapter
 from gateway.adapter.event_log import Changes
 from gateway.adapter.listing import Listing, Row
-from gateway.cache.evictions import LISTS
-from gateway.cache.memory import Entry, tick
+from gateway.cache.memory import LISTS, Entry, tick
 from gateway.listing.index_rows import IndexRows, SortedRows, free_in_slices
 from gateway.listing.look_ups import MAX_WAVE, look_up
 from gateway.listing.ranking import ReadTime

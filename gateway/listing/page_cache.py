@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 from gateway.adapter.base import SortedAdapter
 from gateway.adapter.listing import Listing
-from gateway.cache.evictions import LISTS
-from gateway.cache.memory import Entry
-from gateway.cache.transcripts import ReadOptions
+from gateway.cache.memory import LISTS, Entry
+from gateway.cache.shared import ReadOptions
 from gateway.listing.cursor import fingerprints
 from gateway.listing.ranking import RankedRow
 from gateway.model.errors import GatewayError

@@ -12,7 +12,7 @@ from gateway.invoices.viewer import UNKNOWN, Viewer
 from gateway.model.parts import Needs
 from gateway.model.records import Link
 from gateway.sources.source import Snapshot
-from gateway.telemetry.time_slice import TimeSlice
+from gateway.telemetry.tasks import TimeSlice
 
 T = TypeVar("T")
 

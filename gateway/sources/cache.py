@@ -7,11 +7,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from gateway.cache.evictions import LISTS, Evictions
-from gateway.cache.memory import Entry, MemoryCache, tick
-from gateway.cache.shared import Event, SharedStore
+from gateway.cache.memory import LISTS, Entry, Evictions, MemoryCache, tick
+from gateway.cache.shared import Event, ReadOptions, SharedStore, Transcript
 from gateway.cache.single_flight import SingleFlight, Work
-from gateway.cache.transcripts import ReadOptions, Transcript
 from gateway.config.settings import CacheConfig
 from gateway.model.errors import (
     GatewayError,
@@ -52,8 +50,6 @@ class Read(Generic[T]):
     """Whether a cached value, which may have been read with other options, will do."""
     is_kept: bool = True
     """False for the far reaches of a long list, which would only push useful entries out."""
-    may_be_cancelled: bool = True
-    """False for a reader that is never cancelled, whose own task can then make the calls."""
     on_answer: Callable[[Entry[T]], None] | None = None
     """Hears what the provider says to this process, as opposed to what a cache has."""
 
@@ -162,21 +158,13 @@ class SourceCache:
             budget.check()
         load = partial(self._load, read, budget, afresh)
         key = (read.key, read.options, afresh)
-        return await self.single_flight(key, read.scope, budget, load, read.may_be_cancelled)
+        return await self.single_flight(key, read.scope, budget, load)
 
-    async def single_flight(
-        self,
-        key: object,
-        scope: str,
-        budget: CallBudget,
-        work: Work[T],
-        may_be_cancelled: bool = True,
-    ) -> T:
+    async def single_flight(self, key: object, scope: str, budget: CallBudget, work: Work[T]) -> T:
         """Does the work, or joins whoever began it since the scope was last evicted."""
-        join = self.flights.join if may_be_cancelled else self.flights.join_or_do
         while True:
             try:
-                return await join(key, work, self.evictions.evicted_at(scope))
+                return await self.flights.join(key, work, self.evictions.evicted_at(scope))
             except LimitExceeded:
                 budget.check()  # If ours still has calls, the spent budget was another request's.
             except ProviderAuthFailed as refusal:

@@ -7,7 +7,7 @@ from typing import Any
 
 from gateway.adapter.base import Adapter
 from gateway.cache.memory import Entry
-from gateway.cache.transcripts import ReadOptions
+from gateway.cache.shared import ReadOptions
 from gateway.model.errors import GatewayError, ProviderBadResponse
 from gateway.model.http import Get
 from gateway.model.parts import Needs, Parts
@@ -82,13 +82,7 @@ class Source:
         return None
 
     async def invoice(
-        self,
-        native_id: str,
-        needs: Needs,
-        budget: CallBudget,
-        *,
-        is_kept: bool = True,
-        may_be_cancelled: bool = True,
+        self, native_id: str, needs: Needs, budget: CallBudget, *, is_kept: bool = True
     ) -> Snapshot | None:
         """A snapshot that holds `needs.now`. It is stale if the provider fails and one is left."""
         if snapshot := self.cached(native_id, needs.now):
@@ -106,7 +100,6 @@ class Source:
             options=ReadOptions(parts),
             accepts=partial(_holds, parts),
             is_kept=is_kept,
-            may_be_cancelled=may_be_cancelled,
             on_answer=partial(self._looked_up, native_id),
         )
         try:

@@ -1,1 +1,1 @@
-"""Logs, metrics and traces. None of them ever holds a secret or a customer's data."""
+"""Logs, metrics and traces, and helpers that keep the event loop observable and responsive."""

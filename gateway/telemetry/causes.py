@@ -1,4 +1,4 @@
-"""Why a connection failed, in words of our own: a library's message may quote a password."""
+"""Says why a connection failed. A library's own message is not used: it may quote a password."""
 
 import errno
 import os
@@ -6,8 +6,8 @@ import socket
 import ssl
 from collections.abc import Iterator
 
-_UNTRUSTED = frozenset({2, 18, 19, 20, 21})
-"""OpenSSL's X509_V_ERR codes for an issuer that is not known."""
+_UNKNOWN_ISSUER_CODES = frozenset({2, 18, 19, 20, 21})
+"""These are OpenSSL's X509_V_ERR codes for an unknown issuer."""
 
 
 class DependencyFailed(Exception):
@@ -15,19 +15,19 @@ class DependencyFailed(Exception):
 
 
 def network_cause(error: BaseException, ca_setting: str = "ca_file") -> str | None:
-    """None if neither the error nor any that led to it is the network's."""
-    for found in _chain(error):
-        # The exact type, since a library's subclass may lack OpenSSL's attributes.
+    """Returns None unless the error, or one that led to it, is a network error."""
+    for found in _exception_chain(error):
+        # Types are compared exactly, since a library's subclass may lack OpenSSL's attributes.
         if type(found) is ssl.SSLCertVerificationError:
             detail = found.verify_message.rstrip(".")
-            if found.verify_code in _UNTRUSTED:
+            if found.verify_code in _UNKNOWN_ISSUER_CODES:
                 return f"its certificate is not trusted ({detail}); name its CA in {ca_setting}"
             return f"its certificate is not valid ({detail})"
         if type(found) is ssl.SSLError:
             return f"the TLS handshake failed ({found.reason}); check the scheme and the port"
         if isinstance(found, socket.gaierror):
             return "DNS does not resolve its host name"
-    return next(filter(None, map(_socket_cause, _chain(error))), None)
+    return next(filter(None, map(_socket_cause, _exception_chain(error))), None)
 
 
 def _socket_cause(error: BaseException) -> str | None:
@@ -41,7 +41,7 @@ def _socket_cause(error: BaseException) -> str | None:
     return f"the connection failed ({os.strerror(error.errno)})" if error.errno else None
 
 
-def _chain(error: BaseException | None) -> Iterator[BaseException]:
+def _exception_chain(error: BaseException | None) -> Iterator[BaseException]:
     seen = set()
     while error is not None and id(error) not in seen:
         seen.add(id(error))

@@ -1,4 +1,4 @@
-"""One JSON object a line on standard error, each with the id of the request behind it."""
+"""Logs one JSON object a line to standard error, each with the id of its request."""
 
 import logging
 import sys
@@ -36,18 +36,10 @@ def _render(sink: Any, level: str, event: EventDict) -> str:
 
 _sink = _StandardError()
 
-# A logger of our own, so that an application that mounts the gateway keeps its structlog set-up.
+# This logger is private, so an application that mounts the gateway keeps its structlog settings.
 log: FilteringBoundLogger = structlog.wrap_logger(
     _sink, [_render], structlog.make_filtering_bound_logger(logging.DEBUG), dict
 ).bind()
-
-
-def log_request(level: str, route: str, status: int, seconds: float) -> None:
-    """As `log` would write it, without structlog's layers: every request pays for this."""
-    if _LEVELS[level] >= _sink.threshold:
-        ms = int(seconds * 100_000) / 100
-        event = {"route": route, "status": status, "ms": ms, "event": "request"}
-        _sink.write(_render(_sink, level, event))
 
 
 def set_level(level: str) -> None:
@@ -55,14 +47,14 @@ def set_level(level: str) -> None:
 
 
 def describe(error: BaseException) -> dict[str, object]:
-    """Where an exception came from. Its message is left out: it may quote an invoice or a key."""
+    """Returns the type and stack, but not the message, which may quote an invoice or a key."""
     frames = traceback.extract_tb(error.__traceback__)
     stack = [f"{'/'.join(PurePath(f.filename).parts[-2:])}:{f.lineno} {f.name}" for f in frames]
     return {"exception": type(error).__name__, "stack": stack}
 
 
 def configure(level: str) -> None:
-    """For the command line, which also takes over the warnings of uvicorn, asyncio and the rest."""
+    """Sets logging up for the command line, including the warnings of uvicorn and asyncio."""
     set_level(level)
     logging.basicConfig(handlers=[_LibraryHandler()], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
@@ -71,7 +63,7 @@ def configure(level: str) -> None:
 class _LibraryHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         error = record.exc_info[1] if record.exc_info else None
-        # The template alone: its arguments may hold a path with a secret in it.
+        # Only the template is logged, since its arguments may contain a path with a secret.
         message = str(record.msg).partition("\n")[0]
         write = log.error if record.levelno >= logging.ERROR else log.warning
         write(message, logger=record.name, **(describe(error) if error else {}))

@@ -10,13 +10,13 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, gene
 from prometheus_client.multiprocess import MultiProcessCollector, mark_process_dead
 
 WORKERS_DIRECTORY = "PROMETHEUS_MULTIPROC_DIR"
-"""Names a folder in which workers add their figures up. It must be set before they start."""
+"""This variable names the folder where workers combine metrics. It is set before they start."""
 
 _BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 
 def follow_environment() -> None:
-    """prometheus-client reads WORKERS_DIRECTORY on import. This is for when it is set later."""
+    """Makes prometheus-client read its variable again, which it otherwise does only on import."""
     values.ValueClass = values.get_value_class()  # type: ignore[no-untyped-call]
 
 
@@ -29,51 +29,31 @@ def _check_directory() -> None:
             )
 
 
-class BatchedCounter:
-    """Adds up each turn of the event loop, since a counter takes a lock for every increase."""
-
-    def __init__(self, counter: Counter) -> None:
-        self._counter = counter
-        self._pending = 0
-
-    def inc(self) -> None:
-        if not self._pending:
-            asyncio.get_running_loop().call_soon(self._flush)
-        self._pending += 1
-
-    def _flush(self) -> None:
-        self._counter.inc(self._pending)
-        self._pending = 0
-
-
 class Metrics:
-    """Each attribute takes its label values and gives the series, which it remembers."""
+    """Each attribute is a function that takes label values and returns that series."""
 
     def __init__(self) -> None:
         _check_directory()
         self._registry = CollectorRegistry()
-        self.requests = cache(
-            self._counter("requests", "HTTP requests answered.", "route", "status").labels
+        self.requests = self._counter("requests", "HTTP requests answered.", "route", "status")
+        self.request_seconds = self._histogram(
+            "request_seconds", "Time to answer a request.", "route"
         )
-        self.request_seconds = cache(
-            self._histogram("request_seconds", "Time to answer a request.", "route").labels
+        self.errors = self._counter("errors", "GraphQL errors sent.", "code")
+        self.provider_calls = self._counter(
+            "provider_calls", "Provider calls sent, including retries.", "source", "outcome"
         )
-        self.errors = cache(self._counter("errors", "GraphQL errors sent.", "code").labels)
-        self.provider_calls = cache(
-            self._counter(
-                "provider_calls", "Provider calls sent, including retries.", "source", "outcome"
-            ).labels
+        self.provider_seconds = self._histogram(
+            "provider_call_seconds", "Time for one provider call.", "source"
         )
-        self.provider_seconds = cache(
-            self._histogram("provider_call_seconds", "Time for one provider call.", "source").labels
+        self.cache_reads = self._counter(
+            "cache_reads", "Cache reads, by their result.", "source", "result"
         )
-        reads = self._counter("cache_reads", "Cache reads, by their result.", "source", "result")
-        self.cache_reads = cache(lambda *labels: BatchedCounter(reads.labels(*labels)))
         self.breaker_open = self._gauge(
             "breaker_open", "1 while the source's circuit breaker is open in any worker."
         )
-        self.sync_calls = cache(
-            self._counter("sync_calls", "Calls that the mirror's sync sent.", "source").labels
+        self.sync_calls = self._counter(
+            "sync_calls", "Calls that the mirror's sync sent.", "source"
         )
         # The worker that is scraped sets these two, so the others' values are out of date.
         self.mirror_age = self._gauge(
@@ -104,23 +84,18 @@ class Metrics:
         if WORKERS_DIRECTORY in os.environ:
             mark_process_dead(os.getpid())  # type: ignore[no-untyped-call]
 
-    def _counter(self, name: str, help_text: str, *labels: str) -> Counter:
-        return Counter(f"gateway_{name}", help_text, labels, registry=self._registry)
+    def _counter(self, name: str, text: str, *labels: str) -> Callable[..., Counter]:
+        return cache(Counter(name, text, labels, "gateway", registry=self._registry).labels)
 
     def _gauge(
-        self, name: str, help_text: str, mode: Literal["livemax", "livemostrecent"] = "livemax"
+        self, name: str, text: str, mode: Literal["livemax", "livemostrecent"] = "livemax"
     ) -> Callable[[str], Gauge]:
-        """By source. `mode` says which worker's value counts."""
+        """Creates a gauge by source. `mode` says which worker's value counts."""
         gauge = Gauge(
-            f"gateway_{name}",
-            help_text,
-            ["source"],
-            registry=self._registry,
-            multiprocess_mode=mode,
+            name, text, ["source"], "gateway", registry=self._registry, multiprocess_mode=mode
         )
         return cache(gauge.labels)
 
-    def _histogram(self, name: str, help_text: str, *labels: str) -> Histogram:
-        return Histogram(
-            f"gateway_{name}", help_text, labels, registry=self._registry, buckets=_BUCKETS
-        )
+    def _histogram(self, name: str, text: str, label: str) -> Callable[[str], Histogram]:
+        times = Histogram(name, text, [label], "gateway", registry=self._registry, buckets=_BUCKETS)
+        return cache(times.labels)

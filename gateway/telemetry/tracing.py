@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from gateway.version import VERSION
 
 Annotate = Callable[[str, str | int], object]
-"""Sets an attribute of the span."""
+"""This function sets an attribute of the span."""
 
 Headers = Callable[[], Mapping[str, str]]
 
@@ -15,16 +15,16 @@ _NO_SPAN: AbstractContextManager[Annotate] = nullcontext(lambda _name, _value: N
 
 
 class Tracing:
-    """Records nothing."""
+    """The tracer that is used while tracing is off. It records nothing."""
 
     def span(
         self, name: str, attributes: Mapping[str, str], headers: Headers | None = None
     ) -> AbstractContextManager[Annotate]:
-        """`headers` gives the HTTP headers that may carry the caller's trace."""
+        """Opens a span. `headers` returns the HTTP headers that may carry the caller's trace."""
         return _NO_SPAN
 
     def close(self) -> None:
-        """Sends what is left."""
+        """Exports the remaining spans."""
 
 
 class OpenTelemetry(Tracing):
@@ -33,7 +33,7 @@ class OpenTelemetry(Tracing):
     def __init__(self) -> None:
         try:
             self._set_up()
-        except Exception as error:  # Its plug-ins raise what they like, and may quote a header.
+        except Exception as error:  # Exporters raise any type, and may quote a header.
             names = sorted(name for name in os.environ if name.startswith("OTEL_"))
             if not names:
                 raise

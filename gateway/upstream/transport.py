@@ -42,7 +42,7 @@ class _NoCookies(httpx.Cookies):
 class HttpClient(httpx.AsyncClient):
     """A client that stores no cookies, and leaves deadlines and redirects to its caller."""
 
-    cookies = _NoCookies()
+    cookies: Any = _NoCookies()
 
     def __init__(self, tls: ssl.SSLContext, proxy: str | None = None) -> None:
         self._pool = _AiohttpTransport(tls, URL(proxy) if proxy else None)

@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import Forbidden
-from gateway.telemetry.logs import describe, log, log_request, request_id
+from gateway.telemetry.logs import describe, log, request_id
 from gateway.web.exchange import ClientLeft, Exchange
 from gateway.web.origins import check_local
 
@@ -82,7 +82,8 @@ class Front:
             self._metrics.requests(route, status).inc()
             self._metrics.request_seconds(route).observe(seconds)
             # The route, never the path: that may hold a secret, a link or a query.
-            log_request("debug" if route in _PROBES else "info", route, status, seconds)
+            write = log.debug if route in _PROBES else log.info
+            write("request", route=route, status=status, ms=round(seconds * 1000, 2))
 
     def _id_of(self, scope: Scope) -> bytes:
         for name, value in scope["headers"]:

@@ -9,7 +9,7 @@ import httpx
 from joserfc.errors import JoseError
 from joserfc.jwk import Key, import_key
 
-from gateway.cache.window import SlidingWindow
+from gateway.cache.shared import SlidingWindow
 from gateway.config.auth import JwtConfig
 from gateway.model.errors import AuthUnavailable
 from gateway.model.rate import Rate

@@ -6,8 +6,8 @@ from itertools import count
 
 import pytest
 
-from gateway.telemetry import time_slice
-from gateway.telemetry.time_slice import TimeSlice
+from gateway.telemetry import tasks
+from gateway.telemetry.tasks import TimeSlice
 from tests.support.harness import call_count, codes, first, gid
 from tests.support.selections import every_field
 
@@ -18,7 +18,7 @@ def pause_often(monkeypatch):
 
     def pause_often():
         for clock in ("perf_counter", "thread_time"):
-            monkeypatch.setattr(time_slice, clock, count(0, time_slice.SECONDS / 3).__next__)
+            monkeypatch.setattr(tasks, clock, count(0, tasks.SLICE_SECONDS / 3).__next__)
 
     return pause_often
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 from aiohttp import web
 
-from gateway.cache.transcripts import Transcript
+from gateway.cache.shared import Transcript
 from gateway.model.http import Answer
 from gateway.sandbox.simulator import Webhook
 from tests.support.harness import PROVIDERS, codes, edit_invoice, first

@@ -11,7 +11,7 @@ import msgspec
 from graphql import FieldNode
 from graphql.execution import VariableValues
 
-from gateway.telemetry.time_slice import TimeSlice
+from gateway.telemetry.tasks import TimeSlice
 
 Step = Callable[[Any, "Run"], Any]
 """From a value to its part of the response."""

@@ -4,9 +4,8 @@ from collections.abc import Awaitable, Callable, Hashable
 from functools import partial
 from typing import Any
 
-from gateway.cache.evictions import LISTS
-from gateway.cache.memory import Entry, tick
-from gateway.cache.transcripts import ReadOptions
+from gateway.cache.memory import LISTS, Entry, tick
+from gateway.cache.shared import ReadOptions
 from gateway.model.errors import GatewayError
 from gateway.model.http import Get
 from gateway.sources.cache import Read
