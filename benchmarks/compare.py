@@ -1,6 +1,7 @@
 """`make bench`: the gateway beside Apollo Server, GraphQL Yoga and Mercurius, in one run."""
 
 import argparse
+import asyncio
 import os
 import statistics
 import time
@@ -17,7 +18,7 @@ import uvloop
 
 from benchmarks import tools
 from benchmarks.replay import Replay, with_lines
-from benchmarks.tools import API_KEY, HEADERS, ON_SERVER_CORE, Load, print_table
+from benchmarks.tools import API_KEY, HEADERS, ON_SERVER_CORE, Load, print_table, verdict
 from gateway.sandbox import Sandbox
 from tests.support.harness import Client, gid
 from tests.support.processes import free_port, serving, serving_gateway
@@ -34,6 +35,19 @@ PAGE = f"{{ invoices(first: 50) {{ nodes {{ {FIELDS} }} pageInfo {{ hasNextPage 
 MERGED = "Warm, merged page of 50"
 # Four requests of 50 cover the 200 invoices, so few calls in flight are shared between them.
 CONNECTIONS = {1: 16, 50: 4}
+MAX_CONCURRENCY = 16
+"""Every server may have this many provider calls in flight."""
+LATENCY_SECONDS = 0.1
+WITH_LATENCY = f"Cold, 50, with {LATENCY_SECONDS * 1000:.0f} ms of latency"
+
+MIN_RATE_RATIOS = {
+    ("Warm, 50", "mercurius"): 2,
+    ("Warm, 1", "mercurius"): 0.6,
+    ("Cold, 1", "yoga"): 0.75,
+    ("Cold, 50", "yoga"): 0.3,
+}
+MAX_TIME_RATIO = 1.15
+"""This limits the time with latency, relative to Mercurius'."""
 
 
 class Comparison:
@@ -46,6 +60,7 @@ class Comparison:
         self.loads: dict[str, dict[str, list[Load]]] = defaultdict(lambda: defaultdict(list))
         self.calls: dict[tuple[str, str], float] = {}
         self.cpu_ms: dict[tuple[str, str], list[float]] = defaultdict(list)
+        self.seconds_with_latency: dict[str, list[float]] = defaultdict(list)
         self.peak: dict[str, float] = defaultdict(float)
         self.idle: dict[str, float] = {}
         self.busiest_load_core = 0.0
@@ -63,14 +78,16 @@ class Comparison:
     def server(self, name: str, provider_url: str, ttl: int) -> Any:
         if name == "gateway":
             source = {"provider": "easytools", "base_url": provider_url, "api_key": "made-up"}
-            return self.gateway({"easytools": source}, ttl)
+            return self.gateway({"easytools": source | {"max_concurrency": MAX_CONCURRENCY}}, ttl)
         port = free_port()
-        given = {"PORT": port, "PROVIDER_URL": provider_url, "API_KEY": API_KEY, "TTL_SECONDS": ttl}
-        env = (
-            os.environ
-            | {key: str(value) for key, value in given.items()}
-            | {"NODE_ENV": "production"}
-        )
+        env = os.environ | {
+            "NODE_ENV": "production",
+            "PORT": str(port),
+            "PROVIDER_URL": provider_url,
+            "API_KEY": API_KEY,
+            "TTL_SECONDS": str(ttl),
+            "MAX_CONCURRENCY": str(MAX_CONCURRENCY),
+        }
         script = Path(__file__).parent / "peers" / f"{name}.js"
         return serving(*ON_SERVER_CORE, "node", script, port=port, env=env, stderr=DEVNULL)
 
@@ -100,6 +117,8 @@ class Comparison:
                 for round_number in range(self.options.rounds + 1):
                     for case in cases:
                         await self.measure(*case, is_warm_up=round_number == 0)
+                if not ttl:
+                    await self.measure_with_latency(servers)
                 for name, server in servers.items():
                     self.peak[name] = max(self.peak[name], tools.megabytes(server.pid, "VmHWM"))
 
@@ -136,6 +155,20 @@ class Comparison:
                 self.busiest_load_core, (sum(os.times()[:4]) - before) / seconds
             )
 
+    async def measure_with_latency(self, servers: dict[str, Any]) -> None:
+        """Times one request at a time, since wrk would finish too few of them to give a rate."""
+        await asyncio.sleep(1)  # The servers are still working on the last requests of wrk.
+        self.replay.latency = LATENCY_SECONDS
+        async with httpx.AsyncClient(headers=HEADERS, trust_env=False) as http:
+            for body in self.bodies(50)[: self.options.rounds]:
+                for name, server in servers.items():
+                    calls, began = self.replay.calls, time.perf_counter()
+                    response = await http.post(f"{server.url}/graphql", json=body)
+                    self.seconds_with_latency[name].append(time.perf_counter() - began)
+                    assert "errors" not in response.json(), f"{name} failed with latency"
+                    assert self.replay.calls - calls == 50, f"{name} did not make 50 calls"
+        self.replay.latency = 0
+
     def rate(self, case: str, name: str) -> float:
         return statistics.median(load.per_second for load in self.loads[case][name])
 
@@ -151,6 +184,8 @@ class Comparison:
     def report(self) -> None:
         names = ("gateway", *self.options.peers)
         rows = [[case, *(self.cell(case, name) for name in names)] for case in self.loads]
+        times = (statistics.median(self.seconds_with_latency[name]) for name in names)
+        rows.append([WITH_LATENCY, *(f"{seconds * 1000:.0f} ms each" for seconds in times)])
         rows += [
             [title, *(f"{mb[name]:.0f} MB" for name in names)]
             for title, mb in (("Idle memory", self.idle), ("Peak memory", self.peak))
@@ -182,6 +217,20 @@ class Comparison:
         print_table(["The gateway's rate, to that of", *peers], rows)
         print(f"\n{MERGED}, to the gateway's own Warm, 50:", end=" ")
         print(f"{self.ratio(MERGED, 'Warm, 50', 'gateway'):.2f}.")
+
+    def report_targets(self) -> None:
+        rows = []
+        for (case, peer), target in MIN_RATE_RATIOS.items():
+            if peer in self.options.peers:
+                ratio, title = self.ratio(case, case, peer), f"{case}: rate, to {peer}"
+                rows.append([title, f"{ratio:.2f}", f"at least {target}", verdict(ratio >= target)])
+        if "mercurius" in self.options.peers:
+            times = self.seconds_with_latency
+            pairs = zip(times["gateway"], times["mercurius"], strict=True)
+            ratio = statistics.median(ours / theirs for ours, theirs in pairs)
+            title, is_met = f"{WITH_LATENCY}: time, to mercurius", ratio <= MAX_TIME_RATIO
+            rows.append([title, f"{ratio:.2f}", f"at most {MAX_TIME_RATIO}", verdict(is_met)])
+        print_table(["Case", "Measured", "Target", ""], rows)
 
 
 async def one_large_invoice(lines: int) -> tuple[float, float]:
@@ -221,6 +270,7 @@ async def main(options: argparse.Namespace) -> None:
     small, large = [await one_large_invoice(lines) for lines in (1_000, 10_000)]
     time_, memory = (after / before for before, after in zip(small, large, strict=True))
     print(f"10,000 lines to 1,000: {time_:.1f} times the time, {memory:.1f} times the memory.")
+    comparison.report_targets()
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ def with_lines(bill: Bill, count: int) -> Bill:
 class Replay:
     def __init__(self, shop: EasyTools, change: Change | None = None) -> None:
         self.calls = 0
+        self.latency = 0.0
         self._answers = {}
         for native_id in shop.bills:
             body = to_json(shop.invoice({"include": "customer"}, native_id))
@@ -33,7 +34,7 @@ class Replay:
 
     async def start(self) -> str:
         """Gives the base URL."""
-        replay = self
+        replay, loop = self, asyncio.get_running_loop()
 
         class Connection(asyncio.Protocol):
             def connection_made(self, transport: Any) -> None:
@@ -43,7 +44,11 @@ class Replay:
                 *requests, self.unread = (self.unread + data).split(b"\r\n\r\n")
                 for request in requests:
                     replay.calls += 1
-                    self.transport.write(replay._answers.get(request.split(b" ", 2)[1], _NOT_FOUND))
+                    response = replay._answers.get(request.split(b" ", 2)[1], _NOT_FOUND)
+                    if replay.latency:
+                        loop.call_later(replay.latency, self.transport.write, response)
+                    else:
+                        self.transport.write(response)
 
-        self._server = await asyncio.get_running_loop().create_server(Connection, "127.0.0.1", 0)
+        self._server = await loop.create_server(Connection, "127.0.0.1", 0)
         return f"http://127.0.0.1:{self._server.sockets[0].getsockname()[1]}/api/v1"

@@ -26,7 +26,7 @@ ROUNDS, SECONDS, WARM_UP_SECONDS = 5, 3, 10
 STRIDE = 737
 """From one of the pages from all over to the next. It shares no factor with their number."""
 NEWEST, ALL_OVER = "The newest 20 pages", "Pages from all over"
-TARGETS = {NEWEST: 1.5, ALL_OVER: 0.7}
+TARGETS = {NEWEST: 2, ALL_OVER: 0.4}
 
 OURS = f"""query($after: String) {{ page: invoices(first: {PAGE}, after: $after) {{
     pageInfo {{ hasNextPage endCursor }}

@@ -4,7 +4,7 @@ import DataLoader from "dataloader";
 import { LRUCache } from "lru-cache";
 import { Pool } from "undici";
 
-const { PORT, PROVIDER_URL, API_KEY, TTL_SECONDS } = process.env;
+const { PORT, PROVIDER_URL, API_KEY, TTL_SECONDS, MAX_CONCURRENCY } = process.env;
 export const address = { host: "127.0.0.1", port: Number(PORT) };
 
 export const typeDefs = `
@@ -38,7 +38,7 @@ export function context(authorization) {
 }
 
 const provider = new URL(PROVIDER_URL);
-const pool = new Pool(provider.origin, { connections: 16 });
+const pool = new Pool(provider.origin, { connections: Number(MAX_CONCURRENCY) });
 const cache = Number(TTL_SECONDS) ? new LRUCache({ max: 10_000, ttl: TTL_SECONDS * 1000 }) : null;
 const inFlight = new Map();
 
