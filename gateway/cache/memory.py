@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, Generic, TypeVar
 
@@ -46,14 +46,7 @@ class Entry(Generic[T]):
     _location: "tuple[MemoryCache, Hashable] | None" = field(default=None, init=False)
 
     def as_stale(self, failure: GatewayError) -> "Entry[T]":
-        return Entry(
-            value=self.value,
-            fetched_at=self.fetched_at,
-            expires_at=0,
-            started_at=self.started_at,
-            weight=self.weight,
-            failure=failure,
-        )
+        return replace(self, failure=failure, expires_at=0, began=0, received_at=0)
 
     def keep(self, token: int, derived: object, size: int) -> None:
         """Stores a derived value for as long as this entry is cached, and adds to its weight."""

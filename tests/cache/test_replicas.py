@@ -1,4 +1,4 @@
-"""Two gateways on one Redis."""
+"""Two gateways on one Redis share their cache, rate limits and events."""
 
 import asyncio
 import hashlib
@@ -50,7 +50,7 @@ async def status(client, bill):
 
 
 @pytest.mark.parametrize("name", PROVIDERS)
-async def test_what_one_replica_read_the_other_has(replica, sandbox, name):
+async def test_an_invoice_that_one_replica_read_costs_the_other_no_call(replica, sandbox, name):
     a, b, selection = await replica(), await replica(), every_field(without=["pdf"])
     read = await a.invoice(name, first(sandbox[name]).id, selection)
     forget_calls(sandbox)
@@ -58,7 +58,7 @@ async def test_what_one_replica_read_the_other_has(replica, sandbox, name):
     assert call_count(sandbox) == 0
 
 
-async def test_a_shared_answer_expires_when_the_first_read_does(replica, sandbox, bill):
+async def test_a_shared_response_expires_when_the_first_read_does(replica, sandbox, bill):
     a, b = await replica(), await replica()
     await status(a, bill)
     b.clock.skip(20)
@@ -68,7 +68,9 @@ async def test_a_shared_answer_expires_when_the_first_read_does(replica, sandbox
     assert call_count(sandbox) == 2
 
 
-async def test_pages_cursors_links_and_persisted_queries_cross_over(replica, sandbox, bill):
+async def test_pages_cursors_links_and_persisted_queries_work_on_another_replica(
+    replica, sandbox, bill
+):
     a, b, where = await replica(), await replica(), {"sources": ["easytools", "tamio", "alguna"]}
     page = await a.page(100, where=where)
     forget_calls(sandbox)
@@ -88,7 +90,7 @@ async def test_another_account_under_the_same_name_shares_nothing(replica, bill)
     assert codes((await other.try_invoice("alguna", bill.id, "id"))[1]) == ["PROVIDER_AUTH_FAILED"]
 
 
-async def test_one_rate_budget_for_both(replica, sandbox):
+async def test_replicas_share_one_rate_limit(replica, sandbox):
     aitronos = sandbox["aitronos"]
     aitronos.rate_limit = (100, 60)
     both = [await replica(sources={"aitronos": aitronos.settings()}) for _ in range(2)]
@@ -97,7 +99,7 @@ async def test_one_rate_budget_for_both(replica, sandbox):
     assert (len(aitronos.calls), aitronos.rate_limited) == (100, 0)
 
 
-async def test_a_429_and_a_callers_rate_hold_on_both(replica, sandbox):
+async def test_a_429_and_a_callers_rate_limit_apply_on_every_replica(replica, sandbox):
     a, b = [await replica(limits={"client_rate": "2/minute"}) for _ in range(2)]
     heard = []
     b.runtime.store.listen(heard.append)
@@ -108,9 +110,7 @@ async def test_a_429_and_a_callers_rate_hold_on_both(replica, sandbox):
     assert (call_count(sandbox), (await b.post("{ __typename }")).status_code) == (1, 429)
 
 
-async def test_a_webhook_to_one_reaches_the_others_cache_and_subscriber_once(
-    replica, sandbox, bill
-):
+async def test_a_webhook_reaches_another_replicas_cache_and_subscriber_once(replica, sandbox, bill):
     a, b, alguna = await replica(), await replica(), sandbox["alguna"]
     assert await status(a, bill) == await status(b, bill) == "UNPAID"
     engine, heard = b.gateway.engine, []
@@ -129,7 +129,7 @@ async def test_a_webhook_to_one_reaches_the_others_cache_and_subscriber_once(
     await events.aclose()
 
 
-async def test_an_overtaken_read_does_not_poison_the_shared_cache(replica, sandbox, bill):
+async def test_a_read_that_began_before_an_eviction_is_not_shared(replica, sandbox, bill):
     a, b, alguna = await replica(), await replica(), sandbox["alguna"]
     release = hold(alguna)
     slow = asyncio.create_task(status(b, bill))
@@ -171,7 +171,7 @@ async def test_reads_go_on_without_redis_and_sharing_comes_back(replica, redis, 
     assert (await status(late, bill), call_count(sandbox)) == ("PAID", 0)
 
 
-async def test_a_redis_that_hangs_holds_no_read_up(replica, redis, bill):
+async def test_a_hanging_redis_does_not_block_a_read(replica, redis, bill):
     client = await replica()
     redis.process.send_signal(signal.SIGSTOP)
     assert await asyncio.wait_for(status(client, bill), 15) == "UNPAID"

@@ -5,7 +5,7 @@ from gateway.telemetry.tasks import start_background_task
 from tests.support.secrets import found_in
 
 
-async def test_a_death_is_logged_at_once_without_the_exceptions_text(capsys):
+async def test_a_failed_background_task_is_logged_without_the_exceptions_text(capsys):
     async def fail():
         raise KeyError("made-up-secret")
 
@@ -16,7 +16,7 @@ async def test_a_death_is_logged_at_once_without_the_exceptions_text(capsys):
     assert not found_in(logged, "made-up-secret")
 
 
-async def test_finishing_and_being_cancelled_are_no_deaths(capsys):
+async def test_a_finished_or_cancelled_background_task_is_not_logged(capsys):
     tasks = [start_background_task(asyncio.sleep(seconds), "sleeper") for seconds in (0, 60)]
     tasks[1].cancel()
     await asyncio.wait(tasks)

@@ -1,4 +1,4 @@
-"""Calls that wait for their turn, when the client that wanted them has gone."""
+"""A queued call is not made once the client that wanted it has gone."""
 
 import asyncio
 
@@ -12,7 +12,9 @@ from tests.web.test_leaving import over_http, over_websocket
 @pytest.mark.parametrize(
     ("transport", "how"), [(over_http, "application/json"), (over_websocket, "disconnect")]
 )
-async def test_queued_calls_are_not_made(start, sandbox, monkeypatch, transport, how):
+async def test_queued_calls_are_dropped_when_their_client_leaves(
+    start, sandbox, monkeypatch, transport, how
+):
     monkeypatch.setattr(graphql_http, "WATCH_AFTER_SECONDS", 0)
     client, hyfin = await start("hyfin", each={"max_concurrency": 2}).listen(), sandbox["hyfin"]
     ids = " ".join(f'"{gid("Invoice", "hyfin", one)}"' for one in list(hyfin.bills)[:10])

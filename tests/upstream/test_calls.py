@@ -1,4 +1,4 @@
-"""The guarded call, seen from a client and from the provider."""
+"""Provider calls are retried, limited and refused as the client and the provider expect."""
 
 import asyncio
 import gzip
@@ -23,12 +23,12 @@ def hyfin(sandbox):
 
 
 async def outcome(client, simulator, native_id=None):
-    """An error's code, or "ok"."""
+    """Looks an invoice up, and returns "ok" or the error's code."""
     _, errors = await client.try_invoice(simulator.name, native_id or first(simulator).id, "id")
     return codes(errors)[0] if errors else "ok"
 
 
-def answer_with(simulator, **response):
+def respond_with(simulator, **response):
     async def intercept(request):
         return web.Response(**response)
 
@@ -37,17 +37,17 @@ def answer_with(simulator, **response):
 
 class TestRetries:
     @pytest.mark.parametrize("fault", [408, 500, 502, 503, 504, "reset", "cut"])
-    async def test_a_passing_fault_is_retried(self, client, hyfin, fault):
+    async def test_a_transient_fault_is_retried(self, client, hyfin, fault):
         hyfin.fail(fault, times=2)
         assert (await outcome(client, hyfin), len(hyfin.calls)) == ("ok", 3)
 
     @pytest.mark.parametrize("status", [400, 401, 403, 409, 422])
-    async def test_other_refusals_are_not(self, client, hyfin, status):
+    async def test_a_client_error_is_not_retried(self, client, hyfin, status):
         hyfin.fail(status)
         assert await outcome(client, hyfin) != "ok"
         assert len(hyfin.calls) == 1
 
-    async def test_a_provider_that_is_not_there_is_unavailable(self, start):
+    async def test_a_refused_connection_makes_the_provider_unavailable(self, start):
         with refusing_port() as port:
             client = start("hyfin", each={"base_url": f"http://127.0.0.1:{port}"})
             _, (error,) = await client.try_invoice("hyfin", "1", "id")
@@ -86,7 +86,7 @@ class TestRetries:
         ("header", "seconds"),
         [("soon", None), ("-5", 0), ("nan", 0), ("1e9", 900), ("Mon, 01 Jan 2001 00:00:00 GMT", 0)],
     )
-    def test_an_odd_retry_after(self, header, seconds):
+    def test_an_invalid_or_extreme_retry_after_is_ignored_or_clamped(self, header, seconds):
         assert retry.retry_after(header) == seconds
 
     async def test_nearly_all_reads_survive_one_call_in_five_failing(self, start, hyfin):
@@ -156,7 +156,7 @@ class TestBounds:
             aitronos.rate_limited,
         ) == (100, 10, 0)
 
-    async def test_a_turn_within_the_deadline_is_waited_for(self, start, hyfin):
+    async def test_a_rate_limited_call_waits_if_its_deadline_allows(self, start, hyfin):
         client, began = start(each={"rate_limit": "3/second"}), time.monotonic()
         assert (
             await asyncio.gather(*(outcome(client, hyfin, str(n)) for n in range(4))) == ["ok"] * 4
@@ -166,7 +166,7 @@ class TestBounds:
     @pytest.mark.parametrize("is_compressed", [False, True])
     async def test_the_size_cap_counts_decompressed_bytes(self, start, hyfin, is_compressed):
         body = b" " * 5_000_000
-        answer_with(
+        respond_with(
             hyfin,
             body=gzip.compress(body) if is_compressed else body,
             headers={"Content-Encoding": "gzip"} if is_compressed else {},
@@ -177,7 +177,7 @@ class TestBounds:
         assert (codes([error]), len(hyfin.calls)) == (["PROVIDER_BAD_RESPONSE"], 1)
         assert "max_provider_response_bytes" in error["message"]
 
-    async def test_a_compressed_answer_is_read(self, client, hyfin):
+    async def test_a_compressed_response_is_read(self, client, hyfin):
         async def compress(request):
             return web.Response(
                 body=gzip.compress(hyfin.answer(request).body), headers={"Content-Encoding": "gzip"}
@@ -186,7 +186,7 @@ class TestBounds:
         hyfin.intercept = compress
         assert await client.invoice("hyfin", first(hyfin).id, "number") == {"number": "5001"}
 
-    async def test_a_request_has_a_budget_of_calls(self, start, hyfin):
+    async def test_calls_beyond_the_requests_budget_are_refused(self, start, hyfin):
         ids = [gid("Invoice", "hyfin", native_id) for native_id in hyfin.bills][:8]
         body = await start(limits={"max_provider_calls": 5}).ask(
             "query($i: [ID!]!) { nodes(ids: $i) { id } }", {"i": ids}
@@ -200,7 +200,7 @@ class TestBounds:
 
 
 class TestBreaker:
-    async def test_it_opens_after_twenty_failures_and_a_probe_closes_it(
+    async def test_the_breaker_opens_after_twenty_failures_and_a_probe_closes_it(
         self, start, hyfin, monkeypatch
     ):
         monkeypatch.setattr(throttle, "SECONDS_BETWEEN_PROBES", 3600)
@@ -220,7 +220,7 @@ class TestBreaker:
         )
 
     @each_provider
-    async def test_missing_and_refused_ids_do_not_count(self, client, sandbox, name):
+    async def test_missing_and_invalid_ids_do_not_open_the_breaker(self, client, sandbox, name):
         for number in range(25):
             await outcome(client, sandbox[name], f"missing-{number}")
             await outcome(client, sandbox[name], "..")
@@ -247,7 +247,7 @@ async def test_a_cookie_is_never_sent_back(start, sandbox, name):
 @each_provider
 async def test_a_redirect_to_another_origin_is_not_followed(client, sandbox, name):
     async with Sandbox(1) as elsewhere:
-        answer_with(sandbox[name], status=302, headers={"Location": elsewhere[name].origin + "/x"})
+        respond_with(sandbox[name], status=302, headers={"Location": elsewhere[name].origin + "/x"})
         assert await outcome(client, sandbox[name]) == "PROVIDER_BAD_RESPONSE"
         assert not elsewhere[name].calls
 
@@ -262,5 +262,5 @@ async def test_a_redirect_within_the_origin_is_followed_but_not_forever(start, h
 
     hyfin.intercept, client = move, start(**UNCACHED)
     assert await outcome(client, hyfin) == "ok"
-    answer_with(hyfin, status=302, headers={"Location": "/again"})
+    respond_with(hyfin, status=302, headers={"Location": "/again"})
     assert await outcome(client, hyfin) == "PROVIDER_BAD_RESPONSE"

@@ -18,7 +18,7 @@ from tests.support.harness import until
 from tests.support.network import PrivateCa, RawServer
 
 
-def answer(body, *headers):
+def ok_response(body, *headers):
     return b"\r\n".join(
         [b"HTTP/1.1 200 OK", b"Content-Length: %d" % len(body), *headers, b"", body]
     )
@@ -52,25 +52,25 @@ def get(send):
 
 
 SURPLUS = {
-    "with the answer": [answer(b"mine") + answer(b"another's")],
-    "half of one": [answer(b"mine") + answer(b"another's")[:-3]],
-    "while the connection is idle": [answer(b"mine"), answer(b"another's")],
-    "junk": [answer(b"mine"), b"junk"],
-    "an announced end": [answer(b"mine", b"Connection: close")],
+    "with the response": [ok_response(b"mine") + ok_response(b"another's")],
+    "half of one": [ok_response(b"mine") + ok_response(b"another's")[:-3]],
+    "while the connection is idle": [ok_response(b"mine"), ok_response(b"another's")],
+    "junk": [ok_response(b"mine"), b"junk"],
+    "an announced end": [ok_response(b"mine", b"Connection: close")],
 }
 
 
 @pytest.mark.parametrize("case", SURPLUS)
-async def test_what_follows_an_answer_is_never_taken_for_the_next(server, get, case):
-    server.answer = iter([SURPLUS[case], [answer(b"next")]]).__next__
+async def test_surplus_bytes_are_never_taken_for_the_next_response(server, get, case):
+    server.answer = iter([SURPLUS[case], [ok_response(b"next")]]).__next__
     assert await get() == b"mine"
     await until(lambda: server.hang_ups == 1)
     assert (await get(), server.connections) == (b"next", 2)
 
 
-async def test_an_answer_that_nobody_waits_for_is_not_the_next_calls(server, send, get):
-    late = answer(b"another's")
-    server.answer = iter([[], [late[:-3]], [answer(b"mine")]]).__next__
+async def test_an_abandoned_response_is_not_given_to_the_next_call(server, send, get):
+    late = ok_response(b"another's")
+    server.answer = iter([[], [late[:-3]], [ok_response(b"mine")]]).__next__
     abandoned = asyncio.create_task(get())
     await until(lambda: server.requests == 1)
     abandoned.cancel()
@@ -78,12 +78,14 @@ async def test_an_answer_that_nobody_waits_for_is_not_the_next_calls(server, sen
     assert (await get(), server.connections) == (b"mine", 3)
 
 
-async def test_a_kept_connection_that_the_server_drops_costs_no_failure(server, get):
-    server.answer = iter([[answer(b"1")], [None], [answer(b"2")], [None], [None]]).__next__
+async def test_a_request_is_resent_when_a_reused_connection_drops(server, get):
+    server.answer = iter(
+        [[ok_response(b"1")], [None], [ok_response(b"2")], [None], [None]]
+    ).__next__
     assert [await get(), await get()] == [b"1", b"2"]
     with pytest.raises(
         ConnectionFailed, match="was closed"
-    ):  # On a new connection, it is the server's real answer.
+    ):  # On a new connection, it is the server's real response.
         await get()
     assert server.requests == 5
 
@@ -112,7 +114,7 @@ async def test_a_reset_is_not_the_end_of_a_body_without_a_length(get):
 
 
 async def test_a_closed_client_can_be_used_again(server):
-    server.answer, http = lambda: [answer(b"body")], HttpClient(tls_context())
+    server.answer, http = lambda: [ok_response(b"body")], HttpClient(tls_context())
     for _ in range(2):
         assert (await http.get(server.origin)).content == b"body"
         await http.aclose()
@@ -120,15 +122,15 @@ async def test_a_closed_client_can_be_used_again(server):
 
 
 async def test_a_cookie_is_not_stored(server):
-    server.answer = lambda: [answer(b"", b"Set-Cookie: session=1")]
+    server.answer = lambda: [ok_response(b"", b"Set-Cookie: session=1")]
     async with HttpClient(tls_context()) as http:
         for _ in range(2):
             await http.get(server.origin.replace("127.0.0.1", "localhost"))
     assert b"session" not in server.last_request
 
 
-async def test_an_idle_connection_is_not_kept_for_long(server, get, monkeypatch):
-    server.answer = lambda: [answer(b"")]
+async def test_an_idle_connection_is_closed_after_the_keepalive_time(server, get, monkeypatch):
+    server.answer = lambda: [ok_response(b"")]
     monkeypatch.setattr(transport, "KEEPALIVE_SECONDS", 0.01)
     await get()
     await until(lambda: server.hang_ups == 1)
@@ -136,23 +138,25 @@ async def test_an_idle_connection_is_not_kept_for_long(server, get, monkeypatch)
     assert server.connections == 2
 
 
-async def test_a_body_that_is_not_read_holds_its_sender_up(server, send, get, monkeypatch):
+async def test_an_unread_body_pauses_its_sender(server, send, get, monkeypatch):
     monkeypatch.setattr(transport, "MAX_BUFFERED_BYTES", 10)
-    whole = answer(b"a" * 20 + b"b" * 20 + b"c" * 20)
-    server.answer = iter([[whole[:-40], whole[-40:-20], whole[-20:]], [answer(b"next")]]).__next__
+    whole = ok_response(b"a" * 20 + b"b" * 20 + b"c" * 20)
+    server.answer = iter(
+        [[whole[:-40], whole[-40:-20], whole[-20:]], [ok_response(b"next")]]
+    ).__next__
     chunks = aiter((await send()).stream)
     await until(lambda: server.answers == 1)
     assert [chunk async for chunk in chunks] == [b"a" * 20, b"b" * 20 + b"c" * 20]
     assert (await get(), server.connections) == (b"next", 1)
 
 
-async def test_headers_without_end_are_refused(server, get):
+async def test_endless_headers_are_refused(server, get):
     server.answer = lambda: [b"HTTP/1.1 200 OK\r\n" + b"X: y\r\n" * 100_000]
     with pytest.raises(ConnectionFailed, match="not valid HTTP"):
         await get()
 
 
-async def test_a_body_that_we_cut_off_is_not_whole(server, send):
+async def test_reading_a_body_that_was_closed_early_fails(server, send):
     server.answer = lambda: [b"HTTP/1.1 200 OK\r\n\r\n"]
     response = await send()
     await response.stream.aclose()
@@ -161,8 +165,8 @@ async def test_a_body_that_we_cut_off_is_not_whole(server, send):
         await anext(aiter(response.stream))
 
 
-async def test_no_text_leaves_its_place_in_a_request(server, get):
-    server.answer = lambda: [answer(b"")]
+async def test_line_breaks_are_escaped_in_a_target_and_refused_in_a_header(server, get):
+    server.answer = lambda: [ok_response(b"")]
     await get(target="/a b\r\nX: ż".encode())
     assert server.last_request.startswith(b"GET /a%20b%0D%0AX:%20%C5%BC HTTP/1.1\r\n")
     with pytest.raises(ValueError, match="control character"):
@@ -172,14 +176,14 @@ async def test_no_text_leaves_its_place_in_a_request(server, get):
 
 @pytest.mark.parametrize("target", [b"/a/../b", b"//localhost/a", b"/a%2fb?", b"/a#b"])
 async def test_a_target_is_sent_without_being_normalised(server, get, target):
-    server.answer = lambda: [answer(b"")]
+    server.answer = lambda: [ok_response(b"")]
     await get(target=target)
     assert server.last_request.startswith(b"GET %b HTTP/1.1\r\nHost: 127.0.0.1:" % target)
 
 
 @pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
 @pytest.mark.parametrize("length", [b"Content-Length: 350000\r\n", b""])
-def test_a_slow_reader_gets_all_of_a_tls_answer_whose_sender_has_gone(tmp_path, run, length):
+def test_a_slow_reader_gets_a_whole_tls_response_after_the_server_closes(tmp_path, run, length):
     ca, tls = PrivateCa(tmp_path), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     tls.load_cert_chain(ca.issue())
     is_sent = threading.Event()
@@ -209,8 +213,8 @@ def test_a_slow_reader_gets_all_of_a_tls_answer_whose_sender_has_gone(tmp_path, 
     assert (body.count(b"a"), body.count(b"b")) == (300_000, 50_000)
 
 
-async def test_a_name_is_looked_up_once_and_an_address_never(server, get, monkeypatch):
-    asked, server.answer = [], lambda: [answer(b"", b"Connection: close")]
+async def test_a_host_name_is_resolved_once_and_an_ip_address_never(server, get, monkeypatch):
+    asked, server.answer = [], lambda: [ok_response(b"", b"Connection: close")]
 
     async def getaddrinfo(host, port, **options):
         asked.append(host)

@@ -1,4 +1,4 @@
-"""PDFs that a provider keeps on another host."""
+"""A PDF on another host is fetched only if that host is allowed, and without the key."""
 
 import pytest
 from aiohttp import web
@@ -64,7 +64,9 @@ async def test_a_named_host_gives_the_pdf_and_never_gets_the_key(start, sandbox,
 
 
 @pytest.mark.parametrize("name", ["easytools", "aitronos", "alguna"])
-async def test_the_error_names_the_host_and_the_key(client, sandbox, store, name):
+async def test_an_unlisted_host_is_refused_with_its_name_and_the_setting(
+    client, sandbox, store, name
+):
     point_at(sandbox[name], store.origin + SIGNED)
     response = await download(client, sandbox[name])
     assert (response.status_code, store.requests) == (502, [])
@@ -84,7 +86,9 @@ async def test_the_error_names_the_host_and_the_key(client, sandbox, store, name
         ("127.0.0.1", 502),
     ],
 )
-async def test_an_entry_matches_the_whole_host(start, sandbox, store, entry, status):
+async def test_a_download_hosts_entry_matches_only_the_whole_host(
+    start, sandbox, store, entry, status
+):
     point_at(sandbox["alguna"], f"http://localhost:{store.port}/x")
     client = start(each={"download_hosts": [entry.format(port=store.port)]})
     assert (await download(client, sandbox["alguna"])).status_code == status
@@ -110,7 +114,7 @@ async def test_a_wildcard_matches_subdomains(start, sandbox, host, status):
         assert (await download(client, alguna)).status_code == status
 
 
-async def test_each_further_redirect_is_checked(start, sandbox, store):
+async def test_a_further_redirect_to_an_unlisted_host_is_refused(start, sandbox, store):
     point_at(sandbox["alguna"], store.origin)
     store.answers = [redirect(f"http://localhost:{store.port}/x")]
     response = await download(start(each={"download_hosts": ["127.0.0.1"]}), sandbox["alguna"])
@@ -138,7 +142,7 @@ async def test_only_a_pdf_may_come_from_a_download_host(start, sandbox, store):
     assert (codes(errors), store.requests) == (["PROVIDER_BAD_RESPONSE"], [])
 
 
-async def test_https_is_never_left_for_http(start, sandbox, store, tmp_path):
+async def test_a_redirect_from_https_to_http_is_refused(start, sandbox, store, tmp_path):
     alguna, ca = sandbox["alguna"], PrivateCa(tmp_path)
     point_at(alguna, store.origin)
     with nginx(tmp_path, f"location / {{ proxy_pass {alguna.origin}; }}", ca.issue()) as origin:
@@ -160,7 +164,9 @@ async def test_a_download_takes_the_sources_proxy_and_ca(start, sandbox, store, 
     ("statuses", "expected"),
     [([503, 500], 200), ([404], 404), ([403], 502), ([503] * 4, 502)],
 )
-async def test_a_stores_failure_is_its_own(start, sandbox, store, statuses, expected):
+async def test_a_stores_failure_is_not_blamed_on_the_provider(
+    start, sandbox, store, statuses, expected
+):
     point_at(sandbox["alguna"], store.origin)
     store.answers = [web.Response(status=status) for status in statuses]
     response = await download(start(each={"download_hosts": ["127.0.0.1"]}), sandbox["alguna"])

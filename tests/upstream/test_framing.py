@@ -1,4 +1,4 @@
-"""Whatever HTTP allows an answer to look like, byte for byte, from a raw socket."""
+"""Every form of response that HTTP allows is read from a raw socket, and broken ones are not."""
 
 import gzip
 import zlib
@@ -117,7 +117,7 @@ async def server():
 
 @pytest.fixture
 async def body(sandbox):
-    """A real answer of the simulator's, to send again in other forms."""
+    """Returns a real response body of the simulator's, to be sent again in other forms."""
     alguna = sandbox["alguna"]
     headers = {"Authorization": f"Bearer {alguna.api_key}", "Alguna-Version": "2026-04-01"}
     async with http_client(headers=headers) as http:
@@ -148,7 +148,7 @@ FORMS = {"start": STARTS, "headers": HEADERS, "coding": CODINGS, "framing": FRAM
 
 
 @pytest.mark.parametrize("aspect", FORMS)
-async def test_each_form_is_read_in_one_call(server, read, body, aspect):
+async def test_each_valid_form_of_response_is_read_in_one_call(server, read, body, aspect):
     for calls, name in enumerate(FORMS[aspect], 1):
         server.answer = lambda name=name: message(body, **{aspect: name})
         assert (name, await read(), server.requests) == (name, "ok", calls)
@@ -167,7 +167,7 @@ async def test_any_mix_of_forms_is_read_wherever_the_packets_end(server, read, b
 
 
 @pytest.mark.parametrize("coding", ["raw deflate", "several members", "two in a list"])
-async def test_compressed_data_may_come_a_byte_at_a_time(server, read, body, coding):
+async def test_compressed_data_is_read_when_it_comes_a_byte_at_a_time(server, read, body, coding):
     (name,), encode = CODINGS[coding]
     framed = b"".join(b"1\r\n%c\r\n" % byte for byte in encode(body)) + b"0\r\n\r\n"
     start = head(OK, CHUNKED, b"Content-Encoding: " + name)
@@ -202,7 +202,7 @@ async def test_http_1_0_is_read(server, read, body):
     assert await read() == "ok"
 
 
-async def test_padding_after_compressed_data_does_not_cost_the_connection(server, read, body):
+async def test_a_connection_is_reused_after_padded_compressed_data(server, read, body):
     server.answer = lambda: message(body, coding="padding", framing="trailers")
     assert ([await read(), await read()], server.connections) == (["ok", "ok"], 1)
 
@@ -256,7 +256,7 @@ async def test_a_body_that_cannot_be_decoded_says_why(server, read, coding, data
     assert cause in outcome
 
 
-async def test_an_error_page_that_cannot_be_decoded_is_still_its_status(server, read, body):
+async def test_a_503_with_an_undecodable_body_is_still_retried(server, read, body):
     busy = [head(b"HTTP/1.1 503 Busy", b"Content-Encoding: br"), b"\x0b", None]
     server.answer = iter([busy, message(body)]).__next__
     assert await read() == "ok"

@@ -1,4 +1,4 @@
-"""Sources and the JWKS behind a real forward proxy, and behind nginx with a private CA."""
+"""Sources and the JWKS are reached through a real proxy, and on nginx with a private CA."""
 
 import json
 import ssl
@@ -56,7 +56,7 @@ async def test_ca_file_keeps_the_usual_authorities(read, secure_url, ca, tmp_pat
     assert await read(base_url=secure_url, ca_file=PrivateCa(tmp_path / "other").file) == "ok"
 
 
-async def test_ca_file_may_be_saved_in_any_usual_way(read, secure_url, ca):
+async def test_ca_file_is_read_as_der_and_in_any_usual_text_encoding(read, secure_url, ca):
     pem = ca.file.read_text()
     for saved in (
         ssl.PEM_cert_to_DER_cert(pem),
@@ -72,7 +72,7 @@ async def test_a_trusted_certificate_must_still_name_the_host(read, secure_url, 
     assert "certificate is not valid (Hostname mismatch" in cause
 
 
-async def test_https_to_a_plain_port_is_named(read, sandbox):
+async def test_https_to_a_plain_port_is_logged_as_a_failed_handshake(read, sandbox):
     assert "TLS handshake" in await read(base_url=sandbox["tamio"].origin.replace("http", "https"))
 
 
@@ -96,26 +96,26 @@ async def test_a_tunnel_still_checks_the_certificate(read, secure_url, tmp_path)
         assert (await read(base_url=secure_url, proxy=proxy.url)).startswith("its certificate")
 
 
-async def test_a_proxy_that_refuses_the_tunnel_is_named(read, secure_url, tmp_path):
+async def test_a_refused_tunnel_is_logged_with_the_proxys_status(read, secure_url, tmp_path):
     with tinyproxy(tmp_path, "ConnectPort 443") as proxy:
         assert await read(base_url=secure_url, proxy=proxy.url) == "the proxy answered HTTP 403"
 
 
-async def test_a_dead_proxy_is_named_and_never_gone_around(read, sandbox):
+async def test_an_unreachable_proxy_is_logged_and_never_bypassed(read, sandbox):
     with refusing_port() as port:
         cause = await read(proxy=f"http://ada:{PASSWORD}@127.0.0.1:{port}")
     assert cause == "the proxy cannot be reached: the connection was refused"
     assert not sandbox["tamio"].calls
 
 
-async def test_the_environments_proxy_is_not_used_unasked(read, monkeypatch):
+async def test_proxy_environment_variables_are_ignored(read, monkeypatch):
     with refusing_port() as port:
         for name in ("HTTP_PROXY", "http_proxy", "ALL_PROXY"):
             monkeypatch.setenv(name, f"http://127.0.0.1:{port}")
         assert await read() == "ok"
 
 
-async def test_the_jwks_takes_a_proxy_and_a_ca_too(start, ca, tmp_path):
+async def test_the_jwks_is_fetched_through_its_proxy_and_ca(start, ca, tmp_path):
     key, query = ECKey.generate_key("P-256"), "{ sources { name } }"
     staff = token(key, {"alg": "ES256"}, invoice_role="staff")
 

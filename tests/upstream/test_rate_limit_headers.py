@@ -1,4 +1,4 @@
-"""The ways in which a 429 says how long to wait."""
+"""A 429 may say how long to wait in any of several headers."""
 
 import time
 from datetime import UTC, datetime
@@ -29,7 +29,7 @@ TEN_MINUTES = {
 
 
 @pytest.mark.parametrize("case", TEN_MINUTES)
-async def test_the_wait_is_honoured(client, sandbox, case):
+async def test_a_429_pauses_the_source_for_as_long_as_its_headers_say(client, sandbox, case):
     aitronos = sandbox["aitronos"]
     aitronos.fail(429, headers=TEN_MINUTES[case](time.time()))
     for native_id in list(aitronos.bills)[:2]:
@@ -38,14 +38,14 @@ async def test_the_wait_is_honoured(client, sandbox, case):
     assert len(aitronos.calls) == 1
 
 
-async def test_a_reset_in_the_past_is_no_reason_to_retry_at_once(start, sandbox):
+async def test_a_reset_time_in_the_past_causes_no_immediate_retry(start, sandbox):
     aitronos, client = sandbox["aitronos"], start(each={"timeout_seconds": 0.9})
     aitronos.fail(429, headers={"X-RateLimit-Reset": f"{time.time() - HOUR:.0f}"})
     await client.try_invoice("aitronos", first(aitronos).id, "id")
     assert len(aitronos.calls) == 1
 
 
-async def test_the_reset_says_nothing_about_a_503(client, sandbox):
+async def test_a_rate_limit_reset_header_is_ignored_on_a_503(client, sandbox):
     aitronos = sandbox["aitronos"]
     aitronos.fail(503, times=1, headers={"X-RateLimit-Reset": "600"})
     assert await client.invoice("aitronos", first(aitronos).id, "id")
