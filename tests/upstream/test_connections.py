@@ -150,8 +150,9 @@ async def test_an_unread_body_pauses_its_sender(server, send, get, monkeypatch):
     assert (await get(), server.connections) == (b"next", 1)
 
 
-async def test_endless_headers_are_refused(server, get):
-    server.answer = lambda: [b"HTTP/1.1 200 OK\r\n" + b"X: y\r\n" * 100_000]
+@pytest.mark.parametrize(("size", "count"), [(1, 100_000), (100_000, 10)])
+async def test_endless_headers_are_refused(server, get, size, count):
+    server.answer = lambda: [b"HTTP/1.1 200 OK\r\n" + b"X: %b\r\n" % (b"y" * size) * count]
     with pytest.raises(ConnectionFailed, match="not valid HTTP"):
         await get()
 
