@@ -17,7 +17,7 @@ tick = count(1).__next__
 
 MAX_DERIVED_VALUES = 4
 """A client uses only a few selections of an entry, and more would crowd out other entries."""
-LISTS = ""
+LIST_SCOPE = ""
 """This is the eviction scope of a source's lists. Any other scope is an invoice's id."""
 MAX_SCOPES = 50_000
 """These take about 8 MB. Beyond that, one eviction of the whole source replaces them all."""
@@ -99,7 +99,7 @@ class Evictions:
     def evicted_at(self, scope: str) -> int:
         return self._evicted_at.get(scope, self.source_evicted_at)
 
-    def is_named_since(self, scope: str, started_at: int) -> bool:
+    def was_evicted_since(self, scope: str, started_at: int) -> bool:
         """Tells whether the scope itself was evicted since then, and not just its whole source."""
         return self._evicted_at.get(scope, 0) >= started_at
 

@@ -17,11 +17,17 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import AuthenticationError, InvalidResponse, RedisError, ResponseError
 
-from gateway.cache.shared import DELIVERY_MEMORY_SECONDS, Event, Lookup, SharedStore, Turn
+from gateway.cache.shared import (
+    DELIVERY_MEMORY_SECONDS,
+    AccountEvent,
+    Reservation,
+    SharedStore,
+    StoredValue,
+)
 from gateway.model.errors import quoted
 from gateway.model.rate import Rate
 from gateway.telemetry.causes import DependencyFailed, network_cause
-from gateway.telemetry.logs import describe, log
+from gateway.telemetry.logs import describe_exception, log
 from gateway.telemetry.tasks import start_background_task
 
 T = TypeVar("T")
@@ -68,11 +74,11 @@ _RESERVE = _NOW + """
 
 class _Message(msgspec.Struct):
     sender: str
-    event: Event
+    event: AccountEvent
 
 
 class _Publication(NamedTuple):
-    event: Event
+    event: AccountEvent
     eviction_keys: Sequence[str]
     seconds: float
 
@@ -125,19 +131,19 @@ class RedisStore(SharedStore):
     def is_reachable(self) -> bool:
         return self._is_listening and time.monotonic() >= self._suspended_until
 
-    async def get(self, key: str, eviction_keys: Sequence[str] = ()) -> Lookup:
+    async def get(self, key: str, eviction_keys: Sequence[str] = ()) -> StoredValue:
         if self._unsent:  # Redis may still hold what this replica knows to be evicted.
-            return Lookup()
+            return StoredValue()
         reply = await self._run_script(_GET, [key, *eviction_keys])
         if reply is None:
-            return Lookup()
+            return StoredValue()
         now, (stored, *evicted_at) = reply
         try:
             read_at, _, value = (stored or b"").partition(b":")
             is_current = all(int(read_at) > int(at or 0) for at in (0, *evicted_at))
         except ValueError:
             is_current = False
-        return Lookup(value if is_current else None, now)
+        return StoredValue(value if is_current else None, now)
 
     async def put(self, key: str, value: bytes, read_at: int, seconds: float) -> None:
         stored = b"%d:%b" % (read_at, value)
@@ -146,7 +152,7 @@ class RedisStore(SharedStore):
         )
 
     async def publish(
-        self, event: Event, eviction_keys: Sequence[str] = (), seconds: float = 0
+        self, event: AccountEvent, eviction_keys: Sequence[str] = (), seconds: float = 0
     ) -> None:
         # Redis must evict first, or this replica could refill its cache from the copy there.
         publication = _Publication(event, eviction_keys, seconds)
@@ -154,12 +160,12 @@ class RedisStore(SharedStore):
             self._unsent.append(publication)
         self._dispatch(event)
 
-    async def reserve(self, key: str, rate: Rate, max_wait: float) -> Turn:
+    async def reserve(self, key: str, rate: Rate, max_wait: float) -> Reservation:
         micros = [round(seconds * 1e6) for seconds in (rate.seconds, max_wait)]
         reply = await self._run_script(_RESERVE, [key], rate.events, *micros)
         if reply is None:
             return await super().reserve(key, rate, max_wait)
-        return Turn(bool(reply[0]), reply[1] / 1e6)
+        return Reservation(bool(reply[0]), reply[1] / 1e6)
 
     async def is_first_delivery(self, key: str) -> bool:
         earlier = await self._try_command(
@@ -205,7 +211,7 @@ class RedisStore(SharedStore):
                     _warn("redis unreachable", error)
             except Exception as error:  # Giving up would leave this replica without evictions.
                 if self._is_listening or not first_attempt_done.is_set():
-                    log.error("redis listener failed", **describe(error))
+                    log.error("redis listener failed", **describe_exception(error))
             self._is_listening = False
             first_attempt_done.set()
             await asyncio.sleep(RETRY_SECONDS)

@@ -25,7 +25,7 @@ class ReadOptions(msgspec.Struct, frozen=True):
     """A page must follow the row with this fingerprint, which ended the page before it."""
 
 
-class Transcript(msgspec.Struct):
+class RecordedResponses(msgspec.Struct):
     """The provider's own responses to one read, which any release can map again."""
 
     fetched_at: float = 0
@@ -34,8 +34,8 @@ class Transcript(msgspec.Struct):
     """This maps each path and query to its status and body."""
 
     @staticmethod
-    def decode(data: bytes) -> "Transcript":
-        return msgspec.msgpack.decode(data, type=Transcript)
+    def decode(data: bytes) -> "RecordedResponses":
+        return msgspec.msgpack.decode(data, type=RecordedResponses)
 
     def encode(self) -> bytes:
         return msgspec.msgpack.encode(self)
@@ -57,7 +57,7 @@ class Transcript(msgspec.Struct):
         return Answer(*self.responses[target], {})
 
 
-class Event(msgspec.Struct, frozen=True):
+class AccountEvent(msgspec.Struct, frozen=True):
     """An eviction or a pause in one account, which is sent to every replica."""
 
     account: str
@@ -66,13 +66,13 @@ class Event(msgspec.Struct, frozen=True):
     pause_seconds: float = 0
 
 
-class Lookup(NamedTuple):
+class StoredValue(NamedTuple):
     value: bytes | None = None
     read_at: int | None = None
     """`put` needs this time, by the store's clock. It is None if the store is unreachable."""
 
 
-class Turn(NamedTuple):
+class Reservation(NamedTuple):
     is_granted: bool
     wait: float
     """This is the delay in seconds until the call may be made, even if it was not granted."""
@@ -90,14 +90,14 @@ class SlidingWindow:
         self._seconds = rate.seconds
         self._call_times: deque[float] = deque(maxlen=rate.events)
 
-    def reserve(self, max_wait: float) -> Turn:
+    def reserve(self, max_wait: float) -> Reservation:
         now = time.monotonic()
         is_full = len(self._call_times) == self._call_times.maxlen
         wait = max(0, self._call_times[0] + self._seconds - now) if is_full else 0
         if wait > max_wait:
-            return Turn(False, wait)
+            return Reservation(False, wait)
         self._call_times.append(now + wait)
-        return Turn(True, wait)
+        return Reservation(True, wait)
 
 
 class SharedStore:
@@ -107,7 +107,7 @@ class SharedStore:
 
     def __init__(self, workers: int = 1) -> None:
         self._workers = workers
-        self._listeners: list[Callable[[Event], None]] = []
+        self._listeners: list[Callable[[AccountEvent], None]] = []
         # Each source and caller has a window. One that drops out of the cache starts empty again.
         self._windows: LRUCache[tuple[str, Rate], SlidingWindow] = LRUCache(20_000)
         self._deliveries: TTLCache[str, bool] = TTLCache(50_000, DELIVERY_MEMORY_SECONDS)
@@ -122,23 +122,23 @@ class SharedStore:
     def is_reachable(self) -> bool:
         return True
 
-    async def get(self, key: str, eviction_keys: Sequence[str] = ()) -> Lookup:
+    async def get(self, key: str, eviction_keys: Sequence[str] = ()) -> StoredValue:
         """Returns the value, unless one of `eviction_keys` was set after its read began."""
-        return Lookup()
+        return StoredValue()
 
     async def put(self, key: str, value: bytes, read_at: int, seconds: float) -> None:
         """Stores a value that was read after the `get` that returned `read_at`."""
 
-    def listen(self, listener: Callable[[Event], None]) -> None:
+    def listen(self, listener: Callable[[AccountEvent], None]) -> None:
         self._listeners.append(listener)
 
     async def publish(
-        self, event: Event, eviction_keys: Sequence[str] = (), seconds: float = 0
+        self, event: AccountEvent, eviction_keys: Sequence[str] = (), seconds: float = 0
     ) -> None:
         """Sets `eviction_keys` for so many seconds, then tells every replica, this one included."""
         self._dispatch(event)
 
-    async def reserve(self, key: str, rate: Rate, max_wait: float) -> Turn:
+    async def reserve(self, key: str, rate: Rate, max_wait: float) -> Reservation:
         window = self._windows.get((key, rate))
         if window is None:
             window = self._windows[key, rate] = SlidingWindow(rate.split(self._workers))
@@ -149,6 +149,6 @@ class SharedStore:
         self._deliveries[key] = True
         return is_first
 
-    def _dispatch(self, event: Event) -> None:
+    def _dispatch(self, event: AccountEvent) -> None:
         for listener in self._listeners:
             listener(event)

@@ -60,7 +60,7 @@ def _load_env_file(path: Path) -> None:
             os.environ[name] = value
         except UnicodeEncodeError:
             raise ConfigError(path, name, "this locale cannot hold it; set PYTHONUTF8=1") from None
-    metrics.follow_environment()
+    metrics.reload_multiprocess_mode()
 
 
 class _Parser(argparse.ArgumentParser):

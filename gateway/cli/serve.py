@@ -18,7 +18,7 @@ from gateway.cli.server import Server, address, listen, tune_interpreter
 from gateway.config import Config, load_config
 from gateway.telemetry import logs
 from gateway.telemetry.logs import log
-from gateway.telemetry.metrics import WORKERS_DIRECTORY
+from gateway.telemetry.metrics import MULTIPROCESS_DIR_VARIABLE
 from gateway.web.origins import check_exposure
 
 
@@ -82,7 +82,7 @@ def _supervise(config: Config, listener: socket.socket, count: int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
     with tempfile.TemporaryDirectory(prefix="invoice-gateway-") as metrics:
-        os.environ[WORKERS_DIRECTORY] = metrics
+        os.environ[MULTIPROCESS_DIR_VARIABLE] = metrics
         workers = [start() for _ in range(count)]
         while not is_stopping:
             wait([worker.sentinel for worker in workers], timeout=0.2)

@@ -6,7 +6,7 @@ from typing import Any
 from graphql import GraphQLError
 
 from gateway.model.errors import BadUserInput, GatewayError
-from gateway.telemetry.logs import describe, log
+from gateway.telemetry.logs import describe_exception, log
 
 PARSE_FAILED = "GRAPHQL_PARSE_FAILED"
 VALIDATION_FAILED = "GRAPHQL_VALIDATION_FAILED"
@@ -36,7 +36,7 @@ def format_error(error: GraphQLError) -> Formatted:
         return _with(error, str(cause), cause.extensions())
     if isinstance(cause, GraphQLError) and cause.nodes:  # About the document, such as an argument.
         return _with(error, cause.message, {"code": BadUserInput.code})
-    log.error("internal error", **describe(cause))
+    log.error("internal error", **describe_exception(cause))
     return _with(error, "Internal server error.", {"code": GatewayError.code})
 
 

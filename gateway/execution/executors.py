@@ -54,12 +54,12 @@ class EventExecutor(SlicedExecutor, ExecutorThrowingOnIncremental):
 async def _after_a_pause(
     time_slice: TimeSlice, step: Callable[..., Any], arguments: tuple[Any, ...]
 ) -> Any:
-    await time_slice.make_way()
+    await time_slice.yield_if_over()
     result = step(*arguments)
     return await result if isawaitable(result) else result
 
 
 async def _with_pauses(items: Iterable[Any], time_slice: TimeSlice) -> AsyncIterator[Any]:
     for item in items:
-        await time_slice.make_way()
+        await time_slice.yield_if_over()
         yield item

@@ -8,7 +8,7 @@ from functools import partial
 from gateway.adapter.base import FeedAdapter
 from gateway.adapter.event_log import Changes
 from gateway.adapter.listing import Listing, Row
-from gateway.cache.memory import LISTS, Entry, tick
+from gateway.cache.memory import LIST_SCOPE, Entry, tick
 from gateway.listing.index_rows import IndexRows, SortedRows, free_in_slices
 from gateway.listing.look_ups import MAX_WAVE, look_up
 from gateway.listing.ranking import ReadTime
@@ -93,9 +93,9 @@ class Index:
             return cached
         try:
             update = partial(self._update, budget)
-            return await self._cache.single_flight(self._listing, LISTS, budget, update)
+            return await self._cache.single_flight(self._listing, LIST_SCOPE, budget, update)
         except GatewayError as failure:
-            if stale := self._cache.stale_fallback(self._entry, LISTS, failure):
+            if stale := self._cache.stale_fallback(self._entry, LIST_SCOPE, failure):
                 return stale
             raise
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gateway.adapter.base import SortedAdapter
 from gateway.adapter.listing import Listing
-from gateway.cache.memory import LISTS, Entry
+from gateway.cache.memory import LIST_SCOPE, Entry
 from gateway.cache.shared import ReadOptions
 from gateway.listing.cursor import fingerprints
 from gateway.listing.ranking import RankedRow
@@ -39,7 +39,7 @@ class PageCache:
         self._pages_read = 0
 
     def in_memory(self, number: int) -> Entry[RankedPage] | None:
-        return self._cache.fresh(self._key(number), LISTS)
+        return self._cache.fresh(self._key(number), LIST_SCOPE)
 
     async def get(self, number: int, budget: CallBudget, follows: bytes = b"") -> Entry[RankedPage]:
         """It is stale if the provider fails and one is left."""
@@ -65,7 +65,7 @@ class PageCache:
         expired = self._cache.peek(read.key)
         if expired is None or not read.accepts(expired.value):
             return None
-        return self._cache.stale_fallback(expired, LISTS, failure)
+        return self._cache.stale_fallback(expired, LIST_SCOPE, failure)
 
     def _key(self, number: int) -> Key:
         return (self._source.name, "page", self._listing.params, number)
@@ -74,7 +74,7 @@ class PageCache:
         self._pages_read += 1
         return Read(
             key=self._key(number),
-            scope=LISTS,
+            scope=LIST_SCOPE,
             run=partial(self._run, number),
             options=ReadOptions(follows=follows),
             accepts=lambda page: follows in (b"", page.follows),

@@ -17,7 +17,7 @@ from gateway.mirror.storage.writer import Superseded, writing
 from gateway.model.errors import MirrorUnavailable
 from gateway.model.records import Invoice
 from gateway.sources.source import Source
-from gateway.telemetry.logs import describe, log
+from gateway.telemetry.logs import describe_exception, log
 
 MAX_WAITING = 1_000
 """For each source. Further look-ups are not passed on, and further webhooks become one glance."""
@@ -113,7 +113,7 @@ class WriteThrough:
                 later.wants_glance |= news.wants_glance
                 raise
             except Exception as error:  # One source's fault must not end this task for all.
-                log.error("sync failed", source=name, **describe(error))
+                log.error("sync failed", source=name, **describe_exception(error))
             self._monitor.poke()
 
     def _write(self, copy: Copy, now: float, news: _News, connection: Connection) -> None:

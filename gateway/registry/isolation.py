@@ -9,7 +9,7 @@ from gateway.adapter.listing import Listing
 from gateway.model.errors import GatewayError, ProviderBadResponse
 from gateway.model.filters import Filter
 from gateway.model.http import Answer, Get
-from gateway.telemetry.logs import describe, log
+from gateway.telemetry.logs import describe_exception, log
 
 CALLS = ("invoice", "page", "rows_at", "rows_after", "batch", "changes", "pdf_location")
 """The methods that are handed a `get`."""
@@ -93,5 +93,5 @@ def _failure(adapter: Adapter, error: Exception, about_one_record: bool) -> Plug
 
 
 def _logged(adapter: Adapter, error: Exception) -> str:
-    log.error("plug-in failed", source=adapter.source, **describe(error))
+    log.error("plug-in failed", source=adapter.source, **describe_exception(error))
     return f"could not be read: its plug-in raised {type(error).__name__}; the log says where"

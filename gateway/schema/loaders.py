@@ -73,7 +73,7 @@ async def _invoices_by_id(
     viewer: Viewer, time_slice: TimeSlice, source: str, wanted: Wanted, native_ids: list[str]
 ) -> list[Any]:
     """One read for each invoice, with all that its aliases select, also those behind a pause."""
-    await time_slice.until_unpaused()
+    await time_slice.wait_for_paused_work()
     distinct = dict.fromkeys(native_ids)
     outcomes = await _side_by_side(viewer.invoice(source, one, wanted[one]) for one in distinct)
     by_id = dict(zip(distinct, outcomes, strict=True))

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from gateway.cache.memory import LISTS, Entry, Evictions, MemoryCache, tick
-from gateway.cache.shared import Event, ReadOptions, SharedStore, Transcript
+from gateway.cache.memory import LIST_SCOPE, Entry, Evictions, MemoryCache, tick
+from gateway.cache.shared import AccountEvent, ReadOptions, RecordedResponses, SharedStore
 from gateway.cache.single_flight import SingleFlight, Work
 from gateway.config.settings import CacheConfig
 from gateway.model.errors import (
@@ -43,7 +43,7 @@ class Read(Generic[T]):
 
     key: Key
     scope: str
-    """Whose eviction voids it: an invoice's id, or LISTS."""
+    """Whose eviction voids it: an invoice's id, or LIST_SCOPE."""
     run: Callable[[Get, ReadOptions], Awaitable[T]]
     options: ReadOptions = _NO_OPTIONS
     accepts: Callable[[T], bool] = lambda _: True
@@ -170,7 +170,7 @@ class SourceCache:
             except ProviderAuthFailed as refusal:
                 if not refusal.about_one_record:
                     self._key_refused_at, self.key_refused_time = tick(), self.clock()
-                elif scope != LISTS:
+                elif scope != LIST_SCOPE:
                     self.evictions.evict(scope)
                 raise
             finally:
@@ -190,16 +190,16 @@ class SourceCache:
             if not afresh and (shared := await self._replay(read, data, started_at)):
                 return shared
         self.count["miss"]()
-        transcript, began = Transcript(options=read.options), self.clock()
-        get = transcript.recording(partial(self.upstream.get, budget))
+        recorded, began = RecordedResponses(options=read.options), self.clock()
+        get = recorded.recording(partial(self.upstream.get, budget))
         value = await read.run(get, read.options)
-        transcript.fetched_at = self.clock()
-        entry = self._entry(value, transcript, started_at, began=began, received_at=tick())
+        recorded.fetched_at = self.clock()
+        entry = self._entry(value, recorded, started_at, began=began, received_at=tick())
         if read.on_answer:
             read.on_answer(entry)
         self._remember(read, entry, afresh)
         if read_at is not None and value is not None:
-            await self._store.put(self._shared_key(read), transcript.encode(), read_at, self.ttl)
+            await self._store.put(self._shared_key(read), recorded.encode(), read_at, self.ttl)
         return entry
 
     async def _replay(self, read: Read[T], data: bytes | None, started_at: int) -> Entry[T] | None:
@@ -207,35 +207,35 @@ class SourceCache:
         if data is None:
             return None
         try:
-            transcript = Transcript.decode(data)
-            if transcript.fetched_at + self.ttl <= self.clock():
+            recorded = RecordedResponses.decode(data)
+            if recorded.fetched_at + self.ttl <= self.clock():
                 return None
-            value = await read.run(transcript.replay, transcript.options)
+            value = await read.run(recorded.replay, recorded.options)
         except (ValueError, KeyError, GatewayError):  # Another release's, or damaged: a miss.
             return None
         if not read.accepts(value):
             return None
         self.count["shared"]()
-        entry = self._entry(value, transcript, started_at)
+        entry = self._entry(value, recorded, started_at)
         self._remember(read, entry)
         return entry
 
     def _entry(
         self,
         value: T,
-        transcript: Transcript,
+        recorded: RecordedResponses,
         started_at: int,
         began: float = 0,
         received_at: int = 0,
     ) -> Entry[T]:
         return Entry(
             value=value,
-            fetched_at=transcript.fetched_at,
-            expires_at=transcript.fetched_at + self.ttl,
+            fetched_at=recorded.fetched_at,
+            expires_at=recorded.fetched_at + self.ttl,
             started_at=started_at,
             began=began,
             received_at=received_at,
-            weight=BYTES_PER_ENTRY + BYTES_PER_JSON_BYTE * transcript.size,
+            weight=BYTES_PER_ENTRY + BYTES_PER_JSON_BYTE * recorded.size,
         )
 
     def _remember(self, read: Read[T], entry: Entry[T], afresh: bool = False) -> None:
@@ -252,21 +252,21 @@ class SourceCache:
 
     async def evict_everywhere(self, invoice_ids: tuple[str, ...]) -> None:
         """With no ids, the whole source. Each replica's `evict` follows from the event."""
-        await self._publish(Event(self.account, evicted=invoice_ids), invoice_ids)
+        await self._publish(AccountEvent(self.account, evicted=invoice_ids), invoice_ids)
 
     async def evict_shared(self, invoice_ids: tuple[str, ...]) -> None:
         """From the shared store alone, for a change that each replica learns of by itself."""
         if self._is_shared:
-            await self._publish(Event(self.account), invoice_ids)
+            await self._publish(AccountEvent(self.account), invoice_ids)
 
-    async def _publish(self, event: Event, invoice_ids: tuple[str, ...]) -> None:
-        keys = self._scope_keys((LISTS, *invoice_ids)) if invoice_ids else [self._source_key]
+    async def _publish(self, event: AccountEvent, invoice_ids: tuple[str, ...]) -> None:
+        keys = self._scope_keys((LIST_SCOPE, *invoice_ids)) if invoice_ids else [self._source_key]
         await self._store.publish(event, keys, self.ttl + EVICTION_MARGIN_SECONDS)
 
     def evict(self, invoice_ids: tuple[str, ...]) -> None:
         if not invoice_ids:
             self.evictions.evict_source()
-        for scope in (LISTS, *invoice_ids):
+        for scope in (LIST_SCOPE, *invoice_ids):
             self.evictions.evict(scope)
 
     # Keys in the shared store

@@ -130,7 +130,7 @@ class Source:
         looked_up = cache.fresh((self.name, "invoice", native_id), native_id)
         if looked_up is not None and looked_up.value is not None:
             return looked_up
-        if cache.evictions.is_named_since(native_id, started_at):
+        if cache.evictions.was_evicted_since(native_id, started_at):
             return None
         key = (self.name, "row", native_id)
         known = cache.peek(key)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 
 from gateway.adapter.webhooks import Authentic
-from gateway.cache.shared import Event, SharedStore
+from gateway.cache.shared import AccountEvent, SharedStore
 from gateway.model.errors import BadUserInput, NotFound, Unauthenticated
 from gateway.model.lenient_json import JSON_ERRORS, decode_json
 from gateway.sources.source import Source
@@ -90,7 +90,7 @@ class Webhooks:
         del self._postponed[source.name]
         await self._evict_source(source)
 
-    def _on_event(self, event: Event) -> None:
+    def _on_event(self, event: AccountEvent) -> None:
         for source in self._sources.values():
             if event.account != source.cache.account or event.evicted is None:
                 continue

@@ -46,7 +46,7 @@ def set_level(level: str) -> None:
     _sink.threshold = _LEVELS[level]
 
 
-def describe(error: BaseException) -> dict[str, object]:
+def describe_exception(error: BaseException) -> dict[str, object]:
     """Returns the type and stack, but not the message, which may quote an invoice or a key."""
     frames = traceback.extract_tb(error.__traceback__)
     stack = [f"{'/'.join(PurePath(f.filename).parts[-2:])}:{f.lineno} {f.name}" for f in frames]
@@ -66,4 +66,4 @@ class _LibraryHandler(logging.Handler):
         # Only the template is logged, since its arguments may contain a path with a secret.
         message = str(record.msg).partition("\n")[0]
         write = log.error if record.levelno >= logging.ERROR else log.warning
-        write(message, logger=record.name, **(describe(error) if error else {}))
+        write(message, logger=record.name, **(describe_exception(error) if error else {}))

@@ -9,19 +9,19 @@ from typing import Literal
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, values
 from prometheus_client.multiprocess import MultiProcessCollector, mark_process_dead
 
-WORKERS_DIRECTORY = "PROMETHEUS_MULTIPROC_DIR"
+MULTIPROCESS_DIR_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 """This variable names the folder where workers combine metrics. It is set before they start."""
 
 _BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 
-def follow_environment() -> None:
+def reload_multiprocess_mode() -> None:
     """Makes prometheus-client read its variable again, which it otherwise does only on import."""
     values.ValueClass = values.get_value_class()  # type: ignore[no-untyped-call]
 
 
 def _check_directory() -> None:
-    for name in (WORKERS_DIRECTORY, WORKERS_DIRECTORY.lower()):
+    for name in (MULTIPROCESS_DIR_VARIABLE, MULTIPROCESS_DIR_VARIABLE.lower()):
         folder = os.environ.get(name)
         if folder is not None and not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
             raise ValueError(
@@ -74,14 +74,14 @@ class Metrics:
         for set_gauges in self.before_scrape:
             set_gauges()
         self._tasks.set(len(asyncio.all_tasks()))
-        if WORKERS_DIRECTORY not in os.environ:
+        if MULTIPROCESS_DIR_VARIABLE not in os.environ:
             return generate_latest(self._registry)
         registry = CollectorRegistry()
         MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
         return generate_latest(registry)
 
     def close(self) -> None:
-        if WORKERS_DIRECTORY in os.environ:
+        if MULTIPROCESS_DIR_VARIABLE in os.environ:
             mark_process_dead(os.getpid())  # type: ignore[no-untyped-call]
 
     def _counter(self, name: str, text: str, *labels: str) -> Callable[..., Counter]:

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Coroutine
 from time import perf_counter, thread_time
 from typing import Any, TypeVar
 
-from gateway.telemetry.logs import describe, log
+from gateway.telemetry.logs import describe_exception, log
 
 T = TypeVar("T")
 
@@ -28,10 +28,10 @@ def start_background_task(work: Coroutine[Any, Any, T], name: str) -> asyncio.Ta
 def _log_failure(task: asyncio.Task[Any]) -> None:
     _running.discard(task)
     if not task.cancelled() and (error := task.exception()):
-        log.error("background task died", task=task.get_name(), **describe(error))
+        log.error("background task died", task=task.get_name(), **describe_exception(error))
 
 
-async def first_to_end(*awaitables: Awaitable[object]) -> None:
+async def run_until_first_completes(*awaitables: Awaitable[object]) -> None:
     """Runs them until one ends, cancels the others, and raises what the first one raised."""
     tasks = [asyncio.ensure_future(awaitable) for awaitable in awaitables]
     try:
@@ -68,12 +68,12 @@ class TimeSlice:
         self._times_over += is_over
         return is_over
 
-    async def make_way(self) -> None:
+    async def yield_if_over(self) -> None:
         """Lets other tasks run if the slice is over, and otherwise returns at once."""
         while self.is_over():  # noqa: ASYNC110
             await asyncio.sleep(0)
 
-    async def until_unpaused(self) -> None:
+    async def wait_for_paused_work(self) -> None:
         """Waits until the work that has had to pause has caught up."""
         seen = 0
         while seen != self._times_over:

@@ -52,7 +52,7 @@ class ProviderClient:
         self._tracing = tracing
         self._open_downloads = 0
 
-    async def until_idle(self) -> None:
+    async def wait_for_free_slot(self) -> None:
         """Waits until a further call would delay no other."""
         await self._throttle.wait_for_free_slot()
 

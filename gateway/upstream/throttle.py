@@ -4,7 +4,7 @@ import asyncio
 import time
 from dataclasses import dataclass
 
-from gateway.cache.shared import Event, SharedStore
+from gateway.cache.shared import AccountEvent, SharedStore
 from gateway.model.errors import ProviderRateLimited, ProviderUnavailable
 from gateway.model.rate import Rate
 from gateway.telemetry.logs import log
@@ -114,7 +114,7 @@ class Throttle:
 
     async def pause(self, seconds: float) -> None:
         """Holds back every call to the account, on every replica."""
-        event = Event(self.policy.account, pause_seconds=seconds)
+        event = AccountEvent(self.policy.account, pause_seconds=seconds)
         self._on_event(event)
         await self._store.publish(event)
 
@@ -136,6 +136,6 @@ class Throttle:
                 raise ProviderRateLimited(self.policy.source, problem, retry_after=wait)
             await asyncio.sleep(wait)
 
-    def _on_event(self, event: Event) -> None:
+    def _on_event(self, event: AccountEvent) -> None:
         if event.account == self.policy.account and event.pause_seconds:
             self._paused_until = max(self._paused_until, time.monotonic() + event.pause_seconds)

@@ -8,7 +8,7 @@ from gateway.invoices.runtime import Runtime
 from gateway.invoices.viewer import Viewer
 from gateway.model.enums import ExportFormat
 from gateway.model.exports import Export, ExportFile
-from gateway.telemetry.tasks import first_to_end
+from gateway.telemetry.tasks import run_until_first_completes
 from gateway.web.exchange import Exchange, Headers
 
 _MEDIA_TYPES = {
@@ -31,7 +31,8 @@ class ExportRoute:
 async def _send(exchange: Exchange, viewer: Viewer, export: Export) -> None:
     async with AsyncExitStack() as stack:
         opening = asyncio.ensure_future(stack.enter_async_context(viewer.export_file(export)))
-        await first_to_end(opening, exchange.client_left())  # A workbook takes a while.
+        # A workbook takes a while.
+        await run_until_first_completes(opening, exchange.client_left())
         if not opening.cancelled():
             file = opening.result()
             await exchange.stream(_headers(export, file), file.chunks, is_file=True)

@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import Forbidden
-from gateway.telemetry.logs import describe, log, request_id
+from gateway.telemetry.logs import describe_exception, log, request_id
 from gateway.web.exchange import ClientLeft, Exchange
 from gateway.web.origins import check_local
 
@@ -71,7 +71,7 @@ class Front:
             pass
         except Exception as error:
             if status != _CLIENT_LEFT:  # Too late for an answer: the connection is cut instead.
-                log.warning("response cut short", **describe(error))
+                log.warning("response cut short", **describe_exception(error))
             elif scope["type"] == "http":
                 await Exchange(scope, receive, send_stamped).refuse(error)
             else:

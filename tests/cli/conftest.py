@@ -33,4 +33,4 @@ def command(capfd, tmp_path, monkeypatch):
     yield command
     logs.set_level("info")
     logging.captureWarnings(False)
-    metrics.follow_environment()
+    metrics.reload_multiprocess_mode()

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 from aiohttp import web
 
-from gateway.cache.shared import Transcript
+from gateway.cache.shared import RecordedResponses
 from gateway.model.http import Answer
 from gateway.sandbox.simulator import Webhook
 from tests.support.harness import PROVIDERS, codes, edit_invoice, first
@@ -79,9 +79,9 @@ async def test_a_stored_answer_needs_no_header_to_be_read_again():
         label = {"content-type": "application/json; charset=iso-8859-2"}
         return Answer(200, '{"city": "Łódź"}'.encode("iso-8859-2"), label)
 
-    transcript = Transcript()
-    await transcript.recording(get)("/")
-    replayed = await Transcript.decode(transcript.encode()).replay("/")
+    recorded = RecordedResponses()
+    await recorded.recording(get)("/")
+    replayed = await RecordedResponses.decode(recorded.encode()).replay("/")
     assert replayed.body.decode() == '{"city": "Łódź"}'
 
 

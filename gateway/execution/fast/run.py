@@ -96,7 +96,7 @@ class Run:
                     self._wake_up = asyncio.get_running_loop().create_future()
                     await self._wake_up
                 elif self.time_slice.is_over():
-                    await self.time_slice.make_way()
+                    await self.time_slice.yield_if_over()
                 else:
                     later, step, value, self.is_recording = self._ready.popleft()
                     later.value = self.attempt(step, value)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from gateway.adapter.base import Adapter
 from gateway.registry.isolation import PluginFailed
-from gateway.telemetry.logs import describe, log
+from gateway.telemetry.logs import describe_exception, log
 
 
 @contextmanager
@@ -14,7 +14,7 @@ def confined(adapter: Adapter) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        log.error("plug-in failed", source=adapter.source, **describe(error))
+        log.error("plug-in failed", source=adapter.source, **describe_exception(error))
         problem = (
             f"has a record that could not be stored: its plug-in raised {type(error).__name__}; "
             "the log says where"

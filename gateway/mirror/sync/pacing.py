@@ -79,7 +79,7 @@ class Pacer:
             budget = CallBudget.for_background()
             try:
                 await self._take_turn()
-                await self._upstream.until_idle()
+                await self._upstream.wait_for_free_slot()
                 return self._clock(), await self._upstream.get(budget, target)
             except ProviderRateLimited as limited:
                 refusals += bool(budget.records)

@@ -32,8 +32,8 @@ from gateway.model.errors import (
     Relayed,
 )
 from gateway.sources.source import Source
-from gateway.telemetry.logs import describe, log
-from gateway.telemetry.tasks import first_to_end
+from gateway.telemetry.logs import describe_exception, log
+from gateway.telemetry.tasks import run_until_first_completes
 
 IDLE_SECONDS = 1.0
 """How long a source waits for another process before it looks at its copy again."""
@@ -154,7 +154,9 @@ class Syncer:
                 is_one_off,
             )
             try:
-                await first_to_end(work(context), _until_lost(lease), self._on_webhooks(context))
+                await run_until_first_completes(
+                    work(context), _until_lost(lease), self._on_webhooks(context)
+                )
             finally:
                 self.context = None
         return True
@@ -239,7 +241,7 @@ class Syncer:
             log.warning("sync failed", source=name, code=error.code, **_cause(error))
             self.failure = error
         else:
-            log.error("sync failed", source=name, **describe(error))
+            log.error("sync failed", source=name, **describe_exception(error))
             self.failure = GatewayError("Internal server error.")
         self._failures += 1
         wait = min(

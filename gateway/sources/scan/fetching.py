@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Hashable
 from functools import partial
 from typing import Any
 
-from gateway.cache.memory import LISTS, Entry, tick
+from gateway.cache.memory import LIST_SCOPE, Entry, tick
 from gateway.cache.shared import ReadOptions
 from gateway.model.errors import GatewayError
 from gateway.model.http import Get
@@ -48,7 +48,7 @@ def through_cache(source: Source, budget: CallBudget, *, may_be_stale: bool = Fa
         nonlocal weight
         read = Read(
             key=(source.name, "scan", key),
-            scope=LISTS,
+            scope=LIST_SCOPE,
             run=partial(_without_records, call),
             is_kept=weight < KEPT_BYTES,
         )
@@ -56,7 +56,7 @@ def through_cache(source: Source, budget: CallBudget, *, may_be_stale: bool = Fa
             entry = await source.cache.get(read, budget)
         except GatewayError as failure:
             expired = source.cache.peek(read.key) if may_be_stale else None
-            if stale := source.cache.stale_fallback(expired, LISTS, failure):
+            if stale := source.cache.stale_fallback(expired, LIST_SCOPE, failure):
                 return stale
             raise
         weight += entry.weight
