@@ -24,7 +24,7 @@ MAX_SCOPES = 50_000
 
 
 @dataclass(slots=True, kw_only=True, eq=False)
-class Entry(Generic[T]):
+class CacheEntry(Generic[T]):
     """A value that was read from a provider, with the times of that read."""
 
     value: T
@@ -45,7 +45,7 @@ class Entry(Generic[T]):
     _kept_weight: int = field(default=0, init=False)
     _location: "tuple[MemoryCache, Hashable] | None" = field(default=None, init=False)
 
-    def as_stale(self, failure: GatewayError) -> "Entry[T]":
+    def as_stale(self, failure: GatewayError) -> "CacheEntry[T]":
         return replace(self, failure=failure, expires_at=0, began=0, received_at=0)
 
     def keep(self, token: int, derived: object, size: int) -> None:
@@ -69,18 +69,18 @@ class MemoryCache:
     """Drops the least recently used entries. Its readers decide whether an entry has expired."""
 
     def __init__(self, max_bytes: int) -> None:
-        self._entries = LRUCache[Hashable, Entry[Any]](max_bytes, lambda entry: entry.weight)
+        self._entries = LRUCache[Hashable, CacheEntry[Any]](max_bytes, lambda entry: entry.weight)
         self._lock = threading.Lock()  # The mirror's reader threads use the cache too.
 
     @property
     def bytes_used(self) -> float:
         return self._entries.currsize
 
-    def get(self, key: Hashable) -> Entry[Any] | None:
+    def get(self, key: Hashable) -> CacheEntry[Any] | None:
         with self._lock:
             return self._entries.get(key)
 
-    def put(self, key: Hashable, entry: Entry[Any]) -> None:
+    def put(self, key: Hashable, entry: CacheEntry[Any]) -> None:
         with self._lock:
             self._entries.pop(key, None)
             if entry.weight <= self._entries.maxsize:

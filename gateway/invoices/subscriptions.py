@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from cachetools import TTLCache
 
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.invoices.access import Caller
 from gateway.invoices.rights import Rights
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderError
@@ -65,7 +65,7 @@ class Subscriber:
             self._queue(key, outcome)
             return
         self._backlog.pop(key, None)
-        if not (self._caller.email and isinstance(outcome, Entry)):
+        if not (self._caller.email and isinstance(outcome, CacheEntry)):
             self._unmatched.pop(key, None)
             return
         if not self._unmatched:

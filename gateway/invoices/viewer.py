@@ -11,7 +11,7 @@ from datetime import date
 from enum import Enum
 from typing import Any, Literal
 
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.invoices.access import Caller, is_shown
 from gateway.invoices.runtime import Runtime
 from gateway.listing.live import Question
@@ -57,7 +57,7 @@ class Viewer:
         self.budget = CallBudget.of(limit, recorded=records_calls and caller.is_staff)
         self._snapshots: dict[tuple[str, str], Snapshot | None] = {}
         self._failures: dict[tuple[str, ...], GatewayError] = {}
-        self._related: dict[tuple[str, ...], Entry[Any]] = {}
+        self._related: dict[tuple[str, ...], CacheEntry[Any]] = {}
 
     def sources(self, names: Collection[str] | None = None) -> list[Source]:
         """Those of `names`, or of all, that the caller may use."""

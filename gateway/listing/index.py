@@ -8,7 +8,7 @@ from functools import partial
 from gateway.adapter.base import FeedAdapter
 from gateway.adapter.event_log import Changes
 from gateway.adapter.listing import Listing, Row
-from gateway.cache.memory import LIST_SCOPE, Entry, tick
+from gateway.cache.memory import LIST_SCOPE, CacheEntry, tick
 from gateway.listing.index_rows import IndexRows, SortedRows, free_in_slices
 from gateway.listing.look_ups import MAX_WAVE, look_up
 from gateway.listing.ranking import ReadTime
@@ -64,7 +64,7 @@ class Index:
         self._cache = source.cache
         self._listing = listing
         self._lock = asyncio.Lock()
-        self._entry: Entry[SortedRows] | None = None
+        self._entry: CacheEntry[SortedRows] | None = None
         self._is_update_done = False
         """False during an update, and after one that failed: the entry lags behind the rows."""
         self._refresh: _Refresh | None = None
@@ -82,11 +82,11 @@ class Index:
         """Whether the list need not be read again, though single invoices may."""
         return not (self._is_expired() or self._is_outdated())
 
-    def cached(self) -> Entry[SortedRows] | None:
+    def cached(self) -> CacheEntry[SortedRows] | None:
         is_current = self.is_fresh and self._is_update_done and not self._due_rechecks()
         return self._entry if is_current else None
 
-    async def current(self, budget: CallBudget) -> Entry[SortedRows]:
+    async def current(self, budget: CallBudget) -> CacheEntry[SortedRows]:
         """It is stale if the provider fails and one is left."""
         if cached := self.cached():
             self._cache.count["hit"]()
@@ -149,7 +149,7 @@ class Index:
 
     # Doing it
 
-    async def _update(self, budget: CallBudget) -> Entry[SortedRows]:
+    async def _update(self, budget: CallBudget) -> CacheEntry[SortedRows]:
         async with self._lock:
             self._cache.count["miss"]()
             self._is_update_done = False
@@ -167,7 +167,7 @@ class Index:
             replaced = (
                 [*self._entry.value.rows] if self._entry and self._entry.value is not rows else []
             )
-            self._entry = Entry(
+            self._entry = CacheEntry(
                 value=rows,
                 fetched_at=self._latest.began,
                 expires_at=self._expires_at,

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.listing.ranking import RankedRow, rank
 from gateway.listing.row_filter import RowFilter
 from gateway.model.errors import GatewayError, ProviderBadResponse, ProviderError, ProviderTimeout
@@ -82,7 +82,7 @@ class LookUps:
             *(look_up(source, id_, self._needs, self.budget, is_kept=is_kept) for id_ in native_ids)
         )
         for outcome in outcomes:
-            failure = outcome.failure if isinstance(outcome, Entry) else outcome
+            failure = outcome.failure if isinstance(outcome, CacheEntry) else outcome
             if isinstance(failure, ProviderTimeout):
                 self.give_up(failure)
             self.any_succeeded |= failure is None

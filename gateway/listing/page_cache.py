@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gateway.adapter.base import SortedAdapter
 from gateway.adapter.listing import Listing
-from gateway.cache.memory import LIST_SCOPE, Entry
+from gateway.cache.memory import LIST_SCOPE, CacheEntry
 from gateway.cache.shared import ReadOptions
 from gateway.listing.cursor import fingerprints
 from gateway.listing.ranking import RankedRow
@@ -38,10 +38,12 @@ class PageCache:
         self._listing = listing
         self._pages_read = 0
 
-    def in_memory(self, number: int) -> Entry[RankedPage] | None:
+    def in_memory(self, number: int) -> CacheEntry[RankedPage] | None:
         return self._cache.fresh(self._key(number), LIST_SCOPE)
 
-    async def get(self, number: int, budget: CallBudget, follows: bytes = b"") -> Entry[RankedPage]:
+    async def get(
+        self, number: int, budget: CallBudget, follows: bytes = b""
+    ) -> CacheEntry[RankedPage]:
         """It is stale if the provider fails and one is left."""
         read = self._read(number, follows)
         try:
@@ -51,17 +53,19 @@ class PageCache:
                 return stale
             raise
 
-    async def afresh(self, number: int, budget: CallBudget) -> Entry[RankedPage]:
+    async def afresh(self, number: int, budget: CallBudget) -> CacheEntry[RankedPage]:
         return await self._cache.get(self._read(number, b""), budget, afresh=True)
 
     async def without_a_call(
         self, number: int, follows: bytes, failure: GatewayError | None
-    ) -> Entry[RankedPage] | None:
+    ) -> CacheEntry[RankedPage] | None:
         """With the `failure` that made the page before stale, this one may be stale too."""
         read = self._read(number, follows)
         return await self._cache.cached(read) or (self._stale(read, failure) if failure else None)
 
-    def _stale(self, read: Read[RankedPage], failure: GatewayError) -> Entry[RankedPage] | None:
+    def _stale(
+        self, read: Read[RankedPage], failure: GatewayError
+    ) -> CacheEntry[RankedPage] | None:
         expired = self._cache.peek(read.key)
         if expired is None or not read.accepts(expired.value):
             return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 
-from gateway.cache.memory import Entry, tick
+from gateway.cache.memory import CacheEntry, tick
 from gateway.listing.cursor import SourceCursor, fingerprints, id_hashes, index_after, split
 from gateway.listing.page_cache import PageCache, RankedPage
 from gateway.listing.ranking import FINGERPRINT_BYTES, RankedRow
@@ -13,7 +13,7 @@ from gateway.sources.source import Source
 from gateway.upstream.budget import CallBudget
 
 RankOf = Callable[[RankedRow], Awaitable[int | None]]
-Pages = dict[int, Entry[RankedPage]]
+Pages = dict[int, CacheEntry[RankedPage]]
 
 ROWS_REMEMBERED = 100
 _RANKED = frozenset({Part.ISSUE_DATE})
@@ -55,7 +55,7 @@ class PageReader(RowReader):
 
         # Two pages join up only if the second was read straight after the first. Else a removal
         # between the two reads has moved a row from the second onto the first, unseen.
-        entry: Entry[RankedPage] | None
+        entry: CacheEntry[RankedPage] | None
         if self._is_live(here.origin) or not here.rows:
             entry = await self._pages.get(number, budget, follows)
         else:
@@ -143,15 +143,17 @@ class PageReader(RowReader):
             start -= len(entry.value.rows)
         return None
 
-    def _enter_after(self, behind: bytes, entry: Entry[RankedPage], number: int) -> bool:
+    def _enter_after(self, behind: bytes, entry: CacheEntry[RankedPage], number: int) -> bool:
         start = index_after(entry.value.rows, behind)
         if start is not None:
             self._enter_page(entry, number, start, behind)
         return start is not None
 
-    def _enter_page(self, entry: Entry[RankedPage], number: int, start: int, behind: bytes) -> None:
+    def _enter_page(
+        self, entry: CacheEntry[RankedPage], number: int, start: int, behind: bytes
+    ) -> None:
         self._enter(RowWindow(entry, entry.value.rows, entry.value.is_last, start, number, behind))
 
-    def _is_live(self, entry: Entry[RankedPage]) -> bool:
+    def _is_live(self, entry: CacheEntry[RankedPage]) -> bool:
         """Whether it came from the provider during this request."""
         return entry.received_at > self._started_at

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from bisect import bisect_right
 from typing import Any, NamedTuple
 
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.listing.cursor import SourceCursor
 from gateway.listing.index import Index
 from gateway.listing.index_rows import SortedRows, sort_key
@@ -18,7 +18,7 @@ from gateway.upstream.budget import CallBudget
 class RowWindow(NamedTuple):
     """The rows at hand: one page of a provider's, or a whole index."""
 
-    origin: Entry[Any]
+    origin: CacheEntry[Any]
     rows: list[RankedRow]
     is_last: bool
     start: int = 0
@@ -79,7 +79,7 @@ class KeysetReader(RowReader):
         self._opened_at = SourceCursor()
 
     def _open_sorted(
-        self, entry: Entry[SortedRows], customers: frozenset[str] | None, cursor: SourceCursor
+        self, entry: CacheEntry[SortedRows], customers: frozenset[str] | None, cursor: SourceCursor
     ) -> None:
         rows = entry.value.of_customers(customers)
         start = bisect_right(rows, (-cursor.ceiling, cursor.behind), key=sort_key)

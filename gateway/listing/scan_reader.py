@@ -7,7 +7,7 @@ and there are too many customers to keep one for each.
 
 from contextlib import aclosing
 
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.listing.cursor import SourceCursor
 from gateway.listing.index_rows import IndexRows, SortedRows
 from gateway.listing.plans import Route
@@ -38,7 +38,7 @@ class ScanReader(KeysetReader):
         entry = await self._read(uncached(self._source, budget))
         return any(row.native_id == native_id for row in entry.value.rows)
 
-    async def _read(self, fetch: Fetch) -> Entry[SortedRows]:
+    async def _read(self, fetch: Fetch) -> CacheEntry[SortedRows]:
         adapter, limit = self._source.adapter, self._route.max_invoices
         scan, rows = scan_of(adapter, self._route.listing), IndexRows(adapter, limit)
         began = ReadTime(self._source.cache.clock(), 0)
@@ -51,7 +51,7 @@ class ScanReader(KeysetReader):
                     break  # The rows say so.
         for gap in scan.gaps:
             rows.add_gap(gap)
-        return Entry(
+        return CacheEntry(
             value=await rows.sorted(),
             fetched_at=began.fetched_at,
             expires_at=0,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from gateway.adapter.base import SortedAdapter
 from gateway.adapter.listing import Row
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.listing.look_ups import KEPT_LOOK_UPS, MAX_WAVE, is_about_one_invoice, look_up
 from gateway.listing.plans import Route
 from gateway.listing.ranking import RankedRow, ReadTime
@@ -135,11 +135,11 @@ class RouteSum:
                 for id_ in native_ids
             )
         )
-        is_working, fatal = any(isinstance(outcome, Entry) for outcome in outcomes), None
+        is_working, fatal = any(isinstance(outcome, CacheEntry) for outcome in outcomes), None
         for native_id, outcome in zip(native_ids, outcomes, strict=True):
             if outcome is None:
                 self._not_found.add(native_id)
-            elif isinstance(outcome, Entry):
+            elif isinstance(outcome, CacheEntry):
                 is_counted = self._count(outcome.value, outcome.fetched_at)
                 assert is_counted, "a look-up holds what it was asked for"
             elif is_about_one_invoice(outcome) or (

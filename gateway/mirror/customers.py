@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from functools import partial
 
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.listing.live import Question
 from gateway.listing.pages import Page, open_cursor
 from gateway.listing.plans import fingerprint
@@ -99,7 +99,7 @@ class MirrorCustomers:
             (own.id, own.version) for name in names.values() if (own := monitor.status(name))
         ]
         memory, key = self._answering.memory, ("customers with email", email)
-        known: Entry[tuple[object, EmailMatches]] | None = memory.get(key)
+        known: CacheEntry[tuple[object, EmailMatches]] | None = memory.get(key)
         if known is None or known.value[0] != versions:
             work = partial(match_email, sources=names, email=email)
             found = await self._answering.database.read_once(work)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from gateway.cache.memory import LIST_SCOPE, Entry, Evictions, MemoryCache, tick
+from gateway.cache.memory import LIST_SCOPE, CacheEntry, Evictions, MemoryCache, tick
 from gateway.cache.shared import AccountEvent, ReadOptions, RecordedResponses, SharedStore
 from gateway.cache.single_flight import SingleFlight, Work
 from gateway.config.settings import CacheConfig
@@ -50,7 +50,7 @@ class Read(Generic[T]):
     """Whether a cached value, which may have been read with other options, will do."""
     is_kept: bool = True
     """False for the far reaches of a long list, which would only push useful entries out."""
-    on_answer: Callable[[Entry[T]], None] | None = None
+    on_answer: Callable[[CacheEntry[T]], None] | None = None
     """Hears what the provider says to this process, as opposed to what a cache has."""
 
 
@@ -95,11 +95,11 @@ class SourceCache:
 
     # What is in memory
 
-    def peek(self, key: Key) -> Entry[Any] | None:
+    def peek(self, key: Key) -> CacheEntry[Any] | None:
         """The entry, even if it has expired or was evicted."""
         return self._memory.get(key)
 
-    def fresh(self, key: Key, scope: str) -> Entry[Any] | None:
+    def fresh(self, key: Key, scope: str) -> CacheEntry[Any] | None:
         entry = self._memory.get(key)
         if (
             entry is None
@@ -111,7 +111,7 @@ class SourceCache:
             self._next_expiry = entry.expires_at
         return entry
 
-    def put(self, key: Key, entry: Entry[Any]) -> None:
+    def put(self, key: Key, entry: CacheEntry[Any]) -> None:
         self._changes += 1
         if self.ttl:
             self._memory.put(key, entry)
@@ -123,13 +123,13 @@ class SourceCache:
             self._next_expiry = math.inf
         return self._changes, self.evictions.latest
 
-    def note_use(self, entry: Entry[Any]) -> None:
+    def note_use(self, entry: CacheEntry[Any]) -> None:
         """For `version`, of an entry that did not come from `fresh`."""
         self._next_expiry = min(self._next_expiry, entry.expires_at)
 
     def stale_fallback(
-        self, entry: Entry[T] | None, scope: str, failure: GatewayError
-    ) -> Entry[T] | None:
+        self, entry: CacheEntry[T] | None, scope: str, failure: GatewayError
+    ) -> CacheEntry[T] | None:
         """The entry marked as stale, if it may be served in place of this failure."""
         if (
             entry is None
@@ -143,7 +143,7 @@ class SourceCache:
 
     # Reading
 
-    async def cached(self, read: Read[T]) -> Entry[T] | None:
+    async def cached(self, read: Read[T]) -> CacheEntry[T] | None:
         """What any replica has, without asking the provider."""
         entry = self._hit(read)
         if entry is None and self._is_shared:
@@ -151,7 +151,9 @@ class SourceCache:
             entry = await self._replay(read, stored.value, tick())
         return entry
 
-    async def get(self, read: Read[T], budget: CallBudget, *, afresh: bool = False) -> Entry[T]:
+    async def get(
+        self, read: Read[T], budget: CallBudget, *, afresh: bool = False
+    ) -> CacheEntry[T]:
         if not afresh and (entry := self._hit(read)):
             return entry
         if budget.is_closed:
@@ -176,14 +178,14 @@ class SourceCache:
             finally:
                 self._changes += 1
 
-    def _hit(self, read: Read[T]) -> Entry[T] | None:
+    def _hit(self, read: Read[T]) -> CacheEntry[T] | None:
         entry = self.fresh(read.key, read.scope)
         if entry is None or not read.accepts(entry.value):
             return None
         self.count["hit"]()
         return entry
 
-    async def _load(self, read: Read[T], budget: CallBudget, afresh: bool) -> Entry[T]:
+    async def _load(self, read: Read[T], budget: CallBudget, afresh: bool) -> CacheEntry[T]:
         started_at, read_at = tick(), None
         if self._is_shared and read.is_kept:
             data, read_at = await self._store.get(self._shared_key(read), self._eviction_keys(read))
@@ -202,7 +204,9 @@ class SourceCache:
             await self._store.put(self._shared_key(read), recorded.encode(), read_at, self.ttl)
         return entry
 
-    async def _replay(self, read: Read[T], data: bytes | None, started_at: int) -> Entry[T] | None:
+    async def _replay(
+        self, read: Read[T], data: bytes | None, started_at: int
+    ) -> CacheEntry[T] | None:
         """Maps what another replica read."""
         if data is None:
             return None
@@ -227,8 +231,8 @@ class SourceCache:
         started_at: int,
         began: float = 0,
         received_at: int = 0,
-    ) -> Entry[T]:
-        return Entry(
+    ) -> CacheEntry[T]:
+        return CacheEntry(
             value=value,
             fetched_at=recorded.fetched_at,
             expires_at=recorded.fetched_at + self.ttl,
@@ -238,7 +242,7 @@ class SourceCache:
             weight=BYTES_PER_ENTRY + BYTES_PER_JSON_BYTE * recorded.size,
         )
 
-    def _remember(self, read: Read[T], entry: Entry[T], afresh: bool = False) -> None:
+    def _remember(self, read: Read[T], entry: CacheEntry[T], afresh: bool = False) -> None:
         """A read that overlapped this one keeps its place if it holds all that this one does."""
         if not (read.is_kept and self.ttl):
             return

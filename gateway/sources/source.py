@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from gateway.adapter.base import Adapter
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.cache.shared import ReadOptions
 from gateway.model.errors import GatewayError, ProviderBadResponse
 from gateway.model.http import Get
@@ -16,7 +16,7 @@ from gateway.model.records import Invoice, Link
 from gateway.sources.cache import BYTES_PER_ENTRY, Read, SourceCache, is_outage
 from gateway.upstream.budget import CallBudget
 
-Snapshot = Entry[Invoice]
+Snapshot = CacheEntry[Invoice]
 """An invoice as one provider answer gave it."""
 
 IdsListener = Callable[[tuple[str, ...]], None]
@@ -103,7 +103,7 @@ class Source:
             on_answer=partial(self._looked_up, native_id),
         )
         try:
-            entry: Entry[Any] = await self.cache.get(read, budget)
+            entry: CacheEntry[Any] = await self.cache.get(read, budget)
         except GatewayError as failure:
             stale = self._stale_invoice(native_id, needs.now, failure)
             if stale is None and self.last_resort and is_outage(failure):
@@ -137,7 +137,7 @@ class Source:
         is_as_good = known and (known.value is invoice or invoice.holds <= known.value.holds)
         if known and is_as_good and known.started_at >= started_at and failure is None:
             return known
-        snapshot = Entry(
+        snapshot = CacheEntry(
             value=invoice,
             fetched_at=fetched_at,
             expires_at=fetched_at + cache.ttl,
@@ -160,7 +160,7 @@ class Source:
     def _look_up(self, native_id: str, get: Get, options: ReadOptions) -> Awaitable[Invoice | None]:
         return self.read_invoice(get, native_id, options.parts)
 
-    def _looked_up(self, native_id: str, entry: Entry[Invoice | None]) -> None:
+    def _looked_up(self, native_id: str, entry: CacheEntry[Invoice | None]) -> None:
         if entry.value is None:
             # This voids every copy, and the not-found itself: a new invoice is seen at once.
             self.cache.evictions.evict(native_id)
@@ -179,12 +179,12 @@ class Source:
 
     # Relations
 
-    def cached_related(self, link: Link) -> Entry[Any] | None:
+    def cached_related(self, link: Link) -> CacheEntry[Any] | None:
         return self.cache.fresh((self.name, *link.key), link.invoice_id)
 
     async def related(
         self, link: Link, budget: CallBudget, *, may_be_stale: bool = False, since: float = 0
-    ) -> Entry[Any]:
+    ) -> CacheEntry[Any]:
         """Follows a link. A cached record will do unless it was fetched before `since`."""
         key = (self.name, *link.key)
         read = Read(key=key, scope=link.invoice_id, run=partial(_follow, link))

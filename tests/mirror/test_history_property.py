@@ -17,7 +17,7 @@ import pytest
 
 from gateway.model.errors import GatewayError
 from gateway.sandbox import Sandbox
-from gateway.upstream import breaker
+from gateway.upstream import throttle
 from tests.support import screens
 from tests.support.harness import AUTH, PROVIDERS, STAFF_KEY, codes, first, gid, token
 from tests.support.lists import set_page_size
@@ -123,7 +123,7 @@ def chance(request):
 
 @pytest.fixture
 async def sandbox(name, chance, monkeypatch):
-    monkeypatch.setattr(breaker, "SECONDS_BETWEEN_PROBES", 0)
+    monkeypatch.setattr(throttle, "SECONDS_BETWEEN_PROBES", 0)
     async with Sandbox(1, only=[name]) as sandbox:
         set_page_size(sandbox, monkeypatch, chance.choice([4, 25]))
         sandbox[name].page_size = 1000 if name == "hyfin" else 4

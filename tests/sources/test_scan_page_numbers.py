@@ -6,7 +6,7 @@ from itertools import product
 import pytest
 
 from gateway.adapter.listing import Listing, Page, Row
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.sources.scan.positions import PageNumberScan
 from tests.sources import test_scan
 from tests.sources.test_scan import add_beside, script, serials
@@ -49,7 +49,7 @@ class Shelf:
 
 
 async def fetch(key, call):
-    return Entry(value=await call(None), fetched_at=0, expires_at=0, started_at=0)
+    return CacheEntry(value=await call(None), fetched_at=0, expires_at=0, started_at=0)
 
 
 @pytest.mark.parametrize("pages_at_once", [1, 8])

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection
 
-from gateway.cache.memory import Entry, MemoryCache, tick
+from gateway.cache.memory import CacheEntry, MemoryCache, tick
 from gateway.listing.live import EmailGrant, Question
 from gateway.listing.plans import can_match
 from gateway.mirror.monitor import Monitor
@@ -79,7 +79,7 @@ class Answering:
         async with self._locks.setdefault(key, asyncio.Lock()):
             if self._monitor.outage:
                 raise self._monitor.outage.with_traceback(None)
-            known: Entry[tuple[T, list[Standing]]] | None = self.memory.get(key)
+            known: CacheEntry[tuple[T, list[Standing]]] | None = self.memory.get(key)
             started_at = tick()
             if known and known.started_at < arrived_at:  # It may have missed a commit.
                 if renewed := await self._renewed(known.value[1]):
@@ -128,13 +128,13 @@ def _being_made() -> MirrorUnavailable:
     return MirrorUnavailable("a source's copy is being made anew")
 
 
-def cache_entry(value: T, rows: int, scopes: Sequence[Scope], started_at: int = 0) -> Entry[T]:
+def cache_entry(value: T, rows: int, scopes: Sequence[Scope], started_at: int = 0) -> CacheEntry[T]:
     """Wraps a result for the memory cache, with an estimate of its size."""
     characters = sum(len(repr(scope.wanted)) for scope in scopes)
     weight = (
         (rows + 1) * ROW_BYTES + len(scopes) * SCOPE_BYTES + characters * BYTES_PER_FILTER_CHARACTER
     )
-    return Entry(value=value, fetched_at=0, expires_at=0, started_at=started_at, weight=weight)
+    return CacheEntry(value=value, fetched_at=0, expires_at=0, started_at=started_at, weight=weight)
 
 
 class Reading:
@@ -170,7 +170,7 @@ class Reading:
     def remembered(self, question: Hashable, compute: Callable[[], Sequence[T]]) -> Sequence[T]:
         """Until any of the copies changes."""
         key = (question, *map(self._state, self.scopes))
-        found: Entry[Sequence[T]] | None = self._memory.get(key)
+        found: CacheEntry[Sequence[T]] | None = self._memory.get(key)
         if found is None:
             rows = compute()
             found = cache_entry(rows, len(rows), self.scopes)

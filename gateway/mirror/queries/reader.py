@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from gateway.adapter.listing import Row
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.listing.cursor import SourceCursor
 from gateway.listing.live import Question
 from gateway.listing.ranking import ID_BYTES, RankedRow
@@ -70,7 +70,7 @@ class MirrorReader(KeysetReader):
                 self._found[native_id] = snapshot.as_stale(staleness) if staleness else snapshot
                 row = RankedRow.of(Row(native_id, snapshot.value), -int(key.value))
                 rows.append(replace(row, id_hash=int(key.id).to_bytes(ID_BYTES)))
-        origin = Entry(value=None, fetched_at=self._now, expires_at=0, started_at=0)
+        origin = CacheEntry(value=None, fetched_at=self._now, expires_at=0, started_at=0)
         # The row before stays in the window, so that a cursor at its start can name it.
         before = self.window.rows[-1:] if after is not self._start else []
         self._enter(RowWindow(origin, before + rows, len(keyed) <= self._size))

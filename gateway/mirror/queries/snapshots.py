@@ -9,7 +9,7 @@ from msgspec import Struct
 from msgspec.structs import force_setattr
 from sqlalchemy import Connection, FromClause, Select, bindparam, select
 
-from gateway.cache.memory import Entry, MemoryCache
+from gateway.cache.memory import CacheEntry, MemoryCache
 from gateway.mirror.storage.answers import stored_invoices, with_relations
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database
@@ -151,4 +151,4 @@ class Snapshots:
 def snapshot_of(invoice: Invoice, read_at: float) -> Snapshot:
     lines = invoice.line_items
     weight = SUMMARY_BYTES if lines is None else BYTES_PER_LINE * (len(lines) + 3)
-    return Entry(value=invoice, fetched_at=read_at, expires_at=0, started_at=0, weight=weight)
+    return CacheEntry(value=invoice, fetched_at=read_at, expires_at=0, started_at=0, weight=weight)

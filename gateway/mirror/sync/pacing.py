@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
-from gateway.cache.memory import Entry, tick
+from gateway.cache.memory import CacheEntry, tick
 from gateway.cache.shared import SharedStore
 from gateway.mirror.sync.allowance import Allowance
 from gateway.model.errors import ProviderRateLimited
@@ -65,11 +65,11 @@ class Pacer:
         """For one read. An urgent one does not queue behind the rest of sync."""
         return Calls(self, self._urgent_slots if is_urgent else self._slots)
 
-    async def fetch(self, _key: Hashable, call: Call) -> Entry[Any]:
+    async def fetch(self, _key: Hashable, call: Call) -> CacheEntry[Any]:
         """For a scan. Its chunks' `fetched_at` is then when their read began."""
         calls = self.calling()
         value = await call(calls.get)
-        return Entry(value=value, fetched_at=calls.began, expires_at=0, started_at=tick())
+        return CacheEntry(value=value, fetched_at=calls.began, expires_at=0, started_at=tick())
 
     async def get(self, target: str) -> tuple[float, Answer]:
         """When the call went out, and its answer."""

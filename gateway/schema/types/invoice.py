@@ -5,7 +5,7 @@ from typing import Any
 
 import strawberry
 
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.model.details import Json
 from gateway.model.enums import CorrectionKind, Direction, InvoiceKind, InvoiceStatus, PaymentStatus
 from gateway.model.parts import Part
@@ -128,7 +128,7 @@ class Invoice(Node):
 
     @classmethod
     def is_type_of(cls, value: object, _info: Any) -> bool:
-        return isinstance(value, Entry)
+        return isinstance(value, CacheEntry)
 
 
 @described

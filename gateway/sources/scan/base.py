@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct
 
 from gateway.adapter.listing import Listing, Row
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.model.errors import GatewayError, ProviderBadResponse, ProviderError
 from gateway.sources.scan.fetching import Call, Fetch
 from gateway.sources.scan.id_set import IdSet
@@ -135,7 +135,7 @@ class Scan(ABC):
 
     async def _fetch_all(
         self, fetch: Fetch, calls: Sequence[tuple[Hashable, Call]]
-    ) -> tuple[list[Entry[Any]], BaseException | None]:
+    ) -> tuple[list[CacheEntry[Any]], BaseException | None]:
         """One wave of calls, side by side. The answers before the first failure, and that one."""
         after = (self._listing.params, self._waves, self._last_answers)
         outcomes = await asyncio.gather(
@@ -153,7 +153,7 @@ class Scan(ABC):
             self._last_answers = tuple(entry.fetched_at for entry in entries)
         return entries, failure
 
-    def _take(self, rows: dict[str, Row], entry: Entry[Any], count: int | None) -> Chunk:
+    def _take(self, rows: dict[str, Row], entry: CacheEntry[Any], count: int | None) -> Chunk:
         chunk = Chunk({}, {}, entry.fetched_at, entry.started_at, entry.failure)
         for key, row in rows.items():
             self._pass.ids.add(key)

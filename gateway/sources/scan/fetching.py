@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Hashable
 from functools import partial
 from typing import Any
 
-from gateway.cache.memory import LIST_SCOPE, Entry, tick
+from gateway.cache.memory import LIST_SCOPE, CacheEntry, tick
 from gateway.cache.shared import ReadOptions
 from gateway.model.errors import GatewayError
 from gateway.model.http import Get
@@ -16,7 +16,7 @@ KEPT_BYTES = 40_000_000
 """How much of one scan goes into the cache. The rest would only push useful entries out."""
 
 Call = Callable[[Get], Awaitable[Any]]
-Fetch = Callable[[Hashable, Call], Awaitable[Entry[Any]]]
+Fetch = Callable[[Hashable, Call], Awaitable[CacheEntry[Any]]]
 """Makes a call. Its key names the answers that came before it, as well as the call itself.
 
 So a cached answer is only ever reused after those same answers, and a second scan repeats the
@@ -27,10 +27,10 @@ first exactly, with all that the first one proved.
 def uncached(source: Source, budget: CallBudget) -> Fetch:
     get, clock = partial(source.cache.upstream.get, budget), source.cache.clock
 
-    async def fetch(_key: Hashable, call: Call) -> Entry[Any]:
+    async def fetch(_key: Hashable, call: Call) -> CacheEntry[Any]:
         started_at = tick()
         value = await call(get)
-        return Entry(value=value, fetched_at=clock(), expires_at=0, started_at=started_at)
+        return CacheEntry(value=value, fetched_at=clock(), expires_at=0, started_at=started_at)
 
     return fetch
 
@@ -44,7 +44,7 @@ async def _without_records(call: Call, get: Get, _: ReadOptions) -> Any:
 def through_cache(source: Source, budget: CallBudget, *, may_be_stale: bool = False) -> Fetch:
     weight = 0
 
-    async def fetch(key: Hashable, call: Call) -> Entry[Any]:
+    async def fetch(key: Hashable, call: Call) -> CacheEntry[Any]:
         nonlocal weight
         read = Read(
             key=(source.name, "scan", key),

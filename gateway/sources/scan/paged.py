@@ -23,7 +23,7 @@ from typing import Any, Generic, TypeVar
 from msgspec import convert
 
 from gateway.adapter.listing import Listing, Page, Row
-from gateway.cache.memory import Entry
+from gateway.cache.memory import CacheEntry
 from gateway.model.http import Get
 from gateway.sources.scan.base import Chunk, Scan, fingerprint
 from gateway.sources.scan.fetching import Fetch
@@ -42,7 +42,7 @@ class Visit(Generic[P]):
 
     position: P
     wave: int
-    entry: Entry[Page]
+    entry: CacheEntry[Page]
     rows: dict[str, Row]
     fingerprints: tuple[str, ...]
 
