@@ -1,4 +1,4 @@
-"""Documents that are asked for by an id: trusted ones from manifests, and automatic ones."""
+"""Finds persisted documents by id: trusted ones from manifests, and automatic ones."""
 
 import hashlib
 from pathlib import Path
@@ -87,7 +87,7 @@ class Documents:
 
 
 def _read_manifest(path: Path) -> dict[str, str]:
-    """Apollo's format, or the map of ids to texts that Relay and graphql-codegen write."""
+    """Reads Apollo's format, or the map of ids to texts that Relay and graphql-codegen write."""
     try:
         data = msgspec.json.decode(read_text(path))
         if isinstance(data, dict) and "operations" in data and "format" in data:

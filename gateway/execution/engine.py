@@ -1,9 +1,8 @@
-"""Runs operations, whatever carried them here."""
+"""Prepares and runs operations, for every transport."""
 
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import AbstractContextManager, aclosing, contextmanager, nullcontext
 from functools import partial
-from inspect import isawaitable
 from typing import Any
 
 from graphql import (
@@ -13,31 +12,31 @@ from graphql import (
 )
 from graphql.execution import Executor, VariableValues, execute_subscription_event
 from msgspec import Struct
+from strawberry.utils.await_maybe import await_maybe
 
-from gateway.execution import defer_2022, fast
+from gateway.execution import fast, incremental
 from gateway.execution.documents import Documents
 from gateway.execution.errors import format_error, format_refusal
-from gateway.execution.executors import DeferringExecutor, EventExecutor, SlicedExecutor
-from gateway.execution.incremental import DeferFormat, Payload, root_parts
-from gateway.execution.operations import Operation, Operations
+from gateway.execution.executors import DeferringExecutor, EventExecutor, PausingExecutor
+from gateway.execution.incremental import DeferFormat, Payload
+from gateway.execution.operations import Operation, OperationCache, run_in_thread
 from gateway.execution.ordered_map import ordered_map
-from gateway.execution.threads import has_many_values, in_a_thread
 from gateway.invoices.access import Caller
 from gateway.invoices.runtime import Runtime
-from gateway.invoices.subscriptions import Change
 from gateway.invoices.viewer import Viewer
 from gateway.model.errors import BadUserInput, Forbidden, LimitExceeded
 from gateway.schema.context import Context
 from gateway.schema.loaders import Loaders
-from gateway.schema.lookahead import Lookahead
 from gateway.schema.plugins import schema_of
+from gateway.schema.query import SubscriptionEvent
+from gateway.schema.source_errors import ResponsePath
 from gateway.telemetry.tracing import Annotate, Headers
 
 encode = fast.encode
 
 MAX_EVENTS_AT_ONCE = 16
-"""For one subscription. One by one, events that each take a further call would fall behind."""
-_NOTHING = nullcontext()
+"""A subscription would fall behind if events that each take a further call ran one by one."""
+_NO_OP = nullcontext()
 
 
 class Params(Struct, frozen=True):
@@ -48,7 +47,7 @@ class Params(Struct, frozen=True):
     operation_name: str | None = None
     document_id: str | None = None
     query_hash: str | None = None
-    """Of an automatic persisted query."""
+    """The hash of an automatic persisted query."""
     wants_calls: bool = False
 
 
@@ -81,16 +80,15 @@ class Engine:
     def __init__(self, runtime: Runtime) -> None:
         config = runtime.config
         self.runtime = runtime
-        self._new_viewer = partial(Viewer, runtime)
         self._max_cost = config.limits.max_cost
         self._hides_schema = not config.server.introspection
         self._schema = schema_of(config)
-        self._operations = Operations(self._schema, config.limits, config.server)
+        self._operations = OperationCache(self._schema, config.limits, config.server)
         self._documents = Documents(config.documents, runtime.store)
 
     def loaders(self, caller: Caller, *, records_calls: bool = False) -> Loaders:
-        """For one request, with one call budget, however many operations it has."""
-        return Loaders(self._new_viewer(caller, records_calls=records_calls))
+        """Makes the loaders of one request, whose operations all share one call budget."""
+        return Loaders(Viewer(self.runtime, caller, records_calls=records_calls))
 
     async def admit(
         self,
@@ -120,10 +118,10 @@ class Engine:
             await documents.remember(text, params.query_hash)
 
         given = params.variables or {}
-        if is_many := has_many_values(operation.variable_names, given):
-            variables = await in_a_thread(operation.variables, given)
+        if is_many := operation.has_many_values(given):
+            variables = await run_in_thread(operation.coerce_variables, given)
         else:
-            variables = operation.variables(given)
+            variables = operation.coerce_variables(given)
         if (cost := operation.size.cost_with(variables.coerced)) > self._max_cost:
             raise LimitExceeded(f"The operation costs {cost}", "max_cost", self._max_cost)
         if (total := batch_cost + cost) > self._max_cost:
@@ -131,7 +129,7 @@ class Engine:
             raise LimitExceeded(what, "max_cost", self._max_cost)
         defers = may_defer and operation.size.defers and not operation.is_subscription
         lookahead, plan = operation.variant(variables, caller.is_staff, defers)
-        context = self._context(loaders, lookahead, public_url)
+        context = Context(self.runtime, loaders, lookahead, public_url)
         return Job(
             operation,
             given,
@@ -146,29 +144,30 @@ class Engine:
         )
 
     def refusal(self, error: Exception) -> Payload:
-        return self._counted({"errors": format_refusal(error)})
+        return self._count_errors({"errors": format_refusal(error)})
 
-    async def run(self, job: Job, waiting: AbstractContextManager[None] = _NOTHING) -> Payload:
-        """The whole response to a query, on which `@defer` has no effect.
+    async def run(self, job: Job, waiting: AbstractContextManager[None] = _NO_OP) -> Payload:
+        """Returns the whole response to a query, on which `@defer` has no effect.
 
-        `waiting` is entered around each wait, which an answer from the cache does not have.
+        `waiting` is entered around each wait, of which a cached response has none.
         """
         with self._span(job):
             if job.plan is not None:
                 run = fast.Run(job.context, job.variables, job.context.loaders.time_slice)
-                data = run.attempt(job.plan, None)
+                data = run.try_step(job.plan, None, ())
                 if run.is_unfinished:
                     with waiting:
                         await run.finish()
                 if not run.has_failed:
-                    return self._whole({"data": data}, job)
+                    return self._finish({"data": data}, job)
             with waiting:
-                return self._whole(self._payload(await self._execute(job, SlicedExecutor)), job)
+                result = await self._execute(job, PausingExecutor)
+            return self._finish(self._format_result(result), job)
 
     async def run_in_parts(
         self, job: Job, defer_format: DeferFormat
     ) -> AsyncGenerator[Payload, None]:
-        """One payload without `hasNext` if nothing turns out to be deferred."""
+        """Yields a single payload without `hasNext` if nothing turns out to be deferred."""
         parts = self._parts if defer_format is DeferFormat.CURRENT else self._parts_of_2022
         with stopping_calls(job.context):
             async with aclosing(parts(job)) as payloads:
@@ -176,31 +175,32 @@ class Engine:
                     yield payload
 
     async def _parts_of_2022(self, job: Job) -> AsyncGenerator[Payload, None]:
-        reader = defer_2022.Reader(self._schema.core, job.operation.fragments, job.variables)
-        rewriter = defer_2022.Rewriter(reader, job.operation.node.selection_set)
-        parts = self._parts(job, defer_2022.TypeRecordingExecutor, object_types=reader.object_types)
+        operation, executor = job.operation, incremental.TypeRecordingExecutor
+        reader = incremental.SelectionReader(self._schema.core, operation.fragments, job.variables)
+        rewriter = incremental.Format2022Rewriter(reader, operation.node.selection_set)
+        parts = self._parts(job, executor, object_types=reader.object_types)
         async with aclosing(parts):
             async for part in parts:
-                payloads: list[Payload] = await in_a_thread(list, rewriter.rewrite(part))
+                payloads: list[Payload] = await run_in_thread(list, rewriter.rewrite(part))
                 for payload in payloads:
                     yield payload
 
     async def _parts(
-        self, job: Job, executor: type[SlicedExecutor] = DeferringExecutor, **options: Any
+        self, job: Job, executor: type[PausingExecutor] = DeferringExecutor, **options: Any
     ) -> AsyncGenerator[Payload, None]:
         with self._span(job):
             result = await self._execute(job, executor, **options)
         if not isinstance(result, ExperimentalIncrementalExecutionResults):
-            yield self._whole(self._payload(result), job)
+            yield self._finish(self._format_result(result), job)
             return
-        root_ids: set[str] = set()
+        paths_by_id: dict[str, ResponsePath] = {}
         source_errors: list[Payload] = []
         async with aclosing(result.subsequent_results) as parts:
             part: Any = result.initial_result
             while part is not None:
-                payload = self._payload(part)
-                for root in root_parts(payload, root_ids):
-                    source_errors += self._add_unselected(root, job)
+                payload = self._format_result(part)
+                for inner, path in incremental.parts_with_paths(payload, paths_by_id):
+                    source_errors += self._add_unselected_errors(inner, path, job.context)
                 if not part.has_next:
                     self._add_extensions(payload, job, source_errors)
                 yield payload
@@ -208,43 +208,41 @@ class Engine:
 
     async def subscribe(self, job: Job) -> AsyncGenerator[Payload, None]:
         """Raises when the subscription cannot go on."""
-        executor = await self._executor(job, EventExecutor)
-        events: Any = create_source_event_stream(executor)
-        events = await events if isawaitable(events) else events
+        executor = await self._build_executor(job, EventExecutor)
+        events: Any = await await_maybe(create_source_event_stream(executor))
         if isinstance(events, ExecutionResult):
-            yield self._payload(events)
+            yield self._format_result(events)
             return
         results = ordered_map(partial(self._run_event, executor), events, MAX_EVENTS_AT_ONCE)
         async with aclosing(events), aclosing(results):
             async for payload in results:
                 yield payload
 
-    async def _run_event(self, subscription: Executor[Any], change: Change) -> Payload:
-        """Like a request of its own: with a new call budget, and nothing remembered."""
-        executor = subscription.build_per_event_executor(change.outcome)
-        shared = executor.context_value
-        loaders = self.loaders(change.caller)
-        executor.context_value = self._context(loaders, shared.lookahead, shared.public_url)
+    async def _run_event(self, subscription: Executor[Any], event: SubscriptionEvent) -> Payload:
+        """Runs an event like a request of its own, with a new call budget and new loaders."""
+        executor = subscription.build_per_event_executor(event.value)
+        shared, loaders = executor.context_value, self.loaders(event.caller)
+        context = Context(self.runtime, loaders, shared.lookahead, shared.public_url)
+        executor.context_value = context
         with (
-            self.runtime.tracing.span("subscription event", {"gateway.source": change.source}),
-            stopping_calls(executor.context_value),
+            self.runtime.tracing.span("subscription event", {"gateway.source": event.source}),
+            stopping_calls(context),
         ):
-            result = execute_subscription_event(executor)
-            return self._payload(await result if isawaitable(result) else result)
-
-    def _context(self, loaders: Loaders, lookahead: Lookahead, url: Callable[[], str]) -> Context:
-        return Context(loaders, lookahead, url, self.runtime.subscriptions, self._new_viewer)
+            payload = self._format_result(await await_maybe(execute_subscription_event(executor)))
+        if source_errors := self._add_unselected_errors(payload, (), context):
+            payload["extensions"] = {"sourceErrors": source_errors}
+        return payload
 
     def _span(self, job: Job) -> AbstractContextManager[Annotate]:
         name = {"graphql.operation.name": job.operation.name or ""}
         return self.runtime.tracing.span("graphql operation", name, job.headers)
 
-    async def _execute(self, job: Job, kind: type[SlicedExecutor], **options: Any) -> Any:
-        result = (await self._executor(job, kind, **options)).execute_operation()
-        return await result if isawaitable(result) else result
+    async def _execute(self, job: Job, kind: type[PausingExecutor], **options: Any) -> Any:
+        executor = await self._build_executor(job, kind, **options)
+        return await await_maybe(executor.execute_operation())
 
-    async def _executor(
-        self, job: Job, kind: type[SlicedExecutor], **options: Any
+    async def _build_executor(
+        self, job: Job, kind: type[PausingExecutor], **options: Any
     ) -> Executor[Any]:
         build = partial(
             kind.build,
@@ -255,39 +253,45 @@ class Engine:
             operation_name=job.operation.name,
             **options,
         )
-        executor = await in_a_thread(build) if job.has_many_values else build()
+        executor = await run_in_thread(build) if job.has_many_values else build()
         assert isinstance(executor, Executor)  # The operation and its variables have passed.
         return executor
 
-    def _payload(self, result: Any) -> Payload:
-        """Any of graphql-core's results as JSON, with the errors in each of its parts masked."""
+    def _format_result(self, result: Any) -> Payload:
+        """Formats any of graphql-core's results, and masks the errors in each of its parts."""
         payload: Payload = result.formatted
         if getattr(result, "errors", None):
             payload["errors"] = [format_error(error) for error in result.errors]
         for name in ("incremental", "completed"):
             if parts := getattr(result, name, None):
-                payload[name] = [self._payload(part) for part in parts]
-        return self._counted(payload)
+                payload[name] = [self._format_result(part) for part in parts]
+        return self._count_errors(payload)
 
-    def _counted(self, payload: Payload) -> Payload:
+    def _count_errors(self, payload: Payload) -> Payload:
         for error in payload.get("errors", ()):
             self.runtime.metrics.errors(error["extensions"]["code"]).inc()
         return payload
 
-    def _whole(self, payload: Payload, job: Job) -> Payload:
-        self._add_extensions(payload, job, self._add_unselected(payload, job))
+    def _finish(self, payload: Payload, job: Job) -> Payload:
+        self._add_extensions(payload, job, self._add_unselected_errors(payload, (), job.context))
         return payload
 
-    def _add_unselected(self, part: Payload, job: Job) -> list[Payload]:
-        """Adds the errors about the root fields in this part, and gives their source errors."""
+    def _add_unselected_errors(
+        self, part: Payload, part_path: ResponsePath, context: Context
+    ) -> list[Payload]:
+        """Adds the errors about the fields in this part, and returns their source errors."""
+        pending, data, depth = context.unselected_errors, part.get("data"), len(part_path)
+        if not pending or not data:
+            return []
+        paths = [path for path in pending if incremental.contains_path(data, part_path, path)]
+        # They were recorded as their reads ended, and are reported in the order of the response.
+        paths.sort(key=lambda path: (list(data).index(path[depth]), path))
         source_errors: list[Payload] = []
-        for key in part.get("data") or ():
-            if found := job.context.unselected.pop(key, None):
-                source_errors += found.source_errors
-                if found.error:
-                    error = format_error(found.error)
-                    self.runtime.metrics.errors(error["extensions"]["code"]).inc()
-                    part.setdefault("errors", []).append(error)
+        for found in map(pending.pop, paths):
+            source_errors += found.source_errors
+            if found.error:
+                errors = self._count_errors({"errors": [format_error(found.error)]})["errors"]
+                part.setdefault("errors", []).extend(errors)
         return source_errors
 
     def _add_extensions(self, last: Payload, job: Job, source_errors: list[Payload]) -> None:

@@ -1,4 +1,4 @@
-"""Errors as clients get them: each with a code, and none with more than was meant for them."""
+"""Formats errors for clients. Each gets a code, and an unexpected one is masked."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from graphql import GraphQLError
 
 from gateway.model.errors import BadUserInput, GatewayError
-from gateway.telemetry.logs import describe_exception, log
+from gateway.telemetry.logs import log
 
 PARSE_FAILED = "GRAPHQL_PARSE_FAILED"
 VALIDATION_FAILED = "GRAPHQL_VALIDATION_FAILED"
@@ -20,11 +20,11 @@ class Rejected(Exception):
     """The operation never ran, so its response has no `data`."""
 
     def __init__(self, errors: Iterable[GraphQLError], code: str) -> None:
-        self.errors = [_with(error, error.message, {"code": code}) for error in errors]
+        self.errors = [_format(error, error.message, {"code": code}) for error in errors]
 
 
 def format_refusal(error: Exception) -> list[Formatted]:
-    """For an exception from outside any field."""
+    """Formats an exception that was raised outside any field."""
     if isinstance(error, Rejected):
         return error.errors
     return [format_error(GraphQLError("", original_error=error))]
@@ -33,12 +33,12 @@ def format_refusal(error: Exception) -> list[Formatted]:
 def format_error(error: GraphQLError) -> Formatted:
     cause = error.original_error or error
     if isinstance(cause, GatewayError):
-        return _with(error, str(cause), cause.extensions())
-    if isinstance(cause, GraphQLError) and cause.nodes:  # About the document, such as an argument.
-        return _with(error, cause.message, {"code": BadUserInput.code})
-    log.error("internal error", **describe_exception(cause))
-    return _with(error, "Internal server error.", {"code": GatewayError.code})
+        return _format(error, str(cause), cause.extensions())
+    if isinstance(cause, GraphQLError) and cause.nodes:  # The document is at fault.
+        return _format(error, cause.message, {"code": BadUserInput.code})
+    log.error("internal error", **describe(cause))
+    return _format(error, "Internal server error.", {"code": GatewayError.code})
 
 
-def _with(error: GraphQLError, message: str, extensions: dict[str, object]) -> Formatted:
+def _format(error: GraphQLError, message: str, extensions: dict[str, object]) -> Formatted:
     return {**error.formatted, "message": message[:MAX_MESSAGE_LENGTH], "extensions": extensions}

@@ -1,30 +1,30 @@
-"""graphql-core's executors, made to let other requests in during a long response."""
+"""graphql-core's executors, changed to pause for other requests during a long response."""
 
 from collections.abc import AsyncIterator, Callable, Iterable
-from inspect import isawaitable
 from typing import Any
 
 from graphql.execution import Executor
 from graphql.execution.executor_throwing_on_incremental import ExecutorThrowingOnIncremental
 from graphql.execution.incremental.incremental_executor import IncrementalExecutor
 from graphql.pyutils import Path
+from strawberry.utils.await_maybe import await_maybe
 
 from gateway.telemetry.tasks import TimeSlice
 
 LONG_LIST = 100
-"""A longer one waits as a whole. In a shorter one, each item that has to wait takes a task."""
+"""A longer list pauses as a whole. In a shorter one, each item that pauses takes a task."""
 
 
-class SlicedExecutor(Executor[Any]):
+class PausingExecutor(Executor[Any]):
     """It may pause before a root field, an object or an item of a long list."""
 
     def execute_field(self, type_: Any, source: Any, details: Any, path: Path, at: Any) -> Any:
         if path.prev is None:
-            return self._in_time(super().execute_field, type_, source, details, path, at)
+            return self._run_or_postpone(super().execute_field, type_, source, details, path, at)
         return super().execute_field(type_, source, details, path, at)
 
     def complete_object_value(self, *arguments: Any) -> Any:
-        return self._in_time(super().complete_object_value, *arguments)
+        return self._run_or_postpone(super().complete_object_value, *arguments)
 
     def complete_list_value(
         self, type_: Any, details: Any, info: Any, path: Path, items: Any, at: Any
@@ -34,29 +34,26 @@ class SlicedExecutor(Executor[Any]):
             items = _with_pauses(items, time_slice)
         return super().complete_list_value(type_, details, info, path, items, at)
 
-    def _in_time(self, step: Callable[..., Any], *arguments: Any) -> Any:
+    def _run_or_postpone(self, step: Callable[..., Any], *arguments: Any) -> Any:
         time_slice = self.context_value.loaders.time_slice
-        return (
-            _after_a_pause(time_slice, step, arguments)
-            if time_slice.is_over()
-            else step(*arguments)
-        )
+        if time_slice.is_over():
+            return _run_after_pause(time_slice, step, arguments)
+        return step(*arguments)
 
 
-class DeferringExecutor(SlicedExecutor, IncrementalExecutor):
+class DeferringExecutor(PausingExecutor, IncrementalExecutor):
     pass
 
 
-class EventExecutor(SlicedExecutor, ExecutorThrowingOnIncremental):
+class EventExecutor(PausingExecutor, ExecutorThrowingOnIncremental):
     pass
 
 
-async def _after_a_pause(
+async def _run_after_pause(
     time_slice: TimeSlice, step: Callable[..., Any], arguments: tuple[Any, ...]
 ) -> Any:
     await time_slice.yield_if_over()
-    result = step(*arguments)
-    return await result if isawaitable(result) else result
+    return await await_maybe(step(*arguments))
 
 
 async def _with_pauses(items: Iterable[Any], time_slice: TimeSlice) -> AsyncIterator[Any]:

@@ -1,40 +1,64 @@
-"""From a document's text to an operation that is parsed, within the limits and valid."""
+"""Parses a document, checks its limits, validates it, and caches its operations."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import asyncio
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
 
 from cachetools import LRUCache
 from graphql import (
     DocumentNode,
     FragmentDefinitionNode,
     GraphQLError,
+    GraphQLSchema,
     GraphQLSyntaxError,
     OperationDefinitionNode,
     OperationType,
+    OverlappingFieldsCanBeMergedRule,
+    ValidationContext,
     get_variable_values,
     parse,
+    specified_rules,
+    validate,
 )
 from graphql.execution import VariableValues
 
 from gateway.config.settings import LimitsConfig, ServerConfig
 from gateway.execution import fast
+from gateway.execution.cost import Measurer, Size, too_deeply_nested
 from gateway.execution.errors import PARSE_FAILED, VALIDATION_FAILED, Rejected
-from gateway.execution.measure import Measurer, Size, too_deeply_nested
-from gateway.execution.threads import in_a_thread
-from gateway.execution.validation import MAX_ERRORS, problems_of
 from gateway.model.errors import BadUserInput, LimitExceeded, quoted
-from gateway.schema.definition import CACHED_TYPES, Schema, invoice_parts
+from gateway.schema.definition import Schema, needs_by_invoice_field
 from gateway.schema.lookahead import Lookahead
+from gateway.telemetry.fair_queue import callers_semaphore
 
+T = TypeVar("T")
+
+MAX_ERRORS = 10
 MAX_VARIANTS = 8
 CHARACTERS_PER_TOKEN = 20
 CACHE_BYTES = 32_000_000
 BYTES_PER_TOKEN = 1_000
-"""A syntax tree with its plans. The cache holds about 300 documents of the usual size."""
+"""This covers the syntax tree and its plans. The cache holds about 300 typical documents."""
+MAX_LIST_LENGTH = 1_000
+"""No argument has a use for a longer list in a variable, and each field reads it again."""
+MANY_VALUES = 1_000
+"""graphql-core takes about 3 ms to read so many values, so more are read on a thread."""
+MERGE_BUDGET = 20_000
+"""A comparison of two fields costs 2, so one field may stand about 140 times in one selection."""
+
+# With two threads, one slow document holds up no other. More would crowd out the event loop.
+_THREADS = ThreadPoolExecutor(2, "documents")
+
+
+async def run_in_thread(work: Callable[..., T], *arguments: Any) -> T:
+    """Runs work that a client can make long and that cannot pause, such as validation."""
+    async with callers_semaphore(_THREADS):
+        return await asyncio.get_running_loop().run_in_executor(_THREADS, work, *arguments)
 
 
 class Variant(NamedTuple):
-    """What is worked out once for an operation under one setting of its directives."""
+    """The lookahead and the plan of an operation, for one setting of its directives."""
 
     lookahead: Lookahead
     plan: fast.Step | None
@@ -57,18 +81,31 @@ class Operation:
         self._schema = schema
         self.node = node
         self.fragments = fragments
-        self._conditions = sorted(size.conditions)
+        self._directive_variables = sorted(size.directive_variables)
         self._is_planned = is_fast and not self.is_subscription and not size.introspects
         self._variants: dict[tuple[object, ...], Variant] = {}
         definitions = node.variable_definitions or ()
-        self.variable_names = [one.variable.name.value for one in definitions]
+        self._variable_names = [one.variable.name.value for one in definitions]
         self._read_variables = (
             fast.variable_reader(schema.core, definitions)
             if is_fast
             else lambda given: get_variable_values(schema.core, definitions, given, MAX_ERRORS)
         )
 
-    def variables(self, given: dict[str, Any]) -> VariableValues:
+    def has_many_values(self, given: dict[str, Any]) -> bool:
+        """Whether the variables are slow to read. Raises BadUserInput for too long a list."""
+        total = 0
+        for name in self._variable_names:
+            variable = given.get(name)
+            for value in variable.values() if type(variable) is dict else (variable,):
+                length = len(value) if type(value) is list else 1
+                if length > MAX_LIST_LENGTH:
+                    problem = f"has a list of more than {MAX_LIST_LENGTH:,} items"
+                    raise BadUserInput(f"The variable {quoted(name)} {problem}.")
+                total += length
+        return total > MANY_VALUES
+
+    def coerce_variables(self, given: dict[str, Any]) -> VariableValues:
         values = self._read_variables(given)
         if isinstance(values, list):
             raise Rejected(values, BadUserInput.code)
@@ -76,7 +113,7 @@ class Operation:
 
     def variant(self, variables: VariableValues, is_staff: bool, defers: bool) -> Variant:
         key: tuple[object, ...] = (is_staff, defers)
-        for name in self._conditions:
+        for name in self._directive_variables:
             key += (variables.coerced.get(name, ...),)
         found = self._variants.get(key)
         if found is None:
@@ -84,15 +121,14 @@ class Operation:
                 self._variants.clear()
             # It outlives this request, so it gets none of the request's other variables.
             conditions = VariableValues(
-                {n: v for n, v in variables.sources.items() if n in self._conditions},
-                {n: v for n, v in variables.coerced.items() if n in self._conditions},
+                {n: v for n, v in variables.sources.items() if n in self._directive_variables},
+                {n: v for n, v in variables.coerced.items() if n in self._directive_variables},
             )
-            schema = self._schema
-            planner = fast.Planner(
-                schema, schema.core, self.node, self.fragments, conditions, CACHED_TYPES
-            )
+            schema, fragments = self._schema, self.fragments
+            parts = needs_by_invoice_field(is_staff)
+            planner = fast.Planner(schema, schema.core, self.node, fragments, conditions)
             found = self._variants[key] = Variant(
-                Lookahead(self.fragments, conditions, invoice_parts(is_staff), defers),
+                Lookahead(schema.core, fragments, conditions, parts, defers),
                 planner.plan() if self._is_planned and not defers else None,
             )
         return found
@@ -103,8 +139,8 @@ class _Document(NamedTuple):
     weight: int
 
 
-class Operations:
-    """Remembers the documents that passed."""
+class OperationCache:
+    """Prepares documents, and caches those that pass every check."""
 
     def __init__(self, schema: Schema, limits: LimitsConfig, server: ServerConfig) -> None:
         self._schema = schema
@@ -116,9 +152,7 @@ class Operations:
         try:
             document = self._documents[text]
         except KeyError:
-            document = None
-        if document is None:
-            document = await in_a_thread(self._prepare, text)
+            document = await run_in_thread(self._prepare, text)
             if document.weight <= CACHE_BYTES:
                 self._documents[text] = document
         operations = document.operations
@@ -140,8 +174,8 @@ class Operations:
         sizes = [measurer.operation(node) for node in nodes]
         for name in fragments:
             measurer.fragment(name)
-        self._check(sizes)
-        if errors := problems_of(self._schema.core, document):
+        self._check_limits(sizes)
+        if errors := validation_errors(self._schema.core, document):
             raise Rejected(errors, VALIDATION_FAILED)
         operations = [
             Operation(self._schema, document, node, fragments, size, self._server.fast_path)
@@ -152,7 +186,7 @@ class Operations:
     def _parse(self, text: str) -> DocumentNode:
         limit = self._limits.max_tokens
         too_long = LimitExceeded("The document is too long", "max_tokens", limit)
-        # The lexer takes its time over each character, so enormous names count as many tokens.
+        # The lexer is slow for each character, so enormous names count as many tokens.
         if len("".join(text.split())) > max(limit * CHARACTERS_PER_TOKEN, 100_000):
             raise too_long
         try:
@@ -167,7 +201,7 @@ class Operations:
                 raise too_deeply_nested() from None
             raise Rejected([error], PARSE_FAILED) from None
 
-    def _check(self, sizes: list[Size]) -> None:
+    def _check_limits(self, sizes: list[Size]) -> None:
         limits = self._limits
         for size in sizes:
             if size.depth > limits.max_depth:
@@ -181,3 +215,25 @@ class Operations:
         if sum(size.fields for size in sizes) > limits.max_tokens:
             what = "With its fragments spread out, the document is too long"
             raise LimitExceeded(what, "max_tokens", limits.max_tokens)
+
+
+class _BoundedMergingRule(OverlappingFieldsCanBeMergedRule):
+    """This rule takes quadratic time, and graphql-core's own budget allows it five seconds."""
+
+    def __init__(self, context: ValidationContext) -> None:
+        super().__init__(context)
+        self.rule_context.remaining_complexity_budget = MERGE_BUDGET
+
+
+_RULES = [
+    _BoundedMergingRule if rule is OverlappingFieldsCanBeMergedRule else rule
+    for rule in specified_rules
+]
+
+
+def validation_errors(schema: GraphQLSchema, document: DocumentNode) -> list[GraphQLError]:
+    errors = validate(schema, document, _RULES, MAX_ERRORS)
+    if [error.message for error in errors] == ["Validation aborted."]:
+        what = "The document repeats too many fields to check that they agree"
+        raise LimitExceeded(what, "max_merge_steps", MERGE_BUDGET)
+    return errors

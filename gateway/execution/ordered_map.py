@@ -13,7 +13,7 @@ R = TypeVar("R")
 async def ordered_map(
     work: Callable[[T], Coroutine[Any, Any, R]], items: AsyncIterator[T], limit: int
 ) -> AsyncGenerator[R, None]:
-    """At most `limit` are under way or unclaimed. What `items` raises follows the last result."""
+    """Keeps at most `limit` results pending. An error of `items` follows the last result."""
     running: deque[asyncio.Task[R]] = deque()
     upcoming = asyncio.ensure_future(anext(items))
     try:

@@ -1,75 +1,73 @@
-"""What a resolver has beyond its source and its arguments."""
+"""The context that every resolver reaches as `info.context`."""
 
 from collections.abc import Awaitable, Callable
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import strawberry
 from graphql import FieldNode
 
-from gateway.invoices.access import Caller
-from gateway.invoices.subscriptions import Subscriptions
+from gateway.invoices.runtime import Runtime
+from gateway.invoices.subscriptions import Subscriber
 from gateway.invoices.viewer import Viewer
-from gateway.model.errors import Forbidden
-from gateway.schema.loaders import Loaders
+from gateway.model.parts import Needs
 from gateway.schema.lookahead import Lookahead
-from gateway.schema.unselected import Partial, Unselected, response_key, unselected
+from gateway.schema.source_errors import PartialResult, ResponsePath, UnselectedErrors
+
+if TYPE_CHECKING:
+    from gateway.schema.loaders import Loaders
+
+R = TypeVar("R", bound=PartialResult)
 
 
 class Context:
-    """One operation's, or one event's. The operations of a batch share their loaders."""
-
-    __slots__ = (
-        "_results",
-        "loaders",
-        "lookahead",
-        "new_viewer",
-        "public_url",
-        "subscriptions",
-        "unselected",
-        "viewer",
-    )
+    """The state of one operation or subscription event. A batch's operations share `loaders`."""
 
     def __init__(
         self,
-        loaders: Loaders,
+        runtime: Runtime,
+        loaders: "Loaders",
         lookahead: Lookahead,
         public_url: Callable[[], str],
-        subscriptions: Subscriptions,
-        new_viewer: Callable[[Caller], Viewer],
     ) -> None:
+        self._runtime = runtime
         self.loaders = loaders
         self.viewer = loaders.viewer
         self.lookahead = lookahead
         self.public_url = public_url
-        self.subscriptions = subscriptions
-        self.new_viewer = new_viewer
-        self._results: dict[str, Partial] = {}
-        self.unselected: dict[str, Unselected] = {}
-        """By the root field's key in the response."""
+        self.unselected_errors: dict[ResponsePath, UnselectedErrors] = {}
+        self._results: dict[ResponsePath, Any] = {}
 
-    def require_staff(self) -> None:
-        if not self.viewer.caller.is_staff:
-            raise Forbidden("Only staff may read this field.")
+    async def read_sources(self, info: "Info", read: Callable[[], Awaitable[R]]) -> R:
+        """Reads a page or a report, and records its `sourceErrors` if they are not selected.
 
-    def across_sources(self, nodes: list[FieldNode], read: Callable[[], Awaitable[Partial]]) -> Any:
-        """The result of a root field that has `sourceErrors`, which the caller hears of either way.
-
-        It is kept in case the fast path hands the operation to graphql-core.
+        The result is remembered, in case the fast executor hands the operation to graphql-core.
         """
-        known = self._results.get(response_key(nodes))
-        return self._read(nodes, read) if known is None else known
-
-    async def _read(
-        self, nodes: list[FieldNode], read: Callable[[], Awaitable[Partial]]
-    ) -> Partial:
-        key = response_key(nodes)
-        result = self._results[key] = await read()
-        if found := unselected(result, nodes, self.lookahead.names(nodes)):
-            self.unselected[key] = found
+        path, nodes = tuple(info.path.as_list()), info.field_nodes
+        if path not in self._results:
+            self._results[path] = await read()
+            selected = self.lookahead.field_names(nodes)
+            if errors := UnselectedErrors.find(self._results[path], path, nodes, selected):
+                self.unselected_errors[path] = errors
+        result: R = self._results[path]
         return result
 
+    def subscribe(
+        self, sources: list[str] | None, needs: Needs
+    ) -> AbstractContextManager[Subscriber]:
+        self.viewer.sources(sources)  # This refuses an unknown name.
+        return self._runtime.subscriptions.subscribed(
+            self.viewer.caller,
+            sources,
+            needs,
+            # Each change gets a new viewer, since what a customer may see depends on the day.
+            lambda caller, snapshot: Viewer(self._runtime, caller).admit(snapshot),
+        )
 
-class Info(strawberry.Info[Context, Any]):
+
+class Info(strawberry.Info[Context, None]):
+    """Strawberry's `Info`. The fast executor offers only `context`, `field_nodes` and `path`."""
+
     @property
     def field_nodes(self) -> list[FieldNode]:
         return self._raw_info.field_nodes

@@ -1,4 +1,4 @@
-"""The schema, put together for a set of providers."""
+"""Builds the schema for a set of providers."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -7,7 +7,7 @@ from typing import Any
 
 import strawberry
 import strawberry.federation
-from graphql import GraphQLDeferDirective, GraphQLField, GraphQLSchema, print_schema
+from graphql import GraphQLDeferDirective, GraphQLSchema, print_schema
 from strawberry.schema.config import StrawberryConfig
 from strawberry.types.base import (
     StrawberryContainer,
@@ -15,30 +15,29 @@ from strawberry.types.base import (
     get_object_definition,
 )
 from strawberry.types.field import StrawberryField
+from strawberry.types.lazy_type import LazyType
 from strawberry.utils.str_converters import to_camel_case
 
 from gateway.adapter.base import Adapter
-from gateway.model.parts import Part
+from gateway.model.parts import Needs
 from gateway.schema.context import Info
-from gateway.schema.federation import subgraph_types
-from gateway.schema.types.details import details_unions
-from gateway.schema.types.enums import Provider, provider_enum
-from gateway.schema.types.fields import Trait
-from gateway.schema.types.invoice import Invoice
-from gateway.schema.types.query import Query, Subscription
-from gateway.schema.types.scalars import SCALARS
-
-CACHED_TYPES = frozenset({"Invoice"})
-"""The types whose sources are cache entries, and can keep their encoded JSON."""
+from gateway.schema.details import Details, details_union
+from gateway.schema.federation import SUBGRAPH_TYPES, SubgraphQuery
+from gateway.schema.fields import IsStaff
+from gateway.schema.invoice import NEEDS_BY_RESOLVER, Invoice
+from gateway.schema.query import Query, Subscription
+from gateway.schema.scalars import SCALARS, Provider, provider_enum
 
 
 class Schema(strawberry.Schema):
-    """The type classes name placeholders for what depends on the providers. This fills them in."""
+    """Replaces the placeholders `Provider` and `Details` with the types of the given providers."""
 
     def __init__(
         self, providers: Mapping[str, type[Adapter]], query: type = Query, **options: Any
     ) -> None:
-        self._types = {Provider: provider_enum(providers), **details_unions(providers.values())}
+        self._adapters = providers.values()
+        self._provider_enum = provider_enum(providers)
+        self._details_union = cache(lambda type_name: details_union(type_name, self._adapters))
         config = StrawberryConfig(scalar_map=SCALARS, info_class=Info)
         super().__init__(query, subscription=Subscription, config=config, **options)
         # Strawberry's own switch for @defer would bring @stream with it.
@@ -48,15 +47,16 @@ class Schema(strawberry.Schema):
         """The schema as graphql-core takes it."""
 
     def get_fields(self, type_definition: StrawberryObjectDefinition) -> list[StrawberryField]:
-        """A field whose union would have no member is left out: GraphQL has no empty union."""
         fields = []
-        for field in type_definition.fields:
-            named = getattr(field.type, "of_type", field.type)
-            if named not in self._types:
-                fields.append(field)
-            elif self._types[named] is not None:
-                fields.append(copy(field))  # The original serves every schema.
-                fields[-1].type = self._types[named]
+        for field in map(copy, type_definition.fields):  # The originals serve every schema.
+            named_type = getattr(field.type, "of_type", field.type)
+            if named_type is Provider:
+                field.type = self._provider_enum
+            elif named_type is Details:
+                if (union := self._details_union(type_definition.name)) is None:
+                    continue  # GraphQL has no empty union.
+                field.type = union
+            fields.append(field)
         return fields
 
     def sdl(self) -> str:
@@ -67,24 +67,24 @@ class Subgraph(Schema, strawberry.federation.Schema):
     """The same schema for Apollo Federation. Strawberry adds `_service` and `@link`."""
 
     def __init__(self, providers: Mapping[str, type[Adapter]]) -> None:
-        # The oldest version that has subscriptions, so that the most routers can take it.
-        super().__init__(providers, subgraph_types()[Query], federation_version="2.4")
+        # This is the oldest version with subscriptions, so the most routers accept it.
+        super().__init__(providers, SubgraphQuery, federation_version="2.4")
 
     def get_fields(self, type_definition: StrawberryObjectDefinition) -> list[StrawberryField]:
-        fields = [copy(field) for field in super().get_fields(type_definition)]
+        fields = super().get_fields(type_definition)
         for field in fields:
-            field.type = _with_variants(field.type)
+            field.type = _subgraph_type(field.type)
         return fields
 
 
-def _with_variants(type_: Any) -> Any:
+def _subgraph_type(type_: Any) -> Any:
     if isinstance(type_, StrawberryContainer):
-        return type(type_)(_with_variants(type_.of_type))
-    return subgraph_types().get(type_, type_)
+        return type(type_)(_subgraph_type(type_.of_type))
+    return SUBGRAPH_TYPES.get(type_.resolve_type() if isinstance(type_, LazyType) else type_, type_)
 
 
 def build_schema(providers: Mapping[str, type[Adapter]], *, federation: bool = False) -> Schema:
-    """The same providers give the same object, which nothing changes."""
+    """Returns the same object for the same providers, so nothing may change it."""
     if not providers:
         raise ValueError("A schema needs at least one provider.")
     return _cached_schema(Subgraph if federation else Schema, tuple(providers.items()))
@@ -95,16 +95,11 @@ def _cached_schema(kind: type[Schema], providers: tuple[tuple[str, type[Adapter]
     return kind(dict(providers))
 
 
-def trait(field: GraphQLField, name: Trait) -> object:
-    own = field.extensions.get("strawberry-definition")
-    return own.metadata.get(name) if own else None
-
-
 @cache
-def invoice_parts(is_staff: bool) -> dict[str, Part]:
-    """The part behind each field of Invoice. One that will be refused is not worth a call."""
+def needs_by_invoice_field(is_staff: bool) -> dict[str, Needs]:
+    """Returns what each field of Invoice needs. A field that will be refused is worth no call."""
     return {
-        to_camel_case(field.python_name): field.metadata[Trait.PART]
+        to_camel_case(field.python_name): NEEDS_BY_RESOLVER.get(field.python_name, Needs())
         for field in get_object_definition(Invoice, strict=True).fields
-        if Trait.PART in field.metadata and (is_staff or not field.metadata.get(Trait.STAFF_ONLY))
+        if is_staff or IsStaff not in field.permission_classes
     }

@@ -1,6 +1,5 @@
 """The types of an Apollo Federation 2 subgraph, in which `Invoice` is an entity."""
 
-from functools import cache
 from typing import Annotated, Any
 
 import strawberry
@@ -10,70 +9,60 @@ from strawberry.federation.schema_directives import Key, Shareable
 from strawberry.types.base import get_object_definition
 from strawberry.types.union import StrawberryUnion
 
-from gateway.model.errors import BadUserInput, GatewayError
+from gateway.model.errors import BadUserInput
 from gateway.model.ids import parse_global_id
+from gateway.schema.connections import PageInfo
 from gateway.schema.context import Info
-from gateway.schema.types.fields import CALL_COST, computed
-from gateway.schema.types.inputs import MAX_PAGE_SIZE
-from gateway.schema.types.invoice import Invoice
-from gateway.schema.types.lists import PageInfo
-from gateway.schema.types.money import Money
-from gateway.schema.types.query import Query
+from gateway.schema.fields import CALL_COST, Cost
+from gateway.schema.inputs import MAX_PAGE_SIZE
+from gateway.schema.invoice import Invoice
+from gateway.schema.money import Money
+from gateway.schema.query import InvoiceResults, Query, load_invoices
 
 
-@cache
-def subgraph_types() -> dict[object, type]:
-    """For each type that is different in a subgraph, what stands in its place."""
-    invoice = _variant(Invoice, Key(fields="id"))  # type: ignore[arg-type]
-    entity: Any = StrawberryUnion("_Entity", (StrawberryAnnotation(invoice),))
-    entities = computed(
-        _entities,
-        "Fetches invoices for a federation router, as `nodes` does.",
-        cost=CALL_COST,
-        sized_by=("representations",),
-    )
-    entities.graphql_name = "_entities"
-    annotations = {"entities": list[entity | None]}
-    return {
-        Query: _variant(Query, entities=entities, __annotations__=annotations),
-        Invoice: invoice,
-        # Values that another subgraph may well define in the same way.
-        Money: _variant(Money, Shareable()),
-        PageInfo: _variant(PageInfo, Shareable()),
-    }
-
-
-def _variant(type_: type, *directives: object, **namespace: object) -> type:
-    """The type with more on it. The original serves the schema that is no subgraph."""
+def _with_directive(type_: type, directive: object) -> type:
+    """Returns a subclass, since the original also serves the schema that is no subgraph."""
     original = get_object_definition(type_, strict=True)
-    subclass = type(original.name, (type_,), namespace)
-    return strawberry.type(subclass, description=original.description, directives=directives)
+    is_type_of = staticmethod(lambda value, _info: isinstance(value, type_))
+    subclass = type(original.name, (type_,), {"is_type_of": is_type_of})
+    return strawberry.type(subclass, description=original.description, directives=[directive])
 
 
-def _entities(
-    root: None,
-    info: Info,
-    representations: Annotated[
-        list[FederationAny], strawberry.argument(description="Each has `__typename` and `id`.")
-    ],
-) -> Any:
-    """Strawberry's own resolver has no limit, and fails as a whole on an unknown type."""
-    if (count := len(representations)) > MAX_PAGE_SIZE:
-        raise BadUserInput(
-            f"`representations` takes at most {MAX_PAGE_SIZE} invoices, not {count}."
-        )
-    context = info.context
-    needs = context.lookahead.needs(info.field_nodes)
-    found: list[object] = []
-    for representation in representations:
-        try:
-            found.append(context.loaders.invoice(*_source_and_id(representation), needs))
-        except GatewayError as error:
-            found.append(error)
-    return found
+SUBGRAPH_TYPES: dict[object, type] = {
+    Invoice: _with_directive(Invoice, Key(fields="id")),  # type: ignore[arg-type]
+    # Another subgraph may well define these two in the same way.
+    Money: _with_directive(Money, Shareable()),
+    PageInfo: _with_directive(PageInfo, Shareable()),
+}
+"""The replacement for each type that is different in a subgraph."""
+
+_Entity: Any = StrawberryUnion("_Entity", (StrawberryAnnotation(SUBGRAPH_TYPES[Invoice]),))
 
 
-def _source_and_id(representation: object) -> tuple[str, str]:
+@strawberry.type(name="Query", description=get_object_definition(Query, strict=True).description)
+class SubgraphQuery(Query):
+    # Strawberry's own resolver has no limit, and fails as a whole on an unknown type.
+    @strawberry.field(
+        name="_entities",
+        description="Fetches invoices for a federation router, as `nodes` does.",
+        graphql_type=list[_Entity | None],
+        metadata=Cost(each=CALL_COST, sized_by=("representations",)),
+    )
+    def entities(
+        self,
+        info: Info,
+        representations: Annotated[
+            list[FederationAny], strawberry.argument(description="Each has `__typename` and `id`.")
+        ],
+    ) -> InvoiceResults:
+        if (count := len(representations)) > MAX_PAGE_SIZE:
+            raise BadUserInput(
+                f"`representations` takes at most {MAX_PAGE_SIZE} invoices, not {count}."
+            )
+        return load_invoices(info, representations, _invoice_key)
+
+
+def _invoice_key(representation: object) -> tuple[str, str]:
     match representation:
         case {"__typename": "Invoice", "id": str(global_id)}:
             return parse_global_id("Invoice", global_id)

@@ -1,95 +1,86 @@
-"""One request's dataloaders. What is at hand is returned as it is; only the rest is a future."""
+"""The dataloaders of one request. Each returns a cached value directly, and otherwise a future.
+
+A batch ends with its slowest load, so each source has a batch of its own. The viewer remembers
+results, so aiodataloader's cache is off. That also gives each waiter its own future, which matters
+because cancelling one waiter would cancel a shared future for all.
+"""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
-from functools import partial
-from inspect import isawaitable
-from typing import Any, TypeVar
+from functools import cached_property
 
 from aiodataloader import DataLoader
 
 from gateway.invoices.viewer import UNKNOWN, Viewer
 from gateway.model.parts import Needs
 from gateway.model.records import Link
-from gateway.sources.source import Snapshot
+from gateway.schema.fields import MaybeAwaitable
+from gateway.schema.invoice import Invoice
 from gateway.telemetry.tasks import TimeSlice
 
-T = TypeVar("T")
-
-Wanted = dict[str, Needs]
-"""All that the request has selected of each invoice so far, by its native id."""
-Found = Snapshot | None
+InvoiceKey = tuple[str, str]
+"""A source's name and a native id."""
 
 
-def then(value: T | Awaitable[T], use: Callable[[T], Any]) -> Any:
-    """`use(value)` now if the value is at hand, else an awaitable of it."""
-    return _then_later(value, use) if isawaitable(value) else use(value)
+class InvoiceByKeyLoader:
+    """Loads each invoice once, with all the parts that any of its aliases selects."""
+
+    def __init__(self, viewer: Viewer, time_slice: TimeSlice) -> None:
+        self._viewer = viewer
+        self._time_slice = time_slice
+        self._needs: dict[InvoiceKey, Needs] = {}
+        self._by_source: dict[str, DataLoader[InvoiceKey, Invoice | None]] = {}
+
+    def load(self, key: InvoiceKey, needs: Needs) -> MaybeAwaitable[Invoice | None]:
+        source, native_id = key
+        snapshot = self._viewer.known_invoice(source, native_id, needs.now)
+        if snapshot is not UNKNOWN:
+            return None if snapshot is None else Invoice(snapshot)
+        self._needs[key] = self._needs.get(key, needs).merged(needs)
+        if source not in self._by_source:
+            self._by_source[source] = DataLoader(self._load_batch, cache=False)  # type: ignore[arg-type]
+        return self._by_source[source].load(key)
+
+    async def _load_batch(self, keys: list[InvoiceKey]) -> list[Invoice | BaseException | None]:
+        # Work that has paused may yet select more of these invoices.
+        await self._time_slice.wait_for_paused_work()
+        distinct = dict.fromkeys(keys)
+        invoices = await asyncio.gather(*map(self._load_one, distinct), return_exceptions=True)
+        by_key = dict(zip(distinct, invoices, strict=True))
+        return [by_key[key] for key in keys]
+
+    async def _load_one(self, key: InvoiceKey) -> Invoice | None:
+        snapshot = await self._viewer.invoice(*key, self._needs[key])
+        return None if snapshot is None else Invoice(snapshot)
 
 
-async def _then_later(value: Awaitable[T], use: Callable[[T], Any]) -> Any:
-    result = use(await value)
-    return await result if isawaitable(result) else result
+class ValueByLinkLoader:
+    """Loads the values that take a further provider call, in one batch for each kind of call."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self._viewer = viewer
+        self._by_kind: dict[tuple[str, str], DataLoader[Link, object]] = {}
+
+    def load(self, link: Link) -> MaybeAwaitable[object]:
+        value: object = self._viewer.known_value(link)
+        if value is not UNKNOWN:
+            return value
+        kind = (link.source, link.kind)
+        if kind not in self._by_kind:
+            self._by_kind[kind] = DataLoader(self._load_batch, cache=False)
+        return self._by_kind[kind].load(link)
+
+    async def _load_batch(self, links: list[Link]) -> list[object]:
+        return list(await asyncio.gather(*map(self._viewer.follow, links), return_exceptions=True))
 
 
 class Loaders:
-    """A batch ends with its slowest load, so each source, and each kind of relation, has its own.
-
-    The viewer remembers outcomes, so the loaders' own caches are off. That also gives each waiter
-    its own future: aiodataloader cancels a shared one for everybody when one waiter is cancelled.
-    """
-
-    __slots__ = ("_invoices", "_related", "time_slice", "viewer")
+    """What the operations of one request share."""
 
     def __init__(self, viewer: Viewer) -> None:
         self.viewer = viewer
         self.time_slice = TimeSlice()
-        """Shared by the request's operations, like all else here."""
-        self._invoices: dict[str, tuple[DataLoader[str, Any], Wanted]] = {}
-        self._related: dict[tuple[str, str], DataLoader[Link, Any]] = {}
+        self.invoice_by_key = InvoiceByKeyLoader(viewer, self.time_slice)
 
-    def invoice(self, source: str, native_id: str, needs: Needs) -> Found | Awaitable[Found]:
-        known = self.viewer.known_invoice(source, native_id, needs.now)
-        if known is not UNKNOWN:
-            return known
-        if source not in self._invoices:
-            wanted: Wanted = {}
-            batch = partial(_invoices_by_id, self.viewer, self.time_slice, source, wanted)
-            self._invoices[source] = (DataLoader(batch, cache=False), wanted)
-        loader, wanted = self._invoices[source]
-        wanted[native_id] = wanted[native_id].merged(needs) if native_id in wanted else needs
-        return loader.load(native_id)
-
-    def follow(self, link: Link) -> Any:
-        known = self.viewer.known_value(link)
-        if known is not UNKNOWN:
-            return known
-        kind = (link.source, link.key[0])
-        if kind not in self._related:
-            self._related[kind] = DataLoader(partial(_values_by_link, self.viewer), cache=False)
-        return self._related[kind].load(link)
-
-
-async def _invoices_by_id(
-    viewer: Viewer, time_slice: TimeSlice, source: str, wanted: Wanted, native_ids: list[str]
-) -> list[Any]:
-    """One read for each invoice, with all that its aliases select, also those behind a pause."""
-    await time_slice.wait_for_paused_work()
-    distinct = dict.fromkeys(native_ids)
-    outcomes = await _side_by_side(viewer.invoice(source, one, wanted[one]) for one in distinct)
-    by_id = dict(zip(distinct, outcomes, strict=True))
-    return [by_id[native_id] for native_id in native_ids]
-
-
-async def _values_by_link(viewer: Viewer, links: list[Link]) -> list[Any]:
-    return await _side_by_side(map(viewer.follow, links))
-
-
-async def _side_by_side(loads: Iterable[Coroutine[Any, Any, Any]]) -> list[Any]:
-    """Each result, or the exception in its place."""
-    first, *others = loads
-    if others:
-        return await asyncio.gather(first, *others, return_exceptions=True)
-    try:
-        return [await first]
-    except Exception as error:
-        return [error]
+    @cached_property
+    def value_by_link(self) -> ValueByLinkLoader:
+        return ValueByLinkLoader(self.viewer)

@@ -1,4 +1,4 @@
-"""What is selected below a field, through fragments, aliases, `@skip`, `@include` and `@defer`."""
+"""Finds what is selected below a field, through fragments, `@skip`, `@include` and `@defer`."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -9,121 +9,124 @@ from graphql import (
     FragmentSpreadNode,
     GraphQLDeferDirective,
     GraphQLIncludeDirective,
+    GraphQLObjectType,
+    GraphQLSchema,
     GraphQLSkipDirective,
     InlineFragmentNode,
     SelectionNode,
     SelectionSetNode,
+    assert_object_type,
     get_directive_values,
 )
 from graphql.execution import VariableValues
+from graphql.execution.collect_fields import does_fragment_condition_match
 
-from gateway.model.parts import Needs, Part
+from gateway.model.parts import Needs
 
-Path = tuple[str, ...]
-HERE: tuple[Path, ...] = ((),)
-
-_FOR_PAYMENT_URL = frozenset({Part.PAYMENT_URL, Part.IS_OPEN, Part.NUMBER})
-"""Which of these are worth a call depends on the source and the invoice, so its resolver asks."""
+FieldPath = tuple[str, ...]
+"""The names of the fields that lead down from a field, such as `("edges", "node")`."""
 
 
-class Selected(NamedTuple):
+class SelectedField(NamedTuple):
+    name: str
     node: FieldNode
     is_deferred: bool
 
 
 class Lookahead:
-    """Serves every request with the same operation and conditions, and remembers its answers.
-
-    Type conditions are not looked at: wherever this is asked, only one type is possible.
-    """
+    """It is shared by all requests with the same operation and directives, and caches results."""
 
     def __init__(
         self,
+        schema: GraphQLSchema,
         fragments: Mapping[str, FragmentDefinitionNode],
         variables: VariableValues,
-        parts: Mapping[str, Part],
+        needs_by_field: Mapping[str, Needs],
         defers: bool,
     ) -> None:
-        """`parts` gives the part behind each field of Invoice that this caller may read."""
+        """`needs_by_field` has the fields of Invoice that this caller may read."""
+        self._schema = schema
         self._fragments = fragments
         self._variables = variables
-        self._parts = parts
+        self._needs_by_field = needs_by_field
         self._defers = defers
-        self._undeferred: set[int] = set()
+        self._undeferred_node_ids: set[int] = set()
         self._names: dict[tuple[object, ...], set[str]] = {}
-        self._needs: dict[tuple[int, ...], Needs] = {}
+        self._needs: dict[tuple[object, ...], Needs] = {}
 
-    def needs(self, nodes: Sequence[FieldNode], paths: tuple[Path, ...] = HERE) -> Needs:
-        """What is wanted of the invoices that lie at `paths` below a field."""
-        key = tuple(map(id, nodes))
+    def invoice_needs(self, nodes: Sequence[FieldNode], *paths: FieldPath) -> Needs:
+        """Returns the parts needed of a field's invoice, or of the invoices at `paths` below it."""
+        key = (paths, *map(id, nodes))
         if key not in self._needs:
-            wanted = [
-                (self._parts[node.name.value], is_deferred)
-                for path in paths
-                for node, is_deferred in self._below(nodes, path)
-                if node.name.value in self._parts
-            ]
-            now = frozenset(part for part, is_deferred in wanted if not is_deferred)
-            selected = frozenset(part for part, _ in wanted)
-            if Part.PAYMENT_URL in selected:
-                now, selected = now - {Part.PAYMENT_URL}, selected | _FOR_PAYMENT_URL
-            self._needs[key] = Needs(now, selected - now)
+            total, invoice = Needs(), assert_object_type(self._schema.get_type("Invoice"))
+            for path in paths or [()]:
+                for field in self._fields_at(nodes, path, invoice):
+                    own = self._needs_by_field.get(field.name, Needs())
+                    total = total.merged(
+                        Needs(later=own.now | own.later) if field.is_deferred else own
+                    )
+            self._needs[key] = Needs(total.now, total.later - total.now)
         return self._needs[key]
 
-    def names(
-        self, nodes: Sequence[FieldNode], path: Path = (), *, with_deferred: bool = True
+    def field_names(
+        self, nodes: Sequence[FieldNode], path: FieldPath = (), *, with_deferred: bool = True
     ) -> set[str]:
-        """The names of the fields selected at `path` below a field."""
-        key = (*map(id, nodes), path, with_deferred)
+        """Returns the names selected at `path` below a field, on any type that is possible."""
+        key = (path, with_deferred, *map(id, nodes))
         if key not in self._names:
-            fields = self._below(nodes, path)
-            self._names[key] = {
-                f.node.name.value for f in fields if with_deferred or not f.is_deferred
-            }
+            fields = self._fields_at(nodes, path, None)
+            self._names[key] = {f.name for f in fields if with_deferred or not f.is_deferred}
         return self._names[key]
 
-    def _below(self, nodes: Sequence[FieldNode], path: Path) -> list[Selected]:
+    def _fields_at(
+        self, nodes: Sequence[FieldNode], path: FieldPath, type_: GraphQLObjectType | None
+    ) -> list[SelectedField]:
         # A field may be selected both inside and outside a deferred fragment of its parent.
-        early = self._undeferred.intersection(map(id, nodes))
-        level = self._children(Selected(n, bool(early) and id(n) not in early) for n in nodes)
+        early = self._undeferred_node_ids.intersection(map(id, nodes))
+        level = [SelectedField(n.name.value, n, bool(early) and id(n) not in early) for n in nodes]
         for name in path:
-            level = self._children(field for field in level if field.node.name.value == name)
-        return level
+            level = [field for field in self._children(level, None) if field.name == name]
+        return list(self._children(level, type_))
 
-    def _children(self, parents: Iterable[Selected]) -> list[Selected]:
-        seen: set[tuple[str, bool]] = set()
-        return [
-            child
-            for node, is_deferred in parents
-            if node.selection_set
-            for child in self._fields(node.selection_set, is_deferred, seen)
-        ]
+    def _children(
+        self, parents: Iterable[SelectedField], type_: GraphQLObjectType | None
+    ) -> Iterator[SelectedField]:
+        """With a `type_`, it skips the fragments whose type condition does not match."""
+        visited: set[tuple[int, bool]] = set()
 
-    def _fields(
-        self, selections: SelectionSetNode, is_deferred: bool, seen: set[tuple[str, bool]]
-    ) -> Iterator[Selected]:
-        for selection in selections.selections:
-            if not self._is_included(selection):
-                continue
-            if isinstance(selection, FieldNode):
-                if not is_deferred:
-                    self._undeferred.add(id(selection))
-                yield Selected(selection, is_deferred)
-                continue
-            deferred = is_deferred or self._is_deferred(selection)
-            if isinstance(selection, InlineFragmentNode):
-                yield from self._fields(selection.selection_set, deferred, seen)
-            elif isinstance(selection, FragmentSpreadNode):
-                name = selection.name.value
-                if (name, deferred) not in seen:
-                    seen.add((name, deferred))
-                    yield from self._fields(self._fragments[name].selection_set, deferred, seen)
+        def collect(selections: SelectionSetNode, is_deferred: bool) -> Iterator[SelectedField]:
+            if (id(selections), is_deferred) in visited:
+                return
+            visited.add((id(selections), is_deferred))
+            for node in selections.selections:
+                if not is_included(node, self._variables):
+                    continue
+                if isinstance(node, FieldNode):
+                    if not is_deferred:
+                        self._undeferred_node_ids.add(id(node))
+                    yield SelectedField(node.name.value, node, is_deferred)
+                    continue
+                fragment = fragment_of(node, self._fragments)
+                if not type_ or does_fragment_condition_match(self._schema, fragment, type_):
+                    yield from collect(fragment.selection_set, is_deferred or self._has_defer(node))
 
-    def _is_included(self, node: SelectionNode) -> bool:
-        skip = get_directive_values(GraphQLSkipDirective, node, self._variables)
-        include = get_directive_values(GraphQLIncludeDirective, node, self._variables)
-        return not (skip and skip["if"]) and not (include and not include["if"])
+        for parent in parents:
+            if parent.node.selection_set:
+                yield from collect(parent.node.selection_set, parent.is_deferred)
 
-    def _is_deferred(self, node: SelectionNode) -> bool:
+    def _has_defer(self, node: SelectionNode) -> bool:
         defer = get_directive_values(GraphQLDeferDirective, node, self._variables)
         return self._defers and defer is not None and defer["if"]
+
+
+def is_included(node: SelectionNode, variables: VariableValues) -> bool:
+    skip = get_directive_values(GraphQLSkipDirective, node, variables)
+    include = get_directive_values(GraphQLIncludeDirective, node, variables)
+    return not (skip and skip["if"]) and not (include and not include["if"])
+
+
+def fragment_of(
+    node: SelectionNode, fragments: Mapping[str, FragmentDefinitionNode]
+) -> FragmentDefinitionNode | InlineFragmentNode:
+    assert isinstance(node, FragmentSpreadNode | InlineFragmentNode)
+    return fragments[node.name.value] if isinstance(node, FragmentSpreadNode) else node

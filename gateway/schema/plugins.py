@@ -1,4 +1,4 @@
-"""The schema with the plug-ins that a configuration uses, and with no others."""
+"""Builds the schema with the plug-ins that a configuration uses, and with no others."""
 
 from collections.abc import Iterator
 
@@ -19,7 +19,7 @@ def schema_of(config: Config) -> Schema:
     for provider in sorted({source.provider for source in config.sources.values()}):
         if plugin := plugin_named(provider):
             try:
-                _check_fit(plugin, providers, federation)
+                _check_types(plugin, providers, federation)
             except PluginError as error:
                 raise ConfigError(error) from None
             providers[provider] = plugin.adapter()
@@ -27,17 +27,17 @@ def schema_of(config: Config) -> Schema:
 
 
 def unusable_plugins() -> Iterator[str]:
-    """A line for each, for `check` to print and for the log at each start."""
+    """Yields a message for each, which `check` prints and the server logs at its start."""
     for plugin in plugins():
         try:
             plugin.adapter()
             section_of(plugin.name)
-            _check_fit(plugin, PROVIDERS, federation=False)
+            _check_types(plugin, PROVIDERS, federation=False)
         except PluginError as error:
             yield str(error)
 
 
-def _check_fit(plugin: Plugin, others: dict[str, type[Adapter]], federation: bool) -> None:
+def _check_types(plugin: Plugin, others: dict[str, type[Adapter]], federation: bool) -> None:
     adapter, taken = plugin.adapter(), build_schema(others, federation=federation).core.type_map
     shared = {record for other in others.values() for record in detail_records(other).values()}
     for name, record in detail_records(adapter).items():

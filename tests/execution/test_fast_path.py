@@ -1,4 +1,4 @@
-"""The fast path against graphql-core, on operations generated from the schema."""
+"""Compares the fast executor with graphql-core, on operations generated from the schema."""
 
 import json
 import os
@@ -6,10 +6,17 @@ import random
 from datetime import timedelta
 
 import pytest
+import strawberry
 from graphql import get_named_type, is_abstract_type, is_leaf_type
 
+from gateway.execution import engine
 from gateway.execution.engine import Engine
+from gateway.model.parts import Needs
+from gateway.providers import PROVIDERS as ADAPTERS
+from gateway.schema.context import Info
+from gateway.schema.definition import Schema
 from gateway.upstream import throttle
+from tests.schema.trial import use_trial_schema
 from tests.support.harness import AUTH, PROVIDERS, STAFF_KEY, codes, first, gid, token
 from tests.support.selections import SCHEMA, every_field
 
@@ -128,7 +135,7 @@ def size():
 
 @pytest.fixture
 def fallbacks(monkeypatch):
-    """The engines that had graphql-core run an operation, once for each time."""
+    """Lists the engines that had graphql-core run an operation, once for each time."""
     seen, execute = [], Engine._execute
     monkeypatch.setattr(
         Engine, "_execute", lambda self, *args: seen.append(self) or execute(self, *args)
@@ -160,7 +167,7 @@ async def test_both_executors_give_the_same_data_and_errors(
     for _ in range(40):
         generator = Generator(chance, sandbox, is_mirrored)
         document = generator.document()
-        # Several times, so that what was kept under one caller and variables meets others.
+        # Several times, so that JSON cached for one caller and variables meets others.
         for _ in range(4):
             variables, caller = (
                 generator.variables(),
@@ -181,7 +188,7 @@ async def test_both_executors_give_the_same_data_and_errors(
     assert clean > 70
 
 
-async def test_what_is_kept_freezes_neither_the_clock_nor_variables_nor_rights(start, sandbox):
+async def test_cached_json_freezes_neither_the_clock_nor_variables_nor_rights(start, sandbox):
     client, bill = start(auth=AUTH, cache={"ttl_seconds": 10**6}), first(sandbox["tamio"])
     bill.payments, bill.due_at = [], bill.updated_at.now(bill.updated_at.tzinfo) + timedelta(days=1)
     query = """query($id: ID!, $l: String!) { node(id: $id) { ... on Invoice {
@@ -201,7 +208,7 @@ async def test_what_is_kept_freezes_neither_the_clock_nor_variables_nor_rights(s
     assert [key for key in before if before[key] == after[key]] == ["number"]
 
 
-async def test_a_pdf_link_is_made_anew(start, sandbox):
+async def test_a_cached_invoice_gets_a_new_pdf_link(start, sandbox):
     client = start(cache={"ttl_seconds": 10**6})
     before = [
         await client.invoice("alguna", "inv_000001", "number pdf { url expiresAt }")
@@ -213,7 +220,7 @@ async def test_a_pdf_link_is_made_anew(start, sandbox):
     assert (await client.http.get(after["pdf"]["url"])).status_code == 200
 
 
-async def test_what_is_kept_counts_toward_the_cache_and_is_bounded(client, sandbox):
+async def test_cached_json_counts_toward_the_cache_and_is_bounded(client, sandbox):
     native_id, memory = first(sandbox["tamio"]).id, client.runtime.memory
     await client.invoice("tamio", native_id, "id")
     bare, sizes = memory.bytes_used, []
@@ -222,3 +229,53 @@ async def test_what_is_kept_counts_toward_the_cache_and_is_bounded(client, sandb
         sizes.append(memory.bytes_used - bare)
     assert sizes[0] > 3_000
     assert max(sizes) < 5 * sizes[0]
+
+
+async def test_an_async_resolver_stays_on_the_fast_path(start, monkeypatch, fallbacks):
+    use_trial_schema(monkeypatch)
+    data = await start("tamio").data('{ accounts(source: "tamio", ids: ["a", "b"]) { shoutedId } }')
+    assert (data, fallbacks) == ({"accounts": [{"shoutedId": "A"}, {"shoutedId": "B"}]}, [])
+
+
+@strawberry.type
+class Stamp:
+    @strawberry.field
+    async def role(self, info: Info) -> str:
+        return info.context.viewer.caller.role.name
+
+    @strawberry.field
+    def path(self, info: Info) -> str:
+        return ".".join(map(str, info.path.as_list()))
+
+
+@strawberry.type
+class StampedInvoice:
+    json_store: strawberry.Private[object]
+
+    @strawberry.field
+    def stamps(self) -> list[Stamp]:
+        return [Stamp()]
+
+
+@strawberry.type(name="Query")
+class StampedQuery:
+    @strawberry.field
+    async def twice(self, info: Info, native_id: str) -> list[StampedInvoice]:
+        snapshot = await info.context.viewer.invoice("tamio", native_id, Needs())
+        return [StampedInvoice(json_store=snapshot)] * 2
+
+
+async def test_cached_json_freezes_neither_an_async_field_nor_a_path(
+    start, sandbox, monkeypatch, fallbacks
+):
+    monkeypatch.setattr(engine, "schema_of", lambda _: Schema(ADAPTERS, StampedQuery))
+    client, bill = start("tamio", auth=AUTH), first(sandbox["tamio"])
+    query = "query($id: String!) { twice(nativeId: $id) { stamps { role path } } }"
+    customer = token(invoice_customers={"tamio": bill.customer.id})
+    for credential, role in [(STAFF_KEY, "STAFF"), (customer, "CUSTOMER")]:
+        data = await client.data(query, {"id": bill.id}, token=credential)
+        assert data["twice"] == [
+            {"stamps": [{"role": role, "path": f"twice.{index}.stamps.0.path"}]} for index in (0, 1)
+        ]
+    assert fallbacks == []
+    assert client.runtime.sources["tamio"].cached(bill.id, frozenset()).kept

@@ -43,7 +43,7 @@ TOO_MUCH = {
 
 
 @pytest.mark.parametrize("case", TOO_MUCH)
-async def test_too_much_is_refused_by_name_before_any_call(client, sandbox, case):
+async def test_a_document_over_a_limit_is_refused_by_name_before_any_call(client, sandbox, case):
     query, limit = TOO_MUCH[case]
     body = await client.ask(query)
     assert (codes(body), "data" in body, call_count(sandbox)) == (["LIMIT_EXCEEDED"], False, 0)
@@ -106,7 +106,7 @@ async def test_introspection_can_be_turned_off(start):
 
 
 @pytest.mark.parametrize("is_chunked", [False, True])
-async def test_the_body_is_capped(start, is_chunked):
+async def test_an_oversized_request_body_is_refused(start, is_chunked):
     async def chunks():
         for _ in range(5):
             yield b" " * 500
@@ -152,7 +152,7 @@ async def test_a_batch_is_capped_and_shares_one_call_budget(start, sandbox):
     )
 
 
-async def test_each_caller_has_a_rate_of_their_own(start):
+async def test_the_rate_limit_applies_to_each_caller_separately(start):
     client = start(auth=AUTH, limits={"client_rate": "3/minute"})
     await client.http.post(
         "/graphql",

@@ -32,7 +32,7 @@ async def turns_during(work):
 
 
 @pytest.mark.parametrize("is_fast", [True, False])
-async def test_every_field_is_the_same_with_pauses(start, sandbox, pause_often, is_fast):
+async def test_a_response_with_pauses_equals_one_without(start, sandbox, pause_often, is_fast):
     bill = first(sandbox["stripe"])
     bill.lines = [replace(bill.lines[0], name=f"100% of {n}") for n in range(120)]
     ids = {"ids": [gid("Invoice", name, first(one).id) for name, one in sandbox.items()]}
@@ -42,7 +42,7 @@ async def test_every_field_is_the_same_with_pauses(start, sandbox, pause_often, 
     expected, calls = await client.data(query % ("Plain", fields), ids), call_count(sandbox)
     _, usual_turns = await turns_during(client.data(query % ("Plain", fields), ids))
     pause_often()
-    for _ in range(2):  # As its JSON is first made, and then from what was kept.
+    for _ in range(2):  # The second response comes from the cached JSON.
         found, turns = await turns_during(client.data(query % ("Paused", fields), ids))
         assert found == expected
         assert turns > usual_turns + 10
@@ -67,7 +67,7 @@ async def test_a_pause_between_two_aliases_costs_no_call(start, sandbox, pause_o
     assert [call.query for call in sandbox["easytools"].calls] == [{"include": "order,customer"}]
 
 
-async def test_waiting_uses_up_no_slice(pause_often):
+async def test_time_spent_waiting_does_not_end_a_time_slice(pause_often):
     pause_often()
     own = TimeSlice()
     for _ in range(30):
@@ -77,7 +77,7 @@ async def test_waiting_uses_up_no_slice(pause_often):
 
 
 @pytest.mark.parametrize("is_fast", [True, False])
-async def test_a_list_in_a_variable_is_bounded(start, is_fast):
+async def test_a_list_of_over_1000_items_in_a_variable_is_refused(start, is_fast):
     client = start("hyfin", server={"fast_path": is_fast})
     query = "query($f: InvoiceFilter) { invoices(first: 1, filter: $f) { nodes { status } } }"
     many = {"status": ["VOID"] * 1_000, "sources": ["hyfin"] * 1_000}

@@ -1,4 +1,4 @@
-"""Selection replaces `include=`: how many calls each selection costs."""
+"""The selected fields decide how many provider calls a query costs."""
 
 import asyncio
 from datetime import datetime
@@ -42,7 +42,7 @@ async def test_easytools_includes_just_what_is_selected(client, sandbox, selecti
     assert includes(shop) == expected
 
 
-async def test_variables_steer_the_look_ahead_through_fragments(client, sandbox):
+async def test_the_lookahead_follows_variables_through_fragments(client, sandbox):
     query = """query($id: ID!, $who: Boolean!) { node(id: $id) { id ...Who @include(if: $who) } }
         fragment Who on Invoice { customer { name } }"""
     for bill, who in zip(sandbox["easytools"].bills, (False, True, False), strict=False):
@@ -60,7 +60,7 @@ async def test_two_aliases_of_one_invoice_are_one_call(client, sandbox):
     assert includes(sandbox["easytools"]) == [{"customer", "order"}]
 
 
-async def test_a_wider_read_keeps_what_the_narrower_had(client, sandbox):
+async def test_a_look_up_for_more_parts_keeps_the_cached_parts(client, sandbox):
     for selection in (
         "customer { name }",
         "order { id }",
@@ -72,14 +72,14 @@ async def test_a_wider_read_keeps_what_the_narrower_had(client, sandbox):
 
 
 @pytest.mark.parametrize("name", ["hyfin", "tamio", "aitronos"])
-async def test_all_that_is_embedded_is_one_call(client, sandbox, name):
+async def test_embedded_relations_cost_one_call(client, sandbox, name):
     selection = """customer { name email createdAt } billTo { name } transactions { method } raw
         order { total { amount } } corrections { reason } lineItems { sku } amountRefunded { amount }"""
     await client.invoice(name, first(sandbox[name]).id, selection)
     assert call_count(sandbox) == 1
 
 
-async def test_twelve_alguna_invoices_go_side_by_side_and_then_their_two_customers(client, sandbox):
+async def test_alguna_invoices_load_concurrently_and_share_their_customer_calls(client, sandbox):
     alguna = sandbox["alguna"]
     bills = list(alguna.bills.values())[:12]
     parties = list({bill.customer for bill in bills})[:2]
@@ -130,7 +130,7 @@ async def test_one_bad_id_among_nodes_fails_at_its_own_index(client, sandbox):
     assert call_count(sandbox) == 2
 
 
-async def test_a_sum_says_when_its_rows_were_read(start):
+async def test_totals_as_of_is_when_the_rows_were_read(start):
     client, query = start("tamio"), "{ totals { asOf } }"
     before = client.clock()
     as_of = (await client.data(query))["totals"]["asOf"]

@@ -4,8 +4,10 @@ from pathlib import Path
 import pytest
 from graphql import is_enum_type, is_specified_scalar_type
 
+from gateway.model.parts import Part
 from gateway.providers import PROVIDERS
 from gateway.schema.definition import build_schema
+from gateway.schema.invoice import NEEDS_BY_RESOLVER
 from tests.support.harness import codes, first, rewrite
 from tests.support.selections import SCHEMA
 
@@ -15,7 +17,7 @@ def test_the_committed_schema_is_the_generated_one():
     assert committed == build_schema(PROVIDERS).sdl(), "run `make schema`"
 
 
-def test_everything_has_a_description():
+def test_every_type_field_and_argument_has_a_description():
     bare = []
     for name, type_ in SCHEMA.type_map.items():
         if name.startswith("__") or is_specified_scalar_type(type_):
@@ -28,7 +30,13 @@ def test_everything_has_a_description():
     assert bare == []
 
 
-async def test_sources_say_what_they_cannot_fill(client, sandbox):
+def test_each_invoice_field_named_after_a_part_declares_that_part():
+    for part in set(Part) - {Part.CUSTOMER_ID}:
+        needs = NEEDS_BY_RESOLVER[part.value]
+        assert part in needs.now | needs.later
+
+
+async def test_sources_list_their_unsupported_fields(client, sandbox):
     sources = (await client.data("{ sources { name provider unsupportedFields } }"))["sources"]
     assert [source["provider"] for source in sources] == [name.upper() for name in sandbox]
     lacking = {source["name"]: set(source["unsupportedFields"]) for source in sources}
@@ -46,7 +54,7 @@ async def test_sources_say_what_they_cannot_fill(client, sandbox):
         ("USD", 10**29 + 1, "en", "$1,000,000,000,000,000,000,000,000,000.01"),
     ],
 )
-async def test_formatting_never_rounds(client, sandbox, currency, minor, locale, shown):
+async def test_formatted_money_is_never_rounded(client, sandbox, currency, minor, locale, shown):
     rewrite(sandbox["easytools"], lambda data: data.update(total=minor, currency=currency))
     selection = f'total {{ formatted(locale: "{locale}") }}'
     invoice = await client.invoice("easytools", first(sandbox["easytools"]).id, selection)
@@ -71,7 +79,7 @@ async def test_formatting_never_rounds(client, sandbox, currency, minor, locale,
         ("{ nodes(ids: [%s]) { id } }" % ('"x" ' * 101), "100"),
     ],
 )
-async def test_bad_input_is_named(client, query, cause):
+async def test_bad_input_gets_an_error_that_names_the_cause(client, query, cause):
     body = await client.ask(query)
     assert codes(body) == ["BAD_USER_INPUT"]
     assert cause in body["errors"][0]["message"]
@@ -90,7 +98,7 @@ async def test_an_unforeseen_exception_is_masked(client, sandbox, monkeypatch):
 
 
 @pytest.mark.parametrize("fast_path", [True, False])
-async def test_data_at_hand_is_resolved_without_a_task(start, fast_path):
+async def test_cached_invoices_are_resolved_without_a_task(start, fast_path):
     client = start("easytools", server={"fast_path": fast_path})
     ids = [node["id"] for node in (await client.page(50, selection="id lineItems { sku }")).nodes]
     created, loop = [], asyncio.get_running_loop()

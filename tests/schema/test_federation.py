@@ -59,7 +59,7 @@ def test_every_other_type_is_the_same_in_a_subgraph():
 
 
 @pytest.mark.parametrize("query", [SDL, "{ _entities(representations: []) { __typename } }"])
-async def test_without_the_key_there_is_no_subgraph(client, query):
+async def test_subgraph_fields_are_invalid_unless_federation_is_on(client, query):
     assert codes(await client.ask(query)) == ["GRAPHQL_VALIDATION_FAILED"]
 
 
@@ -68,7 +68,7 @@ async def test_without_the_key_there_is_no_subgraph(client, query):
     ["number", "number customer { name }", every_field(without=VARIES_WITH_TIME)],
     ids=["little", "relation", "everything"],
 )
-async def test_it_gives_what_nodes_gives_for_the_same_calls(subgraph, sandbox, selection):
+async def test_entities_gives_what_nodes_gives_for_the_same_calls(subgraph, sandbox, selection):
     references = [reference(name, first(sandbox[name]).id) for name in PROVIDERS] * 2
     query = f"query($ids: [ID!]!) {{ nodes(ids: $ids) {{ ... on Invoice {{ {selection} }} }} }}"
     nodes = (await subgraph().data(query, {"ids": [one["id"] for one in references]}))["nodes"]
@@ -79,7 +79,7 @@ async def test_it_gives_what_nodes_gives_for_the_same_calls(subgraph, sandbox, s
 
 
 @pytest.mark.parametrize("name", PROVIDERS)
-async def test_anothers_invoice_looks_exactly_like_none(subgraph, sandbox, name):
+async def test_another_customers_entity_looks_like_a_missing_one(subgraph, sandbox, name):
     client, mine = subgraph(auth=AUTH), first(sandbox[name])
     other = first(sandbox[name], lambda b: b.customer != mine.customer and b.state == "issued")
 
@@ -139,7 +139,7 @@ async def test_representations_may_be_written_in_the_document(subgraph):
         assert await client.data(query, variables) == {"_entities": [{"number": number}]}
 
 
-async def test_it_takes_at_most_100(subgraph, sandbox):
+async def test_over_100_representations_are_refused(subgraph, sandbox):
     client, one = subgraph(), reference("hyfin", "I1001")
     body = await client.ask(entities("id"), {"all": [one] * 101})
     assert (codes(body), call_count(sandbox)) == (["BAD_USER_INPUT"], 0)
@@ -163,14 +163,14 @@ async def test_without_introspection_only_staff_read_the_sdl(start, query):
     assert await start(auth=AUTH, server=ON).data(query, token=token())
 
 
-async def test_the_sdl_cannot_be_asked_for_many_times_over(start):
+async def test_many_aliases_of_the_sdl_exceed_the_cost_limit(start):
     aliases = " ".join(f"a{n}: sdl" for n in range(6))
     assert codes(await start(server=ON).ask(f"{{ _service {{ {aliases} }} }}")) == [
         "LIMIT_EXCEEDED"
     ]
 
 
-async def test_a_subgraph_still_defers(start):
+async def test_a_subgraph_supports_defer(start):
     query, variables = entities("id ... @defer { number }"), {"all": [reference("hyfin", "I1001")]}
     response = await start(server=ON).post(query, variables, headers={"accept": "multipart/mixed"})
     assert '{"data":{"number":"5001"},"path":["_entities",0]}' in response.text

@@ -17,7 +17,7 @@ def is_unpaid(bill):
 
 
 @pytest.mark.parametrize("name", PROVIDERS)
-async def test_only_an_open_invoice_has_one(start, sandbox, name):
+async def test_only_an_open_invoice_has_a_payment_url(start, sandbox, name):
     client, unpaid = start(name, each=TEMPLATE), first(sandbox[name], is_unpaid)
     paid = first(sandbox[name], lambda bill: bill.is_paid)
     url = (await client.invoice(name, unpaid.id, "paymentUrl"))["paymentUrl"]
@@ -38,7 +38,7 @@ async def test_only_an_open_invoice_has_one(start, sandbox, name):
         (None, None),
     ],
 )
-async def test_a_value_stays_one_value(start, sandbox, number, url):
+async def test_an_invoice_number_is_escaped_in_the_payment_url(start, sandbox, number, url):
     client = start("alguna", each={"payment_url": "https://pay.example.com/{number}/pay"})
     rewrite(sandbox["alguna"], lambda data: data.update(external_reference=number))
     bill = first(sandbox["alguna"], is_unpaid)
@@ -47,7 +47,9 @@ async def test_a_value_stays_one_value(start, sandbox, number, url):
 
 @pytest.mark.parametrize("name", PROVIDERS)
 @pytest.mark.parametrize(("each", "same_as"), [(TEMPLATE, "isOpen number"), ({}, "")])
-async def test_a_list_costs_no_more_than_what_it_is_made_of(start, sandbox, name, each, same_as):
+async def test_payment_urls_in_a_list_cost_no_more_calls_than_their_parts(
+    start, sandbox, name, each, same_as
+):
     await start(name, each=each).page(20, selection=same_as)
     expected = call_count(sandbox)
     forget_calls(sandbox)
@@ -55,7 +57,7 @@ async def test_a_list_costs_no_more_than_what_it_is_made_of(start, sandbox, name
     assert call_count(sandbox) <= expected
 
 
-async def test_a_source_says_whether_it_can_give_one(start):
+async def test_a_source_without_payment_urls_lists_the_field_as_unsupported(start):
     for each, is_lacking in ((TEMPLATE, False), ({}, True)):
         data = await start("tamio", each=each).data("{ sources { unsupportedFields } }")
         assert ("paymentUrl" in data["sources"][0]["unsupportedFields"]) is is_lacking
@@ -66,7 +68,7 @@ def mirror(tmp_path):
     return {"url": f"sqlite:///{tmp_path}/invoices.db", "sync": False}
 
 
-async def test_a_page_from_the_mirror_costs_no_call(start, sandbox, mirror):
+async def test_payment_urls_on_a_mirrored_page_cost_no_call(start, sandbox, mirror):
     await start(*PROVIDERS, mirror=mirror).sync()
     client = start(*PROVIDERS, each=TEMPLATE, mirror=mirror)
     await client.gateway.start()
@@ -111,7 +113,7 @@ async def test_a_providers_own_link_is_read_live_for_open_invoices_alone(
         ("", "a whole address"),
     ],
 )
-def test_a_bad_template_stops_the_start(template, cause):
+def test_a_bad_payment_url_template_is_a_configuration_error(template, cause):
     source = {"provider": "tamio", "api_key": "made-up", "payment_url": template}
     with pytest.raises(ValidationError) as refusal:
         Config.model_validate({"sources": {"shop": source}})

@@ -32,7 +32,7 @@ def members(schema, union):
 
 
 @pytest.mark.parametrize("fast_path", [True, False])
-async def test_a_sixth_provider_is_served_beside_a_gateway_without_it(
+async def test_an_added_provider_is_only_in_the_schema_of_its_own_gateway(
     client, sandbox, monkeypatch, fast_path
 ):
     monkeypatch.setitem(PROVIDERS, "acme", Acme)
@@ -46,7 +46,7 @@ async def test_a_sixth_provider_is_served_beside_a_gateway_without_it(
     assert codes(refused) == ["GRAPHQL_VALIDATION_FAILED"]
 
 
-def test_a_subset_has_only_its_own_types():
+def test_a_schema_for_some_providers_has_only_their_types():
     schema = build_schema({name: PROVIDERS[name] for name in ("tamio", "aitronos")})
     assert list(schema.core.type_map["Provider"].values) == ["TAMIO", "AITRONOS"]
     assert members(schema, "ProviderDetails") == {"TamioDetails", "AitronosDetails"}
@@ -64,6 +64,6 @@ def test_the_same_providers_share_one_schema():
     assert build_schema(dict(PROVIDERS)) is build_schema(PROVIDERS)
 
 
-def test_a_schema_needs_a_provider():
+def test_a_schema_without_providers_is_refused():
     with pytest.raises(ValueError, match="at least one provider"):
         build_schema({})

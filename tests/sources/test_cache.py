@@ -96,9 +96,9 @@ async def test_the_second_caller_is_answered_when_the_first_leaves(client, sandb
 
 async def test_one_of_two_waiters_on_a_loaders_key_may_be_cancelled(client, sandbox):
     loaders, bill = client.gateway.engine.loaders(STAFF), first(sandbox["hyfin"])
-    cancelled, kept = (loaders.invoice("hyfin", bill.id, Needs()) for _ in range(2))
+    cancelled, kept = (loaders.invoice_by_key.load(("hyfin", bill.id), Needs()) for _ in range(2))
     cancelled.cancel()
-    assert (await kept).value.native_id == bill.id
+    assert (await kept).record.native_id == bill.id
 
 
 async def test_a_caller_is_not_charged_with_anothers_spent_budget(start, sandbox):

@@ -38,10 +38,10 @@ def _copy(bill):
 def remember_documents(monkeypatch):
     """A text is parsed once under the same limits, and validated once against each schema."""
     validate = _remembering(
-        operations.problems_of, lambda schema, tree: (schema, tree.loc.source.body)
+        operations.validation_errors, lambda schema, tree: (schema, tree.loc.source.body)
     )
     monkeypatch.setattr(operations, "parse", _remembering(operations.parse))
-    monkeypatch.setattr(operations, "problems_of", validate)
+    monkeypatch.setattr(operations, "validation_errors", validate)
 
 
 def remember_statements(monkeypatch):

@@ -1,52 +1,57 @@
-"""Keeps an object's encoded JSON with the object, for the next query with the same selection.
+"""Caches an object's encoded JSON with the object, for the next query with the same selection.
 
-Only what drew on nothing but the object is kept. A field whose resolver read the context or a
-variable, at any depth, leaves a gap that is filled anew each time:
+It stays because 50 cached invoices take ten times the CPU without it.
+
+Only what depends on nothing but the object is cached. A field whose resolver awaits, or reads the
+context or a variable, leaves a gap that is resolved again for each request:
 
     {"number":"A-17","isOverdue":▢,"lineItems":[{"quantity":"2","taxRate":▢}]}
 
-So whatever rests on the caller, the clock or another record is never frozen, and no list of such
-fields has to be maintained.
+So nothing that depends on the caller, the clock or another record is ever cached here.
 """
 
 from functools import cache
 from itertools import count
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import msgspec
 from msgspec import Raw
 
-from gateway.execution.fast.run import Later, Run, Step, encode
+from gateway.execution.fast.run import Placeholder, ResponsePath, Run, Step, encode
 
-_BYTES_PER_PIECE = 150
-_MARK = b"\0"
-"""For a gap. JSON has no such byte."""
-_tokens = count()
+_BYTES_PER_PIECE = 300
+_GAP_MARKER = b"\0"  # JSON never has this byte.
+_selection_ids = count()
 
 
-class CacheEntry(Protocol):
-    """An immutable source that can hold derived values, and drops them when it goes itself."""
+class JsonStore(Protocol):
+    """Holds what was derived from an immutable record. `kept` is None if it can hold nothing."""
 
     kept: dict[int, Any] | None
 
     def keep(self, token: int, derived: object, size: int) -> None: ...
 
 
-class Gap:
-    """A field's value in the response that is being recorded, and the way to its next value."""
+@runtime_checkable
+class HasJsonStore(Protocol):
+    """A Strawberry type opts in to the cache with this attribute."""
 
-    __slots__ = ("source", "step", "value")
+    @property
+    def json_store(self) -> JsonStore: ...
 
-    def __init__(self, value: Any, step: Step, source: Any) -> None:
+
+class Gap(Placeholder):
+    """A field's value in the response that is being recorded, and how to resolve it again."""
+
+    def __init__(self, value: Any, step: Step, source: Any, parent_path: ResponsePath) -> None:
         self.value = value
         self.step = step
         self.source = source
+        self.parent_path = parent_path
 
 
-class _Filled:
-    """The encoder asks for its `value`, by which time every gap's own value is there."""
-
-    __slots__ = ("_template", "_values")
+class _FilledTemplate:
+    """The encoder reads its `value`, by which time every gap has been resolved."""
 
     def __init__(self, template: bytes, values: list[Any]) -> None:
         self._template = template
@@ -57,63 +62,71 @@ class _Filled:
         return Raw(self._template % tuple(map(encode, self._values)))
 
 
-def with_json_cache(plain: Step) -> Step:
-    token = next(_tokens)
-    # An entry names a step by its number, so that it does not keep the plan alive.
+def with_json_cache(uncached: Step) -> Step:
+    selection_id = next(_selection_ids)
+    # A store refers to a step by its index, so that it does not keep the plan alive.
     steps: list[Step] = []
 
     @cache
-    def number_of(step: Step) -> int:
+    def index_of(step: Step) -> int:
         steps.append(step)
         return len(steps) - 1
 
-    def complete(source: CacheEntry, run: Run) -> Any:
-        if source.kept is None or run.is_recording:
-            return plain(source, run)
-        found = source.kept.get(token)
+    def complete(source: HasJsonStore, path: ResponsePath, run: Run) -> Any:
+        stored = source.json_store.kept
+        if stored is None or run.is_recording:
+            return uncached(source, path, run)
+        found = stored.get(selection_id)
         if type(found) is Raw:
             return found
         if found is None:
-            return record(source, run)
+            return record(source, path, run)
         template, gaps = found
-        values = [run.in_time(steps[n], source if own is None else own) for n, own in gaps]
-        filled = _Filled(template, values)
+        values = [
+            run.run_or_postpone(steps[index], source if inner is None else inner, path + subpath)
+            for index, inner, subpath in gaps
+        ]
+        filled = _FilledTemplate(template, values)
         return filled if run.is_unfinished else filled.value
 
-    def record(source: CacheEntry, run: Run) -> Later:
-        recorded, run.is_recording = Later(), True
+    def record(source: HasJsonStore, path: ResponsePath, run: Run) -> Placeholder:
+        recorded, run.is_recording = Placeholder(), True
         try:
-            recorded.value = plain(source, run)
+            recorded.value = uncached(source, path, run)
         finally:
             run.is_recording = False
-        run.after_the_postponed(keep, (source, recorded))
+        run.run_after_postponed(store, (source, recorded), path)
         return recorded
 
-    def keep(made: tuple[CacheEntry, Later], run: Run) -> None:
-        source, recorded = made
+    def store(recording: tuple[HasJsonStore, Placeholder], path: ResponsePath, run: Run) -> None:
+        source, recorded = recording
         if run.has_failed:
             return
-        text, gaps = _with_marks(recorded.value)
+        text, gaps = _encode_with_gaps(recorded.value)
         size = len(text) + _BYTES_PER_PIECE * (1 + len(gaps))
         if gaps:
-            template = text.replace(b"%", b"%%").replace(_MARK, b"%b")
-            # None stands for the entry, which would else be in a cycle and outlive its cache.
-            ways = [(number_of(g.step), None if g.source is source else g.source) for g in gaps]
-            source.keep(token, (template, ways), size)
+            template = text.replace(b"%", b"%%").replace(_GAP_MARKER, b"%b")
+            # None stands for the object itself, since a cycle would keep its store alive.
+            depth = len(path)
+            stored_gaps = [
+                (index_of(g.step), None if g.source is source else g.source, g.parent_path[depth:])
+                for g in gaps
+            ]
+            source.json_store.keep(selection_id, (template, stored_gaps), size)
         else:
             recorded.value = Raw(text)
-            source.keep(token, recorded.value, size)
+            source.json_store.keep(selection_id, recorded.value, size)
 
     return complete
 
 
-def _with_marks(result: Any) -> tuple[bytes, list[Gap]]:
+def _encode_with_gaps(result: Any) -> tuple[bytes, list[Gap]]:
     gaps = []
 
-    def stand_in(part: Gap | Later) -> Any:
-        if isinstance(part, Later):
+    def replace(part: Placeholder) -> Any:
+        if not isinstance(part, Gap):
             return part.value
         gaps.append(part)
-        return Raw(_MARK)
+        return Raw(_GAP_MARKER)
 
-    return msgspec.json.Encoder(enc_hook=stand_in, decimal_format="number").encode(result), gaps
+    return msgspec.json.Encoder(enc_hook=replace, decimal_format="number").encode(result), gaps

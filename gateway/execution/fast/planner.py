@@ -1,13 +1,16 @@
-"""Turns an operation into closures. Each object's are made when a value first reaches it."""
+"""Turns an operation into closures. An object's are made when a value first reaches it."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
+from operator import attrgetter
 from typing import Any
 
 from graphql import (
+    FieldNode,
     FragmentDefinitionNode,
     GraphQLBoolean,
     GraphQLEnumType,
+    GraphQLField,
     GraphQLList,
     GraphQLObjectType,
     GraphQLScalarType,
@@ -19,17 +22,23 @@ from graphql.execution import VariableValues
 from graphql.execution.collect_fields import (
     FieldDetailsList,
     FragmentDetails,
-    GroupedFieldSet,
     collect_fields,
     collect_subfields,
 )
 from strawberry import Schema
+from strawberry.types.base import get_object_definition
+from strawberry.types.field import StrawberryField
 
-from gateway.execution.fast.json_cache import with_json_cache
-from gateway.execution.fast.resolvers import definition, resolver
-from gateway.execution.fast.run import Step
-from gateway.execution.fast.steps import Completers, Field, list_step, object_step, resolver_step
-from gateway.execution.fast.variables import is_text
+from gateway.execution.fast.json_cache import HasJsonStore, with_json_cache
+from gateway.execution.fast.run import Info, Step
+from gateway.execution.fast.steps import (
+    FieldPlan,
+    StepsByClass,
+    list_step,
+    object_step,
+    resolver_step,
+)
+from gateway.execution.fast.variables import argument_reader, is_text
 
 
 class Planner:
@@ -37,76 +46,105 @@ class Planner:
 
     def __init__(
         self,
-        types: Schema,
+        strawberry_schema: Schema,
         schema: GraphQLSchema,
         operation: OperationDefinitionNode,
         fragments: Mapping[str, FragmentDefinitionNode],
         variables: VariableValues,
-        cached_types: Collection[str],
     ) -> None:
-        """`cached_types` names the types whose sources are a `CacheEntry`."""
-        self._types = types
+        self._strawberry_schema = strawberry_schema
         self._schema = schema
         self._operation = operation
-        self._fragments = {name: FragmentDetails(node) for name, node in fragments.items()}
-        self._variables = variables
-        self._cached_types = cached_types
+        details = {name: FragmentDetails(node) for name, node in fragments.items()}
+        self._collect_fields = partial(collect_fields, schema, details, variables)
+        self._collect_subfields = partial(collect_subfields, schema, details, variables, operation)
 
     def plan(self) -> Step:
-        """The step for the whole operation. Like any other, it raises if it is not covered."""
+        """Returns the step for the whole operation, which may pause before each root field."""
         root = self._schema.query_type
         assert root is not None
 
         @cache
-        def planned() -> Step:
-            selected = collect_fields(
-                self._schema, self._fragments, self._variables, root, self._operation
-            )
-            fields = self._fields(root, selected.grouped_field_set)
-            return object_step([Field(one.key, _in_time(one.step)) for one in fields])
+        def root_fields() -> list[tuple[str, Step]]:
+            selected = self._collect_fields(root, self._operation).grouped_field_set
+            plans = (self._field(root, *item, is_root=True) for item in selected.items())
+            return [(plan.key, plan.step) for plan in plans if plan.step]
 
-        return lambda source, run: planned()(source, run)
+        return lambda source, path, run: {
+            key: run.run_or_postpone(step, source, path) for key, step in root_fields()
+        }
 
-    def _fields(self, parent: GraphQLObjectType, selected: GroupedFieldSet) -> list[Field]:
-        return [self._field(parent, key, details) for key, details in selected.items()]
-
-    def _field(self, parent: GraphQLObjectType, key: str, details: FieldDetailsList) -> Field:
+    def _field(
+        self, parent: GraphQLObjectType, key: str, details: FieldDetailsList, is_root: bool = False
+    ) -> FieldPlan:
         name = details[0].node.name.value
         if name == "__typename":
-            return Field(key, lambda _source, _run: parent.name)
-        field = parent.fields.get(name)
-        own = definition(field)
-        assert field is not None
-        type_, completers = get_nullable_type(field.type), self._completers(field.type, details)
-        as_is = str if is_text(type_) else bool if type_ is GraphQLBoolean else None
-        if own.base_resolver is None:
-            serialize = type_.coerce_output_value if isinstance(type_, GraphQLScalarType) else None
-            return Field(key, None, own.python_name, as_is, serialize, completers)
-        resolve = resolver(self._types, field, [detail.node for detail in details])
-        return Field(key, resolver_step(resolve, as_is, completers))
+            return FieldPlan(key, None, lambda _source, _path, _run: parent.name)
+        field = parent.fields[name]
+        definition: StrawberryField = field.extensions["strawberry-definition"]
+        type_, steps = get_nullable_type(field.type), self._steps_by_class(field.type, details)
+        json_type = str if is_text(type_) else bool if type_ is GraphQLBoolean else None
+        function = _plain_function(definition)
+        if definition.is_basic_field:
+            function = attrgetter(definition.python_name)
+        takes_info = definition.base_resolver and definition.base_resolver.info_parameter
+        if function and not (is_root or takes_info or field.args or definition.is_async):
+            return FieldPlan(key, function, None, json_type, steps)
+        resolve = self._resolver(field, function, bool(takes_info), [d.node for d in details])
+        return FieldPlan(key, None, resolver_step(key, resolve, json_type, steps))
 
-    def _completers(self, type_: Any, details: FieldDetailsList) -> Completers:
+    def _resolver(
+        self,
+        field: GraphQLField,
+        function: Callable[..., Any] | None,
+        takes_info: bool,
+        nodes: list[FieldNode],
+    ) -> Step:
+        if function is None:
+            # Strawberry's wrapper checks permissions, runs extensions and converts the arguments.
+            function, takes_info, schema = field.resolve, True, None
+            assert function is not None
+        else:
+            schema = self._strawberry_schema
+        if takes_info and not field.args:
+            return lambda source, path, run: function(source, Info(run, nodes, path))
+        arguments = argument_reader(field, nodes[0], schema)
+        if takes_info:
+            return lambda source, path, run: function(
+                source, Info(run, nodes, path), **arguments(run)
+            )
+        return lambda source, _path, run: function(source, **arguments(run))
+
+    def _steps_by_class(self, type_: Any, details: FieldDetailsList) -> StepsByClass:
         inner = get_nullable_type(type_)
-        return Completers(partial(self._step, inner, details), is_nullable=inner is type_)
+        return StepsByClass(partial(self._step, inner, details), is_nullable=inner is type_)
 
     def _step(self, type_: Any, details: FieldDetailsList, example: Any) -> Step:
-        """For the values of the example's class."""
+        """Plans the completion of all values that have the example's class."""
         if isinstance(type_, GraphQLList):
-            return list_step(self._completers(type_.of_type, details))
+            return list_step(self._steps_by_class(type_.of_type, details))
         if isinstance(type_, GraphQLScalarType | GraphQLEnumType):
             serialize = type_.coerce_output_value
             serialize = cache(serialize) if isinstance(type_, GraphQLEnumType) else serialize
-            return lambda value, _: serialize(value)
+            return lambda value, _path, _run: serialize(value)
         if not isinstance(type_, GraphQLObjectType):
-            possible = self._schema.get_possible_types(type_)
-            (type_,) = (t for t in possible if t.is_type_of and t.is_type_of(example, None))  # type: ignore[arg-type]
-        selected = collect_subfields(
-            self._schema, self._fragments, self._variables, self._operation, type_, details
-        )
-        step = object_step(self._fields(type_, selected.grouped_field_set))
-        return with_json_cache(step) if type_.name in self._cached_types else step
+            name = get_object_definition(example, strict=True).name
+            (type_,) = (t for t in self._schema.get_possible_types(type_) if t.name == name)
+        selected = self._collect_subfields(type_, details).grouped_field_set
+        step = object_step([self._field(type_, *item) for item in selected.items()])
+        return with_json_cache(step) if isinstance(example, HasJsonStore) else step
 
 
-def _in_time(step: Step | None) -> Step:
-    assert step is not None, "the root has no attributes"
-    return lambda source, run: run.in_time(step, source)
+def _plain_function(definition: StrawberryField) -> Callable[..., Any] | None:
+    """Returns the resolver's own function, if it can be called as `(source, [info], **arguments)`.
+
+    Through Strawberry's wrappers, a page whose JSON is not cached takes over twice the CPU.
+    """
+    resolver = definition.base_resolver
+    if resolver is None or definition.extensions:
+        return None
+    source = resolver.self_parameter or resolver.root_parameter or resolver.parent_parameter
+    leading = [parameter.name for parameter in (source, resolver.info_parameter) if parameter]
+    if not source or list(resolver.signature.parameters)[: len(leading)] != leading:
+        return None
+    return resolver.wrapped_func if callable(resolver.wrapped_func) else None

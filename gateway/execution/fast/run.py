@@ -1,4 +1,4 @@
-"""The state of one execution."""
+"""The state of one execution of a plan."""
 
 import asyncio
 from collections import deque
@@ -10,47 +10,37 @@ from typing import Any
 import msgspec
 from graphql import FieldNode
 from graphql.execution import VariableValues
+from graphql.pyutils import Path
 
 from gateway.telemetry.tasks import TimeSlice
 
-Step = Callable[[Any, "Run"], Any]
-"""From a value to its part of the response."""
+ResponsePath = tuple[str | int, ...]
+Step = Callable[[Any, ResponsePath, "Run"], Any]
+"""Turns a value, which stands at a path, into its part of the response."""
 
 
-class Later:
-    """Stands in the response for a part that is waited for, so nothing above it has to wait."""
+class Placeholder:
+    """Stands in the response for a part that comes later, so that nothing above it has to wait."""
 
     __slots__ = ("value",)
     value: Any
 
 
 encode = msgspec.json.Encoder(enc_hook=attrgetter("value"), decimal_format="number").encode
-"""A response as JSON, whichever executor made it."""
+"""Encodes a response as JSON, whichever executor made it."""
 
 
 class Run:
-    __slots__ = (
-        "_ready",
-        "_waiting",
-        "_wake_up",
-        "context",
-        "has_failed",
-        "is_recording",
-        "outside_reads",
-        "time_slice",
-        "variables",
-    )
-
     def __init__(self, context: Any, variables: VariableValues, time_slice: TimeSlice) -> None:
         self.context = context
         self.variables = variables
         self.time_slice = time_slice
-        self.outside_reads = 0
-        """Goes up whenever a resolver draws on more than its source."""
+        self.request_reads = 0
+        """Counts the reads of anything that differs between requests, such as the context."""
         self.is_recording = False
-        """Whether the JSON that is being made is to be kept: see `json_cache`."""
+        """Whether the JSON that is being made will be cached: see `json_cache`."""
         self.has_failed = False
-        self._ready: deque[tuple[Later, Step, Any, bool]] = deque()
+        self._ready: deque[tuple[Placeholder, Step, Any, ResponsePath, bool]] = deque()
         self._waiting: set[asyncio.Future[Any]] = set()
         self._wake_up: asyncio.Future[None] | None = None
 
@@ -58,38 +48,40 @@ class Run:
     def is_unfinished(self) -> bool:
         return bool(self._waiting or self._ready)
 
-    def attempt(self, step: Step, value: Any) -> Any:
+    def try_step(self, step: Step, value: Any, path: ResponsePath) -> Any:
         try:
-            return step(value, self)
+            return step(value, path, self)
         except Exception:
             self.has_failed = True
             return None
 
-    def in_time(self, step: Step, value: Any) -> Any:
-        """Takes the step now, or else once other requests have had their turn."""
-        return self.postpone(step, value) if self.time_slice.is_over() else step(value, self)
+    def run_or_postpone(self, step: Step, value: Any, path: ResponsePath) -> Any:
+        """Runs the step now, unless other requests should have their turn first."""
+        if self.time_slice.is_over():
+            return self.postpone(step, value, path)
+        return step(value, path, self)
 
-    def postpone(self, step: Step, value: Any) -> Later:
-        later = Later()
-        self._ready.appendleft((later, step, value, self.is_recording))
-        return later
+    def postpone(self, step: Step, value: Any, path: ResponsePath) -> Placeholder:
+        placeholder = Placeholder()
+        self._ready.appendleft((placeholder, step, value, path, self.is_recording))
+        return placeholder
 
-    def after_the_postponed(self, step: Step, value: Any) -> None:
-        """Also after whatever those steps postpone in their turn."""
+    def run_after_postponed(self, step: Step, value: Any, path: ResponsePath) -> None:
+        """Runs the step after all postponed steps, and after those that they postpone in turn."""
         if self._ready:
-            self._ready.append((Later(), step, value, False))
+            self._ready.append((Placeholder(), step, value, path, False))
         else:
-            step(value, self)
+            step(value, path, self)
 
-    def when_done(self, awaitable: Awaitable[Any], step: Step) -> Later:
-        assert not self.is_recording, "only a resolver that reads the context has to wait"
-        later, future = Later(), asyncio.ensure_future(awaitable)
+    def run_when_done(self, step: Step, value: Awaitable[Any], path: ResponsePath) -> Placeholder:
+        assert not self.is_recording, "an awaited value is never cached"
+        placeholder, future = Placeholder(), asyncio.ensure_future(value)
         self._waiting.add(future)
-        future.add_done_callback(partial(self._arrived, later, step))
-        return later
+        future.add_done_callback(partial(self._on_done, placeholder, step, path))
+        return placeholder
 
     async def finish(self) -> None:
-        """Fills every `Later`, also after a failure: graphql-core will want the same reads."""
+        """Fills every placeholder, even after a failure: graphql-core will need the same reads."""
         try:
             while self._ready or self._waiting:
                 if not self._ready:
@@ -98,18 +90,20 @@ class Run:
                 elif self.time_slice.is_over():
                     await self.time_slice.yield_if_over()
                 else:
-                    later, step, value, self.is_recording = self._ready.popleft()
-                    later.value = self.attempt(step, value)
+                    placeholder, step, value, path, self.is_recording = self._ready.popleft()
+                    placeholder.value = self.try_step(step, value, path)
         finally:
             for future in self._waiting:
                 future.cancel()
 
-    def _arrived(self, later: Later, step: Step, future: asyncio.Future[Any]) -> None:
+    def _on_done(
+        self, placeholder: Placeholder, step: Step, path: ResponsePath, future: asyncio.Future[Any]
+    ) -> None:
         self._waiting.discard(future)
         if future.cancelled() or future.exception():
             self.has_failed = True
         else:
-            self._ready.append((later, step, future.result(), False))
+            self._ready.append((placeholder, step, future.result(), path, False))
         if self._wake_up and not self._wake_up.done():
             self._wake_up.set_result(None)
 
@@ -119,9 +113,17 @@ class Info(msgspec.Struct, gc=False):
 
     run: Run
     field_nodes: list[FieldNode]
+    parent_path: ResponsePath
 
     @property
     def context(self) -> Any:
-        run = self.run
-        run.outside_reads += 1
-        return run.context
+        self.run.request_reads += 1
+        return self.run.context
+
+    @property
+    def path(self) -> Path:
+        self.run.request_reads += 1
+        parent, node = None, self.field_nodes[0]
+        for key in self.parent_path:
+            parent = Path(parent, key, None)
+        return Path(parent, (node.alias or node.name).value, None)

@@ -1,104 +1,101 @@
-"""The closures that a plan is made of. They run for every value, so each saves calls."""
+"""The closures that a plan is made of. They run for every value, so they make few calls."""
 
 from asyncio import Future
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from types import CoroutineType
+from types import CoroutineType, NoneType
 from typing import Any, NamedTuple
 
 from gateway.execution.fast.json_cache import Gap
-from gateway.execution.fast.resolvers import NotCovered
-from gateway.execution.fast.run import Run, Step
+from gateway.execution.fast.run import ResponsePath, Run, Step
 
 
-class Completers(dict[type, Step]):
-    """How a value of one GraphQL type is completed, by its Python class.
-
-    Each class is planned when its first value comes, and needs no further checks after that.
-    """
+class StepsByClass(dict[type, Step]):
+    """Completes the values of one GraphQL type. A class is planned when its first value comes."""
 
     def __init__(self, plan_for: Callable[[Any], Step], is_nullable: bool) -> None:
         self._plan_for = plan_for
         if is_nullable:
-            self[type(None)] = lambda _value, _run: None
+            self[NoneType] = lambda _value, _path, _run: None
 
-    def complete(self, value: Any, run: Run) -> Any:
-        return self[type(value)](value, run)
+    def complete(self, value: Any, path: ResponsePath, run: Run) -> Any:
+        return self[type(value)](value, path, run)
 
-    def __missing__(self, kind: type) -> Step:
-        if kind is type(None) or issubclass(kind, Exception):
-            raise NotCovered
-        if issubclass(kind, Future | CoroutineType):
-            self[kind] = lambda awaitable, run: run.when_done(awaitable, self.complete)
-            return self[kind]
-        return lambda value, run: run.in_time(self._first, value)
+    def __missing__(self, class_: type) -> Step:
+        if class_ is NoneType or issubclass(class_, Exception):
+            raise TypeError("This value is an error, which only graphql-core can report.")
+        if issubclass(class_, Future | CoroutineType):
+            self[class_] = lambda value, path, run: run.run_when_done(self.complete, value, path)
+            return self[class_]
+        return lambda value, path, run: run.run_or_postpone(self._plan_and_complete, value, path)
 
-    def _first(self, value: Any, run: Run) -> Any:
+    def _plan_and_complete(self, value: Any, path: ResponsePath, run: Run) -> Any:
         if type(value) not in self:
             self[type(value)] = self._plan_for(value)
-        return self.complete(value, run)
+        return self.complete(value, path, run)
 
 
-class Field(NamedTuple):
+class FieldPlan(NamedTuple):
     key: str
+    read: Callable[[Any], Any] | None
+    """Gets the value, if that takes nothing but the source."""
     step: Step | None
-    """From the source to the field's part of the response. None for a plain attribute."""
-    attribute: str = ""
-    as_is: type | None = None
+    """Otherwise, this resolves and completes the field from the source and the source's path."""
+    json_type: type | None = None
     """The Python type whose values go into the response unchanged."""
-    serialize: Callable[[Any], Any] | None = None
-    """For a scalar."""
-    completers: Any = None
+    steps_by_class: StepsByClass | None = None
 
 
-def object_step(fields: Sequence[Field]) -> Step:
+def object_step(fields: Sequence[FieldPlan]) -> Step:
     plain_tuples: list[Any] = list(map(tuple, fields))  # They unpack several times as fast.
 
-    def complete(source: Any, run: Run) -> dict[str, Any]:
+    def complete(source: Any, path: ResponsePath, run: Run) -> dict[str, Any]:
         result = {}
-        for key, step, attribute, as_is, serialize, completers in plain_tuples:
-            if step is not None:
-                result[key] = step(source, run)
-            elif type(value := getattr(source, attribute)) is as_is:
+        for key, read, step, json_type, steps_by_class in plain_tuples:
+            if read is None:
+                result[key] = step(source, path, run)
+            elif type(value := read(source)) is json_type:
                 result[key] = value
-            elif serialize is not None and value is not None:
-                result[key] = serialize(value)
             else:
-                result[key] = completers[type(value)](value, run)
+                result[key] = steps_by_class[type(value)](value, (*path, key), run)
         return result
 
     return complete
 
 
-def resolver_step(resolve: Step, as_is: type | None, completers: Completers) -> Step:
-    def step(source: Any, run: Run) -> Any:
-        before = run.outside_reads
-        value = resolve(source, run)
-        if run.is_recording and run.outside_reads != before:
+def resolver_step(
+    key: str, resolve: Step, json_type: type | None, steps_by_class: StepsByClass
+) -> Step:
+    def step(source: Any, path: ResponsePath, run: Run) -> Any:
+        reads = run.request_reads
+        value = resolve(source, path, run)
+        # A coroutine has not begun, so it is unknown whether it will read the context.
+        if run.is_recording and (run.request_reads != reads or type(value) is CoroutineType):
             run.is_recording = False
             try:
-                return Gap(completers.complete(value, run), step, source)
+                return Gap(steps_by_class.complete(value, (*path, key), run), step, source, path)
             finally:
                 run.is_recording = True
-        return value if type(value) is as_is else completers[type(value)](value, run)
+        if type(value) is json_type:
+            return value
+        return steps_by_class[type(value)](value, (*path, key), run)
 
     return step
 
 
-def list_step(items: Completers) -> Step:
-    def complete(values: Any, run: Run) -> list[Any]:
-        return extend([], iter(values), run)
-
-    def extend(results: list[Any], values: Iterator[Any], run: Run) -> list[Any]:
+def list_step(steps_by_class: StepsByClass) -> Step:
+    def extend(
+        results: list[Any], items: Iterator[tuple[int, Any]], path: ResponsePath, run: Run
+    ) -> list[Any]:
         is_time_over = run.time_slice.is_over
-        for value in values:
+        for index, value in items:
             try:
-                results.append(items[type(value)](value, run))
-            except Exception:  # The futures after a failed item must still be watched.
+                results.append(steps_by_class[type(value)](value, (*path, index), run))
+            except Exception:  # The futures after a failed item must still be awaited.
                 run.has_failed = True
             if is_time_over():
-                run.postpone(partial(extend, results), values)
+                run.postpone(partial(extend, results), items, path)
                 break
         return results
 
-    return complete
+    return lambda values, path, run: extend([], enumerate(values), path, run)

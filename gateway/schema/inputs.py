@@ -1,4 +1,4 @@
-"""The arguments that lists and reports share, and what each means in the model."""
+"""The input types and shared arguments, and their checked conversion to the model."""
 
 from datetime import date
 from decimal import Decimal
@@ -13,13 +13,16 @@ from gateway.model.enums import (
     InvoiceStatus,
     PaymentStatus,
     SortDirection,
+    TotalsMeasure,
 )
 from gateway.model.errors import BadUserInput, quoted
 from gateway.model.filters import Filter, Query
 from gateway.model.folding import MAX_EMAIL_LENGTH, fold_accents
+from gateway.model.grouping import MAX_GROUPS
 from gateway.model.ids import parse_global_id
 from gateway.model.money import is_currency_code
 from gateway.model.ordering import Order
+from gateway.model.totals import Top
 
 T = TypeVar("T")
 
@@ -29,11 +32,8 @@ MAX_TEXT_LENGTH = 200
 MAX_WORDS = 10
 
 
-def about(description: str) -> Any:
-    return strawberry.argument(description=description)
-
-
-def given(value: T | None) -> T | None:
+def or_none(value: T | None) -> T | None:
+    """Treats an argument that was left out like one that is null."""
     return None if value is strawberry.UNSET else value
 
 
@@ -96,70 +96,92 @@ class InvoiceOrder:
     )
 
 
+@strawberry.input(
+    description="Keeps the largest groups of each currency and direction, largest first."
+)
+class TotalsTop:
+    by: TotalsMeasure = strawberry.field(description="The sum by which the groups are ranked.")
+    count: int = strawberry.field(
+        description="How many groups to keep for each currency and direction, from 1 to 10,000."
+    )
+
+
+SourcesArgument = Annotated[
+    list[str] | None,
+    strawberry.argument(description="Only the sources with these names. By default, all."),
+]
 FilterArgument = Annotated[
-    InvoiceFilter | None, about("Which invoices are meant. By default, all.")
+    InvoiceFilter | None,
+    strawberry.argument(description="Which invoices are meant. By default, all."),
 ]
 OrderArgument = Annotated[
-    InvoiceOrder | None, about("By default, newest first. Any other order needs the mirror.")
+    InvoiceOrder | None,
+    strawberry.argument(description="By default, newest first. Any other order needs the mirror."),
 ]
 
 
-def to_query(asked: InvoiceFilter | None) -> Query:
-    if not asked:
+def to_query(filter: InvoiceFilter | None) -> Query:
+    if not filter:
         return Query()
-    currency = given(asked.currency)
+    currency = or_none(filter.currency)
     if currency is not None and not is_currency_code(currency):
         raise BadUserInput(f"{quoted(currency)} is not a three-letter currency code.")
-    customer_ids = _set(asked.customer_ids)
+    customer_ids = _to_set(filter.customer_ids)
     if len(customer_ids or ()) > MAX_CUSTOMER_IDS:
         raise BadUserInput(f"`customerIds` takes at most {MAX_CUSTOMER_IDS} ids.")
     conditions = Filter(
-        direction=given(asked.direction),
-        kind=given(asked.kind),
-        status=_set(asked.status),
-        payment_status=_set(asked.payment_status),
-        is_overdue=given(asked.is_overdue),
+        direction=or_none(filter.direction),
+        kind=or_none(filter.kind),
+        status=_to_set(filter.status),
+        payment_status=_to_set(filter.payment_status),
+        is_overdue=or_none(filter.is_overdue),
         currency=currency and currency.upper(),
-        issued_from=given(asked.issued_from),
-        issued_to=given(asked.issued_to),
-        number_contains=_text("numberContains", asked.number_contains) or None,
-        is_open=given(asked.is_open),
-        due_from=given(asked.due_from),
-        due_to=given(asked.due_to),
-        total_min=given(asked.total_min),
-        total_max=given(asked.total_max),
-        words=to_words(asked.search),
-        customer_email=_text("customerEmail", asked.customer_email, MAX_EMAIL_LENGTH),
+        issued_from=or_none(filter.issued_from),
+        issued_to=or_none(filter.issued_to),
+        number_contains=_check_length("numberContains", filter.number_contains) or None,
+        is_open=or_none(filter.is_open),
+        due_from=or_none(filter.due_from),
+        due_to=or_none(filter.due_to),
+        total_min=or_none(filter.total_min),
+        total_max=or_none(filter.total_max),
+        words=to_search_words(filter.search),
+        customer_email=_check_length("customerEmail", filter.customer_email, MAX_EMAIL_LENGTH),
     )
     customers = None
     if customer_ids is not None:
         customers = frozenset(parse_global_id("Customer", id_) for id_ in customer_ids)
-    return Query(conditions, _set(asked.sources), customers)
+    return Query(conditions, _to_set(filter.sources), customers)
 
 
-def to_words(search: str | None) -> tuple[str, ...]:
-    """None for a search box that is empty."""
-    text = _text("search", search) or ""
+def to_search_words(search: str | None) -> tuple[str, ...]:
+    """Returns the distinct words without their accents. An empty search has none."""
+    text = _check_length("search", search) or ""
     if len(text.split()) > MAX_WORDS:
         raise BadUserInput(f"`search` takes at most {MAX_WORDS} words.")
     return tuple(dict.fromkeys(fold_accents(text).split()))
 
 
-def to_order(asked: InvoiceOrder | None) -> Order:
-    return Order(asked.field, asked.direction) if asked else Order()
+def to_order(order: InvoiceOrder | None) -> Order:
+    return Order(order.field, order.direction) if order else Order()
 
 
-def page_size(name: str, size: int) -> int:
+def to_top(top: TotalsTop | None) -> Top | None:
+    if top and not 1 <= top.count <= MAX_GROUPS:
+        raise BadUserInput(f"`top.count` must be from 1 to {MAX_GROUPS}, not {top.count}.")
+    return Top(top.by, top.count) if top else None
+
+
+def check_page_size(name: str, size: int) -> int:
     if not 1 <= size <= MAX_PAGE_SIZE:
         raise BadUserInput(f"`{name}` must be from 1 to {MAX_PAGE_SIZE}, not {size}.")
     return size
 
 
-def _text(name: str, text: str | None, limit: int = MAX_TEXT_LENGTH) -> str | None:
+def _check_length(name: str, text: str | None, limit: int = MAX_TEXT_LENGTH) -> str | None:
     if len(text or "") > limit:
         raise BadUserInput(f"`{name}` takes at most {limit} characters.")
-    return given(text)
+    return or_none(text)
 
 
-def _set(values: list[T] | None) -> frozenset[T] | None:
-    return None if given(values) is None else frozenset(values or ())
+def _to_set(values: list[T] | None) -> frozenset[T] | None:
+    return None if or_none(values) is None else frozenset(values or ())

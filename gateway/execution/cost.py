@@ -1,5 +1,6 @@
-"""How large an operation is with its fragments spread out, found without spreading them."""
+"""Measures an operation as if its fragments were spread out, without spreading them."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,17 +22,33 @@ from graphql import (
 )
 
 from gateway.model.errors import LimitExceeded
-from gateway.schema.definition import trait
-from gateway.schema.types.fields import Trait
-from gateway.schema.types.inputs import MAX_PAGE_SIZE
+from gateway.schema.fields import Cost
+from gateway.schema.inputs import MAX_PAGE_SIZE
 
 MAX_NESTING = 64
-"""Of fields and fragments together. It keeps every recursion over a document shallow."""
+"""This counts fields and fragments together, and keeps each recursion over a document shallow."""
 INTROSPECTION_FIELD_COST = 50
-"""Each may be read for every field of the schema. GraphiQL's query comes to about 11,000."""
+"""Such a field may be read for every field of the schema. GraphiQL's query costs about 11,000."""
 SERVICE_COST = 10_000
-"""For each field of a subgraph's `_service`: `sdl` is about as long as that query's answer."""
+"""Each field of a subgraph's `_service` costs this, since `sdl` is as long as introspection."""
 _INTROSPECTION = ("__schema", "__type")
+
+
+@dataclass(frozen=True, eq=False)
+class SizedField:
+    """A field whose arguments give the number of its results."""
+
+    counts: tuple[str | int, ...]
+    """The variable names and numbers that may give it. The first that is not null counts."""
+    each: "Size"
+
+    def cost_with(self, variables: Mapping[str, Any]) -> int:
+        for count in self.counts:
+            if (value := variables.get(count) if isinstance(count, str) else count) is not None:
+                break
+        # A number out of range is left to the resolver, which refuses it with a better message.
+        number = len(value) if isinstance(value, list) else value if isinstance(value, int) else 1
+        return min(max(number, 1), MAX_PAGE_SIZE) * self.each.cost_with(variables)
 
 
 @dataclass(slots=True)
@@ -41,15 +58,14 @@ class Size:
     fields: int = 0
     aliases: int = 0
     cost: int = 0
-    cost_once: int = 0
-    cost_per: dict[tuple[str | int, ...], int] = field(default_factory=dict)
-    """The cost of one result, by the variables and the number that may say how many there are."""
+    cost_per_page: int = 0
+    sized_fields: Counter[SizedField] = field(default_factory=Counter)
+    """Their cost depends on the variables, so it is not part of `cost`."""
     introspects: bool = False
     prints_schema: bool = False
     """Whether it asks for a subgraph's `_service`."""
     defers: bool = False
-    conditions: set[str] = field(default_factory=set)
-    """The variables that directives use."""
+    directive_variables: set[str] = field(default_factory=set)
 
     def add(self, sibling: "Size") -> None:
         self.depth = max(self.depth, sibling.depth)
@@ -57,44 +73,40 @@ class Size:
         self.fields += sibling.fields
         self.aliases += sibling.aliases
         self.cost += sibling.cost
-        self.cost_once += sibling.cost_once
+        self.cost_per_page += sibling.cost_per_page
         self.introspects |= sibling.introspects
         self.prints_schema |= sibling.prints_schema
         self.defers |= sibling.defers
-        for name, each in sibling.cost_per.items():
-            self.cost_per[name] = self.cost_per.get(name, 0) + each
-        self.conditions |= sibling.conditions
+        self.sized_fields.update(sibling.sized_fields)
+        self.directive_variables |= sibling.directive_variables
 
     def cost_with(self, variables: Mapping[str, Any]) -> int:
-        total = self.cost + self.cost_once
-        for sizes, each in self.cost_per.items():
-            for size in sizes:  # The last is a number.
-                if (value := variables.get(size) if type(size) is str else size) is not None:
-                    total += each * _count(value)
-                    break
+        total = self.cost + self.cost_per_page
+        for sized, times in self.sized_fields.items():
+            total += times * sized.cost_with(variables)
         return total
 
 
 class Measurer:
-    """Runs before validation, so it passes over unknown names and over cycles."""
+    """It runs before validation, so it skips unknown names and cycles."""
 
     def __init__(
         self, schema: GraphQLSchema, fragments: Mapping[str, FragmentDefinitionNode]
     ) -> None:
         self._schema = schema
         self._fragments = fragments
-        self._known: dict[str, Size] = {}
+        self._fragment_sizes: dict[str, Size] = {}
 
     def operation(self, node: OperationDefinitionNode) -> Size:
         return self._selections(node.selection_set, self._schema.get_root_type(node.operation), 1)
 
     def fragment(self, name: str, level: int = 1) -> Size:
-        if name not in self._known:
-            self._known[name] = Size()
+        if name not in self._fragment_sizes:
+            self._fragment_sizes[name] = Size()
             if node := self._fragments.get(name):
                 parent = self._schema.get_type(node.type_condition.name.value)
-                self._known[name] = self._selections(node.selection_set, parent, level)
-        return self._known[name]
+                self._fragment_sizes[name] = self._selections(node.selection_set, parent, level)
+        return self._fragment_sizes[name]
 
     def _selections(self, selections: SelectionSetNode, parent: Any, level: int) -> Size:
         size = Size()
@@ -103,7 +115,9 @@ class Measurer:
             for directive in selection.directives or ():
                 size.defers |= directive.name.value == "defer"
                 values = (argument.value for argument in directive.arguments or ())
-                size.conditions |= {v.name.value for v in values if isinstance(v, VariableNode)}
+                size.directive_variables |= {
+                    v.name.value for v in values if isinstance(v, VariableNode)
+                }
         size.nesting += 1
         if level + size.nesting - 1 > MAX_NESTING:
             raise too_deeply_nested()
@@ -127,13 +141,13 @@ class Measurer:
         size.fields += 1
         size.aliases += node.alias is not None
         if node.name.value in _INTROSPECTION:
-            # Its depth is the tool's affair, and graphql-core has a rule against its cycles.
+            # Tools nest introspection deeply, and graphql-core has its own rule against its cycles.
             size.depth, size.introspects = 1, True
             size.cost = size.fields * INTROSPECTION_FIELD_COST
         elif node.name.value == "_service" and definition:
             size.prints_schema, size.cost = True, (size.fields - 1) * SERVICE_COST
         elif definition:
-            _price(size, node, definition)
+            _add_field_cost(size, node, definition)
         return size
 
 
@@ -141,21 +155,20 @@ def too_deeply_nested() -> LimitExceeded:
     return LimitExceeded("The document is nested too deeply", "max_nesting", MAX_NESTING)
 
 
-def _price(size: Size, node: FieldNode, definition: GraphQLField) -> None:
-    own = trait(definition, Trait.COST)
-    size.cost += own if isinstance(own, int) else node.selection_set is not None
-    if isinstance(once := trait(definition, Trait.COST_ONCE), int):
-        size.cost_once += once
-    if isinstance(sized_by := trait(definition, Trait.SIZED_BY), tuple):
-        sizes = tuple(_sizes(node, definition, sized_by))
-        if isinstance(sizes[0], int):
-            size.cost *= _count(sizes[0])
-        else:
-            size.cost_per[sizes], size.cost = size.cost, 0
+def _add_field_cost(size: Size, node: FieldNode, definition: GraphQLField) -> None:
+    own = definition.extensions.get("strawberry-definition")  # Introspection's types have none.
+    cost: Cost = own.metadata if own else {}
+    size.cost += cost.get("each", 1 if node.selection_set else 0)
+    size.cost_per_page += cost.get("per_page", 0)
+    if names := cost.get("sized_by"):
+        each = Size(cost=size.cost, sized_fields=size.sized_fields)
+        size.sized_fields = Counter([SizedField(tuple(_counts(node, definition, names)), each)])
+        # This page does not multiply its own `totalCount`, but an enclosing list does.
+        size.cost, size.cost_per_page = size.cost_per_page, 0
 
 
-def _sizes(node: FieldNode, definition: GraphQLField, names: Sequence[str]) -> Iterator[str | int]:
-    """The variables and numbers that are given for those arguments, and then the default."""
+def _counts(node: FieldNode, definition: GraphQLField, names: Sequence[str]) -> Iterator[str | int]:
+    """Yields the variable names and numbers given for those arguments, and then the default."""
     given = {argument.name.value: argument.value for argument in node.arguments or ()}
     for value in map(given.get, names):
         if isinstance(value, VariableNode):
@@ -166,9 +179,3 @@ def _sizes(node: FieldNode, definition: GraphQLField, names: Sequence[str]) -> I
             yield int(value.value[:12])
     default = definition.args[names[-1]].default_value
     yield default if isinstance(default, int) else 1
-
-
-def _count(value: object) -> int:
-    """A size out of range is the resolver's to refuse, with the better message."""
-    size = len(value) if isinstance(value, list) else value
-    return min(max(size, 1), MAX_PAGE_SIZE) if isinstance(size, int) else 1

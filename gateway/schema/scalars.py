@@ -1,19 +1,26 @@
-"""Scalars. Every number that can be large or fractional travels as a string."""
+"""The scalars and enums. Every number that can be large or fractional travels as a string."""
 
 import re
+from collections.abc import Mapping
 from datetime import date, datetime
 from decimal import Decimal
-from typing import Any
+from enum import Enum
+from typing import Any, NewType
 
 import strawberry
 
+from gateway.adapter.base import Adapter
 from gateway.model.details import BigInt, Json
+from gateway.model.enums import Described
 from gateway.model.money import DOUBLE_DIGITS, to_decimal
+
+Provider = NewType("Provider", str)
+"""A placeholder, which each schema replaces with the enum of its own providers' names."""
 
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 
 
-def _decimal(value: Decimal) -> str:
+def _serialize_decimal(value: Decimal) -> str:
     text = str(value)
     return format(value, "f") if "E" in text else text
 
@@ -31,7 +38,7 @@ def _parse_decimal(value: object) -> Decimal:
     return number
 
 
-def _instant(value: datetime) -> str:
+def _serialize_datetime(value: datetime) -> str:
     """The model's instants are all in UTC."""
     return value.isoformat().replace("+00:00", "Z")
 
@@ -46,7 +53,7 @@ SCALARS: dict[object, Any] = {
     Decimal: strawberry.scalar(
         name="Decimal",
         description='An exact number as a JSON string, never with an exponent: "1351.79".',
-        serialize=_decimal,
+        serialize=_serialize_decimal,
         parse_value=_parse_decimal,
     ),
     BigInt: strawberry.scalar(
@@ -63,7 +70,26 @@ SCALARS: dict[object, Any] = {
     datetime: strawberry.scalar(
         name="DateTime",
         description='An instant in RFC 3339, always in UTC: "2026-06-05T10:20:00Z".',
-        serialize=_instant,
+        serialize=_serialize_datetime,
     ),
     Json: strawberry.scalar(name="JSON", description="Any JSON value, as the provider sent it."),
 }
+
+
+def provider_enum(providers: Mapping[str, type[Adapter]]) -> Any:
+    values = {
+        name.upper(): strawberry.enum_value(adapter.name, description=adapter.description)
+        for name, adapter in providers.items()
+    }
+    enum: Any = Enum("Provider", values)  # type: ignore[misc]
+    return strawberry.enum(enum, description="A billing service that the gateway can read.")
+
+
+def _register_enum(enum: Any) -> None:
+    strawberry.enum(enum, description=enum.__doc__)
+    for value in enum.__strawberry_definition__.values:
+        value.description = enum[value.name].description
+
+
+for _enum in Described.__subclasses__():
+    _register_enum(_enum)

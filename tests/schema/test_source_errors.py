@@ -25,7 +25,9 @@ def paths(errors):
     return [error["path"] for error in errors]
 
 
-async def test_a_partial_sum_comes_with_an_error_and_costs_no_more(client, start, sandbox):
+async def test_incomplete_totals_come_with_an_error_and_cost_no_further_call(
+    client, start, sandbox
+):
     asked = await start("tamio", "aitronos").data("{ totals { isComplete groups { count } } }")
     calls, response = call_count(sandbox), await client.http.get("/graphql", params={"query": SUM})
     body = response.json()
@@ -46,7 +48,7 @@ async def test_a_partial_sum_comes_with_an_error_and_costs_no_more(client, start
     assert call_count(sandbox) == 2 * calls
 
 
-async def test_a_complete_answer_has_nothing_added(start):
+async def test_a_complete_response_gets_no_errors_or_extensions(start):
     body = await start("tamio").ask("{ totals { groups { count } } invoices { nodes { id } } }")
     assert body.keys() == {"data"}
 
@@ -65,20 +67,22 @@ async def test_a_complete_answer_has_nothing_added(start):
         ("invoices { sourceErrors { code } }", [], []),
     ],
 )
-async def test_only_what_is_not_selected_is_added(client, fields, errors, extensions):
+async def test_only_unselected_source_errors_are_added_to_the_response(
+    client, fields, errors, extensions
+):
     body = await client.ask(f"{{ ...All }} fragment All on Query {{ {fields} }}")
     assert paths(body.get("errors", [])) == [[key] for key in errors]
     added = body.get("extensions", {}).get("sourceErrors", [])
     assert added == [REFUSED | {"path": [key]} for key in extensions]
 
 
-async def test_a_variable_decides_each_time(client):
+async def test_the_incomplete_error_follows_each_requests_variables(client):
     query = "query($ask: Boolean!) { totals { __typename isComplete @include(if: $ask) } }"
     found = [codes(await client.ask(query, {"ask": ask})) for ask in (True, False, True)]
     assert found == [[], ["INCOMPLETE"], []]
 
 
-async def test_it_stands_once_beside_other_errors_and_extensions(client):
+async def test_the_incomplete_error_appears_once_beside_other_errors_and_extensions(client):
     query = '{ totals { __typename } node(id: "nope") { id } }'
     body = await client.ask(query, extensions={"providerCalls": True})
     assert codes(body) == ["BAD_USER_INPUT", "INCOMPLETE"]
@@ -86,14 +90,16 @@ async def test_it_stands_once_beside_other_errors_and_extensions(client):
     assert body["extensions"]["providerCalls"]
 
 
-async def test_each_operation_of_a_batch_has_its_own(client):
+async def test_each_operation_of_a_batch_has_its_own_source_errors(client):
     batch = [{"query": SUM}, {"query": "{ totals { sourceErrors { code } } }"}]
     silent, asking = (await client.http.post("/graphql", json=batch)).json()
     assert (codes(silent), asking.keys()) == (["INCOMPLETE"], {"data"})
 
 
 @pytest.mark.parametrize("accept", [OLD, NEW])
-async def test_the_error_comes_with_the_part_that_has_the_sum(client, accept):
+async def test_the_incomplete_error_comes_with_the_deferred_part_that_has_the_totals(
+    client, accept
+):
     query = """{ early: totals { __typename } asked: totals { __typename ... @defer { isComplete } }
         ... @defer { late: totals { __typename } } }"""
     head, *rest = await deferred(client, query, accept)
@@ -106,7 +112,7 @@ async def test_the_error_comes_with_the_part_that_has_the_sum(client, accept):
 
 
 @pytest.mark.parametrize("transport", [over_sse, over_websocket])
-async def test_streams_carry_it_too(client, transport):
+async def test_sse_and_websocket_responses_carry_the_incomplete_error(client, transport):
     async with transport(await client.listen(), SUM, "") as results:
         (body,) = [result async for result in results]
     assert codes(body) == ["INCOMPLETE"]

@@ -1,0 +1,344 @@
+"""The root types. Every resolver goes through the viewer, which decides what the caller sees."""
+
+from collections.abc import AsyncGenerator, Callable, Iterable
+from datetime import date, datetime
+from functools import partial
+from typing import Annotated, NamedTuple, TypeVar
+
+import strawberry
+from strawberry import UNSET, argument
+
+from gateway.invoices import access
+from gateway.model.activity import ActivityQuestion
+from gateway.model.enums import ActivityDimension, ExportFormat, ExportRows, Role, TotalsDimension
+from gateway.model.errors import BadUserInput, GatewayError
+from gateway.model.exports import Export
+from gateway.model.ids import check_native_id, parse_global_id
+from gateway.model.ordering import Paging
+from gateway.model.totals import TotalsQuestion
+from gateway.schema import inputs, reports
+from gateway.schema.connections import CustomerConnection, InvoiceChanges, InvoiceConnection
+from gateway.schema.context import Info
+from gateway.schema.fields import (
+    CALL_COST,
+    MAY_CALL_PROVIDER,
+    MAY_SCAN_INVOICES,
+    SCAN_COST,
+    Cost,
+    MaybeAwaitable,
+)
+from gateway.schema.inputs import MAX_PAGE_SIZE, check_page_size, or_none
+from gateway.schema.invoice import Invoice, Node
+from gateway.schema.source import Source
+from gateway.schema.source_errors import SourceError
+
+T = TypeVar("T")
+InvoiceResults = list[MaybeAwaitable[Invoice | None] | GatewayError]
+"""GraphQL reports an exception in a list as an error at that index."""
+
+_GROUP_BY = argument(description="Further ways to split the sums.")
+
+
+@strawberry.type(description="What a credential grants.")
+class Caller:
+    role: Role = strawberry.field(description="Whose invoices it may see.")
+    hint: str | None = strawberry.field(
+        description="Why the token grants nothing: which claims were looked for, and what was "
+        "wrong. Null otherwise."
+    )
+
+
+@strawberry.type(
+    description="A link that needs no Authorization header, holds the caller's rights and lasts "
+    "10 minutes."
+)
+class Download:
+    url: str = strawberry.field(description="The file is made when this is fetched.")
+    expires_at: datetime = strawberry.field(description="Until when the download may begin.")
+
+
+def load_invoices(
+    info: Info, references: Iterable[T], to_key: Callable[[T], tuple[str, str]]
+) -> InvoiceResults:
+    """Loads the invoice for each reference. One that fails does not affect the others."""
+    load = info.context.loaders.invoice_by_key.load
+    needs = info.context.lookahead.invoice_needs(info.field_nodes)
+    results: InvoiceResults = []
+    for reference in references:
+        try:
+            results.append(load(to_key(reference), needs))
+        except GatewayError as error:
+            results.append(error)
+    return results
+
+
+@strawberry.type(description="Reads invoices from every configured source.")
+class Query:
+    @strawberry.field(
+        description="One invoice, by its source and its provider's id. Null, with no error, when "
+        "it does not exist or the caller may not see it.",
+        metadata=MAY_CALL_PROVIDER,
+    )
+    def invoice(
+        self,
+        info: Info,
+        source: Annotated[str, argument(description="The source's name: see `sources`.")],
+        native_id: Annotated[str, argument(description="The provider's id for the invoice.")],
+    ) -> MaybeAwaitable[Invoice | None]:
+        needs = info.context.lookahead.invoice_needs(info.field_nodes)
+        return info.context.loaders.invoice_by_key.load((source, check_native_id(native_id)), needs)
+
+    @strawberry.field(
+        description="One invoice, by its global id. It is null in the same cases as `invoice`.",
+        metadata=MAY_CALL_PROVIDER,
+    )
+    def node(
+        self, info: Info, id: Annotated[strawberry.ID, argument(description="An Invoice.id.")]
+    ) -> MaybeAwaitable[Node | None]:
+        needs = info.context.lookahead.invoice_needs(info.field_nodes)
+        return info.context.loaders.invoice_by_key.load(parse_global_id("Invoice", id), needs)
+
+    @strawberry.field(
+        description="Up to 100 invoices, by their global ids. One that fails is null, with an "
+        "error at its own index, and the others still arrive.",
+        graphql_type=list[Node | None],
+        metadata=Cost(each=CALL_COST, sized_by=("ids",)),
+    )
+    def nodes(
+        self,
+        info: Info,
+        ids: Annotated[list[strawberry.ID], argument(description="Invoice.id values.")],
+    ) -> InvoiceResults:
+        if len(ids) > MAX_PAGE_SIZE:
+            raise BadUserInput(f"`ids` takes at most {MAX_PAGE_SIZE} ids, not {len(ids)}.")
+        return load_invoices(info, ids, partial(parse_global_id, "Invoice"))
+
+    @strawberry.field(
+        description="The invoices of all sources in one list. By default the newest come first, "
+        "by `issueDate` and then by time. With `last`, `first` is ignored.",
+        metadata=Cost(each=CALL_COST, sized_by=("last", "first")),
+    )
+    async def invoices(
+        self,
+        info: Info,
+        first: Annotated[int, argument(description="How many invoices, from 1 to 100.")] = 20,
+        after: Annotated[
+            str | None, argument(description="A cursor from a page with the same filter.")
+        ] = UNSET,
+        last: Annotated[
+            int | None,
+            argument(
+                description="Needs the mirror. How many invoices to take from the end of the "
+                "list, or just ahead of `before`, from 1 to 100."
+            ),
+        ] = UNSET,
+        before: Annotated[
+            str | None,
+            argument(description="Needs the mirror. A cursor from a page with the same filter."),
+        ] = UNSET,
+        filter: inputs.FilterArgument = UNSET,
+        order_by: inputs.OrderArgument = UNSET,
+    ) -> InvoiceConnection:
+        context, last = info.context, or_none(last)
+        selected = context.lookahead.field_names(info.field_nodes)
+        paging = Paging(
+            check_page_size("first", first) if last is None else check_page_size("last", last),
+            or_none(after),
+            or_none(before),
+            is_backward=last is not None,
+            order=inputs.to_order(order_by),
+            counts="totalCount" in selected,
+            has_rows=not selected.isdisjoint({"nodes", "edges", "pageInfo"}),
+        )
+        query = inputs.to_query(filter)
+        needs = context.lookahead.invoice_needs(info.field_nodes, ("nodes",), ("edges", "node"))
+        page = await context.read_sources(info, lambda: context.viewer.page(query, paging, needs))
+        return InvoiceConnection(page=page)
+
+    @strawberry.field(
+        description="Needs the mirror. The customers who have an invoice that the caller may see, "
+        "sorted by name.",
+        metadata=Cost(each=CALL_COST, sized_by=("first",)),
+    )
+    async def customers(
+        self,
+        info: Info,
+        first: Annotated[int, argument(description="How many customers, from 1 to 100.")] = 20,
+        after: Annotated[
+            str | None, argument(description="A cursor from a page with the same search.")
+        ] = UNSET,
+        search: Annotated[
+            str | None,
+            argument(
+                description="Each word must occur within the name or the email, as in "
+                "InvoiceFilter."
+            ),
+        ] = UNSET,
+        sources: inputs.SourcesArgument = UNSET,
+    ) -> CustomerConnection | None:
+        context, words = info.context, inputs.to_search_words(search)
+        counts = "totalCount" in context.lookahead.field_names(info.field_nodes)
+        paging = Paging(check_page_size("first", first), or_none(after), counts=counts)
+        read = partial(context.viewer.customers, or_none(sources), words, paging)
+        return CustomerConnection(page=await context.read_sources(info, read))
+
+    @strawberry.field(
+        description="Needs the mirror. What has changed since a cursor, for a client that keeps "
+        "its own copy. Without `since` it gives every invoice. It fails with CURSOR_EXPIRED if the "
+        "cursor is too old, the mirror was rebuilt or the caller's rights have changed. The "
+        "client must then start again.",
+        metadata=Cost(each=CALL_COST, sized_by=("first",)),
+    )
+    async def changes(
+        self,
+        info: Info,
+        since: Annotated[
+            str | None, argument(description="The `cursor` of the last answer that was applied.")
+        ] = UNSET,
+        first: Annotated[
+            int, argument(description="The most changes and removals together, from 1 to 100.")
+        ] = 100,
+    ) -> InvoiceChanges | None:
+        context, size = info.context, check_page_size("first", first)
+        needs = context.lookahead.invoice_needs(info.field_nodes, ("changed",))
+        read = partial(context.viewer.changes, or_none(since), size, needs)
+        changes = await context.read_sources(info, read)
+        return InvoiceChanges(
+            changed=[Invoice(snapshot) for snapshot in changes.changed],
+            removed_ids=[strawberry.ID(id_) for id_ in changes.removed_ids],
+            cursor=changes.cursor,
+            has_more=changes.has_more,
+            source_errors=SourceError.from_records(changes.source_errors),
+        )
+
+    @strawberry.field(
+        description="Needs the mirror. A link to a file of all the matching invoices that the "
+        "caller may see. It fails unless the mirror is current. If the file would lack an invoice "
+        "that may match, the link comes with an INCOMPLETE error.",
+        metadata=Cost(each=5 * SCAN_COST),
+    )
+    async def export(
+        self,
+        info: Info,
+        filter: inputs.FilterArgument = UNSET,
+        order_by: inputs.OrderArgument = UNSET,
+        format: Annotated[
+            ExportFormat, argument(description="The kind of file.")
+        ] = ExportFormat.CSV,
+        rows: Annotated[
+            ExportRows, argument(description="What a row stands for.")
+        ] = ExportRows.INVOICES,
+    ) -> Download | None:
+        context = info.context
+        export = Export(inputs.to_query(filter), inputs.to_order(order_by), format, rows)
+        link = await context.read_sources(info, lambda: context.viewer.export_link(export))
+        url = f"{context.public_url()}/export/{link.token}"
+        return Download(url=url, expires_at=link.expires_at)
+
+    @strawberry.field(
+        description="Sums of invoices, by currency and direction. Credits and refunds are not "
+        "subtracted: see `activity` for those. It counts the kind INVOICE unless the filter names "
+        "a kind, and the status ISSUED unless it names a status. An invoice that may or may not "
+        "match is left out and reported as UNDECIDED. An incomplete sum comes with an INCOMPLETE "
+        "error, unless `isComplete` or `sourceErrors` is selected. More than 10,000 groups give "
+        "LIMIT_EXCEEDED.",
+        metadata=MAY_SCAN_INVOICES,
+    )
+    async def totals(
+        self,
+        info: Info,
+        filter: inputs.FilterArgument = UNSET,
+        group_by: Annotated[list[TotalsDimension], _GROUP_BY] = [],  # noqa: B006
+        top: Annotated[
+            inputs.TotalsTop | None, argument(description="By default, every group is given.")
+        ] = UNSET,
+    ) -> reports.Totals:
+        context, ranking, query = info.context, inputs.to_top(top), inputs.to_query(filter)
+        selected = context.lookahead.field_names(info.field_nodes, ("groups",))
+        parts = frozenset(p for name, p in reports.PART_BY_TOTALS_FIELD.items() if name in selected)
+        request = TotalsQuestion(frozenset(group_by), parts, ranking, "total" in selected)
+        report = await context.read_sources(info, lambda: context.viewer.totals(query, request))
+        return reports.Totals(
+            groups=[reports.TotalsGroup(record=group) for group in report.groups],
+            is_complete=report.is_complete,
+            source_errors=SourceError.from_records(report.source_errors),
+            as_of=report.as_of,
+        )
+
+    @strawberry.field(
+        description="Needs the mirror. What was billed, credited, received and refunded, each on "
+        "its own date in its source's time zone. `filter` picks the invoices, as for `totals`.",
+        metadata=MAY_SCAN_INVOICES,
+    )
+    async def activity(
+        self,
+        info: Info,
+        from_: Annotated[
+            date | None, argument(name="from", description="The first day, inclusive.")
+        ] = UNSET,
+        to: Annotated[date | None, argument(description="The last day, inclusive.")] = UNSET,
+        filter: inputs.FilterArgument = UNSET,
+        group_by: Annotated[list[ActivityDimension], _GROUP_BY] = [],  # noqa: B006
+    ) -> reports.Activity | None:
+        context, query = info.context, inputs.to_query(filter)
+        request = ActivityQuestion(from_ or date.min, to or date.max, frozenset(group_by))
+        report = await context.read_sources(info, lambda: context.viewer.activity(query, request))
+        return reports.Activity(
+            groups=[reports.ActivityGroup.from_record(group) for group in report.groups],
+            is_complete=report.is_complete,
+            source_errors=SourceError.from_records(report.source_errors),
+            as_of=report.as_of,
+        )
+
+    @strawberry.field(
+        description="Needs the mirror. Tax by rate on the invoices that `totals` would count. An "
+        "invoice whose lines do not explain its totals is counted in the group with a null rate. "
+        "Credits are not subtracted.",
+        metadata=MAY_SCAN_INVOICES,
+    )
+    async def taxes(
+        self, info: Info, filter: inputs.FilterArgument = UNSET
+    ) -> reports.Taxes | None:
+        context, query = info.context, inputs.to_query(filter)
+        report = await context.read_sources(info, lambda: context.viewer.taxes(query))
+        return reports.Taxes(
+            groups=[reports.TaxGroup(record=group) for group in report.groups],
+            is_complete=report.is_complete,
+            source_errors=SourceError.from_records(report.source_errors),
+            as_of=report.as_of,
+        )
+
+    @strawberry.field(description="The sources that the caller may read.")
+    def sources(self, info: Info) -> list[Source]:
+        return [Source(record=source) for source in info.context.viewer.sources()]
+
+    @strawberry.field(description="What the credential grants.")
+    def me(self, info: Info) -> Caller:
+        caller = info.context.viewer.caller
+        return Caller(role=caller.role, hint=caller.hint)
+
+
+class SubscriptionEvent(NamedTuple):
+    """One event. The engine resolves the selection on `value` with the rights of `caller`."""
+
+    source: str
+    value: Invoice | GatewayError
+    caller: access.Caller
+
+
+@strawberry.type(description="Delivers changes to invoices as the gateway learns of them.")
+class Subscription:
+    @strawberry.subscription(
+        description="The invoice, read afresh, each time a provider's webhook points at it "
+        "or the mirror finds it changed.",
+        graphql_type=Invoice,
+    )
+    async def invoice_changed(
+        self, info: Info, sources: inputs.SourcesArgument = UNSET
+    ) -> AsyncGenerator[SubscriptionEvent, None]:
+        needs = info.context.lookahead.invoice_needs(info.field_nodes)
+        with info.context.subscribe(or_none(sources), needs) as subscriber:
+            while True:
+                source, result, caller = await subscriber.next()
+                value = result if isinstance(result, GatewayError) else Invoice(result)
+                yield SubscriptionEvent(source, value, caller)
