@@ -113,12 +113,12 @@ async def _export(
 
 async def _ask_for_link(engine: Engine, variables: dict[str, Any]) -> str:
     try:
-        job = await engine.admit(
+        job = await engine.prepare(
             Params(_DOCUMENT, variables, None), engine.loaders(STAFF), lambda: ""
         )
         answer = msgspec.json.decode(encode(await engine.run(job)))
     except (GatewayError, Rejected) as error:
-        answer = engine.refusal(error)
+        answer = engine.error_response(error)
     if link := (answer.get("data") or {}).get("export"):
         return str(link["url"]).rpartition("/")[2]
     failure = answer["errors"][0]

@@ -78,11 +78,11 @@ async def _answer(config: Config | None, params: Params) -> Payload:
         await runtime.start()
         engine = Engine(runtime)
         try:
-            job = await engine.admit(params, engine.loaders(STAFF), lambda: url)
+            job = await engine.prepare(params, engine.loaders(STAFF), lambda: url)
             if job.operation.is_subscription:
                 raise BadUserInput("A subscription needs a running server: use `serve` or `demo`.")
         except (GatewayError, Rejected) as error:
-            return engine.refusal(error)
+            return engine.error_response(error)
         return await engine.run(job)
 
 

@@ -16,7 +16,7 @@ from strawberry.utils.await_maybe import await_maybe
 
 from gateway.execution import fast, incremental
 from gateway.execution.documents import Documents
-from gateway.execution.errors import format_error, format_refusal
+from gateway.execution.errors import format_error, format_request_error
 from gateway.execution.executors import DeferringExecutor, EventExecutor, PausingExecutor
 from gateway.execution.incremental import DeferFormat, Payload
 from gateway.execution.operations import Operation, OperationCache, run_in_thread
@@ -51,7 +51,7 @@ class Params(Struct, frozen=True):
     wants_calls: bool = False
 
 
-class Job(Struct, frozen=True):
+class PreparedOperation(Struct, frozen=True):
     """An operation that has passed every check that needs no provider."""
 
     operation: Operation
@@ -67,7 +67,7 @@ class Job(Struct, frozen=True):
 
 
 @contextmanager
-def stopping_calls(context: Context) -> Iterator[None]:
+def stop_calls_on_error(context: Context) -> Iterator[None]:
     """Cancelling an operation does not reach its reads, which may be shared. This ends them."""
     try:
         yield
@@ -90,7 +90,7 @@ class Engine:
         """Makes the loaders of one request, whose operations all share one call budget."""
         return Loaders(Viewer(self.runtime, caller, records_calls=records_calls))
 
-    async def admit(
+    async def prepare(
         self,
         params: Params,
         loaders: Loaders,
@@ -99,10 +99,10 @@ class Engine:
         may_defer: bool = False,
         headers: Headers | None = None,
         batch_cost: int = 0,
-    ) -> Job:
-        """Raises a GatewayError or Rejected, for `refusal` to put into words.
+    ) -> PreparedOperation:
+        """Raises a GatewayError or Rejected, which `error_response` formats.
 
-        `batch_cost` is that of the operations which were admitted from the same request.
+        `batch_cost` is the cost of the operations already prepared from the same request.
         """
         caller, documents = loaders.viewer.caller, self._documents
         if params.query is not None:
@@ -118,7 +118,7 @@ class Engine:
             await documents.remember(text, params.query_hash)
 
         given = params.variables or {}
-        if is_many := operation.has_many_values(given):
+        if has_many_values := operation.has_many_values(given):
             variables = await run_in_thread(operation.coerce_variables, given)
         else:
             variables = operation.coerce_variables(given)
@@ -130,10 +130,10 @@ class Engine:
         defers = may_defer and operation.size.defers and not operation.is_subscription
         lookahead, plan = operation.variant(variables, caller.is_staff, defers)
         context = Context(self.runtime, loaders, lookahead, public_url)
-        return Job(
+        return PreparedOperation(
             operation,
             given,
-            is_many,
+            has_many_values,
             variables,
             context,
             plan,
@@ -143,42 +143,47 @@ class Engine:
             cost,
         )
 
-    def refusal(self, error: Exception) -> Payload:
-        return self._count_errors({"errors": format_refusal(error)})
+    def error_response(self, error: Exception) -> Payload:
+        return self._count_errors({"errors": format_request_error(error)})
 
-    async def run(self, job: Job, waiting: AbstractContextManager[None] = _NO_OP) -> Payload:
+    async def run(
+        self, prepared: PreparedOperation, waiting: AbstractContextManager[None] = _NO_OP
+    ) -> Payload:
         """Returns the whole response to a query, on which `@defer` has no effect.
 
         `waiting` is entered around each wait, of which a cached response has none.
         """
-        with self._span(job):
-            if job.plan is not None:
-                run = fast.Run(job.context, job.variables, job.context.loaders.time_slice)
-                data = run.try_step(job.plan, None, ())
+        with self._span(prepared):
+            if prepared.plan is not None:
+                context = prepared.context
+                run = fast.Run(context, prepared.variables, context.loaders.time_slice)
+                data = run.try_step(prepared.plan, None, ())
                 if run.is_unfinished:
                     with waiting:
                         await run.finish()
                 if not run.has_failed:
-                    return self._finish({"data": data}, job)
+                    return self._finish({"data": data}, prepared)
             with waiting:
-                result = await self._execute(job, PausingExecutor)
-            return self._finish(self._format_result(result), job)
+                result = await self._execute(prepared, PausingExecutor)
+            return self._finish(self._format_result(result), prepared)
 
     async def run_in_parts(
-        self, job: Job, defer_format: DeferFormat
+        self, prepared: PreparedOperation, defer_format: DeferFormat
     ) -> AsyncGenerator[Payload, None]:
         """Yields a single payload without `hasNext` if nothing turns out to be deferred."""
         parts = self._parts if defer_format is DeferFormat.CURRENT else self._parts_of_2022
-        with stopping_calls(job.context):
-            async with aclosing(parts(job)) as payloads:
+        with stop_calls_on_error(prepared.context):
+            async with aclosing(parts(prepared)) as payloads:
                 async for payload in payloads:
                     yield payload
 
-    async def _parts_of_2022(self, job: Job) -> AsyncGenerator[Payload, None]:
-        operation, executor = job.operation, incremental.TypeRecordingExecutor
-        reader = incremental.SelectionReader(self._schema.core, operation.fragments, job.variables)
+    async def _parts_of_2022(self, prepared: PreparedOperation) -> AsyncGenerator[Payload, None]:
+        operation, executor = prepared.operation, incremental.TypeRecordingExecutor
+        reader = incremental.SelectionReader(
+            self._schema.core, operation.fragments, prepared.variables
+        )
         rewriter = incremental.Format2022Rewriter(reader, operation.node.selection_set)
-        parts = self._parts(job, executor, object_types=reader.object_types)
+        parts = self._parts(prepared, executor, object_types=reader.object_types)
         async with aclosing(parts):
             async for part in parts:
                 payloads: list[Payload] = await run_in_thread(list, rewriter.rewrite(part))
@@ -186,12 +191,15 @@ class Engine:
                     yield payload
 
     async def _parts(
-        self, job: Job, executor: type[PausingExecutor] = DeferringExecutor, **options: Any
+        self,
+        prepared: PreparedOperation,
+        executor: type[PausingExecutor] = DeferringExecutor,
+        **options: Any,
     ) -> AsyncGenerator[Payload, None]:
-        with self._span(job):
-            result = await self._execute(job, executor, **options)
+        with self._span(prepared):
+            result = await self._execute(prepared, executor, **options)
         if not isinstance(result, ExperimentalIncrementalExecutionResults):
-            yield self._finish(self._format_result(result), job)
+            yield self._finish(self._format_result(result), prepared)
             return
         paths_by_id: dict[str, ResponsePath] = {}
         source_errors: list[Payload] = []
@@ -200,15 +208,15 @@ class Engine:
             while part is not None:
                 payload = self._format_result(part)
                 for inner, path in incremental.parts_with_paths(payload, paths_by_id):
-                    source_errors += self._add_unselected_errors(inner, path, job.context)
+                    source_errors += self._add_unselected_errors(inner, path, prepared.context)
                 if not part.has_next:
-                    self._add_extensions(payload, job, source_errors)
+                    self._add_extensions(payload, prepared, source_errors)
                 yield payload
                 part = await anext(parts, None)
 
-    async def subscribe(self, job: Job) -> AsyncGenerator[Payload, None]:
+    async def subscribe(self, prepared: PreparedOperation) -> AsyncGenerator[Payload, None]:
         """Raises when the subscription cannot go on."""
-        executor = await self._build_executor(job, EventExecutor)
+        executor = await self._build_executor(prepared, EventExecutor)
         events: Any = await await_maybe(create_source_event_stream(executor))
         if isinstance(events, ExecutionResult):
             yield self._format_result(events)
@@ -226,34 +234,36 @@ class Engine:
         executor.context_value = context
         with (
             self.runtime.tracing.span("subscription event", {"gateway.source": event.source}),
-            stopping_calls(context),
+            stop_calls_on_error(context),
         ):
             payload = self._format_result(await await_maybe(execute_subscription_event(executor)))
         if source_errors := self._add_unselected_errors(payload, (), context):
             payload["extensions"] = {"sourceErrors": source_errors}
         return payload
 
-    def _span(self, job: Job) -> AbstractContextManager[Annotate]:
-        name = {"graphql.operation.name": job.operation.name or ""}
-        return self.runtime.tracing.span("graphql operation", name, job.headers)
+    def _span(self, prepared: PreparedOperation) -> AbstractContextManager[Annotate]:
+        name = {"graphql.operation.name": prepared.operation.name or ""}
+        return self.runtime.tracing.span("graphql operation", name, prepared.headers)
 
-    async def _execute(self, job: Job, kind: type[PausingExecutor], **options: Any) -> Any:
-        executor = await self._build_executor(job, kind, **options)
+    async def _execute(
+        self, prepared: PreparedOperation, kind: type[PausingExecutor], **options: Any
+    ) -> Any:
+        executor = await self._build_executor(prepared, kind, **options)
         return await await_maybe(executor.execute_operation())
 
     async def _build_executor(
-        self, job: Job, kind: type[PausingExecutor], **options: Any
+        self, prepared: PreparedOperation, kind: type[PausingExecutor], **options: Any
     ) -> Executor[Any]:
         build = partial(
             kind.build,
             self._schema.core,
-            job.operation.document,
-            context_value=job.context,
-            raw_variable_values=job.given_variables,
-            operation_name=job.operation.name,
+            prepared.operation.document,
+            context_value=prepared.context,
+            raw_variable_values=prepared.given_variables,
+            operation_name=prepared.operation.name,
             **options,
         )
-        executor = await run_in_thread(build) if job.has_many_values else build()
+        executor = await run_in_thread(build) if prepared.has_many_values else build()
         assert isinstance(executor, Executor)  # The operation and its variables have passed.
         return executor
 
@@ -272,8 +282,9 @@ class Engine:
             self.runtime.metrics.errors(error["extensions"]["code"]).inc()
         return payload
 
-    def _finish(self, payload: Payload, job: Job) -> Payload:
-        self._add_extensions(payload, job, self._add_unselected_errors(payload, (), job.context))
+    def _finish(self, payload: Payload, prepared: PreparedOperation) -> Payload:
+        source_errors = self._add_unselected_errors(payload, (), prepared.context)
+        self._add_extensions(payload, prepared, source_errors)
         return payload
 
     def _add_unselected_errors(
@@ -294,8 +305,10 @@ class Engine:
                 part.setdefault("errors", []).extend(errors)
         return source_errors
 
-    def _add_extensions(self, last: Payload, job: Job, source_errors: list[Payload]) -> None:
+    def _add_extensions(
+        self, last: Payload, prepared: PreparedOperation, source_errors: list[Payload]
+    ) -> None:
         if source_errors:
             last["extensions"] = {"sourceErrors": source_errors}
-        if job.wants_calls and (records := job.context.viewer.budget.records) is not None:
+        if prepared.wants_calls and (records := prepared.context.viewer.budget.records) is not None:
             last.setdefault("extensions", {})["providerCalls"] = [r._asdict() for r in records]

@@ -23,7 +23,7 @@ class Rejected(Exception):
         self.errors = [_format(error, error.message, {"code": code}) for error in errors]
 
 
-def format_refusal(error: Exception) -> list[Formatted]:
+def format_request_error(error: Exception) -> list[Formatted]:
     """Formats an exception that was raised outside any field."""
     if isinstance(error, Rejected):
         return error.errors

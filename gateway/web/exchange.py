@@ -11,7 +11,7 @@ from starlette.requests import HTTPConnection
 from starlette.types import Receive, Scope, Send
 
 from gateway.execution.engine import encode
-from gateway.execution.errors import format_refusal
+from gateway.execution.errors import format_request_error
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderError, RateLimited
 from gateway.web.negotiation import JSON, preferences
 
@@ -142,7 +142,7 @@ class Exchange:
     async def refuse(self, error: Exception) -> None:
         """Answers with an error in GraphQL's shape, on any route."""
         status, headers = http_status(error)
-        await self.respond(status, encode({"errors": format_refusal(error)}), JSON, headers)
+        await self.respond(status, encode({"errors": format_request_error(error)}), JSON, headers)
 
     async def stream(
         self, headers: Headers, chunks: AsyncGenerator[bytes, None], *, is_file: bool = False

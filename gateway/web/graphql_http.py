@@ -9,7 +9,7 @@ from operator import attrgetter
 from msgspec.structs import replace
 from starlette.types import Receive, Scope, Send
 
-from gateway.execution.engine import Engine, Job, Params, encode
+from gateway.execution.engine import Engine, Params, PreparedOperation, encode
 from gateway.execution.errors import Rejected
 from gateway.execution.incremental import Payload
 from gateway.model.errors import Forbidden, GatewayError, PersistedQueryNotFound
@@ -66,7 +66,7 @@ class GraphQLOverHttp:
             caller = await self._engine.runtime.rights.current(caller)
         except GatewayError as error:
             status, headers = http_status(error)
-            body = encode(self._engine.refusal(error))
+            body = encode(self._engine.error_response(error))
             return await exchange.respond(status, body, accepts.json or JSON, headers)
 
         if exchange.headers.get(b"x-provider-calls") == b"true":
@@ -104,7 +104,7 @@ class GraphQLOverHttp:
         engine, media_type = self._engine, accepts.json or JSON
         try:
             may_defer = bool(accepts.multipart or not accepts.json)
-            job = await engine.admit(
+            job = await engine.prepare(
                 asked, loaders, url, may_defer=may_defer, headers=exchange.text_headers
             )
             is_subscription = job.operation.is_subscription
@@ -116,10 +116,10 @@ class GraphQLOverHttp:
                 )
         except (GatewayError, Rejected) as error:
             if accepts.only_event_stream:  # Its clients cannot read the body of a 400, and retry.
-                events = streams.server_sent_refusal(engine.refusal(error))
+                events = streams.server_sent_refusal(engine.error_response(error))
                 return await exchange.stream(streams.EVENT_STREAM, events)
             status = _refusal_status(error, accepts)
-            return await exchange.respond(status, encode(engine.refusal(error)), media_type)
+            return await exchange.respond(status, encode(engine.error_response(error)), media_type)
 
         if is_subscription and accepts.multipart_subscription:
             events = streams.multipart_subscription(engine, job, self._draining)
@@ -153,20 +153,24 @@ class GraphQLOverHttp:
         self, batch: list[Params], loaders: Loaders, url: Callable[[], str]
     ) -> list[Payload]:
         """All are admitted before any runs, so that they start together and share their calls."""
-        jobs: list[Job | Payload] = []
+        jobs: list[PreparedOperation | Payload] = []
         cost = 0
         for asked in batch:
             try:
-                job = await self._engine.admit(asked, loaders, url, batch_cost=cost)
+                job = await self._engine.prepare(asked, loaders, url, batch_cost=cost)
                 if job.operation.is_subscription:
                     raise HttpProblem(400, "A subscription cannot be part of a batch.")
                 jobs.append(job)
                 cost += job.cost
             except (GatewayError, Rejected) as error:
-                jobs.append(self._engine.refusal(error))
+                jobs.append(self._engine.error_response(error))
 
-        async def answer(admitted: Job | Payload) -> Payload:
-            return await self._engine.run(admitted) if isinstance(admitted, Job) else admitted
+        async def answer(admitted: PreparedOperation | Payload) -> Payload:
+            return (
+                await self._engine.run(admitted)
+                if isinstance(admitted, PreparedOperation)
+                else admitted
+            )
 
         return await asyncio.gather(*map(answer, jobs))
 

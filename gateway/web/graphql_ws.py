@@ -164,7 +164,7 @@ class _Connection:
             asked = params.from_json(request)
             caller = await engine.runtime.rights.current(caller)
             loaders = engine.loaders(caller, records_calls=asked.wants_calls)
-            job = await engine.admit(asked, loaders, url)
+            job = await engine.prepare(asked, loaders, url)
             async with aclosing(streams.results(engine, job)) as payloads:
                 async for payload in payloads:
                     await self._send(type=self._protocol.result, id=operation_id, payload=payload)
@@ -176,7 +176,7 @@ class _Connection:
         await self._send(id=operation_id, **last)
 
     def _errors(self, error: Exception) -> object:
-        errors = self._engine.refusal(error)["errors"]
+        errors = self._engine.error_response(error)["errors"]
         return errors if self._protocol.lists_errors else errors[0]
 
     async def _receive(self) -> _Message:

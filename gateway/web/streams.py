@@ -5,8 +5,8 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import NamedTuple
 
-from gateway.execution.engine import Engine, Job, encode, stopping_calls
-from gateway.execution.errors import format_refusal
+from gateway.execution.engine import Engine, PreparedOperation, encode, stop_calls_on_error
+from gateway.execution.errors import format_request_error
 from gateway.execution.incremental import DeferFormat, Payload
 from gateway.model.errors import GatewayError, Unauthenticated
 from gateway.web.exchange import Headers
@@ -61,7 +61,7 @@ async def multipart(
 
 
 async def multipart_subscription(
-    engine: Engine, job: Job, draining: asyncio.Event
+    engine: Engine, job: PreparedOperation, draining: asyncio.Event
 ) -> AsyncGenerator[bytes, None]:
     """Apollo's protocol. `{}` is a heartbeat, and errors outside `payload` end the subscription."""
     yield _SUBSCRIBED.delimiter
@@ -71,14 +71,14 @@ async def multipart_subscription(
             async for payload in payloads:
                 yield _SUBSCRIBED.part({} if payload is None else {"payload": payload})
     except _Draining as stop:  # An error makes the client reconnect, but is not counted as one.
-        last = {"payload": None, "errors": format_refusal(stop)}
+        last = {"payload": None, "errors": format_request_error(stop)}
     except Exception as error:
-        last = {"payload": None, **engine.refusal(error)}
+        last = {"payload": None, **engine.error_response(error)}
     yield _SUBSCRIBED.part(last, is_last=True)
 
 
 async def server_sent(
-    engine: Engine, job: Job, draining: asyncio.Event
+    engine: Engine, job: PreparedOperation, draining: asyncio.Event
 ) -> AsyncGenerator[bytes, None]:
     """The "distinct connections" mode of the graphql-sse protocol."""
     try:
@@ -88,7 +88,7 @@ async def server_sent(
     except _Draining:
         return  # With no `complete`, so that the client connects to another replica.
     except Exception as error:
-        yield _next_event(engine.refusal(error))
+        yield _next_event(engine.error_response(error))
     yield _COMPLETE
 
 
@@ -100,10 +100,10 @@ def _next_event(payload: Payload) -> bytes:
     return b"event: next\ndata: %b\n\n" % encode(payload)
 
 
-async def results(engine: Engine, job: Job) -> AsyncGenerator[Payload, None]:
+async def results(engine: Engine, job: PreparedOperation) -> AsyncGenerator[Payload, None]:
     """Any operation's results. A subscription's end, with an error, when the token expires."""
     if not (job.operation.is_subscription or job.defers):
-        with stopping_calls(job.context):
+        with stop_calls_on_error(job.context):
             yield await engine.run(job)
         return
     if job.defers:
@@ -128,7 +128,7 @@ async def results(engine: Engine, job: Job) -> AsyncGenerator[Payload, None]:
 
 
 async def _with_heartbeats(
-    engine: Engine, job: Job, draining: asyncio.Event
+    engine: Engine, job: PreparedOperation, draining: asyncio.Event
 ) -> AsyncGenerator[Payload | None, None]:
     """The results, and None at the start and after each silence. A query is left to finish."""
     payloads = results(engine, job)

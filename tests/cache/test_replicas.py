@@ -115,7 +115,7 @@ async def test_a_webhook_reaches_another_replicas_cache_and_subscriber_once(repl
     assert await status(a, bill) == await status(b, bill) == "UNPAID"
     engine, heard = b.gateway.engine, []
     b.runtime.store.listen(heard.append)
-    job = await engine.admit(
+    job = await engine.prepare(
         Params("subscription { invoiceChanged { paymentStatus } }"), engine.loaders(STAFF), str
     )
     events = engine.subscribe(job)
