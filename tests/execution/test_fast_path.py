@@ -107,6 +107,7 @@ class Generator:
                 "(first: 4)",
                 "(first: $first , filter: $where )",
                 "(first: 2, filter: { isOverdue: $yes })",
+                "(first: 2, filter: { kind: INVOICE, isOpen: $maybe })",
             ],
             "Query.totals": ["(groupBy: [AGE, SOURCE])", "(filter: $where )"],
             "Query.changes": ["(first: $first )"],
@@ -229,6 +230,16 @@ async def test_cached_json_counts_toward_the_cache_and_is_bounded(client, sandbo
         sizes.append(memory.bytes_used - bare)
     assert sizes[0] > 3_000
     assert max(sizes) < 5 * sizes[0]
+
+
+async def test_a_variable_beside_a_literal_in_an_input_is_read_each_time(start, fallbacks):
+    client = start("tamio")
+    query = """query($open: Boolean) {
+        invoices(filter: { kind: INVOICE, isOpen: $open }) { nodes { isOpen } } }"""
+    for is_open in (True, False):
+        nodes = (await client.data(query, {"open": is_open}))["invoices"]["nodes"]
+        assert {node["isOpen"] for node in nodes} == {is_open}
+    assert fallbacks == []
 
 
 async def test_an_async_resolver_stays_on_the_fast_path(start, monkeypatch, fallbacks):

@@ -15,13 +15,15 @@ from graphql import (
     GraphQLList,
     GraphQLSchema,
     GraphQLString,
+    ListValueNode,
+    ObjectValueNode,
+    ValueNode,
     VariableDefinitionNode,
     VariableNode,
     get_argument_values,
     get_named_type,
     get_nullable_type,
     get_variable_values,
-    is_const_value_node,
 )
 from graphql.execution import VariableValues
 from graphql.execution.get_variable_signature import get_variable_signature
@@ -77,7 +79,7 @@ def argument_reader(
         registry = schema.schema_converter.scalar_registry
         return convert_arguments(values, declared, registry, schema.config)
 
-    if all(map(is_const_value_node, given.values())):
+    if not any(map(_has_variable, given.values())):
         constant = convert(None)
         return lambda _: constant
 
@@ -98,6 +100,15 @@ def argument_reader(
         return convert(run.variables)
 
     return read
+
+
+def _has_variable(value: ValueNode) -> bool:
+    # graphql-core's `is_const_value_node` calls an input constant if any one of its fields is.
+    if isinstance(value, ObjectValueNode):
+        return any(_has_variable(field.value) for field in value.fields)
+    if isinstance(value, ListValueNode):
+        return any(map(_has_variable, value.values))
+    return isinstance(value, VariableNode)
 
 
 def is_text(type_: Any) -> bool:
