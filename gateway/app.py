@@ -13,7 +13,7 @@ from starlette.responses import RedirectResponse
 from starlette.routing import BaseRoute, Route, WebSocketRoute
 
 from gateway.config import Config, load_config
-from gateway.config.warnings import warnings_about
+from gateway.config.warnings import config_warnings
 from gateway.execution.engine import Engine
 from gateway.invoices.runtime import Runtime
 from gateway.schema.plugins import unusable_plugins
@@ -38,7 +38,7 @@ def create_app(config: Config | str | os.PathLike[str] | None = None) -> Starlet
 
 
 def log_warnings(config: Config) -> None:
-    for warning in (*warnings_about(config), *unusable_plugins()):
+    for warning in (*config_warnings(config), *unusable_plugins()):
         logs.log.warning(warning)
 
 

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from gateway.cli import check, export, query, serve
 from gateway.cli.mirror_url import use_mirror
 from gateway.config import ConfigError, load_config
-from gateway.config.env_file import read_env_file
+from gateway.config.environment import read_env_file
 from gateway.providers import PROVIDERS
 from gateway.schema.definition import build_schema
 from gateway.schema.plugins import schema_of

@@ -10,7 +10,7 @@ from gateway.cli import dependencies
 from gateway.cli.dependencies import Outcome
 from gateway.cli.sandbox import on_the_sandbox
 from gateway.config import Config, load_config
-from gateway.config.warnings import warnings_about
+from gateway.config.warnings import config_warnings
 from gateway.model.errors import GatewayError
 from gateway.schema.plugins import unusable_plugins
 from gateway.sources.audit import Findings, audit
@@ -42,7 +42,7 @@ def run(path: str | None, on_demo: bool) -> int:
     for dependency, is_ok, detail in outcomes:
         print(f"\n{dependency.name}: {'ok' if is_ok else 'FAILED'}: {detail}")
     if config:
-        for warning in (*warnings_about(config), *_unused_proxy(config, findings, outcomes)):
+        for warning in (*config_warnings(config), *_unused_proxy(config, findings, outcomes)):
             print(f"\nWarning: {warning}")
     for line in unusable_plugins():
         print(f"\nWarning: {line}")

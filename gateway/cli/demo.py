@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 from gateway.app import Gateway
 from gateway.cli.server import Server, address, listen, tune_interpreter
 from gateway.config import Config, ConfigError
-from gateway.config.addresses import is_loopback
+from gateway.config.network import is_loopback
 from gateway.demo.settings import STAFF_TOKEN, customer_name, customer_token, settings
 from gateway.demo.site import APP_PATH, Site
 from gateway.demo.trading import keep_trading

@@ -13,7 +13,7 @@ import msgspec
 
 from gateway.cli.sandbox import on_the_sandbox
 from gateway.config import Config, ConfigError, load_config
-from gateway.config.text import decode_text, read_text
+from gateway.config.files import decode_text, read_text
 from gateway.execution.engine import Engine, Params, encode
 from gateway.execution.errors import Rejected
 from gateway.execution.incremental import Payload

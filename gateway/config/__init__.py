@@ -1,4 +1,4 @@
-"""The configuration: its keys, and how they are read."""
+"""Defines the configuration's keys, and loads and validates them."""
 
 from gateway.config.errors import ConfigError
 from gateway.config.loading import load_config

@@ -1,12 +1,11 @@
-"""The keys under `[auth]`: API keys, and the issuers whose tokens are accepted."""
+"""Defines the keys under `[auth]`: API keys, and the issuers whose tokens are accepted."""
 
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, SecretStr, ValidationInfo, field_validator
 
-from gateway.config.addresses import Url, is_url
-from gateway.config.network import NetworkSettings
-from gateway.config.values import Secret, Section, Text, Token, lower
+from gateway.config.network import NetworkSettings, Url, is_url
+from gateway.config.types import HeaderSecret, NonEmptyStr, Secret, Section, lower
 
 MIN_HMAC_SECRET_BYTES = 32
 """RFC 7518: an HS256 key is at least as long as the hash."""
@@ -21,8 +20,8 @@ Grant = Annotated[Literal["staff", "customer"], BeforeValidator(lower)]
 
 
 class KeyConfig(Section):
-    name: Text
-    key: Token
+    name: NonEmptyStr
+    key: HeaderSecret
     sources: list[str] | None = None
 
 
@@ -31,20 +30,20 @@ def _is_discoverable(issuer: str) -> bool:
 
 
 class JwtConfig(NetworkSettings):
-    issuer: Text
-    audience: Text | list[Text]
-    audience_claim: Text = "aud"
+    issuer: NonEmptyStr
+    audience: NonEmptyStr | list[NonEmptyStr]
+    audience_claim: NonEmptyStr = "aud"
     secret: Secret | None = None
     jwks_url: Url | None = None
     algorithms: list[str] | None = None
-    role_claim: Text = "invoice_role"
-    staff_roles: list[Text] | None = None
-    sources_claim: Text = "invoice_sources"
-    customers_claim: Text = "invoice_customers"
+    role_claim: NonEmptyStr = "invoice_role"
+    staff_roles: list[NonEmptyStr] | None = None
+    sources_claim: NonEmptyStr = "invoice_sources"
+    customers_claim: NonEmptyStr = "invoice_customers"
     grants: list[Grant] = ["staff", "customer"]
     match_email: bool = False
-    email_claim: Text = "email"
-    email_verified_claim: Text = "email_verified"
+    email_claim: NonEmptyStr = "email"
+    email_verified_claim: NonEmptyStr = "email_verified"
     trust_email: bool = False
 
     @property
@@ -57,25 +56,23 @@ class JwtConfig(NetworkSettings):
 
     @field_validator("audience", mode="before")
     @classmethod
-    def _text_or_list(cls, value: Any) -> Any:
-        """pydantic would report a mistake once for each of the two types."""
-        given = value if isinstance(value, list | tuple) else [value]
-        if not given or not all(
-            type(one) in (str, int, float) and str(one).strip() for one in given
-        ):
+    def _check_audience(cls, value: Any) -> Any:
+        # pydantic itself would report a mistake once for each of the two types.
+        items = value if isinstance(value, list | tuple) else [value]
+        if not items or not all(type(v) in (str, int, float) and str(v).strip() for v in items):
             raise ValueError('write it as "api", or as ["web", "ios"] for several')
         return value
 
     @field_validator("secret")
     @classmethod
-    def _long_enough(cls, secret: SecretStr | None) -> SecretStr | None:
+    def _check_secret_length(cls, secret: SecretStr | None) -> SecretStr | None:
         if secret and len(secret.get_secret_value().encode()) < MIN_HMAC_SECRET_BYTES:
             raise ValueError(f"use at least {MIN_HMAC_SECRET_BYTES} characters")
         return secret
 
     @field_validator("jwks_url")
     @classmethod
-    def _one_kind_of_key(cls, url: str | None, info: ValidationInfo) -> str | None:
+    def _check_one_key_source(cls, url: str | None, info: ValidationInfo) -> str | None:
         if "secret" not in info.data:
             return url
         secret, issuer = info.data["secret"], info.data.get("issuer")
@@ -89,7 +86,7 @@ class JwtConfig(NetworkSettings):
 
     @field_validator("algorithms")
     @classmethod
-    def _fit_the_key(cls, names: list[str] | None, info: ValidationInfo) -> list[str] | None:
+    def _check_algorithms(cls, names: list[str] | None, info: ValidationInfo) -> list[str] | None:
         if names and "secret" in info.data:
             possible = _HMAC_ALGORITHMS if info.data["secret"] else _PUBLIC_KEY_ALGORITHMS
             if not set(names) <= set(possible):
@@ -98,24 +95,24 @@ class JwtConfig(NetworkSettings):
 
     @field_validator("staff_roles")
     @classmethod
-    def _names_a_role(cls, roles: list[str] | None) -> list[str] | None:
+    def _check_roles_not_empty(cls, roles: list[str] | None) -> list[str] | None:
         if roles == []:
             raise ValueError('it is empty; for no staff at all, write grants = ["customer"]')
         return roles
 
     @field_validator("grants")
     @classmethod
-    def _grants_something(cls, grants: list[Grant]) -> list[Grant]:
+    def _check_grants_not_empty(cls, grants: list[Grant]) -> list[Grant]:
         if not grants:
             raise ValueError('it is empty; list "staff", "customer" or both')
         return grants
 
     @field_validator("match_email")
     @classmethod
-    def _may_be_customers(cls, is_on: bool, info: ValidationInfo) -> bool:
-        if is_on and "grants" in info.data and "customer" not in info.data["grants"]:
+    def _check_customer_grant(cls, enabled: bool, info: ValidationInfo) -> bool:
+        if enabled and "grants" in info.data and "customer" not in info.data["grants"]:
             raise ValueError('it needs "customer" in grants; add it there')
-        return is_on
+        return enabled
 
 
 class AuthConfig(Section):
@@ -126,7 +123,7 @@ class AuthConfig(Section):
 
     @property
     def all_issuers(self) -> dict[str, JwtConfig]:
-        """By the name of their table under `auth`."""
+        """Maps the name of each issuer's table under `auth` to its settings."""
         listed = {f"issuers[{index}]": issuer for index, issuer in enumerate(self.issuers)}
         return {"jwt": self.jwt, **listed} if self.jwt else listed
 
@@ -136,12 +133,12 @@ class AuthConfig(Section):
 
     @property
     def is_loopback_only(self) -> bool:
-        """Nobody said who may read, so only this machine may."""
+        """Tells whether nobody was granted access, in which case only this machine may read."""
         return not self.has_credentials and not self.anonymous
 
     @field_validator("keys")
     @classmethod
-    def _unambiguous(cls, keys: list[KeyConfig]) -> list[KeyConfig]:
+    def _check_keys(cls, keys: list[KeyConfig]) -> list[KeyConfig]:
         for attribute in ("name", "key"):
             if len({getattr(key, attribute) for key in keys}) < len(keys):
                 raise ValueError(f"two have the same {attribute}; give each its own")
@@ -149,15 +146,15 @@ class AuthConfig(Section):
 
     @field_validator("issuers")
     @classmethod
-    def _each_once(cls, issuers: list[JwtConfig], info: ValidationInfo) -> list[JwtConfig]:
-        names = [one.issuer for one in (info.data.get("jwt"), *issuers) if one]
+    def _check_issuers(cls, issuers: list[JwtConfig], info: ValidationInfo) -> list[JwtConfig]:
+        names = [jwt.issuer for jwt in (info.data.get("jwt"), *issuers) if jwt]
         if len(set(names)) < len(names):
             raise ValueError("two have the same issuer; keep one, and list both audiences in it")
         return issuers
 
     @field_validator("anonymous")
     @classmethod
-    def _someone_can_read(cls, anonymous: bool | None, info: ValidationInfo) -> bool | None:
+    def _check_someone_can_read(cls, anonymous: bool | None, info: ValidationInfo) -> bool | None:
         if anonymous is False and info.data == {"keys": [], "jwt": None, "issuers": []}:
             raise ValueError("nobody could read any invoice; add [[auth.keys]] or [auth.jwt]")
         return anonymous

@@ -1,72 +1,173 @@
-"""The environment variables that stand for keys of the configuration."""
+"""Reads environment variables: those that stand for keys, `${NAME}` references, and `.env`."""
 
+import io
 import os
+import re
+from collections import ChainMap
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from gateway.config.errors import ConfigError, Location
-from gateway.config.settings import section_of
+from dotenv.parser import Binding, parse_stream
+
+from gateway.config.errors import ConfigError, KeyPath, SettingError
+from gateway.config.files import read_text
+from gateway.config.settings import source_model
 from gateway.providers import PROVIDERS
 from gateway.registry import PluginError, adapter_named, provider_names
 
-CONFIG_PATH = "GATEWAY_CONFIG"
-STAFF_KEY = "GATEWAY_API_KEY"
-SERVER_SECRET = "GATEWAY_SECRET"
-MIRROR_URL = "GATEWAY_MIRROR_URL"
+CONFIG_VARIABLE = "GATEWAY_CONFIG"
+API_KEY_VARIABLE = "GATEWAY_API_KEY"
+SECRET_VARIABLE = "GATEWAY_SECRET"
+MIRROR_VARIABLE = "GATEWAY_MIRROR_URL"
+_IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*"
+_REFERENCE = re.compile(rf"\$\{{({_IDENTIFIER})\}}")
+_OTHER_NOTATIONS = re.compile(
+    rf"""\$(?:env:)?({_IDENTIFIER}) | \$\(({_IDENTIFIER})\) | %({_IDENTIFIER})%
+    | \$?\{{+\s*\$?(?:env[.:])?({_IDENTIFIER})\s*(?::?[-?=][^}}]*)?\}}+ | \$\{{({_IDENTIFIER})""",
+    re.VERBOSE,
+)
+_USUAL_NAME = re.compile(r"[A-Z][A-Z_]+[0-9]?|[A-Z][A-Z0-9]*(_[A-Z0-9]+)+")
+_ENV_FILE_NAME = re.compile(r"[A-Za-z_][\w.-]*", re.ASCII)
+_SINGLE_QUOTED = re.compile(r"[^=]*=\s*'")
 
 
 def source_variables(provider: str) -> dict[str, str]:
-    """The variable for each key that a source of this provider takes. Raises PluginError."""
-    own = {setting.key for setting in adapter_named(provider).settings}
-    others = {setting.key for adapter in PROVIDERS.values() for setting in adapter.settings} - own
-    left_out = {"provider", "minor_unit_digits", *others}
-    keys = section_of(provider).model_fields
-    return {key: f"{provider}_{key}".upper() for key in keys if key not in left_out}
+    """Maps each key of this provider's sources to its variable. Raises PluginError."""
+    declared = {setting.key for setting in adapter_named(provider).settings}
+    built_in = {setting.key for adapter in PROVIDERS.values() for setting in adapter.settings}
+    excluded = {"provider", "minor_unit_digits", *(built_in - declared)}
+    keys = source_model(provider).model_fields
+    return {key: f"{provider}_{key}".upper() for key in keys if key not in excluded}
 
 
-def usable_variables() -> dict[str, dict[str, str]]:
-    """`source_variables` of each provider, but for the plug-ins that cannot be used."""
-    found = {}
+def variables_by_provider() -> dict[str, dict[str, str]]:
+    """Returns the `source_variables` of each provider, except for broken plug-ins."""
+    variables = {}
     for provider in provider_names():
         with suppress(PluginError):
-            found[provider] = source_variables(provider)
-    return found
+            variables[provider] = source_variables(provider)
+    return variables
 
 
-def sources_from(environ: Mapping[str, str]) -> dict[str, dict[str, str]]:
-    """A source for each provider whose key is set, named after the provider."""
+def sources_from_variables(environ: Mapping[str, str]) -> dict[str, dict[str, str]]:
+    """Makes a source, named after its provider, for each provider whose API key is set."""
     sources = {}
     for provider in provider_names():
         key_variable = f"{provider}_api_key".upper()
-        if not environ.get(key_variable) or key_variable == STAFF_KEY:
+        if not environ.get(key_variable) or key_variable == API_KEY_VARIABLE:
             continue
         try:
             variables = source_variables(provider).items()
         except PluginError as error:
             raise ConfigError("environment", key_variable, error) from None
-        given = {key: value for key, name in variables if (value := environ.get(name))}
-        sources[provider] = {"provider": provider, **given}
+        values = {key: value for key, name in variables if (value := environ.get(name))}
+        sources[provider] = {"provider": provider, **values}
     return sources
 
 
-def fill_in(data: dict[str, Any], environ: Mapping[str, str]) -> dict[Location, str]:
-    """Adds the gateway's own variables where `data` is silent, and says which went where."""
-    filled: dict[Location, str] = {}
+def apply_variables(data: dict[str, Any], environ: Mapping[str, str]) -> dict[KeyPath, str]:
+    """Fills `data` from the GATEWAY_* variables, and returns the variable behind each key set."""
+    origins: dict[KeyPath, str] = {}
     auth, server = data.setdefault("auth", {}), data.setdefault("server", {})
-    if (key := environ.get(STAFF_KEY)) and isinstance(auth, dict) and not _has_credentials(auth):
+    key = environ.get(API_KEY_VARIABLE)
+    if key and isinstance(auth, dict) and not _has_credentials(auth):
         auth["keys"] = [{"name": "default", "key": key}]
-        filled["auth", "keys", 0, "key"] = STAFF_KEY
-    if environ.get(SERVER_SECRET) and isinstance(server, dict) and "secret" not in server:
-        server["secret"] = environ[SERVER_SECRET]
-        filled["server", "secret"] = SERVER_SECRET
-    if url := environ.get(MIRROR_URL):  # It wins over the file, as a flag would.
+        origins["auth", "keys", 0, "key"] = API_KEY_VARIABLE
+    if environ.get(SECRET_VARIABLE) and isinstance(server, dict) and "secret" not in server:
+        server["secret"] = environ[SECRET_VARIABLE]
+        origins["server", "secret"] = SECRET_VARIABLE
+    if url := environ.get(MIRROR_VARIABLE):  # It wins over the file, as a flag would.
         mirror = data.setdefault("mirror", {})
         if isinstance(mirror, dict):
             mirror["url"] = url if "://" in url else os.path.abspath(os.path.expanduser(url))
-            filled["mirror", "url"] = MIRROR_URL
-    return filled
+            origins["mirror", "url"] = MIRROR_VARIABLE
+    return origins
 
 
 def _has_credentials(auth: dict[str, Any]) -> bool:
     return any(value != [] for key, value in auth.items() if key != "anonymous")
+
+
+def interpolate(
+    value: Any, environ: Mapping[str, str], errors: list[SettingError], path: KeyPath = ()
+) -> Any:
+    """Replaces each `${NAME}` in a file's strings. A string with an error stays as it is."""
+    if isinstance(value, dict):
+        return {k: interpolate(item, environ, errors, (*path, k)) for k, item in value.items()}
+    if isinstance(value, list):
+        return [interpolate(item, environ, errors, (*path, i)) for i, item in enumerate(value)]
+    if not isinstance(value, str):
+        return value
+    problems = [
+        f"the environment variable {name} is not set; set it, or name a file with --env-file"
+        for name in _unset_names(value, environ)
+    ]
+    if name := _misspelt_reference(value, environ):
+        problems.append(f"write ${{{name}}}, exactly so, to read the environment variable")
+    errors.extend(SettingError(path, problem) for problem in problems)
+    return value if problems else _substitute(value, environ)
+
+
+def _unset_names(text: str, environ: Mapping[str, str]) -> list[str]:
+    return [name for name in dict.fromkeys(_REFERENCE.findall(text)) if name not in environ]
+
+
+def _substitute(text: str, environ: Mapping[str, str]) -> str:
+    return _REFERENCE.sub(lambda match: environ[match[1]], text)
+
+
+def _misspelt_reference(text: str, environ: Mapping[str, str]) -> str | None:
+    """Finds a variable in another notation. A secret may hold a `$`, so one clue is too few."""
+    rest = _REFERENCE.sub("/", text).strip()
+    for match in _OTHER_NOTATIONS.finditer(rest):
+        name = next(filter(None, match.groups()))
+        clues = (match[0] == rest, name in environ, bool(_USUAL_NAME.fullmatch(name)))
+        is_braced = match[0].startswith("${") and match[0].endswith("}")
+        if is_braced or sum(clues) >= 2:
+            return str(name)
+    return None
+
+
+def read_env_file(path: Path, environ: Mapping[str, str]) -> dict[str, str]:
+    """Returns the variables that a `.env` file adds to `environ`, whose own values win."""
+    try:
+        text = read_text(path)
+    except ValueError as error:
+        raise ConfigError(path, error) from None
+    added: dict[str, str] = {}
+    errors = []
+    # python-dotenv's own loaders skip a line that they cannot read, and carry on.
+    for binding in parse_stream(io.StringIO(text)):
+        try:
+            added |= _parse_binding(binding, environ, added)
+        except ValueError as error:
+            errors.append(ConfigError(path, f"line {_line_number(binding)}", error))
+    if errors:
+        raise ConfigError.of_all(errors)
+    return added
+
+
+def _parse_binding(
+    binding: Binding, environ: Mapping[str, str], added: dict[str, str]
+) -> dict[str, str]:
+    name, value = binding.key, binding.value
+    if binding.error or (name and not _ENV_FILE_NAME.fullmatch(name)) or "\0" in (value or ""):
+        raise ValueError("write it as NAME=value, and close any quotes")
+    if name is None or name in environ:
+        return {}
+    if value is None:  # The line is not quoted: it may be a key that was pasted without a name.
+        raise ValueError("it has no value; write it as NAME=value")
+    if _SINGLE_QUOTED.match(binding.original.string):
+        return {name: value}
+    known = ChainMap(added, dict(environ))
+    if unset := _unset_names(value, known):
+        raise ValueError(f"{unset[0]} is not set; set it above, or put the value in single quotes")
+    return {name: _substitute(value, known)}
+
+
+def _line_number(binding: Binding) -> int:
+    """Skips the blank lines with which python-dotenv begins a binding."""
+    text = binding.original.string
+    return binding.original.line + text.count("\n", 0, len(text) - len(text.lstrip()))

@@ -1,20 +1,29 @@
-"""Finds the configuration, and names everything that is wrong with it."""
+"""Finds and loads the configuration, and explains everything that is wrong with it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from gateway.config import environment
-from gateway.config.errors import ConfigError, Location, Mistake, dotted
-from gateway.config.mistakes import explain
-from gateway.config.settings import Config
-from gateway.config.syntax import parse_toml
-from gateway.config.text import read_text
-from gateway.config.variables import expand
+from gateway.config.errors import (
+    ConfigError,
+    InvalidKeys,
+    KeyPath,
+    SettingError,
+    closest_match,
+    format_path,
+    suggest_name,
+)
+from gateway.config.files import parse_toml, read_text
+from gateway.config.settings import Config, SourceConfig, source_model
+from gateway.config.types import lower
 from gateway.providers import PROVIDERS
+from gateway.registry import PluginError
 
 DEFAULT_PATH = Path("gateway.toml")
 
@@ -23,20 +32,20 @@ def load_config(
     path: str | os.PathLike[str] | None = None, environ: Mapping[str, str] = os.environ
 ) -> Config:
     """Reads `path`, else $GATEWAY_CONFIG, else ./gateway.toml, else the environment alone."""
-    named = path or environ.get(environment.CONFIG_PATH)
-    if not named and not os.path.lexists(DEFAULT_PATH):
-        return _validate(_from_environment(environ), environ, file=None)
-    file = Path(named or DEFAULT_PATH)
-    mistakes: list[Mistake] = []
+    given_path = path or environ.get(environment.CONFIG_VARIABLE)
+    if not given_path and not os.path.lexists(DEFAULT_PATH):
+        return _validate_config(_from_environment(environ), environ, file=None)
+    file = Path(given_path or DEFAULT_PATH)
+    errors: list[SettingError] = []
     try:
-        data = expand(parse_toml(read_text(file)), environ, mistakes)
+        data = environment.interpolate(parse_toml(read_text(file)), environ, errors)
     except ValueError as error:
         raise ConfigError(file, error) from None
-    return _validate(data, environ, file, mistakes)
+    return _validate_config(data, environ, file, errors)
 
 
 def _from_environment(environ: Mapping[str, str]) -> dict[str, Any]:
-    if sources := environment.sources_from(environ):
+    if sources := environment.sources_from_variables(environ):
         return {"sources": sources}
     raise ConfigError(
         f"no {DEFAULT_PATH} here; write one, pass --config, or set a key such as "
@@ -45,32 +54,127 @@ def _from_environment(environ: Mapping[str, str]) -> dict[str, Any]:
     )
 
 
-def _validate(
+def _validate_config(
     data: dict[str, Any],
     environ: Mapping[str, str],
     file: Path | None,
-    unexpanded: Sequence[Mistake] = (),
+    unexpanded: Sequence[SettingError] = (),
 ) -> Config:
-    variables = environment.fill_in(data, environ)
-    mistakes = list(unexpanded)
+    variables = environment.apply_variables(data, environ)
+    errors = list(unexpanded)
     try:
         config = Config.model_validate(data, context={"folder": file.parent if file else Path()})
     except ValidationError as invalid:
         # A value whose variable is missing is not wrong a second time for being unexpanded.
-        reported = {mistake.location for mistake in unexpanded}
-        mistakes += [m for m in explain(invalid, data) if not _is_within(m.location, reported)]
-    if mistakes:
-        raise ConfigError.of_all(_error(mistake, file, variables) for mistake in mistakes)
+        reported = {error.location for error in unexpanded}
+        errors += [e for e in _explain(invalid, data) if not _is_within(e.location, reported)]
+    if errors:
+        raise ConfigError.of_all(_to_config_error(error, file, variables) for error in errors)
     return config
 
 
-def _is_within(location: Location, others: set[Location]) -> bool:
+def _is_within(location: KeyPath, others: set[KeyPath]) -> bool:
     return any(location[: len(other)] == other for other in others)
 
 
-def _error(mistake: Mistake, file: Path | None, variables: Mapping[Location, str]) -> ConfigError:
-    location, problem = mistake
+def _to_config_error(
+    error: SettingError, file: Path | None, variables: Mapping[KeyPath, str]
+) -> ConfigError:
+    location, problem = error
     if file and location not in variables:
-        return ConfigError(file, dotted(location), problem)
+        return ConfigError(file, format_path(location), problem)
     variable = variables.get(location) or "_".join(map(str, location[1:3])).upper()
     return ConfigError("environment", variable, problem)
+
+
+def _explain(invalid: ValidationError, data: dict[str, Any]) -> Iterator[SettingError]:
+    """Rewords pydantic's errors so that each says what to correct."""
+    errors = invalid.errors()
+    # A misspelt key is also a missing one, and the misspelling is the better thing to report.
+    unknown = [error["loc"] for error in errors if error["type"] == "extra_forbidden"]
+    intended = {(*p[:-1], closest_match(str(p[-1]), _keys_at(p[:-1], data))) for p in unknown}
+    for error in errors:
+        is_missing = error["type"] == "missing" or error["input"] is None  # TOML has no null.
+        for explained in _setting_errors(error, data):
+            if not (is_missing and explained.location in intended):
+                yield explained
+
+
+def _setting_errors(error: ErrorDetails, data: dict[str, Any]) -> Iterator[SettingError]:
+    location = tuple(step for step in error["loc"] if step != "[key]")
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, InvalidKeys):
+        yield from (SettingError((*location, key), problem) for key, problem in cause.problems)
+    elif error["type"] == "extra_forbidden":
+        hint = _unknown_key_hint(str(location[-1]), _keys_at(location[:-1], data))
+        yield SettingError(location, f"unknown key; {hint}")
+    else:
+        yield SettingError(location, str(cause or _error_message(error, location)))
+
+
+def _error_message(error: ErrorDetails, location: KeyPath) -> str:
+    name = format_path(location)
+    match error["type"], error["input"]:
+        case "missing", _:
+            return "it is required; add it"
+        case "string_too_short", _:
+            return "it is empty; give it a value"
+        case "list_type", _ if _section_in(_annotation_at(location)):
+            return f"write each as a table under [[{name}]], with double brackets"
+        case "list_type", _:
+            return f'it should be a list; write {location[-1]} = ["..."]'
+        case "model_type" | "dict_type", list() if location == ("sources",):
+            return "write [sources.NAME] for each source, with single brackets"
+        case "model_type" | "dict_type", [dict(), *_]:
+            return f"write [{name}], with single brackets"
+        case "model_type" | "dict_type", _ if isinstance(location[-1], int):
+            return f"write each as a table under [[{format_path(location[:-1])}]]"
+        case "model_type" | "dict_type", _:
+            is_source = location[0] == "sources" and len(location) <= 2
+            return f"it should be a table, such as [{'sources.shop' if is_source else name}]"
+    return error["msg"].replace("Input should", "it should")
+
+
+def _unknown_key_hint(key: str, known: list[str]) -> str:
+    headings = [name for name, section in _tables(Config) if key in section.model_fields]
+    if headings and not (closest_match(key, known) and len(headings) > 1):
+        return f"it belongs under {' or '.join(headings)}"
+    return suggest_name(key, known)
+
+
+def _tables(section: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, type[BaseModel]]]:
+    """Yields each section below this one, with its heading in TOML."""
+    for key, field in section.model_fields.items():
+        if inner := _section_in(field.annotation):
+            kind = get_origin(field.annotation)
+            name = f"{prefix}{key}.NAME" if kind is dict else prefix + key
+            yield f"[[{name}]]" if kind is list else f"[{name}]", inner
+            yield from _tables(inner, f"{name}.")
+
+
+def _keys_at(location: KeyPath, data: dict[str, Any]) -> list[str]:
+    section = _section_in(_annotation_at(location))
+    if section is SourceConfig:  # A plug-in has keys of its own.
+        with suppress(PluginError):
+            section = source_model(str(lower(data["sources"][location[1]].get("provider"))))
+    return list(section.model_fields) if section else []
+
+
+def _annotation_at(location: KeyPath) -> Any:
+    annotation: Any = Config
+    steps = iter(location)
+    for step in steps:
+        if (section := _section_in(annotation)) is None:
+            return None
+        if (field := section.model_fields.get(str(step))) is None:  # A plug-in's key.
+            return None
+        annotation = field.annotation
+        if get_origin(annotation) in (dict, list):
+            next(steps, None)  # The source's name, or the key's index.
+    return annotation
+
+
+def _section_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)

@@ -1,4 +1,4 @@
-"""What a valid configuration allows, but probably was not meant to."""
+"""Warns of what a valid configuration allows, but probably was not meant to."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -6,15 +6,20 @@ from difflib import get_close_matches
 
 from pydantic import SecretStr
 
-from gateway.config.addresses import is_local_url
-from gateway.config.environment import CONFIG_PATH, SERVER_SECRET, STAFF_KEY, usable_variables
+from gateway.config.environment import (
+    API_KEY_VARIABLE,
+    CONFIG_VARIABLE,
+    SECRET_VARIABLE,
+    variables_by_provider,
+)
+from gateway.config.network import is_local_url
 from gateway.config.settings import Config
 
 MIN_SECRET_LENGTH = 16
 
 
-def warnings_about(config: Config, environ: Mapping[str, str] = os.environ) -> list[str]:
-    """For `check` to print, and for the log at each start. None quotes a secret."""
+def config_warnings(config: Config, environ: Mapping[str, str] = os.environ) -> list[str]:
+    """Returns the warnings that `check` prints and each start logs. They quote no secret."""
     return [
         *_open_access(config),
         *_short_secrets(config),
@@ -32,7 +37,7 @@ def _open_access(config: Config) -> Iterator[str]:
         yield (
             "no credentials are configured, so whoever reaches the gateway from this machine is "
             "staff; a proxy that sends no forwarding header, such as a plain nginx, would make "
-            f"everyone staff; set {STAFF_KEY}, or add [[auth.keys]] or [auth.jwt]"
+            f"everyone staff; set {API_KEY_VARIABLE}, or add [[auth.keys]] or [auth.jwt]"
         )
     elif config.auth.anonymous and config.auth.has_credentials:
         yield "auth.anonymous is true, so a request without a credential is staff"
@@ -75,8 +80,8 @@ def _wildcard_origins(config: Config) -> Iterator[str]:
 
 def _overridden_variables(config: Config, environ: Mapping[str, str]) -> Iterator[str]:
     in_use: dict[str, list[SecretStr | None]] = {
-        STAFF_KEY: [key.key for key in config.auth.keys],
-        SERVER_SECRET: [config.server.secret],
+        API_KEY_VARIABLE: [key.key for key in config.auth.keys],
+        SECRET_VARIABLE: [config.server.secret],
     }
     for name, secrets in in_use.items():
         if environ.get(name) == "":
@@ -87,15 +92,16 @@ def _overridden_variables(config: Config, environ: Mapping[str, str]) -> Iterato
 
 def _incomplete_sources(config: Config, environ: Mapping[str, str]) -> Iterator[str]:
     in_use = {source.provider for source in config.sources.values()}
-    for provider, variables in usable_variables().items():
-        key, given = variables["api_key"], [name for name in variables.values() if name in environ]
-        if given and provider not in in_use and not environ.get(key):
-            yield f"{given[0]} is set, but makes no source while {key} has no value"
+    for provider, variables in variables_by_provider().items():
+        key = variables["api_key"]
+        present = [name for name in variables.values() if name in environ]
+        if present and provider not in in_use and not environ.get(key):
+            yield f"{present[0]} is set, but makes no source while {key} has no value"
 
 
 def _misspelt_variables(environ: Mapping[str, str]) -> Iterator[str]:
-    known = [CONFIG_PATH, STAFF_KEY, SERVER_SECRET]
-    known += [name for variables in usable_variables().values() for name in variables.values()]
+    known = [CONFIG_VARIABLE, API_KEY_VARIABLE, SECRET_VARIABLE]
+    known += [name for variables in variables_by_provider().values() for name in variables.values()]
     prefixes = tuple({name.partition("_")[0] for name in known})
     for name in sorted(environ):
         if name not in known and name.upper().startswith(prefixes):

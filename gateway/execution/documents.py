@@ -9,8 +9,8 @@ from cachetools import LRUCache
 
 from gateway.cache.shared import SharedStore
 from gateway.config import ConfigError
+from gateway.config.files import read_text
 from gateway.config.settings import DocumentsConfig
-from gateway.config.text import read_text
 from gateway.invoices.access import Caller
 from gateway.model.errors import BadUserInput, Forbidden, PersistedQueryNotFound
 

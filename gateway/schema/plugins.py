@@ -6,7 +6,7 @@ from graphql import validate_schema
 
 from gateway.adapter.base import Adapter
 from gateway.config import Config, ConfigError
-from gateway.config.settings import section_of
+from gateway.config.settings import source_model
 from gateway.providers import PROVIDERS
 from gateway.registry import Plugin, PluginError, plugin_named, plugins
 from gateway.registry.declarations import detail_records
@@ -31,8 +31,8 @@ def unusable_plugins() -> Iterator[str]:
     for plugin in plugins():
         try:
             plugin.adapter()
-            section_of(plugin.name)
-            _check_types(plugin, PROVIDERS, federation=False)
+            source_model(plugin.name)
+            _check_fit(plugin, PROVIDERS, federation=False)
         except PluginError as error:
             yield str(error)
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import httpx
 import msgspec
 
-from gateway.config.addresses import is_url
+from gateway.config.network import is_url
 from gateway.model.errors import ProviderBadResponse, quoted
 from gateway.telemetry.causes import DependencyFailed
 from gateway.upstream.errors import ConnectionFailed

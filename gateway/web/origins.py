@@ -8,7 +8,7 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.types import Scope
 
 from gateway.config import Config, ConfigError
-from gateway.config.addresses import is_local_url, is_loopback
+from gateway.config.network import is_local_url, is_loopback
 from gateway.model.errors import Forbidden
 
 _FORWARDING_HEADERS = frozenset(

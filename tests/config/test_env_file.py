@@ -1,7 +1,7 @@
 import pytest
 
 from gateway import ConfigError
-from gateway.config.env_file import read_env_file
+from gateway.config.environment import read_env_file
 
 TEXT = """\
 # A comment

@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 from gateway import load_config
-from gateway.config.warnings import warnings_about
+from gateway.config.warnings import config_warnings
 from tests.docs.manual import ROOT, blocks
 from tests.support.network import PrivateCa
 from tests.support.processes import toml
@@ -41,7 +41,7 @@ def test_a_configuration_loads_without_a_warning(example, tmp_path):
     path = tmp_path / "gateway.toml"
     path.write_text(toml(merged(MINIMAL, tomllib.loads(example.text))))
 
-    assert warnings_about(load_config(path, environ), environ) == []
+    assert config_warnings(load_config(path, environ), environ) == []
 
 
 def test_the_entry_point_is_that_of_the_example_plug_in():

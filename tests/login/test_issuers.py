@@ -6,7 +6,7 @@ import pytest
 from aiohttp import web
 
 from gateway import ConfigError, load_config
-from gateway.config.warnings import warnings_about
+from gateway.config.warnings import config_warnings
 from tests.support.harness import AUTH, token
 from tests.support.logins import DISCOVERY
 from tests.support.network import PrivateCa, http_server, nginx
@@ -160,7 +160,7 @@ class TestConfiguration:
         ],
     )
     def test_what_is_unsafe_gets_a_warning(self, load, text, warning):
-        assert [warning in one for one in warnings_about(load(text), {})] == [True]
+        assert [warning in one for one in config_warnings(load(text), {})] == [True]
 
 
 async def test_a_header_that_is_no_object_is_refused(start):

@@ -15,7 +15,7 @@ from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError, IntegrityError, ProgrammingError
 
 from gateway.config import ConfigError
-from gateway.config.database_url import SQLITE
+from gateway.config.types import SQLITE_PREFIX
 from gateway.mirror.storage.transaction import Transaction
 from gateway.model.errors import LimitExceeded, MirrorUnavailable
 from gateway.telemetry.fair_queue import FairQueue
@@ -55,8 +55,8 @@ _NETWORK_CAUSES = {
 
 
 def to_url(text: str) -> URL:
-    if text.startswith(SQLITE):
-        return URL.create("sqlite", database=text.removeprefix(SQLITE))
+    if text.startswith(SQLITE_PREFIX):
+        return URL.create("sqlite", database=text.removeprefix(SQLITE_PREFIX))
     return make_url(text).set(drivername="postgresql+psycopg")
 
 

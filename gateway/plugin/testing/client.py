@@ -12,7 +12,7 @@ from joserfc.jwk import OctKey
 
 from gateway.app import Gateway
 from gateway.config import Config
-from gateway.config.addresses import is_local_url
+from gateway.config.network import is_local_url
 from gateway.model.lenient_json import decode_json
 from gateway.plugin.testing.proxy import Proxy
 from gateway.registry.declarations import detail_records

@@ -1,0 +1,159 @@
+"""Defines the types of settings. Each forgives what is plainly a slip, and no more."""
+
+import os
+import re
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SecretStr,
+    ValidationInfo,
+)
+
+from gateway.adapter.account import currency_code, header_text
+from gateway.model.rate import Rate
+from gateway.upstream.tls import read_certificates
+
+SQLITE_PREFIX = "sqlite:///"
+_POSTGRES_SCHEMES = ("postgresql", "postgres", "postgresql+psycopg")
+_URL_HINT = 'write "sqlite:///invoices.db" or "postgresql://user:password@host/database"'
+_NOT_A_PATH = re.compile(r"^(:memory:|sqlite:|postgres(ql)?:)|password *=|=[^/\\]*$|:[^\\]*@", re.I)
+"""Text like `host=... dbname=...` or `user:password@host` is no path, and must not be quoted."""
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        str_strip_whitespace=True,
+        coerce_numbers_to_str=True,
+        hide_input_in_errors=True,
+        validate_default=True,  # So that a key's validator can say that it is missing.
+    )
+
+
+def _parse_secret(value: Any) -> SecretStr:
+    text = value.get_secret_value() if isinstance(value, SecretStr) else value
+    if not isinstance(text, str):
+        raise ValueError("put it in quotes")
+    if not text.strip():
+        raise ValueError("it is empty; give it a value")
+    if any("\ud800" <= character <= "\udfff" for character in text):
+        raise ValueError("it is not UTF-8; set it again")
+    return SecretStr(text.strip())
+
+
+def _checked_by(check: Callable[[Any], object]) -> AfterValidator:
+    """Makes a validator that keeps the value as it is, unless `check` raises ValueError."""
+
+    def validate(value: object) -> object:
+        check(value)
+        return value
+
+    return AfterValidator(validate)
+
+
+@cache  # Listing them walks the whole database of zones.
+def _zone_names() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones()}
+
+
+def _parse_time_zone(value: Any) -> ZoneInfo:
+    if isinstance(value, ZoneInfo):
+        return value
+    name = _zone_names().get(str(value).strip().lower())
+    if name is None:
+        raise ValueError("write an IANA time zone, such as Europe/Warsaw")
+    return ZoneInfo(name)
+
+
+def _config_folder(info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("folder", ""))
+
+
+def _resolve_path(path: Path, info: ValidationInfo) -> Path:
+    resolved = _config_folder(info) / os.path.expanduser(path)
+    if not os.path.exists(resolved):
+        raise ValueError(f"there is no {resolved}")
+    return resolved
+
+
+def _reject_bool(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("write a number")
+    return value
+
+
+def lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def require_extra(module: str, extra: str) -> None:
+    try:
+        is_installed = find_spec(module) is not None
+    except ModuleNotFoundError:
+        is_installed = False
+    if not is_installed:
+        raise ValueError(f"it needs the {extra} extra; install invoice-gateway[{extra}]")
+
+
+def _database_url(secret: SecretStr, info: ValidationInfo) -> SecretStr:
+    return SecretStr(normalize_database_url(secret.get_secret_value(), _config_folder(info)))
+
+
+def normalize_database_url(text: str, folder: Path) -> str:
+    """Validates the mirror's URL. A path becomes absolute and follows `sqlite:///` unescaped."""
+    scheme, is_url, rest = text.partition("://")
+    if not text.isprintable():
+        raise ValueError(_URL_HINT)
+    if is_url and scheme.lower() in _POSTGRES_SCHEMES:
+        return _postgres_url(rest)
+    if is_url and (scheme.lower() != "sqlite" or not rest.startswith("/")):
+        raise ValueError(_URL_HINT)
+    path = rest[1:] if is_url else text
+    if not path.strip() or _NOT_A_PATH.search(path):
+        raise ValueError(_URL_HINT)
+    return SQLITE_PREFIX + os.path.abspath(folder / os.path.expanduser(path))
+
+
+def _postgres_url(rest: str) -> str:
+    url = f"postgresql://{rest}"
+    try:
+        is_valid = urlsplit(url).port != 0 and urlsplit(url).netloc.count("@") < 2
+    except ValueError:
+        is_valid = False
+    if not is_valid:
+        raise ValueError(f"{_URL_HINT}, with any @, / or # in the password percent-encoded")
+    require_extra("psycopg", "postgres")
+    return url
+
+
+_AS_TEXT = PlainSerializer(str, return_type=str, when_used="json")
+_NO_BOOL = BeforeValidator(_reject_bool)
+
+Secret = Annotated[SecretStr, BeforeValidator(_parse_secret)]
+HeaderSecret = Annotated[Secret, _checked_by(lambda secret: header_text(secret.get_secret_value()))]
+NonEmptyStr = Annotated[str, Field(min_length=1)]
+Currency = Annotated[str, AfterValidator(currency_code)]
+TimeZone = Annotated[ZoneInfo, PlainValidator(_parse_time_zone), _AS_TEXT]
+RateLimit = Annotated[str, _checked_by(Rate.parse)]
+ExistingPath = Annotated[Path, AfterValidator(_resolve_path)]
+CaFile = Annotated[ExistingPath, _checked_by(read_certificates)]
+NonNegativeInt = Annotated[int, Field(ge=0), _NO_BOOL]
+PositiveInt = Annotated[int, Field(ge=1, lt=2**63), _NO_BOOL]
+Megabytes = Annotated[float, Field(gt=0, le=10**9), _NO_BOOL]
+Seconds = Annotated[float, Field(ge=0, le=10**9, allow_inf_nan=False), _NO_BOOL]
+Fraction = Annotated[float, Field(gt=0, le=1), _NO_BOOL]
+DatabaseUrl = Annotated[Secret, AfterValidator(_database_url)]
