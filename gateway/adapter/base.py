@@ -17,6 +17,7 @@ from gateway.adapter.event_log import Changes
 from gateway.adapter.fields import Fields, Reading
 from gateway.adapter.listing import Batch, Listing, Page, Row, Span
 from gateway.adapter.relations import Relation
+from gateway.adapter.values import status_key
 from gateway.adapter.webhooks import Authentic, dig, usable_ids
 from gateway.model.details import Details
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus
@@ -308,6 +309,7 @@ class Adapter(ABC):
     encode = staticmethod(encode_json)
     """For the `raw` of a record that was put together from several answers."""
     dig = staticmethod(dig)
+    status_key = staticmethod(status_key)
     usable_ids = staticmethod(usable_ids)
 
 

@@ -1,4 +1,4 @@
-"""One package for each built-in provider. `gateway.registry` adds those of plug-ins."""
+"""Holds a package for each built-in provider. `gateway.registry` adds those of plug-ins."""
 
 from gateway.adapter.base import Adapter
 from gateway.providers.aitronos import Aitronos

@@ -1,11 +1,14 @@
-"""Aitronos Freddy: invoices issued *to* the account, in major units, in a list with no order."""
+"""Aitronos Freddy bills the account itself. Amounts are in major units; its list has no order."""
 
 from collections.abc import Iterator
+from datetime import date
+from decimal import Decimal
 from typing import Any
 
 from gateway.plugin import (
     ALL_PARTS,
     Answer,
+    BillingDetails,
     Customer,
     DetailTypes,
     Direction,
@@ -13,6 +16,8 @@ from gateway.plugin import (
     Filter,
     Get,
     Invoice,
+    InvoiceStatus,
+    LineItem,
     Listing,
     Movement,
     MovementKind,
@@ -24,10 +29,98 @@ from gateway.plugin import (
     ProviderError,
     Span,
 )
-from gateway.providers.aitronos import details, mapping
+from gateway.providers.aitronos.details import (
+    AitronosCustomerDetails,
+    AitronosDetails,
+    AitronosLineDetails,
+)
 
-IN_A_ROW = ALL_PARTS - {Part.LINE_ITEMS, Part.WARNINGS, Part.RAW}
+STATUSES = {
+    "draft": InvoiceStatus.DRAFT,
+    "issued": InvoiceStatus.ISSUED,
+    "paid": InvoiceStatus.ISSUED,
+    "overdue": InvoiceStatus.ISSUED,
+    "cancelled": InvoiceStatus.VOID,
+}
+# Not `cancelled`: a draft can be cancelled too, and nothing tells the two apart.
+SHOWN_TO_CUSTOMER = frozenset({"issued", "paid", "overdue"})
+PART_BY_FIELD = {
+    "invoice_number": Part.NUMBER,
+    "issue_date": Part.ISSUE_DATE,
+    "due_date": Part.DUE_DATE,
+    "organization_id": Part.CUSTOMER_ID,
+}
+ROW_PARTS = ALL_PARTS - {Part.LINE_ITEMS, Part.WARNINGS, Part.RAW}
 PAGE_SIZE = 100
+
+
+def _map_invoice(fields: Fields, customer: Customer, holds: Parts, raw: bytes | None) -> Invoice:
+    """Maps a look-up or a list's row, which is the same but for its `items`."""
+    native_id = fields.required("id", fields.id)
+    fields.required("currency", fields.currency)
+    total = fields.required("total_amount", fields.money)
+    net, tax = fields.money("subtotal"), fields.money("tax_amount")
+    status, word = fields.choice("status", STATUSES, InvoiceStatus.UNKNOWN), fields.word("status")
+    due_date = fields.day("due_date")
+    details = fields.details(AitronosDetails)
+    lines = None
+    if Part.LINE_ITEMS in holds:
+        percent = fields.percent("tax_rate")
+        lines = fields.each("items", lambda item: _map_line(item, percent))
+        fields.check_totals(total, net, tax)
+        fields.check_lines([line.net_amount for line in lines or ()], net)
+    # There are no part payments: the status says it all.
+    paid = total if word == "paid" else total.zero()
+    return Invoice(
+        holds=holds,
+        source=customer.source,
+        native_id=native_id,
+        direction=Direction.PAYABLE,
+        status=status,
+        native_status=fields.text("status"),
+        shown_from=date.min if word in SHOWN_TO_CUSTOMER else None,
+        number=fields.label("invoice_number"),
+        total=total,
+        net_total=net,
+        tax_total=tax,
+        **fields.settle(
+            status,
+            total,
+            paid=None if status is InvoiceStatus.UNKNOWN else paid,
+            said_paid=word == "paid",
+            said_overdue=word == "overdue",
+            due_date=due_date,
+            is_due_date_unreadable=fields.is_unreadable("due_date"),
+        ),
+        issue_date=fields.day("issue_date"),
+        issued_at=fields.instant("issue_date"),
+        due_date=due_date,
+        paid_at=fields.instant("payment_date"),
+        created_at=fields.instant("created_at"),
+        updated_at=fields.instant("updated_at"),
+        billing_period=fields.period("billing_period_start", "billing_period_end"),
+        line_items=lines,
+        bill_to=BillingDetails(name, name) if (name := fields.text("organization_name")) else None,
+        customer_id=customer.native_id,
+        customer=customer,
+        details=details,
+        raw=raw,
+        unreadable=fields.unreadable_parts(PART_BY_FIELD),
+        warnings=fields.warnings if Part.WARNINGS in holds else None,
+    )
+
+
+def _map_line(item: Fields, tax_rate: Decimal | None) -> LineItem:
+    return LineItem(
+        native_id=item.id("id"),
+        description=item.text("description"),
+        quantity=item.decimal("quantity"),
+        unit=item.text("unit"),
+        unit_price=item.money("unit_price"),
+        net_amount=item.money("amount"),
+        tax_rate=tax_rate,
+        details=item.details(AitronosLineDetails),
+    )
 
 
 class Aitronos(OffsetAdapter):
@@ -50,11 +143,7 @@ class Aitronos(OffsetAdapter):
         }
     )
     has_pdf = True
-    detail_types = DetailTypes(
-        details.AitronosDetails,
-        line=details.AitronosLineDetails,
-        customer=details.AitronosCustomerDetails,
-    )
+    detail_types = DetailTypes(AitronosDetails, AitronosLineDetails, AitronosCustomerDetails)
 
     def headers(self) -> dict[str, str]:
         return {"X-API-Key": self.account.api_key}
@@ -70,19 +159,19 @@ class Aitronos(OffsetAdapter):
         )
 
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
-        answer = await get(self.target("/invoices/{}", native_id))
-        fields = self.read(answer)
-        return None if fields is None else await self.map_invoice(fields, parts, answer.body)
+        response = await get(self.target("/invoices/{}", native_id))
+        fields = self.read(response)
+        return None if fields is None else self.invoice_from(fields, parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
-        return mapping.invoice(fields, self._customer(fields), parts, raw)
+        return _map_invoice(fields, self._map_customer(fields), parts, raw)
 
     def movements(self, invoice: Invoice) -> Iterator[Movement]:
-        """It lists no payments, and an invoice is paid all at once."""
+        """Yields one payment at most: Aitronos lists none, and an invoice is paid all at once."""
         if invoice.amount_paid:
             yield Movement(MovementKind.RECEIVED, invoice.amount_paid, invoice.paid_at)
 
-    def _customer(self, invoice: Fields) -> Customer:
+    def _map_customer(self, invoice: Fields) -> Customer:
         native_id, name = invoice.id("organization_id"), invoice.text("organization_name")
         if native_id is None:
             return Customer(self.source, None, name)
@@ -96,13 +185,13 @@ class Aitronos(OffsetAdapter):
         fields = self.read(await get(self.target("/organizations/{}", native_id)))
         if fields is None:
             return None
-        profile = fields.details(details.AitronosCustomerDetails)
+        profile = fields.details(AitronosCustomerDetails)
         return Customer(self.source, native_id, details=profile, warnings=fields.warnings)
 
     def listings(self, wanted: Filter) -> list[Listing]:
         # `status` takes one word. Which date `year` and `month` test is not documented.
         # `status=paid` would miss what is PAID because nothing is due, such as a free invoice.
-        statuses = mapping.STATUSES.items()
+        statuses = STATUSES.items()
         words = [word for word, status in statuses if wanted.status == frozenset({status})]
         return [Listing((("status", words[0]),))] if len(words) == 1 else [Listing()]
 
@@ -113,16 +202,16 @@ class Aitronos(OffsetAdapter):
         query = self.target("/invoices", **dict(listing.params), skip=span.offset, limit=span.limit)
         envelope = self.read_list(await get(query))
         envelope.ignore("skip", "limit")
-        rows = await self.rows(envelope, "invoices", self._row)
+        rows = await self.rows(envelope, "invoices", self._map_row)
         total = envelope.required("total", envelope.integer)
         return Page(rows, span.offset + len(rows) >= total, total)
 
     def customer_of(self, row: Fields) -> str | None:
         return row.id("organization_id")
 
-    def _row(self, fields: Fields) -> Invoice:
+    def _map_row(self, fields: Fields) -> Invoice:
         fields.ignore("items")
-        return mapping.invoice(fields, self._customer(fields), IN_A_ROW, None)
+        return _map_invoice(fields, self._map_customer(fields), ROW_PARTS, None)
 
     def changed_invoices(self, event: Any) -> tuple[str, ...]:
         # The payload is not documented, so any invoice id at the top of `data` counts.

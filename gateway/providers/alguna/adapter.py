@@ -1,4 +1,4 @@
-"""Alguna: an invoice embeds only its lines, and its list rows lack the date they are sorted by."""
+"""Alguna embeds only an invoice's lines, and its list rows lack the date they are sorted by."""
 
 from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC, date, datetime, time
@@ -10,7 +10,6 @@ from standardwebhooks import Webhook, WebhookVerificationError
 
 from gateway.plugin import (
     Authentic,
-    Correction,
     DetailTypes,
     Fields,
     Filter,
@@ -29,26 +28,15 @@ from gateway.plugin import (
     Span,
     Transaction,
 )
-from gateway.providers.alguna import details, mapping, movements
+from gateway.providers.alguna import details, mapping, payments
 
 API_VERSION = "2026-04-01"
 PAGE_SIZE = 100
-_UNSETTLED = (
-    "draft",
-    "upcoming",
-    "processing",
-    "pending_approval",
-    "scheduled",
-    "issued",
-    "overdue",
-)
-_SORT_OF = {"/invoices": "created_at:desc", "/customers": "created_at:desc", "/payments": None}
-"""For a scan. Unlike the date of issue, this never changes, so no row moves while it is read."""
+_UNSETTLED_STATUSES = "draft,upcoming,processing,pending_approval,scheduled,issued,overdue"
+_SCAN_SORT = {"/invoices": "created_at:desc", "/customers": "created_at:desc", "/payments": None}
+"""A scan sorts by these. Unlike the date of issue they never change, so no row moves meanwhile."""
 # PENDING covers `issuing`, which the list does not take as a filter.
 _NOT_FILTERABLE = {InvoiceStatus.PENDING, InvoiceStatus.UNKNOWN}
-
-CreditNotes = dict[str, list[Correction] | ProviderBadResponse]
-"""By invoice. An unreadable note fails the corrections of its own invoice only."""
 
 
 class Alguna(SortedAdapter, OffsetAdapter):
@@ -59,7 +47,7 @@ class Alguna(SortedAdapter, OffsetAdapter):
     unsupported = mapping.UNSUPPORTED
     has_pdf = True
     signs_webhooks = True
-    unsettled_listing = Listing((("status", ",".join(_UNSETTLED)),))
+    unsettled_listing = Listing((("status", _UNSETTLED_STATUSES),))
     detail_types = DetailTypes(
         details.AlgunaDetails,
         line=details.AlgunaLineDetails,
@@ -74,128 +62,102 @@ class Alguna(SortedAdapter, OffsetAdapter):
     # One invoice
 
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
-        answer = await get(self.target("/invoices/{}", native_id))
-        fields = self.read(answer)
-        return None if fields is None else await self.map_invoice(fields, parts, answer.body)
+        response = await get(self.target("/invoices/{}", native_id))
+        fields = self.read(response)
+        return None if fields is None else self.invoice_from(fields, parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
-        return mapping.invoice(fields, self.source, self._links(fields), parts, raw)
+        return mapping.map_invoice(fields, self.source, self._links(fields), parts, raw)
 
     def movements(self, invoice: Invoice) -> Iterator[Movement]:
         yield from super().movements(replace(invoice, corrections=None))
-        yield from movements.credits_and_refunds(invoice)
+        yield from payments.credits_and_refunds(invoice)
 
-    def _links(self, invoice: Fields) -> mapping.Relations:
+    def _links(self, invoice: Fields) -> mapping.InvoiceLinks:
         invoice_id, customer_id = invoice.required("id", invoice.id), invoice.id("customer_id")
-        payments = Link(self.source, invoice_id, "payments", self._payments, (invoice_id,), tuple)
-        if customer_id is None:
-            return mapping.Relations(
-                transactions=payments, customer=None, bill_to=None, corrections=None
-            )
-        link = self.links(invoice_id, "customer", self._customer, customer_id)
-        own = partial(_corrections_of, invoice_id)
-        notes = Link(
-            self.source, invoice_id, "credit_notes", self._credit_notes, (customer_id,), own
+        link_to = partial(Link, self.source, invoice_id)
+        links = mapping.InvoiceLinks(
+            transactions=link_to("payments", self._payments, (invoice_id,), tuple)
         )
-        return mapping.Relations(
-            transactions=payments,
-            customer=link("customer"),
-            bill_to=link("bill_to"),
-            corrections=notes,
-        )
+        if customer_id is not None:
+            customer = self.links(invoice_id, "customer", self._customer, customer_id)
+            links["customer"], links["bill_to"] = customer("customer"), customer("bill_to")
+            pick = partial(payments.corrections_of, invoice_id)
+            links["corrections"] = link_to("credit_notes", self._credit_notes, (customer_id,), pick)
+        return links
 
     # Further calls
 
     @cached_property
     def relations(self) -> Mapping[str, Relation]:
-        def value_by(read: Callable[[str, list[Fields]], Any]) -> Callable[..., Any]:
+        def mapped_by(map_records: Callable[[list[Fields], str, str], Any]) -> Callable[..., Any]:
             def value(_invoice: Invoice, link: Link, records: list[Fields]) -> Any:
-                found = read(link.args[0], records)
-                return None if found is None else link.pick(found)
+                mapped = map_records(records, self.source, link.args[0])
+                return None if mapped is None else link.pick(mapped)
 
             return value
 
-        customers, payments = Listing(path="/customers"), Listing(path="/payments")
         return {
             "customer": Relation(
                 self._customer_records,
-                value_by(self._billed),
-                (customers,),
-                _own_id,
+                mapped_by(mapping.map_customer),
+                (Listing(path="/customers"),),
+                lambda record: [native_id] if (native_id := record.id("id")) else None,
                 is_shared=True,
             ),
             "payments": Relation(
-                self._payment_records, value_by(self._shares), (payments,), mapping.invoices_paid_by
+                self._payment_records,
+                mapped_by(payments.map_payments),
+                (Listing(path="/payments"),),
+                payments.invoices_paid_by,
             ),
             "credit_notes": Relation(
                 self._credit_note_records,
-                value_by(self._notes_by_invoice),
+                mapped_by(lambda records, source, _: payments.map_credit_notes(records, source)),
                 also_for="customer",
-                unattached_movements=movements.of_unattached_note,
+                unattached_movements=payments.unattached_movements,
             ),
         }
 
-    async def _customer(self, get: Get, native_id: str) -> mapping.Billed | None:
-        return self._billed(native_id, await self._customer_records(get, native_id))
+    async def _customer(self, get: Get, native_id: str) -> mapping.CustomerAndBillTo | None:
+        records = await self._customer_records(get, native_id)
+        return mapping.map_customer(records, self.source, native_id)
 
     async def _customer_records(self, get: Get, native_id: str) -> list[Fields]:
         fields = self.read(await get(self.target("/customers/{}", native_id)))
         return [] if fields is None else [fields]
 
-    def _billed(self, native_id: str, records: list[Fields]) -> mapping.Billed | None:
-        return mapping.billed(records[0], self.source, native_id) if records else None
-
     async def _payments(self, get: Get, invoice_id: str) -> list[Transaction]:
-        return self._shares(invoice_id, await self._payment_records(get, invoice_id))
+        records = await self._payment_records(get, invoice_id)
+        return payments.map_payments(records, self.source, invoice_id)
 
     async def _payment_records(self, get: Get, invoice_id: str) -> list[Fields]:
-        return await self._all(get, "/payments", invoice_id=invoice_id)
+        return await self._fetch_all(get, "/payments", invoice_id=invoice_id)
 
-    def _shares(self, invoice_id: str, payments: list[Fields]) -> list[Transaction]:
-        shares = (mapping.transaction(payment, self.source, invoice_id) for payment in payments)
-        return [share for share in shares if share]
-
-    async def _credit_notes(self, get: Get, customer_id: str) -> CreditNotes:
-        return self._notes_by_invoice(
-            customer_id, await self._credit_note_records(get, customer_id)
-        )
+    async def _credit_notes(self, get: Get, customer_id: str) -> payments.CreditNotesByInvoice:
+        records = await self._credit_note_records(get, customer_id)
+        return payments.map_credit_notes(records, self.source)
 
     async def _credit_note_records(self, get: Get, customer_id: str) -> list[Fields]:
-        """All of a customer's: the list has no filter by invoice."""
-        return await self._all(get, "/credit-notes", customer_id=customer_id)
+        """Fetches all of a customer's credit notes, since the list has no filter by invoice."""
+        return await self._fetch_all(get, "/credit-notes", customer_id=customer_id)
 
-    def _notes_by_invoice(self, _customer_id: str, records: list[Fields]) -> CreditNotes:
-        notes: CreditNotes = {}
-        for note in records:
-            if not note.is_given("invoice_id"):
-                continue
-            invoice_id = note.required("invoice_id", note.id)
-            found = notes.setdefault(invoice_id, [])
-            try:
-                correction = mapping.correction(note, self.source, invoice_id)
-            except ProviderBadResponse as error:
-                notes[invoice_id] = error.with_traceback(None)
-            else:
-                if correction and isinstance(found, list):
-                    found.append(correction)
-        return notes
-
-    async def _all(self, get: Get, path: str, **params: str) -> list[Fields]:
-        """Every record of a list, once, though a new one may push another onto the next page."""
-        found: dict[str, Fields] = {}
+    async def _fetch_all(self, get: Get, path: str, **params: str) -> list[Fields]:
+        """Fetches each record once, though a new one may push another onto the next page."""
+        by_id: dict[str, Fields] = {}
         offset = 0
         while True:
-            span, known = Span(offset, PAGE_SIZE), len(found)
-            envelope = await self._list(get, path, params, span)
+            span, known = Span(offset, PAGE_SIZE), len(by_id)
+            envelope = await self._fetch_list(get, path, params, span)
             records = self.records(envelope, "data")
-            found |= {record.required("id", record.id): record for record in records}
+            by_id |= {record.required("id", record.id): record for record in records}
             if _pagination(envelope, span, len(records)).is_last:
-                return list(found.values())
-            if len(found) == known:
+                return list(by_id.values())
+            if len(by_id) == known:
                 raise ProviderBadResponse(self.source, f"stopped short of the end of {path}")
             offset += len(records)
 
-    async def _list(self, get: Get, path: str, params: dict[str, str], span: Span) -> Fields:
+    async def _fetch_list(self, get: Get, path: str, params: dict[str, str], span: Span) -> Fields:
         query = self.target(path, **params, limit=span.limit, offset=span.offset)
         return self.read_list(await get(query))
 
@@ -224,12 +186,12 @@ class Alguna(SortedAdapter, OffsetAdapter):
         return local.astimezone(UTC).isoformat().replace("+00:00", "Z")
 
     async def page(self, get: Get, listing: Listing, number: int) -> Page:
-        """A short page is filled up, since the next one will start a whole page further on."""
+        """Fills a short page up, since the next one will start a whole page further on."""
         params, offset = dict(listing.params), (number - 1) * PAGE_SIZE
-        page = await self._rows(get, params, Span(offset, PAGE_SIZE))
+        page = await self._fetch_page(get, params, Span(offset, PAGE_SIZE))
         rows = page.rows
         while page.rows and len(rows) < PAGE_SIZE and not page.is_last:
-            page = await self._rows(get, params, Span(offset + len(rows), PAGE_SIZE))
+            page = await self._fetch_page(get, params, Span(offset + len(rows), PAGE_SIZE))
             rows += page.rows
         unique = {row.native_id or at: row for at, row in enumerate(rows[:PAGE_SIZE])}
         is_last = page.is_last and len(rows) <= PAGE_SIZE
@@ -240,21 +202,21 @@ class Alguna(SortedAdapter, OffsetAdapter):
 
     async def rows_at(self, get: Get, listing: Listing, span: Span) -> Page:
         path = listing.path or "/invoices"
-        params = dict(listing.params) | ({"sort": sort} if (sort := _SORT_OF[path]) else {})
-        return await self._rows(get, params, span, path)
+        params = dict(listing.params) | ({"sort": sort} if (sort := _SCAN_SORT[path]) else {})
+        return await self._fetch_page(get, params, span, path)
 
-    async def _rows(
+    async def _fetch_page(
         self, get: Get, params: dict[str, str], span: Span, path: str = "/invoices"
     ) -> Page:
-        envelope = await self._list(get, path, params, span)
+        envelope = await self._fetch_list(get, path, params, span)
         if path == "/invoices":
-            rows = await self.rows(envelope, "data", self._row)
+            rows = await self.rows(envelope, "data", self._map_row)
         else:
             rows = self.related_rows(envelope, "data")
         return _pagination(envelope, span, len(rows))._replace(rows=rows)
 
-    def _row(self, fields: Fields) -> Invoice:
-        return mapping.row(fields, self.source, self._links(fields))
+    def _map_row(self, fields: Fields) -> Invoice:
+        return mapping.map_row(fields, self.source, self._links(fields))
 
     def customer_of(self, row: Fields) -> str | None:
         return row.id("customer_id")
@@ -285,12 +247,12 @@ class Alguna(SortedAdapter, OffsetAdapter):
         if str(self.dig(event, "type")).startswith("invoice."):
             return self.usable_ids([self.dig(event, "data", "id")])
         allocations = self.dig(event, "data", "allocations")
-        holders = [self.dig(event, "data"), *(allocations if type(allocations) is list else ())]
-        return self.usable_ids(self.dig(holder, "invoiceId") for holder in holders)
+        objects = [self.dig(event, "data"), *(allocations if type(allocations) is list else ())]
+        return self.usable_ids(self.dig(item, "invoiceId") for item in objects)
 
 
 def _pagination(envelope: Fields, span: Span, length: int) -> Page:
-    """What an answer of so many records says of its list. Alguna counts pages, not rows."""
+    """Reads the pagination of a response with `length` records. Alguna counts only pages."""
     pagination = envelope.child("pagination")
     size, pages = pagination.integer("per_page") or span.limit, pagination.integer("total_pages")
     if pages is None:
@@ -298,14 +260,3 @@ def _pagination(envelope: Fields, span: Span, length: int) -> Page:
     end = span.offset + length
     is_last = end >= pages * size or (length < size and (end > (pages - 1) * size or pages == 1))
     return Page([], is_last, pages if size == 1 or pages == 0 else None, pages)
-
-
-def _own_id(record: Fields) -> list[str] | None:
-    return [native_id] if (native_id := record.id("id")) else None
-
-
-def _corrections_of(invoice_id: str, notes: CreditNotes) -> tuple[Correction, ...]:
-    found = notes.get(invoice_id, [])
-    if isinstance(found, ProviderBadResponse):
-        raise found.with_traceback(None)
-    return tuple(found)

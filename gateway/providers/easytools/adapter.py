@@ -1,4 +1,4 @@
-"""EasyTools (Easycart): relations come by `include`, and their figures by a further call."""
+"""EasyTools (Easycart) embeds relations by `include`. Their figures take a further call."""
 
 import hashlib
 import hmac
@@ -42,22 +42,16 @@ from gateway.plugin import (
 from gateway.providers.easytools import details, mapping
 
 # The parts that need each `include`. What is due needs two: a correction may have changed it.
-_DUE = frozenset({Part.AMOUNT_DUE, Part.IS_OPEN})
-SECTIONS: dict[str, Parts] = {
-    "transaction": _DUE
-    | {
-        Part.TRANSACTIONS,
-        Part.PAYMENT_STATUS,
-        Part.AMOUNT_PAID,
-        Part.AMOUNT_REFUNDED,
-        Part.PAID_AT,
-    },
+_DUE_PARTS = frozenset({Part.AMOUNT_DUE, Part.IS_OPEN})
+_PAID_PARTS = frozenset({Part.PAYMENT_STATUS, Part.AMOUNT_PAID, Part.AMOUNT_REFUNDED, Part.PAID_AT})
+PARTS_BY_INCLUDE: dict[str, Parts] = {
+    "transaction": _DUE_PARTS | _PAID_PARTS | {Part.TRANSACTIONS},
     "order": frozenset({Part.ORDER}),
     "customer": frozenset({Part.CUSTOMER, Part.CUSTOMER_ID}),
-    "corrections": _DUE | {Part.CORRECTIONS},
+    "corrections": _DUE_PARTS | {Part.CORRECTIONS},
 }
-# These speak of the whole answer, so they ask for all of it: else they would vary by selection.
-WHOLE_ANSWER = frozenset({Part.WARNINGS, Part.RAW})
+# These describe the whole response, so they request all of it, lest they vary with the selection.
+WHOLE_RESPONSE_PARTS = frozenset({Part.WARNINGS, Part.RAW})
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
@@ -82,14 +76,9 @@ class EasyTools(SortedAdapter):
 
     @cached_property
     def relations(self) -> Mapping[str, Relation]:
-        refunded = tuple(
-            Listing((("status", s),), path="/transactions") for s in ("partial", "full")
-        )
-        return {
-            "transaction": Relation(
-                self._transaction_records, self._refunded, refunded, _transaction_keys
-            )
-        }
+        lists = tuple(Listing((("status", s),), path="/transactions") for s in ("partial", "full"))
+        fetch = self._transaction_records
+        return {"transaction": Relation(fetch, self._mirrored_refund, lists, _transaction_keys)}
 
     def headers(self) -> dict[str, str]:
         headers = {"Authorization": f"Bearer {self.account.api_key}"}
@@ -108,26 +97,25 @@ class EasyTools(SortedAdapter):
         return _look_up_holds(wanted)
 
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
-        sections = _sections(parts)
-        query = {"include": ",".join(sections)} if sections else {}
-        answer = await get(self.target("/invoices/{}", native_id, **query))
-        fields = None if _is_malformed(native_id, answer) else self.read(answer)
-        return None if fields is None else await self.map_invoice(fields, parts, answer.body)
+        include = ",".join(_includes_for(parts)) or None
+        response = await get(self.target("/invoices/{}", native_id, include=include))
+        fields = None if _is_malformed_id(native_id, response) else self.read(response)
+        return None if fields is None else self.invoice_from(fields, parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
-        included = self._included(fields, _sections(parts))
-        return mapping.invoice(fields, self.source, included, parts, raw)
+        included = self._map_included(fields, _includes_for(parts))
+        return mapping.map_invoice(fields, self.source, included, parts, raw)
 
     def redacted(self, record: Mapping[str, Any]) -> Mapping[str, Any]:
         return self.without(record, "download_url")
 
     def movements(self, invoice: Invoice) -> Iterator[Movement]:
-        """It gives a whole transaction, which may cover several invoices, and no shares."""
+        """EasyTools gives only a whole transaction, which may cover several invoices."""
         for movement in super().movements(invoice):
             assert type(invoice.transactions) is tuple
             payment = invoice.transactions[0]
-            is_all_its_own = payment.amount.amount <= invoice.total.amount
-            amount = movement.amount if is_all_its_own else None
+            covers_only_this = payment.amount.amount <= invoice.total.amount
+            amount = movement.amount if covers_only_this else None
             yield replace(movement, amount=amount, whole_payment_id=payment.native_id)
 
     async def pdf_location(self, get: Get, native_id: str) -> PdfLocation | None:
@@ -137,22 +125,22 @@ class EasyTools(SortedAdapter):
         link = fields.required("download_url", fields.reference)
         return PdfLocation(link, needs_key=False, invoice_number=fields.label("number"))
 
-    def _included(self, fields: Fields, sections: tuple[str, ...]) -> mapping.Included:
+    def _map_included(self, fields: Fields, includes: tuple[str, ...]) -> mapping.IncludedSections:
         invoice_id = fields.required("id", fields.id)
         currency = fields.required("currency", fields.currency)
         payment = refunded = order = customer = None
-        if "transaction" in sections and (section := fields.child("transaction")):
+        if "transaction" in includes and (section := fields.child("transaction")):
             payment, refunded = self._included_payment(section, invoice_id)
-        if "order" in sections:
+        if "order" in includes:
             order = self._included_order(fields.child("order"), invoice_id)
-        if "customer" in sections and (section := fields.child("customer")):
+        if "customer" in includes and (section := fields.child("customer")):
             customer = self._included_customer(section, invoice_id, currency)
-        return mapping.Included(payment, refunded, order, customer)
+        return mapping.IncludedSections(payment, refunded, order, customer)
 
     def _included_payment(
         self, payment: Fields, invoice_id: str
     ) -> tuple[Transaction | None, Link | None]:
-        """The transaction, and a link to how much of it was refunded."""
+        """Returns the transaction, and a link to how much of it was refunded."""
         payment.currency()
         amount = payment.money("total")
         if amount is None:
@@ -160,7 +148,7 @@ class EasyTools(SortedAdapter):
             return None, None
         native_id, link = payment.id("id"), None
         if native_id:
-            link = self.links(invoice_id, "transaction", self._transaction, native_id)
+            link = self.links(invoice_id, "transaction", self._fetch_transaction, native_id)
         transaction = Transaction(
             self.source,
             invoice_id,
@@ -185,7 +173,7 @@ class EasyTools(SortedAdapter):
         status = None
         if order.is_given("status"):  # Legacy orders have none.
             status = order.choice("status", mapping.ORDER_STATUSES, OrderStatus.UNKNOWN)
-        link = self.links(invoice_id, "order", self._order, native_id)
+        link = self.links(invoice_id, "order", self._fetch_order, native_id)
         return Order(
             self.source,
             native_id,
@@ -208,23 +196,22 @@ class EasyTools(SortedAdapter):
 
     # Further calls
 
-    async def _transaction(self, get: Get, native_id: str) -> Transaction | None:
+    async def _fetch_transaction(self, get: Get, native_id: str) -> Transaction | None:
         records = await self._transaction_records(get, native_id)
-        return self._transaction_from(records[0], native_id) if records else None
+        return self._map_transaction(records[0], native_id) if records else None
 
     async def _transaction_records(self, get: Get, native_id: str) -> list[Fields]:
         fields = self.read(await get(self.target("/transactions/{}", native_id)))
         return [] if fields is None else [fields]
 
-    def _refunded(self, invoice: Invoice, link: Link, records: list[Fields]) -> Any:
+    def _mirrored_refund(self, invoice: Invoice, link: Link, records: list[Fields]) -> Any:
         """The mirror lists only the refunded transactions, so any other has had nothing back."""
         if records:
-            return link.pick(self._transaction_from(records[0], link.args[0]))
-        return (
-            invoice.transactions[0].amount.zero() if type(invoice.transactions) is tuple else None
-        )
+            return link.pick(self._map_transaction(records[0], link.args[0]))
+        payments = invoice.transactions
+        return payments[0].amount.zero() if type(payments) is tuple else None
 
-    def _transaction_from(self, fields: Fields, native_id: str) -> Transaction:
+    def _map_transaction(self, fields: Fields, native_id: str) -> Transaction:
         fields.required("currency", fields.currency)
         return Transaction(
             self.source,
@@ -237,7 +224,7 @@ class EasyTools(SortedAdapter):
             warnings=fields.warnings,
         )
 
-    async def _order(self, get: Get, native_id: str) -> Order | None:
+    async def _fetch_order(self, get: Get, native_id: str) -> Order | None:
         fields = self.read(await get(self.target("/orders/{}", native_id)))
         if fields is None:
             return None
@@ -252,10 +239,8 @@ class EasyTools(SortedAdapter):
         )
 
     async def _customer(self, get: Get, native_id: str, currency: str) -> Customer | None:
-        fields = self.read(
-            await get(self.target("/customers/{}", native_id, currency=currency.lower()))
-        )
-        if fields is None:
+        query = self.target("/customers/{}", native_id, currency=currency.lower())
+        if (fields := self.read(await get(query))) is None:
             return None
         fields.use_currency(currency)
         fields.currency()
@@ -283,29 +268,27 @@ class EasyTools(SortedAdapter):
             params["issued_from"] = str(wanted.issued_from - timedelta(days=1))
         if wanted.issued_to and wanted.issued_to < date.max:
             params["issued_to"] = str(wanted.issued_to + timedelta(days=1))
-        if wanted.number_contains and wanted.number_contains.isascii():  # Whose case folding?
+        if wanted.number_contains and wanted.number_contains.isascii():
+            # How EasyTools folds the case of other letters is not documented.
             params["number"] = wanted.number_contains
         # `customer` also takes an email, which is nobody's id.
-        found = self.by_customer(params, "customer", wanted)
-        return [listing for listing in found if "@" not in dict(listing.params).get("customer", "")]
+        listings = self.by_customer(params, "customer", wanted)
+        return [listing for listing in listings if "@" not in (listing.customer or "")]
 
     async def page(self, get: Get, listing: Listing, number: int) -> Page:
         params = dict(listing.params)
-        answer = await get(self.target(listing.path or "/invoices", **params, page=number))
-        if "customer" in params and _is_malformed(params["customer"], answer):
+        response = await get(self.target(listing.path or "/invoices", **params, page=number))
+        if "customer" in params and _is_malformed_id(params["customer"], response):
             return Page([], is_last=True)
-        envelope = self.read_list(answer)
+        envelope = self.read_list(response)
         if listing.path:
             rows = self.related_rows(envelope, "items")
         else:
-            rows = await self.rows(envelope, "items", self._row)
+            rows = await self.rows(envelope, "items", lambda row: mapping.map_row(row, self.source))
         pagination = envelope.child("pagination")
         pagination.ignore("current_page")
         pages = pagination.integer("total_pages")
         return Page(rows, not rows if pages is None else number >= pages, pages=pages)
-
-    def _row(self, fields: Fields) -> Invoice:
-        return mapping.row(fields, self.source)
 
     # Webhooks. None of EasyTools' events is about an invoice.
 
@@ -313,13 +296,13 @@ class EasyTools(SortedAdapter):
         self, secret: str, headers: Mapping[str, str], body: bytes
     ) -> Authentic | None:
         expected = hmac.new(secret.encode(), body, hashlib.sha256).hexdigest()
-        given = headers.get("x-webhook-signature", "").strip().lower()
-        return Authentic() if hmac.compare_digest(expected.encode(), given.encode()) else None
+        provided = headers.get("x-webhook-signature", "").strip().lower()
+        return Authentic() if hmac.compare_digest(expected.encode(), provided.encode()) else None
 
 
-@lru_cache(maxsize=256)  # As for `_look_up_holds`.
-def _sections(parts: Parts) -> tuple[str, ...]:
-    return tuple(name for name, given in SECTIONS.items() if given & parts)
+@lru_cache(maxsize=256)  # There is one entry for each selection in use.
+def _includes_for(parts: Parts) -> tuple[str, ...]:
+    return tuple(name for name, provided in PARTS_BY_INCLUDE.items() if provided & parts)
 
 
 def _transaction_keys(transaction: Fields) -> list[str] | None:
@@ -327,14 +310,14 @@ def _transaction_keys(transaction: Fields) -> list[str] | None:
     return [native_id] if native_id and transaction.is_given("refunded_amount") else None
 
 
-def _is_malformed(native_id: str, answer: Answer) -> bool:
+def _is_malformed_id(native_id: str, response: Answer) -> bool:
     """An id that is not a UUID gets a 400, and is nobody's. Any other 400 is a failure."""
-    return answer.status == 400 and not _UUID.fullmatch(native_id)
+    return response.status == 400 and not _UUID.fullmatch(native_id)
 
 
-@lru_cache(maxsize=256)  # One for each selection in use; it also lets records share their sets.
+@lru_cache(maxsize=256)  # This also lets the records of one selection share their set.
 def _look_up_holds(wanted: Parts) -> Parts:
-    left_out = [given for given in SECTIONS.values() if not given & wanted]
-    if wanted & WHOLE_ANSWER or not left_out:
+    omitted = [provided for provided in PARTS_BY_INCLUDE.values() if not provided & wanted]
+    if wanted & WHOLE_RESPONSE_PARTS or not omitted:
         return ALL_PARTS
-    return ALL_PARTS.difference(WHOLE_ANSWER, *left_out)
+    return ALL_PARTS.difference(WHOLE_RESPONSE_PARTS, *omitted)

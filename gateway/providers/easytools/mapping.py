@@ -1,4 +1,4 @@
-"""EasyTools' JSON as the model. Amounts are in minor units."""
+"""Maps EasyTools' JSON to the model. Amounts are in minor units."""
 
 from datetime import date, datetime
 from typing import NamedTuple, TypedDict
@@ -40,7 +40,7 @@ KINDS = {"invoice": InvoiceKind.INVOICE, "correction": InvoiceKind.CORRECTION}
 KSEF_STATUSES = {s.name.lower(): s for s in KsefStatus if s is not KsefStatus.UNKNOWN}
 ORDER_STATUSES = {s.name.lower(): s for s in OrderStatus if s is not OrderStatus.UNKNOWN}
 
-PARTS = {
+PART_BY_FIELD = {
     "number": Part.NUMBER,
     "issued_at": Part.ISSUE_DATE,
     "customer": Part.CUSTOMER_ID,
@@ -57,12 +57,12 @@ UNSUPPORTED = frozenset(
     }
 )
 # With no due date, an invoice is never overdue, and no call is needed to say so.
-IN_A_ROW = UNSUPPORTED | {Part.NUMBER, Part.ISSUE_DATE, Part.ISSUED_AT, Part.IS_OVERDUE}
-IN_A_CLOSED_ROW = IN_A_ROW | {Part.IS_OPEN}
+ROW_PARTS = UNSUPPORTED | {Part.NUMBER, Part.ISSUE_DATE, Part.ISSUED_AT, Part.IS_OVERDUE}
+CLOSED_ROW_PARTS = ROW_PARTS | {Part.IS_OPEN}
 
 
-class Included(NamedTuple):
-    """The sections that lead on to further calls. One that was not asked for is None."""
+class IncludedSections(NamedTuple):
+    """Holds the sections that link to further calls. One that was not requested is None."""
 
     transaction: Transaction | None
     amount_refunded: Link | None
@@ -70,8 +70,8 @@ class Included(NamedTuple):
     customer: Customer | None
 
 
-class _Summary(TypedDict):
-    """What a row and a look-up both give."""
+class _EasyToolsSummary(TypedDict):
+    """Holds the fields that a row and a look-up both have."""
 
     native_id: str
     total: Money
@@ -84,13 +84,13 @@ class _Summary(TypedDict):
     issued_at: datetime | None
 
 
-def _summary(fields: Fields) -> _Summary:
+def _map_summary(fields: Fields) -> _EasyToolsSummary:
     fields.required("currency", fields.currency)
     kind = fields.choice("type", KINDS, None)
     status = fields.choice("status", STATUSES, InvoiceStatus.UNKNOWN)
     if kind is None:  # A pro forma, say, must not be counted as an issued invoice.
         kind, status = InvoiceKind.INVOICE, InvoiceStatus.UNKNOWN
-    return _Summary(
+    return _EasyToolsSummary(
         native_id=fields.required("id", fields.id),
         total=fields.required("total", fields.money),
         kind=kind,
@@ -103,26 +103,26 @@ def _summary(fields: Fields) -> _Summary:
     )
 
 
-def row(fields: Fields, source: str) -> Invoice:
+def map_row(fields: Fields, source: str) -> Invoice:
     fields.ignore("customer_email", "remote_id")
-    summary = _summary(fields)
+    summary = _map_summary(fields)
     is_open = fields.settle(summary["status"], summary["total"], paid=None)["is_open"]
     return Invoice(
-        holds=IN_A_CLOSED_ROW if is_open is False else IN_A_ROW,
+        holds=CLOSED_ROW_PARTS if is_open is False else ROW_PARTS,
         source=source,
         **summary,
         is_open=is_open,
-        unreadable=fields.unreadable_parts(PARTS),
+        unreadable=fields.unreadable_parts(PART_BY_FIELD),
     )
 
 
-def invoice(
-    fields: Fields, source: str, included: Included, holds: Parts, raw: bytes | None
+def map_invoice(
+    fields: Fields, source: str, included: IncludedSections, holds: Parts, raw: bytes | None
 ) -> Invoice:
     fields.ignore("download_url", "transaction", "order", "customer", "corrections")
-    summary = _summary(fields)
+    summary = _map_summary(fields)
     total, net, tax = summary["total"], fields.money("net_total"), fields.money("tax_total")
-    lines = fields.each("line_items", _line)
+    lines = fields.each("line_items", _map_line)
     if Part.WARNINGS in holds:
         fields.check_totals(total, net, tax)
         fields.check_lines([line.gross_amount for line in lines or ()], total)
@@ -130,8 +130,8 @@ def invoice(
     has_no_payment = Part.TRANSACTIONS in holds and _is_null(fields, "transaction")
     corrections = None
     if Part.CORRECTIONS in holds:
-        corrections = _corrections(fields, source, summary["native_id"])
-    paid = total if has_no_payment and not total.amount else _paid(fields, payment, total)
+        corrections = _map_corrections(fields, source, summary["native_id"])
+    paid = total if has_no_payment and not total.amount else _amount_paid(fields, payment, total)
     settlement = fields.settle(
         summary["status"], total, paid=paid, may_be_corrected=corrections != ()
     )
@@ -153,17 +153,17 @@ def invoice(
         amount_refunded=included.amount_refunded,
         paid_at=payment.paid_at if payment and is_paid else None,
         line_items=lines,
-        bill_to=_bill_to(fields.child("billing_data")),
+        bill_to=_map_bill_to(fields.child("billing_data")),
         customer_id=included.customer.native_id if included.customer else None,
         customer=included.customer,
         transactions=(payment,) if payment else () if has_no_payment else None,
         order=included.order,
         corrections=corrections,
         correction_of=fields.id("correction_of"),
-        ksef=_ksef(fields.child("ksef")),
+        ksef=_map_ksef(fields.child("ksef")),
         details=fields.details(EasyToolsDetails),
         raw=raw if Part.RAW in holds else None,
-        unreadable=fields.unreadable_parts(PARTS),
+        unreadable=fields.unreadable_parts(PART_BY_FIELD),
         warnings=fields.warnings if Part.WARNINGS in holds else None,
     )
 
@@ -183,7 +183,7 @@ def _is_null(fields: Fields, key: str) -> bool:
     return key in fields and not fields.is_given(key)
 
 
-def _paid(fields: Fields, payment: Transaction | None, total: Money) -> Money | None:
+def _amount_paid(fields: Fields, payment: Transaction | None, total: Money) -> Money | None:
     if payment is None or payment.status is TransactionStatus.UNKNOWN:
         return None
     if payment.amount.currency != total.currency:
@@ -192,7 +192,7 @@ def _paid(fields: Fields, payment: Transaction | None, total: Money) -> Money | 
     return payment.amount if payment.status is TransactionStatus.SUCCEEDED else total.zero()
 
 
-def _corrections(fields: Fields, source: str, invoice_id: str) -> tuple[Correction, ...] | None:
+def _map_corrections(fields: Fields, source: str, invoice_id: str) -> tuple[Correction, ...] | None:
     items = fields.children("corrections")
     if items is None:
         return None
@@ -212,7 +212,7 @@ def _corrections(fields: Fields, source: str, invoice_id: str) -> tuple[Correcti
     )
 
 
-def _line(line: Fields) -> LineItem:
+def _map_line(line: Fields) -> LineItem:
     line.currency()
     return LineItem(
         description=line.text("name"),
@@ -226,7 +226,7 @@ def _line(line: Fields) -> LineItem:
     )
 
 
-def _bill_to(billing: Fields) -> BillingDetails | None:
+def _map_bill_to(billing: Fields) -> BillingDetails | None:
     if not billing:
         return None
     return BillingDetails(
@@ -237,7 +237,7 @@ def _bill_to(billing: Fields) -> BillingDetails | None:
     )
 
 
-def _ksef(ksef: Fields) -> Ksef | None:
+def _map_ksef(ksef: Fields) -> Ksef | None:
     if not ksef:
         return None
     has_status = ksef.is_given("status")

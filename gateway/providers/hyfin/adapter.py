@@ -1,39 +1,194 @@
-"""Hyfin: everything is embedded, and the only list is a feed of changes."""
+"""Hyfin embeds everything, and its only list is a feed of changes.
+
+Amounts are in major units, and name no currency.
+"""
 
 import re
 from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 from msgspec.structs import replace
 
 from gateway.plugin import (
+    ALL_PARTS,
     Answer,
     Batch,
+    BillingDetails,
+    Customer,
     DetailTypes,
     FeedAdapter,
     Fields,
     Filter,
     Get,
     Invoice,
+    InvoiceStatus,
+    LineItem,
     Listing,
+    Money,
     Movement,
     MovementKind,
     Part,
     Parts,
+    PaymentStatus,
     ProviderBadResponse,
     Setting,
+    WarningCode,
 )
-from gateway.providers.hyfin import details, mapping, payments
+from gateway.providers.hyfin import details, payments
 
+# By `active`, which is all the status that an invoice has.
+STATUSES = {True: InvoiceStatus.ISSUED, False: InvoiceStatus.VOID, None: InvoiceStatus.UNKNOWN}
+PART_BY_FIELD = {
+    "invoice_number": Part.NUMBER,
+    "due_date": Part.DUE_DATE,
+    "customer": Part.CUSTOMER_ID,
+    "customer.external_id": Part.CUSTOMER_ID,
+}
+ROW_PARTS = ALL_PARTS - {Part.RAW}
+VOID_ROW_PARTS_WITHOUT_PAYMENTS = ROW_PARTS - {
+    Part.TRANSACTIONS,
+    Part.PAYMENT_STATUS,
+    Part.AMOUNT_PAID,
+    Part.AMOUNT_REFUNDED,
+    Part.PAID_AT,
+    Part.WARNINGS,
+}
+ROW_PARTS_WITHOUT_PAYMENTS = VOID_ROW_PARTS_WITHOUT_PAYMENTS - {
+    Part.AMOUNT_DUE,
+    Part.IS_OPEN,
+    Part.IS_OVERDUE,
+}
 PAGE_SIZE = 1000
-BEGINNING = datetime(1970, 1, 1, tzinfo=UTC)
-TICK = timedelta(milliseconds=1)
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MILLISECOND = timedelta(milliseconds=1)
 OVERLAP = timedelta(seconds=2)
-"""How far back a refresh reaches, for changes that were stamped before they were visible."""
-
+"""A refresh reaches this far back, for changes that were stamped before they were visible."""
 _NOT_FOUND = re.compile(r"not\s+(be\s+)?found|does\s*n.t\s+exist|does not exist", re.IGNORECASE)
 _NOT_THE_INVOICE = re.compile(r"\b(site|token|route)\b", re.IGNORECASE)
+
+
+def _map_row(fields: Fields, source: str) -> Invoice:
+    """The list is not documented, so a row without `payments` may only be leaving them out."""
+    if fields.is_given("payments"):
+        holds = ROW_PARTS
+    elif payments.is_active(fields) is False:
+        holds = VOID_ROW_PARTS_WITHOUT_PAYMENTS
+    else:
+        holds = ROW_PARTS_WITHOUT_PAYMENTS
+    return _map_invoice(fields, source, holds, None)
+
+
+def _map_invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) -> Invoice:
+    native_id = fields.required("external_id", fields.id)
+    totals = fields.child("totals")
+    total = totals.required("total", totals.money)
+    tax = totals.money("taxes" if "taxes" in totals else "tax")
+    net = Money.difference(total, tax)
+    status = STATUSES[payments.is_active(fields)]
+    is_dated = fields.is_given("invoice_date")  # It defaults to the day of creation.
+    date_key = "invoice_date" if is_dated else "created_at"
+    issue_date = fields.calendar_date(date_key) if is_dated else fields.day(date_key)
+    due_date = fields.calendar_date("due_date")
+    lines = _map_lines(fields, total, net)
+    customer, bill_to = _map_customer(fields.child("customer"), source)
+    received = payments.PaymentSummary()
+    if Part.TRANSACTIONS in holds:
+        received = payments.summarize(fields, source, native_id, total)
+    settlement = fields.settle(
+        status,
+        total,
+        paid=received.paid,
+        due_date=due_date,
+        is_due_date_unreadable=fields.is_unreadable("due_date"),
+    )
+    is_paid = settlement["payment_status"] is PaymentStatus.PAID
+    return Invoice(
+        holds=holds,
+        source=source,
+        native_id=native_id,
+        status=status,
+        shown_from=_shown_from(fields, status, issue_date if is_dated else None),
+        number=fields.label("invoice_number"),
+        description=fields.text("description"),
+        purchase_order_number=fields.label("po_number"),
+        total=total,
+        net_total=net,
+        tax_total=tax,
+        **settlement,
+        amount_refunded=received.refunded,
+        issue_date=issue_date,
+        due_date=due_date,
+        paid_at=received.last_paid_at if is_paid else None,
+        created_at=fields.instant("created_at"),
+        updated_at=fields.instant("updated_at"),
+        line_items=lines,
+        customer_id=customer.native_id if customer else None,
+        customer=customer,
+        bill_to=bill_to,
+        transactions=received.transactions,
+        details=fields.details(details.HyfinDetails),
+        raw=raw,
+        unreadable=fields.unreadable_parts(PART_BY_FIELD | {date_key: Part.ISSUE_DATE}),
+        warnings=fields.warnings,
+    )
+
+
+def _shown_from(fields: Fields, status: InvoiceStatus, invoice_date: date | None) -> date | None:
+    """Hyfin sends an invoice on its `invoice_date`, or at once if it has none."""
+    if status is InvoiceStatus.UNKNOWN:
+        return None
+    if invoice_date is None:
+        # An unreadable date, or a placeholder such as 9999-12-31, may be yet to come.
+        return None if fields.is_given("invoice_date") else date.min
+    return (
+        invoice_date if status is InvoiceStatus.ISSUED or _was_sent(fields, invoice_date) else None
+    )
+
+
+def _was_sent(fields: Fields, invoice_date: date) -> bool:
+    """Tells whether a withdrawn invoice was sent. `updated_at` cannot: any later edit moves it."""
+    notifications = fields.children("notifications") or ()
+    days = [sent.day("at") for sent in notifications if sent.flag("error") is False]
+    return any(day and day >= invoice_date for day in (fields.day("created_at"), *days))
+
+
+def _map_lines(fields: Fields, total: Money, net: Money | None) -> tuple[LineItem, ...] | None:
+    lines = fields.children("lines")
+    if lines is None:
+        return None
+    line_details = [line.details(details.HyfinLineDetails) for line in lines]
+    # Hyfin does not say whether a line's total includes tax; only the sum can tell.
+    line_sum = Money.sum_of((detail.total for detail in line_details), total)
+    is_gross = line_sum == total
+    is_net = not is_gross or line_sum == net
+    if lines and not is_gross and (line_sum is None or line_sum != net):
+        fields.warn(
+            WarningCode.LINES_MISMATCH,
+            "The lines add up to neither the net nor the gross total; they are shown as net.",
+        )
+    return tuple(
+        LineItem(
+            description=line.text("description") or (detail.product and detail.product.name),
+            quantity=line.decimal("qty"),
+            unit_price=line.money("unit_price"),
+            net_amount=detail.total if is_net else None,
+            gross_amount=detail.total if is_gross else None,
+            details=detail,
+        )
+        for line, detail in zip(lines, line_details, strict=True)
+    )
+
+
+def _map_customer(person: Fields, source: str) -> tuple[Customer | None, BillingDetails | None]:
+    if not person:
+        return None, None
+    names = person.details(details.HyfinCustomerDetails)
+    name = " ".join(filter(None, (names.first_name, names.last_name))) or None
+    native_id, company = person.id("external_id"), names.account_name
+    email, phone = person.text("email"), person.label("mobile_phone")
+    customer = Customer(source, native_id, name or company, email, phone, details=names)
+    return customer, BillingDetails(name, company, email, phone)
 
 
 class Hyfin(FeedAdapter):
@@ -65,13 +220,13 @@ class Hyfin(FeedAdapter):
         return {"x-access-token": self.account.api_key}
 
     def is_not_found(self, answer: Answer) -> bool:
-        """Hyfin documents no 404, so a failure whose words say so counts too."""
+        """Hyfin documents no 404, so a failure whose message says "not found" counts too."""
         if answer.status not in (200, 400) or b'"errors"' not in answer.body:
             return answer.status == 404
         body = self.error_body(answer)
-        words = str(self.dig(body, "errors")) if self.dig(body, "success") is False else ""
-        names_other = _NOT_THE_INVOICE.search(words) and "invoice" not in words.lower()
-        return bool(_NOT_FOUND.search(words)) and not names_other
+        message = str(self.dig(body, "errors")) if self.dig(body, "success") is False else ""
+        is_about_other = _NOT_THE_INVOICE.search(message) and "invoice" not in message.lower()
+        return bool(_NOT_FOUND.search(message)) and not is_about_other
 
     def read_list(self, answer: Answer) -> Fields:
         fields = super().read_list(answer)
@@ -81,16 +236,16 @@ class Hyfin(FeedAdapter):
 
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
         site = self.account.settings["site_id"]
-        answer = await get(self.target("/api/v3/site/{}/invoice/{}", site, native_id))
-        fields = self.read(answer)
-        return None if fields is None else await self.map_invoice(fields, parts, answer.body)
+        response = await get(self.target("/api/v3/site/{}/invoice/{}", site, native_id))
+        fields = self.read(response)
+        return None if fields is None else self.invoice_from(fields, parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         fields.use_currency(self.account.settings["currency"])
-        return mapping.invoice(fields, self.source, parts, raw)
+        return _map_invoice(fields, self.source, parts, raw)
 
     def movements(self, invoice: Invoice) -> Iterator[Movement]:
-        """Its refunds are among its payments. One that is only a mark on a payment has no date."""
+        """Hyfin lists refunds among the payments. One that only marks a payment has no date."""
         rows = invoice.transactions
         if type(rows) is not tuple or invoice.amount_paid is None:  # One of them is in doubt.
             yield Movement(MovementKind.RECEIVED)
@@ -100,41 +255,40 @@ class Hyfin(FeedAdapter):
         for row in filter(payments.is_refund, rows):
             yield Movement(MovementKind.REFUNDED, abs(row.amount), row.paid_on)
 
-    def _row(self, fields: Fields) -> Invoice:
+    def _read_row(self, fields: Fields) -> Invoice:
         fields.use_currency(self.account.settings["currency"])
-        return mapping.row(fields, self.source)
+        return _map_row(fields, self.source)
 
     def listings(self, wanted: Filter) -> list[Listing]:
         return [Listing()] if wanted.currency in (None, self.account.settings["currency"]) else []
 
     async def batch(self, get: Get, listing: Listing, bookmark: str | None) -> Batch:
-        after = BEGINNING if bookmark is None else datetime.fromisoformat(bookmark)
+        after = EPOCH if bookmark is None else datetime.fromisoformat(bookmark)
         site = self.account.settings["site_id"]
-        envelope = self.read_list(
-            await get(self.target("/api/v3.1/site/{}/invoices", site, updated_after=_stamp(after)))
-        )
-        rows = await self.rows(envelope, "records", self._row, "external_id")
-        stamps = [row.invoice.updated_at for row in rows if row.invoice and row.invoice.updated_at]
-        reached = envelope.instant("next_updated_after") or max(stamps, default=after)
+        query = self.target("/api/v3.1/site/{}/invoices", site, updated_after=_timestamp(after))
+        envelope = self.read_list(await get(query))
+        rows = await self.rows(envelope, "records", self._read_row, "external_id")
+        update_times = [r.invoice.updated_at for r in rows if r.invoice and r.invoice.updated_at]
+        reached = envelope.instant("next_updated_after") or max(update_times, default=after)
         envelope.ignore("records_returned")
         matched = envelope.integer("records_matched")
         page_size = envelope.integer("limit") or PAGE_SIZE
         # Start again just before the last timestamp, which further invoices may share.
-        resume = min(reached, max(stamps, default=reached)) - TICK
+        resume = min(reached, max(update_times, default=reached)) - MILLISECOND
         # Without a count, a short answer may be a capped one, until a step brings nothing later.
         seems_last = len(rows) < page_size and resume <= after
         if not rows or (seems_last if matched is None else len(rows) >= matched):
             if matched and not rows:
                 raise ProviderBadResponse(self.source, f"counts {matched} invoices, but sent none")
             # One invoice that is stamped in the future must not hide every change until then.
-            latest = min(max(stamps), datetime.now(UTC)) - OVERLAP if stamps else after
-            return Batch(rows, _stamp(latest), True, matched)
+            latest = min(max(update_times), datetime.now(UTC)) - OVERLAP if update_times else after
+            return Batch(rows, _timestamp(latest), True, matched)
 
         if resume > after:
-            return Batch(rows, _stamp(resume), False, matched)
+            return Batch(rows, _timestamp(resume), False, matched)
         problem = f"has more invoices updated at {reached.isoformat()} than one answer holds"
         gap = ProviderBadResponse(self.source, f"{problem}, so some may be missing")
-        return Batch(rows, _stamp(max(reached, after + TICK)), False, matched, gap)
+        return Batch(rows, _timestamp(max(reached, after + MILLISECOND)), False, matched, gap)
 
     def customer_of(self, row: Fields) -> str | None:
         return row.child("customer").id("external_id")
@@ -143,5 +297,5 @@ class Hyfin(FeedAdapter):
         return self.usable_ids([self.dig(event, "data", "invoice", "external_id")])
 
 
-def _stamp(moment: datetime) -> str:
+def _timestamp(moment: datetime) -> str:
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -1,4 +1,4 @@
-"""What Hyfin's embedded payments and refunds add up to. It gives no balance of its own."""
+"""Adds up Hyfin's embedded payments and refunds, since it gives no balance of its own."""
 
 from datetime import datetime
 from typing import NamedTuple
@@ -25,8 +25,8 @@ PAYMENT_STATUSES = {
 _RECEIVED = (TransactionStatus.SUCCEEDED, TransactionStatus.REFUNDED)
 
 
-class Payments(NamedTuple):
-    """None is unknown."""
+class PaymentSummary(NamedTuple):
+    """Holds an invoice's payments and their sums. None means unknown."""
 
     transactions: tuple[Transaction, ...] | None = None
     paid: Money | None = None
@@ -35,22 +35,22 @@ class Payments(NamedTuple):
 
 
 def is_active(fields: Fields) -> bool | None:
-    """Of an invoice or a payment. None if that cannot be read."""
+    """Reads the `active` flag of an invoice or a payment. None means unreadable."""
     return fields.flag("active") if fields.is_given("active") else True
 
 
-def read(invoice: Fields, source: str, invoice_id: str, total: Money) -> Payments:
+def summarize(invoice: Fields, source: str, invoice_id: str, total: Money) -> PaymentSummary:
     rows = invoice.children("payments") if "payments" in invoice else []  # The key is optional.
     if rows is None:
         invoice.unreadable("payments", "a list of objects")
-        return Payments()
-    found = [_transaction(row, source, invoice_id, position) for position, row in enumerate(rows)]
-    readable = tuple([transaction for transaction in found if transaction])
-    transactions = readable if len(readable) == len(found) else None
+        return PaymentSummary()
+    mapped = [_map_transaction(row, source, invoice_id, i) for i, row in enumerate(rows)]
+    readable = tuple([transaction for transaction in mapped if transaction])
+    transactions = readable if len(readable) == len(mapped) else None
 
     payments: list[Transaction] = []
     refunds: list[Money] = []
-    for row, transaction in zip(rows, found, strict=True):
+    for row, transaction in zip(rows, mapped, strict=True):
         is_counted, kind = is_active(row), row.word("transaction_type")
         if is_counted is False:
             continue
@@ -60,28 +60,28 @@ def read(invoice: Fields, source: str, invoice_id: str, total: Money) -> Payment
             or is_counted is None
             or (kind is None and row.is_given("transaction_type"))
         ):
-            return Payments(transactions)
+            return PaymentSummary(transactions)
         if is_refund(transaction):
             refunds.append(abs(transaction.amount))
         elif transaction.status in _RECEIVED:
             payments.append(transaction)
-    marked = [one.amount for one in payments if one.status is TransactionStatus.REFUNDED]
-    return Payments(
+    marked = [p.amount for p in payments if p.status is TransactionStatus.REFUNDED]
+    return PaymentSummary(
         transactions,
-        paid=Money.sum_of([one.amount for one in payments], total),
-        refunded=_refunded(refunds, marked, total),
-        last_paid_at=max([one.paid_at for one in payments if one.paid_at], default=None),
+        paid=Money.sum_of([payment.amount for payment in payments], total),
+        refunded=_amount_refunded(refunds, marked, total),
+        last_paid_at=max([p.paid_at for p in payments if p.paid_at], default=None),
     )
 
 
 def is_refund(row: Transaction) -> bool:
-    """As against a payment that is marked as refunded."""
+    """Tells a refund's own row from a payment that is marked as refunded."""
     assert isinstance(row.details, HyfinTransactionDetails)
-    is_called_one = (row.details.transaction_type or "").strip().lower() == "refund"
-    return row.status is TransactionStatus.REFUNDED and (is_called_one or row.amount.amount < 0)
+    has_refund_type = (row.details.transaction_type or "").strip().lower() == "refund"
+    return row.status is TransactionStatus.REFUNDED and (has_refund_type or row.amount.amount < 0)
 
 
-def _refunded(refunds: list[Money], marked: list[Money], total: Money) -> Money | None:
+def _amount_refunded(refunds: list[Money], marked: list[Money], total: Money) -> Money | None:
     """A refund shows as a row of its own, as the mark `refunded` on its payment, or as both.
 
     A row does not name its payment, so they are paired by amount. Rows that are left over are
@@ -98,7 +98,9 @@ def _refunded(refunds: list[Money], marked: list[Money], total: Money) -> Money 
     return Money.sum_of(refunds, total) if len(rows_left) >= len(marked_left) else None
 
 
-def _transaction(row: Fields, source: str, invoice_id: str, position: int) -> Transaction | None:
+def _map_transaction(
+    row: Fields, source: str, invoice_id: str, position: int
+) -> Transaction | None:
     key = "amount" if "amount" in row and "total" not in row else "total"
     amount = row.money(key)
     if amount is None:
@@ -109,7 +111,7 @@ def _transaction(row: Fields, source: str, invoice_id: str, position: int) -> Tr
         invoice_id,
         row.id("external_id"),
         amount,
-        _status(row),
+        _map_status(row),
         position,
         paid_at=row.instant("paid_on"),
         paid_on=row.day("paid_on"),
@@ -119,7 +121,7 @@ def _transaction(row: Fields, source: str, invoice_id: str, position: int) -> Tr
     )
 
 
-def _status(row: Fields) -> TransactionStatus:
+def _map_status(row: Fields) -> TransactionStatus:
     status = PAYMENT_STATUSES["captured"]  # The documented default.
     if row.is_given("status"):
         status = row.choice("status", PAYMENT_STATUSES, TransactionStatus.UNKNOWN)

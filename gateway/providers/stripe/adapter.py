@@ -1,9 +1,9 @@
-"""Stripe: `expand[]` embeds the customer and the payments, and an event log tells what changed."""
+"""Stripe embeds the customer and the payments by `expand[]`, and logs what has changed."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from gateway.plugin import (
@@ -27,24 +27,40 @@ from gateway.plugin import (
     Relation,
     Setting,
 )
-from gateway.providers.stripe import api, details, events, mapping, redaction, reversals, webhooks
-from gateway.providers.stripe.api import Api
-from gateway.providers.stripe.relations import Links
+from gateway.providers.stripe import api, details, events, mapping, payments
+from gateway.providers.stripe.api import StripeApi
+from gateway.providers.stripe.links import StripeLinks
 
 MINOR_UNIT_DIGITS = {"ISK": 2, "UGX": 2, "MGA": 0}
-"""Where Stripe's are not ISO's."""
-_EXPANSIONS = {"customer": mapping.OF_CUSTOMER, "payments": mapping.OF_PAYMENTS}
-_LIST_EXPANSIONS = {"/invoices": tuple(_EXPANSIONS), "/refunds": reversals.REFUND_EXPANSIONS}
-_IN_A_ROW = ALL_PARTS - {Part.RAW}
+"""Stripe's decimals differ from ISO's for these currencies."""
+_EXPANSIONS = {"customer": mapping.CUSTOMER_PARTS, "payments": mapping.PAYMENT_PARTS}
+_LIST_EXPANSIONS = {"/invoices": tuple(_EXPANSIONS), "/refunds": payments.REFUND_EXPANSIONS}
+ROW_PARTS = ALL_PARTS - {Part.RAW}
+# Whoever has one of these can read or pay the invoice, so they are neither shown nor stored.
+_SECRET_KEYS = (
+    "hosted_invoice_url",
+    "invoice_pdf",
+    "pdf",
+    "client_secret",
+    "confirmation_secret",
+    "receipt_url",
+    "next_action",
+)
+# A merchant may have copied one into metadata or a footer.
+_SECRET_TEXT = re.compile(
+    r"https?://(?:invoice|pay|payments)\.stripe\.com/\S*|\b[a-z]{2,6}_[A-Za-z0-9]+_secret_\w+"
+)
+_CHARGE_KEYS = ("id", "object", "amount_captured")
+"""The rest of a charge describes the payer's card, which nothing here needs."""
 
 
-def _account_id(text: str) -> str:
+def _parse_account_id(text: str) -> str:
     if not re.fullmatch(r"acct_\w+", text, re.ASCII):
         raise ValueError("write the id of the connected account, which starts with acct_")
     return text
 
 
-class Stripe(Api):
+class Stripe(StripeApi):
     name = "stripe"
     description = "Stripe: Billing and Invoicing."
     default_base_url = "https://api.stripe.com"
@@ -53,7 +69,7 @@ class Stripe(Api):
     calls_per_day = 10_000 // 31
     calls_per_payment = 500
     allowance_is_per_key = True
-    settings = (Setting("account_id", parse=_account_id),)
+    settings = (Setting("account_id", parse=_parse_account_id),)
     unsupported = mapping.UNSUPPORTED
     in_minor_units = True
     has_pdf = True
@@ -69,65 +85,60 @@ class Stripe(Api):
         correction=details.StripeCorrectionDetails,
     )
 
-    def __init__(self, account: Any, *others: Callable[[bytes], Any]) -> None:
+    def __init__(self, account: Any, *args: Callable[[bytes], Any]) -> None:
         digits = MINOR_UNIT_DIGITS | dict(account.minor_unit_digits)
-        super().__init__(replace(account, minor_unit_digits=digits), *others)
-        self._links = Links(self)
+        super().__init__(replace(account, minor_unit_digits=digits), *args)
+        self._links = StripeLinks(self)
 
     @cached_property
     def relations(self) -> Mapping[str, Relation]:
-        return self._links.mirrored()
+        return self._links.relations()
 
     def redacted(self, record: Mapping[str, Any]) -> Mapping[str, Any]:
-        return redaction.redacted(record)
+        return _redact_record(record)
 
     def movements(self, invoice: Invoice) -> Iterator[Movement]:
         """A refund that settles a credit note is one credit and one refund, each on its own day."""
         yield from super().movements(invoice)
         for correction in invoice.corrections if type(invoice.corrections) is tuple else ():
-            for refund in reversals.refunds_in(correction):
-                yield Movement(
-                    MovementKind.REFUNDED, refund.amount, refund.created_at, correction.customer_id
-                )
+            for refund in payments.settling_refunds(correction):
+                amount, at = refund.amount, refund.created_at
+                yield Movement(MovementKind.REFUNDED, amount, at, correction.customer_id)
 
     # One invoice
 
     def look_up_holds(self, wanted: Parts) -> Parts:
         if wanted & {Part.RAW, Part.WARNINGS}:
             return ALL_PARTS
-        groups = (mapping.OF_CUSTOMER, mapping.OF_PAYMENTS, mapping.OF_LINES)
+        groups = (mapping.CUSTOMER_PARTS, mapping.PAYMENT_PARTS, mapping.LINE_PARTS)
         unwanted = [group for group in groups if not group & wanted]
         return ALL_PARTS.difference({Part.RAW, Part.WARNINGS}, *unwanted) if unwanted else ALL_PARTS
 
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
         expand = [name for name, group in _EXPANSIONS.items() if group & parts]
-        answer = await self.call(get, "/invoices/{}", native_id, expand=expand)
-        fields = self.read(answer)
+        response = await self.call(get, "/invoices/{}", native_id, expand=expand)
+        fields = self.read(response)
         if fields is None:
             return None
         fields.required("id", fields.id)
-        whole = {}
-        if parts & mapping.OF_LINES and not api.is_whole(fields, "lines"):
-            whole["lines"] = await self._rest_of(
-                fields, "lines", get, "/invoices/{}/lines", native_id
-            )
-        if parts & mapping.OF_PAYMENTS and api.is_cut_short(fields, "payments"):
-            whole["payments"] = await self._rest_of(
-                fields, "payments", get, "/invoice_payments", invoice=native_id
-            )
-        if not whole:
-            return await self.map_invoice(fields, parts, answer.body)
-        record = {**fields.data, **whole}
-        return await self.map_invoice(self.fields(record), parts, self.encode(record))
+        lists, complete = {}, partial(self._complete_list, get, fields)
+        if parts & mapping.LINE_PARTS and not api.is_complete(fields, "lines"):
+            lists["lines"] = await complete("lines", "/invoices/{}/lines", native_id)
+        if parts & mapping.PAYMENT_PARTS and api.is_truncated(fields, "payments"):
+            lists["payments"] = await complete("payments", "/invoice_payments", invoice=native_id)
+        if not lists:
+            return self.invoice_from(fields, parts, response.body)
+        record = {**fields.data, **lists}
+        return self.invoice_from(self.fields(record), parts, self.encode(record))
 
-    async def _rest_of(
-        self, invoice: Fields, key: str, get: Get, path: str, /, *segments: str, **params: str
+    async def _complete_list(
+        self, get: Get, invoice: Fields, key: str, path: str, /, *segments: str, **params: str
     ) -> dict[str, Any]:
-        """An embedded list with all of its records, so that the stored answer is whole."""
+        """Completes an embedded list, so that the stored response has all of its records."""
         embedded = invoice.child(key)
         first = embedded.children("data") or []
         after = first[-1].id("id") if first else None
-        rest = await self.every(get, path, *segments, after=after, expand=(), **params)
+        rest = await self.fetch_all(get, path, *segments, after=after, expand=(), **params)
         records = [*first, *rest] if after else rest
         count = embedded.integer("total_count")
         if count not in (None, len(records)):
@@ -136,10 +147,10 @@ class Stripe(Api):
         return {**embedded.data, "data": [record.data for record in records], "has_more": False}
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
-        return mapping.invoice(fields, self._links, parts, raw)
+        return mapping.map_invoice(fields, self._links, parts, raw)
 
     async def pdf_location(self, get: Get, native_id: str) -> PdfLocation | None:
-        """The link expires, so it is asked for anew."""
+        """Fetches the invoice again, since its link expires."""
         fields = self.read(await self.call(get, "/invoices/{}", native_id))
         if fields is None or (url := fields.reference("invoice_pdf")) is None:
             return None
@@ -159,7 +170,7 @@ class Stripe(Api):
 
     async def rows_after(self, get: Get, listing: Listing, last_id: str | None) -> Page:
         path = listing.path or "/invoices"
-        answer = await self.call(
+        response = await self.call(
             get,
             path,
             expand=[f"data.{name}" for name in _LIST_EXPANSIONS.get(path, ())],
@@ -167,20 +178,19 @@ class Stripe(Api):
             starting_after=last_id,
             **dict(listing.params),
         )
-        missing = self.missing_parameter(answer)
-        if missing == "customer":
+        if self.missing_parameter(response) == "customer":
             return Page([], is_last=True)
-        if last_id and self.is_not_found(answer):
+        if last_id and self.is_not_found(response):
             return Page([], is_last=False)
-        envelope = self.read_list(answer)
+        envelope = self.read_list(response)
         if listing.path:
             rows = self.related_rows(envelope, "data")
         else:
-            rows = await self.rows(envelope, "data", lambda row: self.invoice_from(row, _IN_A_ROW))
+            rows = await self.rows(envelope, "data", lambda row: self.invoice_from(row, ROW_PARTS))
         return Page(rows, is_last=not self.has_more(envelope))
 
     def customer_of(self, row: Fields) -> str | None:
-        return api.id_in(row, "customer")
+        return api.expandable_id(row, "customer")
 
     # Changes
 
@@ -195,10 +205,28 @@ class Stripe(Api):
     def verify_webhook(
         self, secret: str, headers: Mapping[str, str], body: bytes
     ) -> Authentic | None:
-        return webhooks.verify(secret, headers.get("stripe-signature", ""), body)
+        return events.verify_signature(secret, headers.get("stripe-signature", ""), body)
 
     def ignores_webhook(self, event: Any) -> bool:
-        return webhooks.is_irrelevant(event, self.account.settings.get("account_id"))
+        """A platform's endpoint gets the events of all its connected accounts."""
+        account_id = self.account.settings.get("account_id")
+        is_foreign = account_id and self.dig(event, "account") not in (None, account_id)
+        return bool(is_foreign) or not events.may_change_invoices(event)
 
     def changed_invoices(self, event: Any) -> tuple[str, ...]:
-        return events.invoices_named(event)
+        return events.invoice_ids_in(event)
+
+
+def _redact_record(record: Mapping[str, Any]) -> dict[str, Any]:
+    if record.get("object") == "charge":
+        record = {key: record[key] for key in _CHARGE_KEYS if key in record}
+    return {key: _redact(value) for key, value in StripeApi.without(record, *_SECRET_KEYS).items()}
+
+
+def _redact(value: Any) -> Any:
+    if type(value) is str:
+        may_be_secret = ".stripe.com/" in value or "_secret_" in value
+        return _SECRET_TEXT.sub("[redacted]", value) if may_be_secret else value
+    if isinstance(value, list):
+        return [_redact(item) for item in value]
+    return _redact_record(value) if isinstance(value, dict) else value

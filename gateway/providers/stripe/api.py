@@ -1,4 +1,4 @@
-"""Stripe's ways with any resource: `expand[]`, pages that follow an id, and its errors."""
+"""Handles what all of Stripe's resources share: `expand[]`, cursor pagination and errors."""
 
 import re
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ PAGE_SIZE = 100
 _PERMISSION = re.compile(r"\b[a-z][a-z_]{1,80}_read\b")
 
 
-class Api(CursorAdapter):
+class StripeApi(CursorAdapter):
     def headers(self) -> dict[str, str]:
         headers = {"Authorization": f"Bearer {self.account.api_key}", "Stripe-Version": API_VERSION}
         if account_id := self.account.settings.get("account_id"):
@@ -29,17 +29,17 @@ class Api(CursorAdapter):
     async def call(
         self, get: Get, path: str, *segments: str, expand: Sequence[str] = (), **params: object
     ) -> Answer:
-        """A key that may not read what is expanded still gets the record, with ids in its place."""
+        """Calls Stripe. A key that may not read what is expanded gets the record with ids instead."""
         if not self.account.base_url.endswith("/v1"):
             path = f"/v1{path}"
-        answer = await get(self.target(path, *segments, **params, expand=list(expand)))
-        lacking = self._lacking_permissions(answer)
-        own = [name for name in expand if name.endswith("payments")]  # They belong to the invoice.
-        if len(own) < len(expand) and lacking and "rak_invoice_read" not in lacking:
-            return await get(self.target(path, *segments, **params, expand=own))
-        return answer
+        response = await get(self.target(path, *segments, **params, expand=list(expand)))
+        missing = self._missing_permissions(response)
+        kept = [name for name in expand if name.endswith("payments")]  # They are the invoice's.
+        if len(kept) < len(expand) and missing and "rak_invoice_read" not in missing:
+            return await get(self.target(path, *segments, **params, expand=kept))
+        return response
 
-    async def every(
+    async def fetch_all(
         self,
         get: Get,
         path: str,
@@ -48,24 +48,21 @@ class Api(CursorAdapter):
         expand: Sequence[str] = (),
         **params: str,
     ) -> list[Fields]:
-        """All of a list's records, or a failure: part of a list would pass for the whole."""
-        found: list[Fields] = []
-        followed = {after}
+        """Fetches all of a list's records or raises, since a part would pass for the whole."""
+        all_records: list[Fields] = []
+        cursors = {after}
         while True:
-            answer = await self.call(
-                get, path, *segments, expand=expand, limit=PAGE_SIZE, starting_after=after, **params
-            )
-            envelope = self.read_list(answer)
+            query = {"limit": PAGE_SIZE, "starting_after": after, **params}
+            envelope = self.read_list(await self.call(get, path, *segments, expand=expand, **query))
             records = self.records(envelope, "data")
-            found += records
+            all_records += records
             if not self.has_more(envelope):
-                return found
+                return all_records
             after = records[-1].id("id") if records else None
-            if after is None or after in followed:
-                raise ProviderBadResponse(
-                    self.source, "stopped short of the end of a list", about_one_record=True
-                )
-            followed.add(after)
+            if after is None or after in cursors:
+                problem = "stopped short of the end of a list"
+                raise ProviderBadResponse(self.source, problem, about_one_record=True)
+            cursors.add(after)
 
     @staticmethod
     def has_more(envelope: Fields) -> bool:
@@ -74,37 +71,36 @@ class Api(CursorAdapter):
 
     # Errors
 
-    def missing_parameter(self, answer: Answer) -> object:
-        """The parameter that names a record which does not exist, if that is what went wrong."""
-        is_missing = self._error(answer, "code") == "resource_missing"
-        return self._error(answer, "param") if is_missing else None
+    def missing_parameter(self, response: Answer) -> object:
+        """Returns the parameter that names a missing record, if that is what went wrong."""
+        is_missing = self._error_field(response, "code") == "resource_missing"
+        return self._error_field(response, "param") if is_missing else None
 
     def is_not_found(self, answer: Answer) -> bool:
-        return answer.status == 404 or self._error(answer, "code") == "resource_missing"
+        return answer.status == 404 or self._error_field(answer, "code") == "resource_missing"
 
     def refusal(self, answer: Answer) -> ProviderError:
-        if permissions := self._lacking_permissions(answer):
+        trace_id = answer.trace_id
+        if permissions := self._missing_permissions(answer):
             problem = f"has an API key that lacks the permission {', '.join(permissions)}"
-            return ProviderAuthFailed(self.source, problem, trace_id=answer.trace_id)
-        if self._error(answer, "code") == "rate_limit":
+            return ProviderAuthFailed(self.source, problem, trace_id=trace_id)
+        if self._error_field(answer, "code") == "rate_limit":
             problem = "asked the gateway to slow down"
-            return ProviderRateLimited(
-                self.source, problem, retry_after=1, trace_id=answer.trace_id
-            )
+            return ProviderRateLimited(self.source, problem, retry_after=1, trace_id=trace_id)
         return super().refusal(answer)
 
-    def _lacking_permissions(self, answer: Answer) -> list[str]:
-        """Only their names are taken from the message, which also quotes a part of the key."""
-        message = self._error(answer, "message") if answer.status == 403 else ""
+    def _missing_permissions(self, response: Answer) -> list[str]:
+        """Takes only the permissions' names from the message, which quotes a part of the key."""
+        message = self._error_field(response, "message") if response.status == 403 else ""
         return list(dict.fromkeys(_PERMISSION.findall(str(message))))[:5]
 
-    def _error(self, answer: Answer, key: str) -> object:
-        is_refusal = 400 <= answer.status < 500
-        return self.dig(self.error_body(answer), "error", key) if is_refusal else None
+    def _error_field(self, response: Answer, key: str) -> object:
+        is_refusal = 400 <= response.status < 500
+        return self.dig(self.error_body(response), "error", key) if is_refusal else None
 
 
-def id_in(record: Fields, key: str) -> str | None:
-    """Of a field that is either an id or, expanded, the record itself."""
+def expandable_id(record: Fields, key: str) -> str | None:
+    """Reads the id from a field that is either an id or, expanded, the record itself."""
     if not isinstance(record.json(key), dict):
         return record.id(key)
     native_id = record.child(key).id("id")
@@ -113,10 +109,10 @@ def id_in(record: Fields, key: str) -> str | None:
     return native_id
 
 
-def is_whole(record: Fields, key: str) -> bool:
-    """Whether an embedded list is there, with all of its records."""
-    return Api.dig(record.data, key, "has_more") is False
+def is_complete(record: Fields, key: str) -> bool:
+    """Tells whether an embedded list is there, with all of its records."""
+    return StripeApi.dig(record.data, key, "has_more") is False
 
 
-def is_cut_short(record: Fields, key: str) -> bool:
-    return Api.dig(record.data, key, "has_more") is True
+def is_truncated(record: Fields, key: str) -> bool:
+    return StripeApi.dig(record.data, key, "has_more") is True

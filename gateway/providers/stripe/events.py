@@ -1,12 +1,19 @@
-"""Stripe's event log, which only says what to read: a payload may be old, or of any version."""
+"""Reads Stripe's event log and webhooks.
 
+They only say what to read, since a payload may be old, or of any API version.
+"""
+
+import hashlib
+import hmac
 import json
+import time
 from functools import partial
 from typing import Any, NamedTuple
 
-from gateway.plugin import Changes, Fields, Get, Money, ProviderBadResponse
-from gateway.providers.stripe import customers, reversals
-from gateway.providers.stripe.api import Api, id_in
+from gateway.plugin import Authentic, Changes, Fields, Get, Money, ProviderBadResponse
+from gateway.providers.stripe import payments
+from gateway.providers.stripe.api import StripeApi, expandable_id
+from gateway.providers.stripe.details import StripeCustomerDetails
 
 TYPES = [  # The list takes twenty at most.
     "invoice.created",
@@ -28,8 +35,8 @@ TYPES = [  # The list takes twenty at most.
     "customer.updated",
     "customer.deleted",
 ]
-KEPT_SECONDS = 30 * 86_400 - 3600
-"""How long Stripe keeps an event, less a margin."""
+RETENTION_SECONDS = 30 * 86_400 - 3600
+"""Stripe keeps an event for 30 days. The hour is a margin."""
 LATE_SECONDS = 300
 """An event may show up this long after others that are stamped later."""
 PAST_STATUSES = {
@@ -38,73 +45,78 @@ PAST_STATUSES = {
     "paid": frozenset({"draft", "open", "uncollectible"}),
     "void": frozenset({"draft", "open", "uncollectible"}),
 }
-"""For each status, those to which an invoice that has it never returns."""
+"""This maps each status to those that an invoice which has it never returns to."""
 PAGE_SIZE = 100
 MAX_PAGES = 20
 """A longer backlog is left to a pass, which can be resumed."""
+CUSTOMER_KEYS = frozenset({"name", "email", "phone", *StripeCustomerDetails.__struct_fields__})
+"""These are the keys of a customer that the gateway reads and that can change."""
+SIGNATURE_TOLERANCE_SECONDS = 300
 
 
-class _Bookmark(NamedTuple):
+class _EventCursor(NamedTuple):
     """`read_at` and `moved_at` are by our clock and the others by Stripe's, so skew is harmless."""
 
     read_at: float
     moved_at: float = 0
-    """When the newest event was first seen."""
+    """This is when the newest event was first seen."""
     newest: int = 0
     since: int = 0
     seen: tuple[str, ...] = ()
-    """The events from `since` on, which the next reading will be given again."""
+    """These are the events from `since` on, which the next read will be given again."""
 
-    def after(self, stamps: dict[str, int], now: float) -> str:
-        newest = max(self.newest, *stamps.values(), 0)
+    def advanced(self, times: dict[str, int], now: float) -> str:
+        newest = max(self.newest, *times.values(), 0)
         moved_at = now if newest > self.newest else self.moved_at
         overlap = LATE_SECONDS if now < moved_at + LATE_SECONDS else 0
         since = max(self.since, newest - overlap)
-        seen = tuple(event_id for event_id, stamp in stamps.items() if stamp >= since)
-        return json.dumps(_Bookmark(now, moved_at, newest, since, seen))
+        seen = tuple(event_id for event_id, created in times.items() if created >= since)
+        return json.dumps(_EventCursor(now, moved_at, newest, since, seen))
 
 
-async def changes_since(stripe: Api, get: Get, bookmark: str | None, now: float) -> Changes | None:
+async def changes_since(
+    stripe: StripeApi, get: Get, bookmark: str | None, now: float
+) -> Changes | None:
     if bookmark is None:
-        events, _ = await _page(stripe, get)
-        stamps = dict(filter(None, map(_stamp, events)))
+        events, _ = await _fetch_page(stripe, get)
+        times = dict(filter(None, map(_id_and_time, events)))
         # Whatever lies beyond this page has not been seen, and must not count as new.
-        since = min(stamps.values()) if len(events) >= PAGE_SIZE and stamps else 0
-        return Changes(_Bookmark(now, since=since).after(stamps, now))
-    place = _Bookmark(*json.loads(bookmark))
-    if now - place.read_at > KEPT_SECONDS:
+        since = min(times.values()) if len(events) >= PAGE_SIZE and times else 0
+        return Changes(_EventCursor(now, since=since).advanced(times, now))
+    cursor = _EventCursor(*json.loads(bookmark))
+    if now - cursor.read_at > RETENTION_SECONDS:
         return None
     events, last_id = [], None
     for _ in range(MAX_PAGES):
-        page, has_more = await _page(stripe, get, place.since, last_id)
+        page, has_more = await _fetch_page(stripe, get, cursor.since, last_id)
         events += page
-        if place.seen and not events:  # The newest event is always given again, until it expires.
+        if cursor.seen and not events:  # The newest event is always given again, until it expires.
             return None
         if not has_more:
-            return _changes(events, place, now)
+            return _collect_changes(events, cursor, now)
         if not page or (last_id := page[-1].id("id")) is None:
             break
     return None
 
 
-async def _page(
-    stripe: Api, get: Get, since: int | None = None, last_id: str | None = None
+async def _fetch_page(
+    stripe: StripeApi, get: Get, since: int | None = None, last_id: str | None = None
 ) -> tuple[list[Fields], bool]:
     params: dict[str, Any] = {"created[gte]": since or None, "starting_after": last_id}
-    answer = await stripe.call(get, "/events", types=TYPES, limit=PAGE_SIZE, **params)
-    envelope = stripe.read_list(answer)
+    response = await stripe.call(get, "/events", types=TYPES, limit=PAGE_SIZE, **params)
+    envelope = stripe.read_list(response)
     return stripe.records(envelope, "data"), stripe.has_more(envelope)
 
 
-def _stamp(event: Fields) -> tuple[str, int] | None:
+def _id_and_time(event: Fields) -> tuple[str, int] | None:
     event_id, created = event.id("id"), event.instant("created")
     return (event_id, int(created.timestamp())) if event_id and created else None
 
 
-def _changes(events: list[Fields], place: _Bookmark, now: float) -> Changes | None:
-    """None if an event cannot be read, since it may be about any invoice."""
-    seen, stamps = set(place.seen), dict(filter(None, map(_stamp, events)))
-    if len(stamps) < len(events):
+def _collect_changes(events: list[Fields], cursor: _EventCursor, now: float) -> Changes | None:
+    """Returns None if an event cannot be read, since it may be about any invoice."""
+    seen, times = set(cursor.seen), dict(filter(None, map(_id_and_time, events)))
+    if len(times) < len(events):
         return None
     invoices, deleted, edited, related = set(), set(), set(), set()
     latest: dict[str, Fields] = {}
@@ -112,38 +124,36 @@ def _changes(events: list[Fields], place: _Bookmark, now: float) -> Changes | No
         for event in events:
             if event.id("id") in seen or not may_change_invoices(event.data):
                 continue
-            kind, record = (
-                event.required("type", event.reference),
-                event.child("data").child("object"),
-            )
+            kind = event.required("type", event.reference)
+            record = event.child("data").child("object")
             subject = kind.partition(".")[0]
             if subject == "customer":
                 edited.add(record.required("id", record.id))
             elif subject == "refund":
-                related.update(reversals.required_keys_of(record))
+                related.update(payments.required_refund_keys(record))
             else:
                 key = "id" if subject == "invoice" else "invoice"
-                invoice_id = record.required(key, partial(id_in, record))
+                invoice_id = record.required(key, partial(expandable_id, record))
                 invoices.add(invoice_id)
                 if subject == "invoice":  # The newest event comes first.
                     latest.setdefault(invoice_id, record)
                 if kind == "invoice.deleted":
                     deleted.add(invoice_id)
                 elif subject == "credit_note":
-                    related.add(reversals.key_of_notes(invoice_id))
+                    related.add(payments.credit_notes_key(invoice_id))
     except ProviderBadResponse:
         return None
     return Changes(
-        place.after(stamps, now),
+        cursor.advanced(times, now),
         frozenset(invoices),
         frozenset(deleted),
         frozenset(edited),
-        frozenset((reversals.KIND, key) for key in related),
+        frozenset((payments.REVERSALS, key) for key in related),
         {
-            id_: PAST_STATUSES.get(one.word("status") or "", frozenset())
-            for id_, one in latest.items()
+            id_: PAST_STATUSES.get(invoice.word("status") or "", frozenset())
+            for id_, invoice in latest.items()
         },
-        {id_: due for id_, one in latest.items() if (due := _amount_due(one))},
+        {id_: due for id_, invoice in latest.items() if (due := _amount_due(invoice))},
     )
 
 
@@ -153,20 +163,35 @@ def _amount_due(invoice: Fields) -> Money | None:
 
 
 def may_change_invoices(event: Any) -> bool:
-    """True as well where that cannot be told."""
-    kind = Api.dig(event, "type")
+    """Errs on the side of True where the event does not tell."""
+    kind = StripeApi.dig(event, "type")
     if not (type(kind) is str and kind.isascii()):
         return True
     if kind == "customer.updated":  # Every invoice moves its customer's balance or next number.
-        changed = Api.dig(event, "data", "previous_attributes")
-        return not isinstance(changed, dict) or not customers.KEYS.isdisjoint(changed)
+        changed = StripeApi.dig(event, "data", "previous_attributes")
+        return not isinstance(changed, dict) or not CUSTOMER_KEYS.isdisjoint(changed)
     if kind == "invoice.upcoming":  # It is a preview, which is never stored.
         return False
     return kind in TYPES or kind.startswith(("invoice.", "charge.refund"))
 
 
-def invoices_named(event: Any) -> tuple[str, ...]:
-    """A refund or a customer names none. The mirror then asks the event log."""
-    subject = str(Api.dig(event, "type")).partition(".")[0]
+def invoice_ids_in(event: Any) -> tuple[str, ...]:
+    """Returns no id for a refund or a customer. The mirror then asks the event log."""
+    subject = str(StripeApi.dig(event, "type")).partition(".")[0]
     key = "id" if subject == "invoice" else "invoice"
-    return Api.usable_ids([Api.dig(event, "data", "object", key)])
+    return StripeApi.usable_ids([StripeApi.dig(event, "data", "object", key)])
+
+
+def verify_signature(secret: str, header: str, body: bytes) -> Authentic | None:
+    """While a secret is being replaced, the header has a signature for each."""
+    entries = [entry.strip().partition("=") for entry in header.split(",")]
+    timestamp = next((value for key, _, value in entries if key == "t"), "")
+    if not (timestamp.isascii() and timestamp.isdigit() and len(timestamp) < 16):
+        return None
+    if abs(time.time() - int(timestamp)) > SIGNATURE_TOLERANCE_SECONDS:
+        return None
+    expected = hmac.new(secret.encode(), f"{timestamp}.".encode() + body, "sha256").hexdigest()
+    signatures = (value for key, _, value in entries if key == "v1" and value.isascii())
+    if not any(hmac.compare_digest(expected, signature) for signature in signatures):
+        return None
+    return Authentic(delivery_id=hashlib.sha256(body).hexdigest())  # The body has the event's id.

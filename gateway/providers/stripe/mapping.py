@@ -1,4 +1,4 @@
-"""Stripe's invoice as the model. Amounts are whole minor units, and times are Unix seconds."""
+"""Maps Stripe's invoice to the model. Amounts are in minor units, and times in Unix seconds."""
 
 from contextlib import suppress
 from datetime import date
@@ -6,6 +6,7 @@ from functools import partial
 from operator import attrgetter
 
 from gateway.plugin import (
+    BillingDetails,
     Customer,
     Fields,
     Invoice,
@@ -17,12 +18,11 @@ from gateway.plugin import (
     Parts,
     ProviderBadResponse,
 )
-from gateway.providers.stripe import customers, lines
-from gateway.providers.stripe.api import id_in, is_cut_short, is_whole
+from gateway.providers.stripe import lines
+from gateway.providers.stripe.api import expandable_id, is_complete, is_truncated
 from gateway.providers.stripe.details import StripeDetails
-from gateway.providers.stripe.payments import Payments, payments
-from gateway.providers.stripe.relations import Links
-from gateway.providers.stripe.reversals import Subject
+from gateway.providers.stripe.links import StripeLinks, map_customer
+from gateway.providers.stripe.payments import InvoiceFigures, InvoicePayments, map_payments
 
 STATUSES = {
     "draft": InvoiceStatus.DRAFT,
@@ -33,18 +33,14 @@ STATUSES = {
 }
 # Only an invoice that was finalized can be voided. A draft is deleted instead.
 SHOWN_TO_CUSTOMER = frozenset({"open", "paid", "uncollectible", "void"})
-PARTS = {
-    "number": Part.NUMBER,
-    "due_date": Part.DUE_DATE,
-    "customer": Part.CUSTOMER_ID,
-}
+PART_BY_FIELD = {"number": Part.NUMBER, "due_date": Part.DUE_DATE, "customer": Part.CUSTOMER_ID}
 UNSUPPORTED = frozenset(
     {Part.UPDATED_AT, Part.PURCHASE_ORDER_NUMBER, Part.ORDER, Part.KSEF, Part.CORRECTION_OF}
 )
-OF_CUSTOMER = frozenset({Part.CUSTOMER})
-OF_PAYMENTS = frozenset({Part.TRANSACTIONS, Part.CORRECTIONS, Part.AMOUNT_REFUNDED})
-OF_LINES = frozenset({Part.LINE_ITEMS, Part.BILLING_PERIOD})
-_LEFT_OUT = (
+CUSTOMER_PARTS = frozenset({Part.CUSTOMER})
+PAYMENT_PARTS = frozenset({Part.TRANSACTIONS, Part.CORRECTIONS, Part.AMOUNT_REFUNDED})
+LINE_PARTS = frozenset({Part.LINE_ITEMS, Part.BILLING_PERIOD})
+_IGNORED_KEYS = (
     "object",
     "account_tax_ids",
     "application",
@@ -72,41 +68,33 @@ _LEFT_OUT = (
 )
 
 
-def invoice(fields: Fields, links: Links, holds: Parts, raw: bytes | None) -> Invoice:
-    """It holds less than `holds` where an embedded list is cut short, as a row's may be."""
-    fields.ignore(*_LEFT_OUT)
+def map_invoice(fields: Fields, links: StripeLinks, holds: Parts, raw: bytes | None) -> Invoice:
+    """The result holds less than `holds` where an embedded list is truncated, as in a row."""
+    fields.ignore(*_IGNORED_KEYS)
     fields.required("currency", fields.currency)
     native_id, total = fields.required("id", fields.id), fields.required("total", fields.money)
     status, word = fields.choice("status", STATUSES, InvoiceStatus.UNKNOWN), fields.word("status")
     net, tax = _net_and_tax(fields, total)
     paid, due_date = fields.money("amount_paid"), fields.day("due_date")
-    customer_id, times = id_in(fields, "customer"), fields.child("status_transitions")
+    customer_id, times = expandable_id(fields, "customer"), fields.child("status_transitions")
     is_effective = fields.is_given("effective_at")
     dated = (fields, "effective_at") if is_effective else (times, "finalized_at")
-    dated_by = "effective_at" if is_effective else "status_transitions.finalized_at"
-    details = _details(fields, times)
+    date_path = "effective_at" if is_effective else "status_transitions.finalized_at"
+    details = _map_details(fields, times)
 
     items = None
-    if is_whole(fields, "lines"):
-        holds, items = holds | OF_LINES, _lines(fields, links, native_id, total, net, tax)
+    if is_complete(fields, "lines"):
+        holds, items = holds | LINE_PARTS, _map_lines(fields, links, native_id, total, net, tax)
     else:
-        holds -= {*OF_LINES, Part.WARNINGS}
-    if is_cut_short(fields, "payments"):
-        holds -= {*OF_PAYMENTS, Part.WARNINGS}
-    found = _payments(fields, links.source, native_id, status)
-    before, after = (
-        details.pre_payment_credit_notes_amount,
-        details.post_payment_credit_notes_amount,
-    )
-    subject = Subject(
-        links.source,
-        native_id,
-        total,
-        credited=Money.sum_of([before, after], total),
-        shares=found.shares if found else (),
-    )
-    knows_payments = found is not None or paid == total.zero()
-    reversals = partial(links.reversals, subject, knows_payments=knows_payments)
+        holds -= {*LINE_PARTS, Part.WARNINGS}
+    if is_truncated(fields, "payments"):
+        holds -= {*PAYMENT_PARTS, Part.WARNINGS}
+    payments = _embedded_payments(fields, links.source, native_id, status)
+    credits_ = [details.pre_payment_credit_notes_amount, details.post_payment_credit_notes_amount]
+    shares = payments.shares if payments else ()
+    figures = InvoiceFigures(links.source, native_id, total, Money.sum_of(credits_, total), shares)
+    knows_payments = payments is not None or paid == total.zero()
+    reversals = partial(links.reversals, figures, knows_payments=knows_payments)
 
     return Invoice(
         holds=holds,
@@ -139,15 +127,15 @@ def invoice(fields: Fields, links: Links, holds: Parts, raw: bytes | None) -> In
         created_at=fields.instant("created"),
         billing_period=lines.billing_period(items or ()),
         line_items=items,
-        bill_to=customers.bill_to(fields),
+        bill_to=_map_bill_to(fields),
         customer_id=customer_id,
-        customer=_customer(fields, links, native_id, customer_id) if customer_id else None,
-        transactions=found.transactions if found else links.transactions(native_id),
+        customer=_customer_or_link(fields, links, native_id, customer_id) if customer_id else None,
+        transactions=payments.transactions if payments else links.transactions(native_id),
         corrections=reversals(attrgetter("corrections")),
         payment_url=fields.reference("hosted_invoice_url"),
         details=details,
         raw=raw,
-        unreadable=fields.unreadable_parts(PARTS | {dated_by: Part.ISSUE_DATE}),
+        unreadable=fields.unreadable_parts(PART_BY_FIELD | {date_path: Part.ISSUE_DATE}),
         warnings=fields.warnings,
     )
 
@@ -155,18 +143,23 @@ def invoice(fields: Fields, links: Links, holds: Parts, raw: bytes | None) -> In
 def _net_and_tax(fields: Fields, total: Money) -> tuple[Money | None, Money | None]:
     """Either may be null, and then follows from the other. `subtotal` is not the net."""
     net = fields.money("total_excluding_tax")
-    tax = lines.total_of(fields.children("total_taxes"), total.zero())
+    tax = lines.sum_amounts(fields.children("total_taxes"), total.zero())
     fields.check_totals(total, net, tax)
     return net or Money.difference(total, tax), tax or Money.difference(total, net)
 
 
-def _lines(
-    fields: Fields, links: Links, native_id: str, total: Money, net: Money | None, tax: Money | None
+def _map_lines(
+    fields: Fields,
+    links: StripeLinks,
+    native_id: str,
+    total: Money,
+    net: Money | None,
+    tax: Money | None,
 ) -> tuple[LineItem, ...] | None:
     embedded = fields.child("lines")
     embedded.ignore("object", "url", "total_count")
-    reader = lines.LineReader(fields, total.zero(), tax, partial(links.tax_rate, native_id))
-    items = embedded.each("data", reader.line)
+    reader = lines.LineMapper(fields, total.zero(), tax, partial(links.tax_rate, native_id))
+    items = embedded.each("data", reader.map_line)
     if shipping := fields.child("shipping_cost"):  # It is in the total, and on no line.
         shipping.ignore(*shipping.data)
         cost = Money.difference(shipping.money("amount_total"), shipping.money("amount_tax"))
@@ -176,36 +169,53 @@ def _lines(
     return items
 
 
-def _customer(fields: Fields, links: Links, invoice_id: str, native_id: str) -> Customer | Link:
+def _customer_or_link(
+    fields: Fields, links: StripeLinks, invoice_id: str, native_id: str
+) -> Customer | Link:
     if not isinstance(fields.json("customer"), dict):
         return links.customer(invoice_id, native_id)
-    return customers.customer(fields.child("customer"), links.source, native_id, is_embedded=True)
+    return map_customer(fields.child("customer"), links.source, native_id, is_embedded=True)
 
 
-def _payments(
+def _map_bill_to(invoice: Fields) -> BillingDetails | None:
+    """Maps the customer as the invoice froze them when it was finalized."""
+    tax_ids = invoice.children("customer_tax_ids") or []
+    for tax_id in tax_ids:
+        tax_id.ignore("type", "value")
+    bill_to = BillingDetails(
+        invoice.text("customer_name"),
+        email=invoice.text("customer_email"),
+        phone=invoice.label("customer_phone"),
+        tax_id=tax_ids[0].reference("value") if tax_ids else None,
+        address=invoice.child("customer_address").address("line1", "postal_code"),
+    )
+    return None if bill_to == BillingDetails() else bill_to
+
+
+def _embedded_payments(
     fields: Fields, source: str, native_id: str, status: InvoiceStatus
-) -> Payments | None:
-    """None unless they are embedded and readable. They then take a call of their own."""
-    if not is_whole(fields, "payments"):
-        return Payments((), ()) if status is InvoiceStatus.DRAFT else None
+) -> InvoicePayments | None:
+    """Returns None unless they are embedded and readable. They then take a call of their own."""
+    if not is_complete(fields, "payments"):
+        return InvoicePayments((), ()) if status is InvoiceStatus.DRAFT else None
     embedded = fields.child("payments")
     embedded.ignore("object", "url", "total_count")
     if (records := embedded.children("data")) is not None:
         with suppress(ProviderBadResponse):
-            return payments(records, source, native_id, is_embedded=True)
+            return map_payments(records, source, native_id, is_embedded=True)
     return None
 
 
-def _details(fields: Fields, times: Fields) -> StripeDetails:
+def _map_details(fields: Fields, times: Fields) -> StripeDetails:
     parent, revised = fields.child("parent"), fields.child("from_invoice")
     subscription, quote = parent.child("subscription_details"), parent.child("quote_details")
-    for opened in (parent, revised, subscription):
-        opened.ignore(*opened.data)
+    for nested in (parent, revised, subscription):
+        nested.ignore(*nested.data)
     return fields.details(
         StripeDetails,
-        subscription_id=id_in(subscription, "subscription"),
+        subscription_id=expandable_id(subscription, "subscription"),
         quote_id=quote.id("quote"),
-        revises_id=id_in(revised, "invoice"),
+        revises_id=expandable_id(revised, "invoice"),
         finalized_at=times.instant("finalized_at"),
         voided_at=times.instant("voided_at"),
         marked_uncollectible_at=times.instant("marked_uncollectible_at"),

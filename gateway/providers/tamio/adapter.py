@@ -1,4 +1,4 @@
-"""Tamio: everything is embedded. The shape of its list's answer is inferred, not documented."""
+"""Tamio embeds everything. The shape of its list's response is inferred, not documented."""
 
 from collections.abc import Iterator, Mapping
 from datetime import date, datetime, time
@@ -14,6 +14,7 @@ from gateway.plugin import (
     Get,
     Invoice,
     Listing,
+    Money,
     Movement,
     MovementKind,
     OffsetAdapter,
@@ -24,8 +25,7 @@ from gateway.plugin import (
     Span,
 )
 from gateway.providers.tamio import mapping
-from gateway.providers.tamio.details import TamioCustomerDetails, TamioDetails
-from gateway.providers.tamio.line_details import TamioLineDetails
+from gateway.providers.tamio.details import TamioCustomerDetails, TamioDetails, TamioLineDetails
 
 PAGE_SIZE = 50
 RESOURCE_NOT_FOUND = 1002
@@ -52,18 +52,18 @@ class Tamio(SortedAdapter, OffsetAdapter):
         return answer.status == 404
 
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
-        answer = await get(self.target("/invoices/retrieve/{}", native_id))
-        envelope = self.read(answer)
+        response = await get(self.target("/invoices/retrieve/{}", native_id))
+        envelope = self.read(response)
         if envelope is None:
             return None
         envelope.ignore("status")
         data = envelope.json("invoice")
         if not isinstance(data, dict):
             raise ProviderBadResponse(self.source, "sent an answer without the expected 'invoice'")
-        return await self.map_invoice(self.fields(data), parts, answer.body)
+        return self.invoice_from(self.fields(data), parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
-        return mapping.invoice(fields, self.source, parts, raw)
+        return mapping.map_invoice(fields, self.source, parts, raw)
 
     def record_in(self, body: bytes) -> Mapping[str, Any]:
         record: Mapping[str, Any] = super().record_in(body)["invoice"]
@@ -71,16 +71,18 @@ class Tamio(SortedAdapter, OffsetAdapter):
 
     def movements(self, invoice: Invoice) -> Iterator[Movement]:
         """`refunds` and `refunded_total` tell of the same money, and only the list has dates."""
-        extras, paid = invoice.details, invoice.amount_paid
-        assert isinstance(extras, TamioDetails)
-        is_in_instalments = extras.is_instalment or mapping.has_an_instalment_status(invoice)
+        details, paid, refunded = invoice.details, invoice.amount_paid, invoice.amount_refunded
+        assert isinstance(details, TamioDetails)
+        status = self.status_key(invoice.native_status or "")
+        is_in_instalments = details.is_instalment or status in ("partially_paid", "completed")
         for movement in super().movements(invoice):
             # Instalments are given as one sum, with one of their dates.
             is_undated = movement.kind is MovementKind.RECEIVED and is_in_instalments
             yield replace(movement, at=None) if is_undated else movement
-        if extras.paid and invoice.total.amount and paid and not paid.amount:
+        if details.paid and invoice.total.amount and paid and not paid.amount:
             yield Movement(MovementKind.RECEIVED)
-        if mapping.is_refunded_by_an_unknown_amount(invoice):
+        has_amount = invoice.corrections or (isinstance(refunded, Money) and refunded.amount)
+        if status.endswith(("refunded", "reversed")) and not has_amount:
             yield Movement(MovementKind.REFUNDED)
 
     def listings(self, wanted: Filter) -> list[Listing]:
@@ -111,18 +113,13 @@ class Tamio(SortedAdapter, OffsetAdapter):
 
     async def rows_at(self, get: Get, listing: Listing, span: Span) -> Page:
         number = span.offset // span.limit + 1
-        query = self.target(
-            "/invoices/list", **dict(listing.params), page=number, per_page=span.limit
-        )
-        envelope = self.read_list(await get(query))
+        params = {**dict(listing.params), "page": number, "per_page": span.limit}
+        envelope = self.read_list(await get(self.target("/invoices/list", **params)))
         envelope.ignore("status")
-        rows = await self.rows(envelope, "invoices", self._row)
+        rows = await self.rows(envelope, "invoices", lambda row: mapping.map_row(row, self.source))
         total = envelope.integer("total_results")
         is_last = len(rows) < span.limit if total is None else span.offset + len(rows) >= total
         return Page(rows, is_last, total)
-
-    def _row(self, fields: Fields) -> Invoice | None:
-        return mapping.row(fields, self.source)
 
     def customer_of(self, row: Fields) -> str | None:
         return row.child("customer_information").id("id")

@@ -1,4 +1,4 @@
-"""Tamio's JSON as the model. Amounts are in minor units, and most times in Unix seconds."""
+"""Maps Tamio's JSON to the model. Amounts are in minor units, and most times in Unix seconds."""
 
 from datetime import date, datetime
 from typing import TypedDict
@@ -25,8 +25,7 @@ from gateway.plugin import (
     WarningCode,
     is_closed,
 )
-from gateway.providers.tamio.details import TamioDetails, TamioLicense
-from gateway.providers.tamio.line_details import TamioLineDetails
+from gateway.providers.tamio.details import TamioDetails, TamioLicense, TamioLineDetails
 
 # A Tamio invoice is its own order, so one word gives both statuses.
 STATUSES = {
@@ -59,7 +58,7 @@ SHOWN_IF_PLACED = frozenset({"pending", "voided", "cancelled", "canceled"})
 # Whether each type bills a customer. The newer documentation shows no `type`.
 IS_SALE = {"checkout": True, "custom": True, "recurring": True, "payout": False}
 
-PARTS = {
+PART_BY_FIELD = {
     "prefix": Part.NUMBER,
     "number": Part.NUMBER,
     "date": Part.ISSUE_DATE,
@@ -77,16 +76,16 @@ UNSUPPORTED = frozenset(
         Part.KSEF,
     }
 )
-# What a row must have to stand for a summary, and for the whole invoice.
+# A row needs the first keys to serve as a summary, and the second to serve as the full invoice.
 SUMMARY_KEYS = ("currency", "total", "status", "prefix", "number", "date")
-WHOLE_KEYS = ("paid", "customer_information", "products", "totals", "shipping", "taxes", "refunds")
-IN_A_SUMMARY = UNSUPPORTED | {Part.NUMBER, Part.ISSUE_DATE, Part.ISSUED_AT}
-IN_A_CLOSED_SUMMARY = IN_A_SUMMARY | {Part.IS_OPEN, Part.IS_OVERDUE}
-IN_A_WHOLE_ROW = ALL_PARTS - {Part.RAW}
+FULL_KEYS = ("paid", "customer_information", "products", "totals", "shipping", "taxes", "refunds")
+SUMMARY_PARTS = UNSUPPORTED | {Part.NUMBER, Part.ISSUE_DATE, Part.ISSUED_AT}
+CLOSED_SUMMARY_PARTS = SUMMARY_PARTS | {Part.IS_OPEN, Part.IS_OVERDUE}
+FULL_ROW_PARTS = ALL_PARTS - {Part.RAW}
 
 
-class _Summary(TypedDict):
-    """What is at the top of an invoice."""
+class _TamioSummary(TypedDict):
+    """Holds the fields that even a thin row has."""
 
     native_id: str
     total: Money
@@ -97,10 +96,10 @@ class _Summary(TypedDict):
     issued_at: datetime | None
 
 
-def _summary(fields: Fields) -> _Summary:
+def _map_summary(fields: Fields) -> _TamioSummary:
     fields.required("currency", fields.currency)
     number, prefix = fields.label("number"), fields.text("prefix") or ""
-    return _Summary(
+    return _TamioSummary(
         native_id=fields.required("id", fields.id),
         total=fields.required("total", fields.money),
         status=fields.choice("status", STATUSES, _UNKNOWN)[0],
@@ -111,29 +110,29 @@ def _summary(fields: Fields) -> _Summary:
     )
 
 
-def row(fields: Fields, source: str) -> Invoice | None:
-    """As far as it goes. None if it is too thin to use."""
+def map_row(fields: Fields, source: str) -> Invoice | None:
+    """Maps as much as the row has, or returns None if it is too thin to use."""
     if not all(key in fields for key in SUMMARY_KEYS):
         return None
-    if all(key in fields for key in WHOLE_KEYS):
-        return invoice(fields, source, IN_A_WHOLE_ROW, None)
-    summary = _summary(fields)
+    if all(key in fields for key in FULL_KEYS):
+        return map_invoice(fields, source, FULL_ROW_PARTS, None)
+    summary = _map_summary(fields)
     closed = is_closed(summary["status"])
     return Invoice(
-        holds=IN_A_CLOSED_SUMMARY if closed else IN_A_SUMMARY,
+        holds=CLOSED_SUMMARY_PARTS if closed else SUMMARY_PARTS,
         source=source,
         **summary,
         # A summary names no customer, so it can only spare them a look-up, which has the last word.
         shown_from=_shown_from(fields, is_placed=True),
         is_open=False if closed else None,
-        unreadable=fields.unreadable_parts(PARTS),
+        unreadable=fields.unreadable_parts(PART_BY_FIELD),
     )
 
 
-def invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) -> Invoice:
-    summary = _summary(fields)
+def map_invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) -> Invoice:
+    summary = _map_summary(fields)
     native_id, total = summary["native_id"], summary["total"]
-    extras = fields.details(TamioDetails, licenses=_licenses(fields))
+    details = fields.details(TamioDetails, licenses=_map_licenses(fields))
     totals, person = fields.child("totals"), fields.child("customer_information")
     tax, paid, due_date = totals.money("tax"), totals.money("amount_paid"), fields.day("due_date")
     settlement = fields.settle(
@@ -141,16 +140,16 @@ def invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) -> Inv
         total,
         paid=paid,
         said_due=totals.money("amount_due"),
-        said_paid=bool(extras.paid),
+        said_paid=bool(details.paid),
         may_be_corrected=True,  # Only `amount_due` shows what was cancelled.
         due_date=due_date,
         is_due_date_unreadable=fields.is_unreadable("due_date"),
     )
     is_paid = settlement["payment_status"] is PaymentStatus.PAID
-    lines = fields.each("products", _line)
-    _check(fields, totals, total, lines)
-    customer = _customer(person, source, extras)
-    is_placed = fields.word("type") == "checkout" or bool(extras.paid or (paid and paid.amount))
+    lines = fields.each("products", _map_line)
+    _add_warnings(fields, totals, total, lines)
+    customer = _map_customer(person, source, details)
+    is_placed = fields.word("type") == "checkout" or bool(details.paid or (paid and paid.amount))
     return Invoice(
         holds=holds,
         source=source,
@@ -161,13 +160,13 @@ def invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) -> Inv
         tax_total=tax,
         amount_refunded=totals.money("refunded_total"),
         due_date=due_date,
-        paid_at=extras.payment_charge_date if is_paid else None,
+        paid_at=details.payment_charge_date if is_paid else None,
         billing_period=fields.period("start_date", "end_date"),
         line_items=lines,
         customer_id=customer.native_id if customer else None,
         customer=customer,
-        bill_to=_bill_to(person.child("billing_information")),
-        transactions=_transactions(extras, source, native_id, paid),
+        bill_to=_map_bill_to(person.child("billing_information")),
+        transactions=_map_transactions(details, source, native_id, paid),
         order=Order(
             source,
             native_id,
@@ -175,12 +174,12 @@ def invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) -> Inv
             status=fields.choice("status", STATUSES, _UNKNOWN)[1],
             total=total,
             created_at=summary["issued_at"],
-            shipment=_shipment(extras, person),
+            shipment=_map_shipment(details, person),
         ),
-        corrections=_refunds(fields, source, native_id),
-        details=extras,
+        corrections=_map_refunds(fields, source, native_id),
+        details=details,
         raw=raw,
-        unreadable=fields.unreadable_parts(PARTS),
+        unreadable=fields.unreadable_parts(PART_BY_FIELD),
         warnings=fields.warnings,
     )
 
@@ -193,11 +192,11 @@ def _shown_from(fields: Fields, *, is_placed: bool) -> date | None:
     return date.min if is_shown else None
 
 
-def _check(
+def _add_warnings(
     fields: Fields, totals: Fields, total: Money, lines: tuple[LineItem, ...] | None
 ) -> None:
-    if (again := totals.money("total")) and again != total:
-        message = f"The total is {total.amount:f}, but totals.total is {again.amount:f}."
+    if (repeated := totals.money("total")) and repeated != total:
+        message = f"The total is {total.amount:f}, but totals.total is {repeated.amount:f}."
         fields.warn(WarningCode.TOTALS_MISMATCH, message)
     # Shipping and interest are in the total, but are no line.
     products_total = totals.money("item_total_with_tax") or total
@@ -206,18 +205,18 @@ def _check(
         fields.warn(WarningCode.MAY_NOT_BE_REVENUE, "Its type is payout, so it may not be a sale.")
 
 
-def _licenses(fields: Fields) -> tuple[TamioLicense, ...] | None:
+def _map_licenses(fields: Fields) -> tuple[TamioLicense, ...] | None:
     sent = fields.json("licenses")
     if type(sent) is list and all(type(key) is str for key in sent):  # The older format.
         return tuple(TamioLicense(key, None) for key in fields.texts("licenses") or ())
     return fields.each("licenses", lambda item: item.details(TamioLicense))
 
 
-def _line(product: Fields) -> LineItem:
+def _map_line(product: Fields) -> LineItem:
     product.currency()
-    extras = product.details(TamioLineDetails)
-    totals = extras.totals
-    rates = (extras.taxes and extras.taxes.tax_rates) or ()
+    details = product.details(TamioLineDetails)
+    totals = details.totals
+    rates = (details.taxes and details.taxes.tax_rates) or ()
     return LineItem(
         native_id=product.id("invoice_item_id"),
         description=product.text("name"),
@@ -228,11 +227,11 @@ def _line(product: Fields) -> LineItem:
         tax_amount=totals.tax if totals else None,
         gross_amount=totals.total if totals else None,
         tax_rate=rates[0].rate_percent if len(rates) == 1 else None,
-        details=extras,
+        details=details,
     )
 
 
-def _customer(person: Fields, source: str, extras: TamioDetails) -> Customer | None:
+def _map_customer(person: Fields, source: str, details: TamioDetails) -> Customer | None:
     if not person:
         return None
     return Customer(
@@ -241,11 +240,11 @@ def _customer(person: Fields, source: str, extras: TamioDetails) -> Customer | N
         person.text("name"),
         person.text("email"),
         person.child("billing_information").label("phone"),
-        details=extras.customer_information,
+        details=details.customer_information,
     )
 
 
-def _bill_to(billing: Fields) -> BillingDetails | None:
+def _map_bill_to(billing: Fields) -> BillingDetails | None:
     if not billing:
         return None
     return BillingDetails(
@@ -258,8 +257,8 @@ def _bill_to(billing: Fields) -> BillingDetails | None:
     )
 
 
-def _transactions(
-    extras: TamioDetails, source: str, invoice_id: str, paid: Money | None
+def _map_transactions(
+    details: TamioDetails, source: str, invoice_id: str, paid: Money | None
 ) -> tuple[Transaction, ...] | None:
     """Tamio lists no payments: what has been received is shown as one."""
     if paid is None:
@@ -269,38 +268,24 @@ def _transactions(
     transaction = Transaction(
         source,
         invoice_id,
-        extras.transaction_id,
+        details.transaction_id,
         paid,
         TransactionStatus.SUCCEEDED,
-        paid_at=extras.payment_charge_date,
-        method=extras.payment,
+        paid_at=details.payment_charge_date,
+        method=details.payment,
     )
     return (transaction,)
 
 
-def _shipment(extras: TamioDetails, person: Fields) -> Shipment | None:
-    shipping = extras.shipping
+def _map_shipment(details: TamioDetails, person: Fields) -> Shipment | None:
+    shipping = details.shipping
     if shipping is None or shipping.has_shipping is False:
         return None
     address = person.child("shipping_information").address("address", "postcode")
     return Shipment(shipping.method, shipping.tracking, shipping.shipped, address)
 
 
-def has_an_instalment_status(invoice: Invoice) -> bool:
-    return _status_word(invoice) in ("partially_paid", "completed")
-
-
-def _status_word(invoice: Invoice) -> str:
-    return (invoice.native_status or "").strip().lower().replace(" ", "_")
-
-
-def is_refunded_by_an_unknown_amount(invoice: Invoice) -> bool:
-    refunded = invoice.amount_refunded
-    has_a_figure = invoice.corrections or (isinstance(refunded, Money) and refunded.amount)
-    return _status_word(invoice).endswith(("refunded", "reversed")) and not has_a_figure
-
-
-def _refunds(fields: Fields, source: str, invoice_id: str) -> tuple[Correction, ...] | None:
+def _map_refunds(fields: Fields, source: str, invoice_id: str) -> tuple[Correction, ...] | None:
     refunds = fields.children("refunds")
     if refunds is None:
         return None

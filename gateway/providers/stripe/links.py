@@ -1,0 +1,168 @@
+"""Fetches what takes a further call, through links that are followed only when selected."""
+
+from collections.abc import Callable
+from decimal import Decimal
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+from gateway.plugin import Customer, Fields, Get, Invoice, Link, Listing, Relation
+from gateway.providers.stripe import lines, payments
+from gateway.providers.stripe.api import StripeApi
+from gateway.providers.stripe.details import StripeCustomerDetails
+from gateway.providers.stripe.payments import (
+    InvoiceFigures,
+    InvoicePayments,
+    PaymentShare,
+    Reversals,
+)
+
+Pick = Callable[[Reversals], Any]
+_IGNORED_CUSTOMER_KEYS = (
+    "id",
+    "object",
+    "livemode",
+    "address",
+    "balance",
+    "cash_balance",
+    "currency",
+    "customer_account",
+    "default_source",
+    "delinquent",
+    "discount",
+    "invoice_credit_balance",
+    "invoice_settings",
+    "next_invoice_sequence",
+    "shipping",
+    "sources",
+    "subscriptions",
+    "tax",
+    "tax_ids",
+    "test_clock",
+)
+
+
+class StripeLinks:
+    def __init__(self, stripe: StripeApi) -> None:
+        self._stripe = stripe
+        self.source = stripe.source
+
+    def relations(self) -> dict[str, Relation]:
+        """Returns the relations to mirror. The other links only replace what a key may not expand."""
+        lists = (Listing(path="/credit_notes"), Listing(path="/refunds"))
+        return {
+            "tax_rate": Relation(self._tax_rate, _stored_rate, is_shared=True, is_constant=True),
+            payments.REVERSALS: Relation(
+                self._reversals, _stored_reversals, lists, payments.keys_of
+            ),
+        }
+
+    def tax_rate(self, invoice_id: str, rate_id: str) -> Link:
+        return Link(self.source, invoice_id, "tax_rate", self._percentage, (rate_id,), _identity)
+
+    def customer(self, invoice_id: str, customer_id: str) -> Link:
+        return Link(self.source, invoice_id, "customer", self._customer, (customer_id,), _identity)
+
+    def transactions(self, invoice_id: str) -> Link:
+        pick = attrgetter("transactions")
+        return Link(self.source, invoice_id, "payments", self._payments, (invoice_id,), pick)
+
+    def reversals(self, invoice: InvoiceFigures, pick: Pick, *, knows_payments: bool) -> Any:
+        """Returns a link, or the value itself if the invoice shows that there is nothing to list."""
+        invoice_id = invoice.invoice_id
+        has_notes = invoice.credited is None or invoice.credited.amount
+        keys = [payments.credit_notes_key(invoice_id)] if has_notes else []
+        if not knows_payments:
+            read, args = self._payments_and_reversals, (invoice_id, *keys)
+            pick_both = partial(_pick_with_payments, invoice, pick)
+            return Link(self.source, invoice_id, "payments_and_reversals", read, args, pick_both)
+        keys += _refund_keys(invoice.shares)
+        picked = partial(_pick_reversals, invoice, pick)
+        if not keys:
+            return picked([])
+        return Link(
+            self.source, invoice_id, payments.REVERSALS, self._reversals, tuple(keys), picked
+        )
+
+    # The calls
+
+    async def _tax_rate(self, get: Get, rate_id: str) -> list[Fields]:
+        fields = self._stripe.read(await self._stripe.call(get, "/tax_rates/{}", rate_id))
+        return [] if fields is None else [fields]
+
+    async def _percentage(self, get: Get, rate_id: str) -> Decimal | None:
+        return _rate_in(await self._tax_rate(get, rate_id))
+
+    async def _customer(self, get: Get, native_id: str) -> Customer | None:
+        fields = self._stripe.read(await self._stripe.call(get, "/customers/{}", native_id))
+        if fields is None:
+            return None
+        return map_customer(fields, self.source, native_id, is_embedded=False)
+
+    async def _payments(self, get: Get, invoice_id: str) -> InvoicePayments:
+        records = await self._stripe.fetch_all(get, "/invoice_payments", invoice=invoice_id)
+        return payments.map_payments(records, self.source, invoice_id, is_embedded=False)
+
+    async def _reversals(self, get: Get, *keys: str) -> list[Fields]:
+        records = []
+        for name, _, native_id in (key.partition(":") for key in keys):
+            path, expand = "/refunds", [f"data.{field}" for field in payments.REFUND_EXPANSIONS]
+            if name == "invoice":
+                path, expand = "/credit_notes", []
+            records += await self._stripe.fetch_all(get, path, expand=expand, **{name: native_id})
+        return records
+
+    async def _payments_and_reversals(
+        self, get: Get, invoice_id: str, *keys: str
+    ) -> tuple[InvoicePayments, list[Fields]]:
+        paid = await self._payments(get, invoice_id)
+        return paid, await self._reversals(get, *keys, *_refund_keys(paid.shares))
+
+
+def _refund_keys(shares: tuple[PaymentShare, ...]) -> list[str]:
+    return sorted({key for share in shares if (key := payments.share_key(share))})
+
+
+def _pick_reversals(invoice: InvoiceFigures, pick: Pick, records: list[Fields]) -> Any:
+    return pick(payments.map_reversals(invoice, records))
+
+
+def _pick_with_payments(
+    invoice: InvoiceFigures, pick: Pick, read: tuple[InvoicePayments, list[Fields]]
+) -> Any:
+    paid, records = read
+    return _pick_reversals(invoice._replace(shares=paid.shares), pick, records)
+
+
+def _stored_reversals(_invoice: Invoice, link: Link, records: list[Fields]) -> Any:
+    return link.pick(records)
+
+
+def _rate_in(records: list[Fields]) -> Decimal | None:
+    if not records or lines.is_flat(rate := records[0]):
+        return None
+    return rate.required("percentage", lambda _: lines.percentage(rate))
+
+
+def _stored_rate(_invoice: Invoice, _link: Link, records: list[Fields]) -> Decimal | None:
+    return _rate_in(records)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def map_customer(fields: Fields, source: str, native_id: str, *, is_embedded: bool) -> Customer:
+    fields.ignore(*_IGNORED_CUSTOMER_KEYS)
+    if fields.flag("deleted"):
+        return Customer(source, native_id, is_deleted=True)
+    return Customer(
+        source,
+        native_id,
+        name=fields.text("name"),
+        email=fields.text("email"),
+        phone=fields.label("phone"),
+        created_at=fields.instant("created"),
+        details=fields.details(StripeCustomerDetails),
+        warnings=() if is_embedded else fields.warnings,
+    )
