@@ -1,1 +1,1 @@
-"""What an adapter is, and what it works with. Adapters reach it through `gateway.plugin`."""
+"""Defines what an adapter is and works with. Adapters import these from `gateway.plugin`."""

@@ -1,4 +1,4 @@
-"""One configured account at a provider."""
+"""Describes one configured account at a provider, and the settings that an adapter adds."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gateway.model.money import is_currency_code
 
 
-def header_text(text: str) -> str:
+def check_header_text(text: str) -> str:
     if not (text.isascii() and text.isprintable()):
         raise ValueError("it has a line break or a character outside ASCII; copy it again")
     return text
@@ -21,18 +21,18 @@ def currency_code(text: str) -> str:
 
 
 class Setting(NamedTuple):
-    """A key of `[sources.NAME]` that only some providers take. Its value is text."""
+    """Declares a key of `[sources.NAME]` that only some providers take. Its value is text."""
 
     key: str
     is_required: bool = False
-    parse: Callable[[str], str] = header_text
-    """Raises ValueError, with what to write instead, for a value that cannot be right."""
+    parse: Callable[[str], str] = check_header_text
+    """This validates the value, and raises ValueError with what to write instead."""
     is_secret: bool = False
-    """Masked wherever the configuration is shown."""
+    """A secret is masked wherever the configuration is shown."""
 
     @staticmethod
     def currency_code(text: str) -> str:
-        """A `parse` for a provider whose answers name no currency."""
+        """Serves as `parse` for a currency setting, where the provider's responses name none."""
         return currency_code(text)
 
 
@@ -44,4 +44,4 @@ class Account:
     timezone: tzinfo = UTC
     minor_unit_digits: Mapping[str, int] = field(default_factory=dict)
     settings: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """The values that were given for the adapter's own `Setting`s."""
+    """These are the configured values of the adapter's own `Setting`s."""

@@ -1,11 +1,8 @@
-"""What the gateway asks of a provider, and the few things that all adapters do alike."""
+"""Defines the base classes of adapters: what the gateway calls, and the helpers they share."""
 
 import asyncio
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from functools import cached_property
 from operator import attrgetter
 from time import perf_counter
@@ -13,18 +10,16 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 from urllib.parse import quote
 
 from gateway.adapter.account import Account, Setting
-from gateway.adapter.event_log import Changes
-from gateway.adapter.fields import Fields, Reading
-from gateway.adapter.listing import Batch, Listing, Page, Row, Span
-from gateway.adapter.relations import Relation
-from gateway.adapter.values import status_key
-from gateway.adapter.webhooks import Authentic, dig, usable_ids
+from gateway.adapter.fields import Fields, RecordContext
+from gateway.adapter.listing import Batch, Changes, Listing, Page, Relation, Row, Span
+from gateway.adapter.parsing import status_key
 from gateway.model.details import Details
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus
 from gateway.model.errors import ProviderAuthFailed, ProviderBadResponse, ProviderError
 from gateway.model.filters import Filter
 from gateway.model.http import Answer, Get
-from gateway.model.lenient_json import DAMAGE, JSON_ERRORS, decode_json, encode_json
+from gateway.model.ids import is_native_id
+from gateway.model.lenient_json import DAMAGE, JSON_ERRORS, decode_json, encode_json, has_damage
 from gateway.model.movements import Movement, recorded
 from gateway.model.parts import ALL_PARTS, NO_PARTS, Parts
 from gateway.model.records import Invoice, Link
@@ -32,21 +27,14 @@ from gateway.model.records import Invoice, Link
 T = TypeVar("T")
 
 MAX_SLICE_SECONDS = 0.0005
-"""Mapping a long list lets other requests in this often."""
-LARGE_RESPONSE_BYTES = 32_000
-"""Anything larger is mapped on a thread. This much takes about 2 ms, and at worst about 40."""
-
-# One thread is enough, because mapping holds the GIL. The loop's own threads stay free for DNS.
-_MAPPING_THREAD = ThreadPoolExecutor(1, "mapping")
-
-_NEEDS_NO_ESCAPE = re.compile(r"[\w.~-]*", re.ASCII)
+"""Mapping a long list yields to other requests this often."""
 
 MAX_CUSTOMER_LISTINGS = 4
-"""Each listing has its place in a cursor. With more customers, the gateway does the filtering."""
+"""With more customers the gateway filters, since each listing takes up room in a cursor."""
 
 
 class DetailTypes(NamedTuple):
-    """The records behind each `details` field, where the provider has any."""
+    """Names the record behind each `details` field, where the provider has one."""
 
     invoice: type[Details] | None = None
     line: type[Details] | None = None
@@ -62,8 +50,15 @@ class PdfLocation(NamedTuple):
     invoice_number: str | None = None
 
 
+class Authentic(NamedTuple):
+    """Confirms that a webhook came from the provider."""
+
+    delivery_id: str | None = None
+    """This is the same for each redelivery, where the provider signs such an id."""
+
+
 class Adapter(ABC):
-    """Which calls give what is wanted, and their JSON as the model.
+    """Knows which calls a provider needs, and maps their JSON to the model.
 
     An adapter keeps no state and does no I/O of its own: it calls the `get` that it is handed,
     behind which stand the cache, the budgets and the retries.
@@ -73,7 +68,7 @@ class Adapter(ABC):
     description: ClassVar[str]
     detail_types: ClassVar[DetailTypes] = DetailTypes()
     unsupported: ClassVar[Parts] = NO_PARTS
-    """What the provider never has. Every record holds these, so they cost no call."""
+    """The provider never has these parts. Every record holds them, so they cost no call."""
     default_base_url: ClassVar[str | None] = None
     default_rate_limit: ClassVar[str] = "none"
     default_download_hosts: ClassVar[tuple[str, ...]] = ()
@@ -84,21 +79,21 @@ class Adapter(ABC):
     has_native_status: ClassVar[bool] = True
     has_pdf: ClassVar[bool] = False
     statuses_without_pdf: ClassVar[frozenset[InvoiceStatus]] = frozenset()
-    """Those in which the provider is known to have made none yet."""
+    """In these statuses, the provider is known to have made no PDF yet."""
     has_payment_url: ClassVar[bool] = False
-    """Whether it gives `Invoice.payment_url`. If not, no call is ever made to look for one."""
+    """Unless this is set, no call is ever made to look for `Invoice.payment_url`."""
     signs_webhooks: ClassVar[bool] = False
-    """If not, the secret is a part of the webhook's path."""
+    """Unless this is set, the secret is a part of the webhook's path."""
     has_event_log: ClassVar[bool] = False
-    """Whether it answers `changes`."""
+    """Set this if the adapter implements `changes`."""
     calls_per_day: ClassVar[int | None] = None
-    """The smallest allowance that the provider documents, of which the mirror takes its share."""
+    """This is the provider's smallest documented allowance, of which the mirror takes a share."""
     calls_per_payment: ClassVar[int] = 0
-    """The calls that each payment earns over the next 30 days, where those come to more."""
+    """Each payment earns this many calls over the next 30 days, where those come to more."""
     allowance_is_per_key: ClassVar[bool] = False
-    """Whether the sources that use the same API key have one allowance in common."""
+    """Set this if the sources that use the same API key share one allowance."""
     unsettled_listing: ClassVar[Listing | None] = None
-    """Lists the invoices that are not yet paid. Without one, each round looks them all up."""
+    """This lists the unpaid invoices. Without it, each incremental sync looks them all up."""
 
     def __init__(self, account: Account, decode: Callable[[bytes], Any] = decode_json) -> None:
         self.account = account
@@ -107,18 +102,18 @@ class Adapter(ABC):
 
     @abstractmethod
     def headers(self) -> dict[str, str]:
-        """The credentials, and whatever else each call must carry."""
+        """Returns the headers that every call carries, including the credentials."""
 
     @abstractmethod
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
-        """Looks one invoice up, in one call. `parts` is an answer of `look_up_holds`."""
+        """Looks one invoice up, in one call. `parts` is a result of `look_up_holds`."""
 
     @abstractmethod
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
-        """Maps a look-up's record, or a row that holds as much. The mirror stores such records."""
+        """Maps a look-up's record, or a row that has as much. The mirror stores such records."""
 
     def listings(self, wanted: Filter) -> list[Listing]:
-        """Queries that together, and without overlap, cover every invoice that matches.
+        """Returns list queries that together, without overlap, cover every matching invoice.
 
         They also cover any invoice whose match is undecided. So where UNKNOWN is among the wanted
         statuses, no list of the known ones may be sent.
@@ -126,87 +121,87 @@ class Adapter(ABC):
         return [Listing()]
 
     def changed_invoices(self, event: Any) -> tuple[str, ...]:
-        """The ids that a webhook's JSON points at. With none, the whole source is read again."""
+        """Returns the invoice ids in a webhook's JSON. With none, the whole source is reread."""
         return ()
 
     @cached_property
     def relations(self) -> Mapping[str, Relation]:
-        """The kinds of link whose records the mirror keeps. It follows any other live."""
+        """Returns the kinds of link whose records the mirror stores. Others are followed live."""
         return {}
 
     async def changes(self, get: Get, bookmark: str | None, now: float) -> Changes | None:
-        """What the event log names since the bookmark. Without one, only where the log stands.
+        """Reads the event log from the bookmark on. With no bookmark, it only finds the log's end.
 
-        None if the log cannot tell, as when the bookmark is too old: the whole list is then read.
+        Returns None if the log cannot tell, as when the bookmark is too old. The whole list is then
+        read.
         """
         return None
 
     def ignores_webhook(self, event: Any) -> bool:
-        """Whether its JSON shows that it concerns none of this account's invoices."""
+        """Tells whether a webhook's JSON shows that it concerns none of this account's invoices."""
         return False
 
     def movements(self, invoice: Invoice) -> Iterable[Movement]:
-        """For reports: its payments, credits and refunds, each once. Its links are resolved.
+        """Yields the invoice's payments, credits and refunds for reports, each once.
 
-        Whatever its `amount_paid` and `amount_refunded` have beyond these is reported as undated.
+        Its links are already resolved. Any part of `amount_paid` or `amount_refunded` that these do
+        not explain is reported as undated.
         """
         return recorded(invoice)
 
     def look_up_holds(self, wanted: Parts) -> Parts:
-        """What the cheapest look-up that gives `wanted` holds."""
+        """Returns all the parts held by the cheapest look-up that gives the `wanted` ones."""
         return ALL_PARTS
 
     async def pdf_location(self, get: Get, native_id: str) -> PdfLocation | None:
         return PdfLocation(self.account.base_url + self.target("/invoices/{}/pdf", native_id))
 
     def raw(self, body: bytes) -> Any:
-        """A look-up's answer as staff may see it."""
+        """Decodes a look-up's response body as staff may see it."""
         return self.redacted(decode_json(body))
 
     def redacted(self, record: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Without what must be neither shown nor stored, such as a signed link."""
+        """Returns the record without what must not be shown or stored, such as signed links."""
         return record
 
     def record_in(self, body: bytes) -> Mapping[str, Any]:
-        """The invoice's own JSON in a look-up's answer."""
+        """Extracts the invoice's own JSON from a look-up's response body."""
         record: Mapping[str, Any] = decode_json(body)
         return record
 
     def verify_webhook(
         self, secret: str, headers: Mapping[str, str], body: bytes
     ) -> Authentic | None:
-        """For providers that sign: None unless the signature is right."""
+        """Checks a signed webhook, and returns None unless its signature is right."""
         return None
 
     @classmethod  # noqa: B027 - most providers take any secret.
     def check_webhook_secret(cls, secret: str) -> None:
-        """Raises ValueError if no webhook could ever be verified with it."""
+        """Raises ValueError if no webhook could ever be verified with this secret."""
 
     def customer_of(self, row: Fields) -> str | None:
-        """Whose an unreadable row is, so that no other customer's list or sum has to report it."""
+        """Returns an unreadable row's customer id, so that others' lists need not report it."""
         return None
 
     def is_not_found(self, answer: Answer) -> bool:
         return answer.status == 404
 
     def refusal(self, answer: Answer) -> ProviderError:
-        """The error for an answer that is neither a success nor a not-found."""
+        """Returns the error for a response that is neither a success nor a not-found."""
         if answer.status in (401, 403):
             problem = f"refused the gateway's API key (HTTP {answer.status})"
             return ProviderAuthFailed(self.source, problem, trace_id=answer.trace_id)
         problem = f"refused the call (HTTP {answer.status})"
         return ProviderBadResponse(self.source, problem, trace_id=answer.trace_id)
 
-    # For the adapters' own use
+    # Helpers for subclasses
 
     def read(self, answer: Answer) -> Fields | None:
-        """The answer's JSON object, or None if the provider has no such record."""
-        if self.is_not_found(answer):
-            return None
-        return self.read_list(answer)
+        """Returns the response's JSON object, or None if the provider has no such record."""
+        return None if self.is_not_found(answer) else self.read_list(answer)
 
     def read_list(self, answer: Answer) -> Fields:
-        """As `read`, but a list always exists: a 404 is a failure, not an empty account."""
+        """Works like `read`, but a list always exists: a 404 is an error, not an empty account."""
         if answer.status != 200:
             raise self.refusal(answer)
         try:
@@ -226,8 +221,8 @@ class Adapter(ABC):
         return self.invoice_from(fields, parts, raw)
 
     def fields(self, data: Mapping[str, Any]) -> Fields:
-        """Starts on a record, with warnings of its own."""
-        return Fields(data, Reading(self.account, self.in_minor_units))
+        """Wraps one record's JSON for reading, with its own list of warnings."""
+        return Fields(data, RecordContext(self.account, self.in_minor_units))
 
     def error_body(self, answer: Answer) -> Any:
         try:
@@ -236,7 +231,7 @@ class Adapter(ABC):
             return None
 
     def records(self, envelope: Fields, key: str) -> list[Fields]:
-        """The rows of a list. One that is not an object is empty, and fails on its own."""
+        """Returns a list's records. One that is not an object is empty, and so fails alone."""
         values = envelope.json(key)
         if type(values) is not list:
             raise ProviderBadResponse(self.source, f"sent a list without the expected '{key}'")
@@ -249,18 +244,7 @@ class Adapter(ABC):
         read: Callable[[Fields], Invoice | None],
         id_key: str = "id",
     ) -> list[Row]:
-        """Maps the rows of a list, on a thread if it is large. An unreadable row fails alone."""
-
-        def to_row(fields: Fields) -> Row:
-            try:
-                return Row(fields.required(id_key, fields.id), read(fields), record=fields.data)
-            except ProviderBadResponse as error:
-                failure = error.with_traceback(None)
-                return Row(fields.id(id_key), None, failure, self.customer_of(fields))
-
-        records = self.records(envelope, key)
-        if envelope.is_large:
-            return await _on_mapping_thread(lambda: list(map(to_row, records)))
+        """Maps a list's records with `read`. An unreadable one becomes a row with an error."""
         rows, yield_at = [], perf_counter() + MAX_SLICE_SECONDS
         for fields in records:
             if perf_counter() > yield_at:
@@ -270,8 +254,8 @@ class Adapter(ABC):
         return rows
 
     def related_rows(self, envelope: Fields, key: str) -> list[Row]:
-        """The rows of a list of other records than invoices."""
-        return [Row(one.id("id"), None, record=one.data) for one in self.records(envelope, key)]
+        """Returns the rows of a list of related records, such as payments, without mapping them."""
+        return [Row(row.id("id"), None, record=row.data) for row in self.records(envelope, key)]
 
     def links(
         self, invoice_id: str, kind: str, read: Callable[..., Awaitable[Any]], *args: str
@@ -281,77 +265,81 @@ class Adapter(ABC):
 
     @staticmethod
     def target(path: str, /, *segments: str, **params: object) -> str:
-        """A path and query in which each value stays one value. Each `{}` takes a segment.
+        """Builds a path and query with every value escaped. Each `{}` takes one segment.
 
         A list is sent as `key[]=one&key[]=other`, and None is left out.
         """
-        filled, pairs = path.format(*map(_escaped, segments)), []
+        filled, pairs = path.format(*(quote(segment, "") for segment in segments)), []
         for key, value in params.items():
-            if type(value) is list:
-                pairs += [f"{key}[]={_escaped(str(one), ',')}" for one in value if one is not None]
-            elif value is not None:
-                pairs.append(f"{key}={_escaped(str(value), ',')}")
+            name, values = (f"{key}[]", value) if type(value) is list else (key, [value])
+            pairs += [f"{name}={quote(str(item), ',')}" for item in values if item is not None]
         return f"{filled}?{'&'.join(pairs)}" if pairs else filled
 
     @staticmethod
     def by_customer(params: dict[str, str], key: str, wanted: Filter) -> list[Listing]:
-        """One listing for each wanted customer, where the list endpoint takes one as `key`."""
+        """Returns a listing for each wanted customer, where the endpoint takes one id as `key`."""
         common = tuple(params.items())
         if wanted.customers is None or len(wanted.customers) > MAX_CUSTOMER_LISTINGS:
             return [Listing(common)]
-        return [Listing((*common, (key, one)), one) for one in sorted(wanted.customers)]
+        return [Listing((*common, (key, id_)), id_) for id_ in sorted(wanted.customers)]
 
     @staticmethod
     def without(record: Mapping[str, Any], *keys: str) -> dict[str, Any]:
-        """For `redacted`. A key that is damaged may be one of them, so it loses its value."""
+        """Drops keys, for `redacted`. A damaged key may be one of them, so it loses its value."""
         return {k: None if DAMAGE in k else value for k, value in record.items() if k not in keys}
 
     encode = staticmethod(encode_json)
-    """For the `raw` of a record that was put together from several answers."""
-    dig = staticmethod(dig)
+    """This encodes the `raw` of a record that was put together from several responses."""
     status_key = staticmethod(status_key)
-    usable_ids = staticmethod(usable_ids)
 
+    @staticmethod
+    def dig(value: Any, *keys: str) -> Any:
+        """Returns the value at a path of keys, or None."""
+        for key in keys:
+            value = value.get(key) if isinstance(value, dict) else None
+        return value
 
-def _on_mapping_thread(work: Callable[[], T]) -> Awaitable[T]:
-    return asyncio.get_running_loop().run_in_executor(_MAPPING_THREAD, copy_context().run, work)
-
-
-def _escaped(text: str, safe: str = "") -> str:
-    return text if _NEEDS_NO_ESCAPE.fullmatch(text) else quote(text, safe)
+    @staticmethod
+    def usable_ids(values: Iterable[object]) -> tuple[str, ...]:
+        """Keeps the valid ids. A damaged one may be any invoice, so then it returns none at all."""
+        candidates = list(values)
+        if has_damage(candidates):
+            return ()
+        texts = (str(value) for value in candidates if type(value) in (str, int))
+        return tuple(dict.fromkeys(filter(is_native_id, texts)))
 
 
 class SortedAdapter(Adapter):
-    """For a provider that lists its invoices newest first. Any other is read whole, and sorted."""
+    """Suits a provider that lists invoices newest first. Others are read whole, then sorted."""
 
     @abstractmethod
     async def page(self, get: Get, listing: Listing, number: int) -> Page:
-        """Pages are numbered from 1."""
+        """Fetches one page of the listing. Pages are numbered from 1."""
 
 
 class OffsetAdapter(Adapter):
-    """For a provider whose pages can be made to overlap, which halves the calls of a scan."""
+    """Suits a provider whose pages can be made to overlap, which halves the calls of a scan."""
 
     @abstractmethod
     def span_with(self, offset: int, max_rows: int | None) -> Span:
-        """Of the spans that can be asked for and hold that row, the one that reaches furthest."""
+        """Returns the span that contains `offset` and reaches furthest, of those the API allows."""
 
     @abstractmethod
     async def rows_at(self, get: Get, listing: Listing, span: Span) -> Page:
-        """In any order that holds from one call to the next. A span of one row is always valid."""
+        """Fetches a span's rows, in any stable order. A span of one row is always valid."""
 
 
 class CursorAdapter(Adapter):
-    """For a provider that lists the newest records first, and pages by the id of the last row."""
+    """Suits a provider that lists the newest records first, and pages by the last row's id."""
 
     @abstractmethod
     async def rows_after(self, get: Get, listing: Listing, last_id: str | None) -> Page:
-        """If that row no longer exists, the page is empty and is not the last."""
+        """Fetches the page after a row. If that row is gone, the page is empty but not the last."""
 
 
 class FeedAdapter(Adapter):
-    """For a provider that lists its invoices in the order of their changes."""
+    """Suits a provider that lists its invoices in the order of their changes."""
 
     @abstractmethod
     async def batch(self, get: Get, listing: Listing, bookmark: str | None) -> Batch:
-        """The bookmark is None at the start."""
+        """Fetches the changes after the bookmark, which is None at the start."""

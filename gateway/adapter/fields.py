@@ -1,19 +1,20 @@
-"""Lenient reading of a provider's JSON: a bad field is None and a warning, not a lost invoice."""
+"""Reads a provider's JSON leniently: a bad field gives None and a warning, not a lost invoice."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from datetime import date, datetime, tzinfo
 from decimal import Decimal
-from functools import cache, lru_cache
+from functools import cache
 from itertools import repeat
 from typing import Any, TypeVar, Unpack, get_args, get_origin
 
 from gateway.adapter.account import Account
-from gateway.adapter.values import (
+from gateway.adapter.parsing import (
     is_placeholder_date,
+    parse_country,
+    parse_date,
+    parse_time,
     status_key,
-    to_calendar_date,
-    to_country,
-    to_moment,
 )
 from gateway.model.details import BigInt, Details, Json, declared
 from gateway.model.enums import InvoiceStatus, WarningCode
@@ -22,11 +23,8 @@ from gateway.model.ids import is_native_id
 from gateway.model.lenient_json import DAMAGE, has_damage
 from gateway.model.money import (
     ASSUMED_DIGITS,
-    DOUBLE_DIGITS,
     EXACT,
     ISO_DIGITS,
-    MINOR_UNITS,
-    TOO_LARGE,
     Money,
     is_currency_code,
     to_decimal,
@@ -41,43 +39,36 @@ D = TypeVar("D", bound=Details)
 
 MAX_WARNINGS = 50
 _INT_32 = range(-(2**31), 2**31)
-_multiply = EXACT.multiply
 
 
-class Reading:
-    """What all the objects of one record share while it is read."""
+@dataclass(slots=True)
+class RecordContext:
+    """Holds what the nested objects of one record share while it is read."""
 
-    __slots__ = ("account", "in_minor_units", "is_large", "unreadable", "warnings")
-
-    def __init__(self, account: Account, in_minor_units: bool, is_large: bool = False) -> None:
-        self.account = account
-        self.in_minor_units = in_minor_units
-        self.is_large = is_large
-        self.warnings: list[DataWarning] = []
-        self.unreadable: set[str] = set()
+    account: Account
+    in_minor_units: bool
+    warnings: list[DataWarning] = field(default_factory=list)
+    unreadable: set[str] = field(default_factory=set)
 
 
 class Fields:
-    """One JSON object. Absent, null and empty all read as None, without a warning."""
+    """Reads one JSON object. Absent, null and empty all read as None, without a warning."""
 
-    __slots__ = ("_currency", "_data", "_digits", "_minor_unit", "_path", "_reading")
+    __slots__ = ("_context", "_currency", "_data", "_digits", "_path")
 
     def __init__(
         self,
         data: Mapping[str, Any],
-        reading: Reading,
+        context: RecordContext,
         path: str = "",
         currency: str | None = None,
         digits: int = ASSUMED_DIGITS,
-        minor_unit: Decimal | None = None,
     ) -> None:
         self._data = data
-        self._reading = reading
+        self._context = context
         self._path = path
         self._currency = currency
         self._digits = digits
-        self._minor_unit = minor_unit
-        """Set where amounts come in ISO's own minor units, which take one multiplication."""
 
     def __contains__(self, key: str) -> bool:
         return key in self._data
@@ -98,35 +89,35 @@ class Fields:
 
     @property
     def warnings(self) -> Warnings:
-        return tuple(self._reading.warnings)
+        return tuple(self._context.warnings)
 
     def warn(self, code: WarningCode, message: str) -> None:
-        warning, warnings = DataWarning(code, message), self._reading.warnings
+        warning, warnings = DataWarning(code, message), self._context.warnings
         if len(warnings) < MAX_WARNINGS and warning not in warnings:
             warnings.append(warning)
 
     def unreadable(self, key: str, expected: str) -> Any:
-        """Warns, and gives the None that stands for the field.
+        """Warns that a field is unreadable, and returns the None that stands for it.
 
         The value stays out of the message: customers read warnings, and it may be staff-only.
         """
-        self._reading.unreadable.add(self._path + key)
+        self._context.unreadable.add(self._path + key)
         self.warn(WarningCode.UNREADABLE_FIELD, f"Expected {expected} in {self._path}{key}.")
 
     def is_unreadable(self, key: str) -> bool:
-        """Of a field that has been read."""
-        return self._path + key in self._reading.unreadable
+        """Tells whether an earlier read of the field failed."""
+        return self._path + key in self._context.unreadable
 
     def unreadable_parts(self, paths: Mapping[str, Part]) -> Parts:
-        """Of the fields read so far. `paths` says which part rests on which field."""
-        failed = self._reading.unreadable
+        """Returns the parts whose fields have failed so far. `paths` maps fields to parts."""
+        failed = self._context.unreadable
         return frozenset(paths[path] for path in failed if path in paths) if failed else NO_PARTS
 
     def required(self, key: str, read: Callable[[str], T | None]) -> T:
         value = read(key)
         if value is None:
             raise ProviderBadResponse(
-                self._reading.account.source,
+                self._context.account.source,
                 f"sent a record without a readable {self._path}{key}",
                 about_one_record=True,
             )
@@ -146,7 +137,7 @@ class Fields:
         return self._data.get(key)
 
     def any_json(self, key: str) -> Any:
-        """A value that is passed on whole."""
+        """Reads a value of any shape that is passed on whole, and warns if it is damaged."""
         value = self._data.get(key)
         if value and has_damage(value):
             self._warn_of_damage(key)
@@ -161,19 +152,19 @@ class Fields:
         return value or None
 
     def label(self, key: str) -> str | None:
-        """Text that may come as a whole number, such as an invoice's number."""
+        """Reads text that may come as a whole number, such as an invoice's number."""
         value = self._data.get(key)
         return str(value) if type(value) is int else self.text(key)
 
     def reference(self, key: str) -> str | None:
-        """A label that identifies something, and so is of no use with a damaged character."""
+        """Reads a label that identifies something, and so is useless with a damaged character."""
         value = self._data.get(key)
         if type(value) is not str:
             return self.label(key)
         return self.unreadable(key, "undamaged text") if DAMAGE in value else value or None
 
     def id(self, key: str) -> str | None:
-        """A reference that may go into a provider's URL."""
+        """Reads a reference that is safe to put into a provider's URL."""
         value = self.reference(key)
         return value if value is None or is_native_id(value) else self.unreadable(key, "an id")
 
@@ -193,36 +184,30 @@ class Fields:
 
     def decimal(self, key: str) -> Decimal | None:
         value = self._data.get(key)
-        if type(value) is int and value in _INT_32:
-            return Decimal(value)
-        if value is None:
-            return None
         try:
-            if type(value) is Decimal and len(text := str(value)) < DOUBLE_DIGITS:
-                return _short_decimal(text)
-            return trimmed(to_decimal(value))
+            return None if value is None else trimmed(to_decimal(value))
         except ValueError:
             return self._reject(key, "a number")
 
     def percent(self, key: str) -> Decimal | None:
-        """Of a field that is a fraction: 0.081 gives 8.1."""
+        """Reads a fraction as a percentage: 0.081 gives 8.1."""
         fraction = self.decimal(key)
         return None if fraction is None else trimmed(fraction.scaleb(2, EXACT))
 
     def country(self, key: str) -> str | None:
         code = self.text(key)
         try:
-            return None if code is None else to_country(code.strip())
+            return None if code is None else parse_country(code.strip())
         except ValueError:
             return self._reject(key, "an ISO country code")
 
     def word(self, key: str) -> str | None:
-        """A status or a type, as `status_key` spells it. None if it is damaged."""
+        """Reads a status or a type, as `status_key` spells it. A damaged one gives None."""
         word = self.text(key)
         return None if word is None or DAMAGE in word else status_key(word)
 
     def choice(self, key: str, table: Mapping[str, T], unknown: T) -> T:
-        """`table` is keyed by `status_key`."""
+        """Looks the field up in `table`, which is keyed by `status_key`. A miss gives a warning."""
         word = self.text(key)
         found = None if word is None else table.get(word if word in table else status_key(word))
         if found is not None:
@@ -232,20 +217,20 @@ class Fields:
         return unknown
 
     def instant(self, key: str) -> datetime | None:
-        """None also where the provider gives only a date."""
-        moment = self._time(key, to_moment)
+        """Reads a point in time. A date without a time gives None."""
+        moment = self._time(key, parse_time)
         return moment if isinstance(moment, datetime) else None
 
     def day(self, key: str) -> date | None:
-        """A date as it is, or the day of an instant in the source's time zone."""
-        moment = self._time(key, to_moment)
+        """Reads a date as it is, or an instant as its day in the source's time zone."""
+        moment = self._time(key, parse_time)
         if isinstance(moment, datetime):
-            return moment.astimezone(self._reading.account.timezone).date()
+            return moment.astimezone(self._context.account.timezone).date()
         return moment
 
     def calendar_date(self, key: str) -> date | None:
-        """For a field that is documented as a date. No time zone shifts it."""
-        return self._time(key, to_calendar_date)
+        """Reads a field that is documented as a date. No time zone shifts it."""
+        return self._time(key, parse_date)
 
     def period(self, start_key: str, end_key: str) -> Period | None:
         start, end = self.instant(start_key), self.instant(end_key)
@@ -268,10 +253,8 @@ class Fields:
         """Sets the currency of the amounts in this object and below it."""
         self._currency = code
         if code is not None:
-            digits = self._reading.account.minor_unit_digits.get(code, ISO_DIGITS.get(code))
+            digits = self._context.account.minor_unit_digits.get(code, ISO_DIGITS.get(code))
             self._digits = ASSUMED_DIGITS if digits is None else digits
-            is_usual = self._reading.in_minor_units and digits == ISO_DIGITS.get(code)
-            self._minor_unit = MINOR_UNITS.get(code) if is_usual else None
             if code not in ISO_DIGITS:
                 self.warn(
                     WarningCode.UNKNOWN_CURRENCY,
@@ -294,9 +277,7 @@ class Fields:
         value = self._data.get(key)
         if value is None or self._currency is None:
             return None
-        if type(value) is int and self._minor_unit and -TOO_LARGE < value < TOO_LARGE:
-            return Money(_multiply(value, self._minor_unit), self._currency)
-        in_minor_units = self._reading.in_minor_units
+        in_minor_units = self._context.in_minor_units
         try:
             if in_minor_units:
                 if type(value) is Decimal and (meant := to_decimal(value)) != value:
@@ -308,7 +289,7 @@ class Fields:
             return self._reject(key, expected)
 
     def fractional_money(self, key: str) -> Money | None:
-        """A price in minor units that may have decimals, such as "0.25" of a cent."""
+        """Reads a price in minor units that may have decimals, such as "0.25" of a cent."""
         units = self.decimal(key)
         if units is None or self._currency is None:
             return None
@@ -319,7 +300,7 @@ class Fields:
     def settle(
         self, status: InvoiceStatus, total: Money, **reported: Unpack[Reported]
     ) -> Settlement:
-        """How far the invoice is paid, what is due and when that is late, as `Invoice` takes it."""
+        """Works out what is paid, what is due and when it is late, as arguments for `Invoice`."""
         return settle(status, total, self.warn, **reported)
 
     def check_totals(self, total: Money, net: Money | None, tax: Money | None) -> None:
@@ -339,22 +320,21 @@ class Fields:
     # Objects and lists
 
     def child(self, key: str) -> "Fields":
-        """A nested object. A missing one is empty, and so false."""
+        """Reads a nested object. A missing one is empty, and so false."""
         value = self._data.get(key)
         if not isinstance(value, dict):
             self._reject(key, "an object")
             value = {}
         path = f"{self._path}{key}."
-        return Fields(value, self._reading, path, self._currency, self._digits, self._minor_unit)
+        return Fields(value, self._context, path, self._currency, self._digits)
 
     def children(self, key: str) -> "list[Fields] | None":
-        """Nested objects: all or None, since a list with a hole would pass for a whole one."""
+        """Reads a list of objects, all or None, since a list with a hole would pass for whole."""
         values = self._list(key, dict, "a list of objects")
         if values is None:
             return None
-        reading, path = self._reading, f"{self._path}{key}[]."
-        currency, digits, unit = self._currency, self._digits, self._minor_unit
-        return [Fields(value, reading, path, currency, digits, unit) for value in values]
+        path = f"{self._path}{key}[]."
+        return [Fields(item, self._context, path, self._currency, self._digits) for item in values]
 
     def each(self, key: str, read: "Callable[[Fields], T]") -> tuple[T, ...] | None:
         children = self.children(key)
@@ -365,20 +345,9 @@ class Fields:
         return None if values is None else tuple(self.any_json(key))
 
     def details(self, record: type[D], **given: object) -> D:
-        """Reads each declared field by its type, but for those that are given."""
-        values, get = [], self._data.get
-        for name, key, read, plain_type in _readers(record):
-            value = get(key)
-            if name in given:
-                values.append(given[name])
-            elif value is None or (
-                # Most values are flags or sound text, which need no reader.
-                type(value) is plain_type
-                and (type(value) is not str or (value and DAMAGE not in value))
-            ):
-                values.append(value)
-            else:
-                values.append(read(self, key))
+        """Builds a `Details` record. Each field that is not `given` is read by its type."""
+        readers = _readers(record)
+        values = [given[name] if name in given else read(self, key) for name, key, read in readers]
         return record(*values)
 
     def _list(self, key: str, item_type: type, expected: str) -> list[Any] | None:
@@ -392,7 +361,7 @@ class Fields:
         if value is None:
             return None
         try:
-            return parse(value, self._reading.account.timezone)
+            return parse(value, self._context.account.timezone)
         except ValueError:
             if not is_placeholder_date(value):
                 return self._reject(key, "a date or time")
@@ -400,16 +369,11 @@ class Fields:
         return None
 
     def _warn_of_damage(self, key: str) -> None:
-        self._reading.unreadable.add(self._path + key)
+        self._context.unreadable.add(self._path + key)
         self.warn(WarningCode.DAMAGED_TEXT, f"Not all of {self._path}{key} could be read.")
 
     def _reject(self, key: str, expected: str) -> Any:
         return self.unreadable(key, expected) if self.is_given(key) else None
-
-
-@lru_cache(maxsize=1024)  # An account has few rates and quantities.
-def _short_decimal(text: str) -> Decimal:
-    return trimmed(to_decimal(Decimal(text)))
 
 
 _NO_ADDRESS = Address()
@@ -429,21 +393,18 @@ _READERS: dict[object, _Reader] = {
     tuple[str, ...]: Fields.texts,
 }
 DETAIL_TYPES = tuple(_READERS)
-"""What a field of a `Details` record may be, besides another record or a tuple of them."""
+"""A field of a `Details` record has one of these types, or is a record or a tuple of records."""
 
 
 @cache
-def _readers(record: type[Details]) -> list[tuple[str, str, _Reader, type | None]]:
-    """Each field's name, key and reader, and the JSON type that it takes as it is, if any."""
-    found = []
-    for name, type_, field in declared(record):
-        is_reference = type_ is str and name.rpartition("_")[2] in ("id", "currency")
-        read = Fields.reference if is_reference else _reader(type_)
-        found.append((name, field.key or name, read, type_ if type_ in (str, bool) else None))
-    return found
+def _readers(record: type[Details]) -> list[tuple[str, str, _Reader]]:
+    """Returns each field's name, its key in the JSON, and its reader."""
+    return [(name, spec.key or name, _reader(name, kind)) for name, kind, spec in declared(record)]
 
 
-def _reader(type_: Any) -> _Reader:
+def _reader(name: str, type_: Any) -> _Reader:
+    if type_ is str and name.rpartition("_")[2] in ("id", "currency"):
+        return Fields.reference
     if type_ in _READERS:
         return _READERS[type_]
     if get_origin(type_) is tuple:

@@ -45,7 +45,7 @@ from gateway.config.types import (
 )
 from gateway.model.errors import quoted
 from gateway.providers import PROVIDERS
-from gateway.registry import PluginError, adapter_named, plugin_named, provider_names
+from gateway.registry.discovery import PluginError, adapter_named, plugin_named, provider_names
 
 LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(lower)]
 

@@ -22,7 +22,7 @@ from pydantic import (
     ValidationInfo,
 )
 
-from gateway.adapter.account import currency_code, header_text
+from gateway.adapter.account import check_header_text, currency_code
 from gateway.model.rate import Rate
 from gateway.upstream.tls import read_certificates
 
@@ -144,7 +144,7 @@ _AS_TEXT = PlainSerializer(str, return_type=str, when_used="json")
 _NO_BOOL = BeforeValidator(_reject_bool)
 
 Secret = Annotated[SecretStr, BeforeValidator(_parse_secret)]
-HeaderSecret = Annotated[Secret, _checked_by(lambda secret: header_text(secret.get_secret_value()))]
+HeaderSecret = Annotated[Secret, _checked_by(lambda key: check_header_text(key.get_secret_value()))]
 NonEmptyStr = Annotated[str, Field(min_length=1)]
 Currency = Annotated[str, AfterValidator(currency_code)]
 TimeZone = Annotated[ZoneInfo, PlainValidator(_parse_time_zone), _AS_TEXT]

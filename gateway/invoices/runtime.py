@@ -21,8 +21,7 @@ from gateway.listing.live import LiveLists
 from gateway.model.errors import BadUserInput, quoted
 from gateway.model.payment_url import PaymentUrlTemplate
 from gateway.model.rate import Rate
-from gateway.registry import PluginError
-from gateway.registry.startup import adapter_and_headers
+from gateway.registry.discovery import PluginError, create_adapter
 from gateway.sources.cache import Services, SourceCache
 from gateway.sources.pdfs import Pdfs
 from gateway.sources.sealing import Sealer
@@ -136,7 +135,7 @@ class Runtime:
             tuple(settings.download_hosts) or kind.default_download_hosts,
         )
         try:
-            adapter, headers = adapter_and_headers(kind, account)
+            adapter, headers = create_adapter(kind, account)
         except PluginError as error:
             raise ConfigError(f"sources.{name}", error) from None
         http = self.http_client(settings)

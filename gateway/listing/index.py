@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from gateway.adapter.base import FeedAdapter
-from gateway.adapter.event_log import Changes
-from gateway.adapter.listing import Listing, Row
+from gateway.adapter.listing import Changes, Listing, Row
 from gateway.cache.memory import LIST_SCOPE, CacheEntry, tick
 from gateway.listing.index_rows import IndexRows, SortedRows, free_in_slices
 from gateway.listing.look_ups import MAX_WAVE, look_up

@@ -24,7 +24,6 @@ ISO_DIGITS: dict[str, int] = {
     if currency.exponent is not None
 }
 ASSUMED_DIGITS = 2
-MINOR_UNITS = {code: EXACT.scaleb(1, -digits) for code, digits in ISO_DIGITS.items()}
 
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,3})?")
 DOUBLE_DIGITS = 15

@@ -1,10 +1,11 @@
-"""All that an adapter imports of the gateway, built in or not. These names are released.
+"""Exports all that an adapter, built in or not, imports of the gateway. These are stable.
 
 docs/plugins.md describes them. Helpers are methods of the adapter, of `Fields` and of `Money`.
 """
 
 from gateway.adapter.account import Setting
 from gateway.adapter.base import (
+    Authentic,
     CursorAdapter,
     DetailTypes,
     FeedAdapter,
@@ -12,11 +13,8 @@ from gateway.adapter.base import (
     PdfLocation,
     SortedAdapter,
 )
-from gateway.adapter.event_log import Changes
 from gateway.adapter.fields import Fields
-from gateway.adapter.listing import Batch, Listing, Page, Row, Span
-from gateway.adapter.relations import Relation
-from gateway.adapter.webhooks import Authentic
+from gateway.adapter.listing import Batch, Changes, Listing, Page, Relation, Row, Span
 from gateway.model.details import BigInt, Details, Json, PublicField, StaffField
 from gateway.model.enums import (
     CorrectionKind,

@@ -8,8 +8,8 @@ from gateway.adapter.base import Adapter
 from gateway.config import Config, ConfigError
 from gateway.config.settings import source_model
 from gateway.providers import PROVIDERS
-from gateway.registry import Plugin, PluginError, plugin_named, plugins
-from gateway.registry.declarations import detail_records
+from gateway.registry.discovery import Plugin, PluginError, installed_plugins, plugin_named
+from gateway.registry.validation import detail_records
 from gateway.schema.definition import Schema, build_schema
 
 
@@ -27,8 +27,8 @@ def schema_of(config: Config) -> Schema:
 
 
 def unusable_plugins() -> Iterator[str]:
-    """Yields a message for each, which `check` prints and the server logs at its start."""
-    for plugin in plugins():
+    """A line for each, for `check` to print and for the log at each start."""
+    for plugin in installed_plugins():
         try:
             plugin.adapter()
             source_model(plugin.name)

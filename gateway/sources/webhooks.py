@@ -5,7 +5,7 @@ import hmac
 import time
 from collections.abc import Mapping
 
-from gateway.adapter.webhooks import Authentic
+from gateway.adapter.base import Authentic
 from gateway.cache.shared import AccountEvent, SharedStore
 from gateway.model.errors import BadUserInput, NotFound, Unauthenticated
 from gateway.model.lenient_json import JSON_ERRORS, decode_json

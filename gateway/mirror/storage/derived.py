@@ -13,7 +13,7 @@ from gateway.model.enums import InvoiceKind, InvoiceStatus, PaymentStatus
 from gateway.model.parts import ALL_PARTS, NO_PARTS, Part, Parts
 from gateway.model.records import Invoice
 from gateway.providers import PROVIDERS
-from gateway.registry.code import code_of, version_of
+from gateway.registry.discovery import adapter_code, plugin_version
 
 DERIVATION_VERSION = 1
 """Raise it with any change that derives other rows from the same answers. A test insists on it."""
@@ -115,4 +115,4 @@ def settings_in(derivation: str) -> str | None:
 def _plugin_digest(adapter: type[Adapter]) -> str:
     if adapter in PROVIDERS.values():
         return ""
-    return _digest((code_of(adapter), version_of(adapter))).hex()
+    return _digest((adapter_code(adapter), plugin_version(adapter))).hex()

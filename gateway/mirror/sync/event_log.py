@@ -7,7 +7,7 @@ from functools import partial
 from msgspec.structs import replace
 from sqlalchemy import Connection
 
-from gateway.adapter.event_log import Changes
+from gateway.adapter.listing import Changes
 from gateway.mirror.storage.answers import stored_invoices
 from gateway.mirror.storage.entries import Entry, entries_of
 from gateway.mirror.storage.related import RelatedWriter

@@ -1,4 +1,4 @@
-"""The tests that every provider must pass. It needs pytest: install invoice-gateway[testing]."""
+"""Provides the tests that every provider must pass. Install invoice-gateway[testing] for it."""
 
 import pytest
 

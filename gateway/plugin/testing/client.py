@@ -1,31 +1,71 @@
-"""A gateway with one source. Its methods block, so that the tests need no async plug-in."""
+"""Runs a gateway with one source. Its methods block, so that the tests need no async plug-in."""
 
 import asyncio
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import AsyncExitStack, contextmanager
 from typing import Any
 
+import aiohttp
 import httpx
+from aiohttp import web
 from joserfc import jwt
 from joserfc.jwk import OctKey
+from yarl import URL
 
 from gateway.app import Gateway
 from gateway.config import Config
 from gateway.config.network import is_local_url
 from gateway.model.lenient_json import decode_json
-from gateway.plugin.testing.proxy import Proxy
-from gateway.registry.declarations import detail_records
+from gateway.registry.validation import detail_records
 from gateway.sources.audit import Findings, audit
 
-Json = dict[str, Any]
+Change = Callable[[int, bytes], tuple[int, bytes]]
+"""A change rewrites a response's status and body."""
 
+_HOP_HEADERS = {"connection", "content-encoding", "content-length", "transfer-encoding"}
 SOURCE = "tested"
 _STAFF_KEY = "made-up-key-for-the-tests"
 _JWT = {"issuer": "tests", "audience": "tests", "secret": "a-made-up-secret-that-is-long-enough"}
 _SYNC_SECONDS = 30
-_TYPES = """{ __schema { types { name possibleTypes { name } fields {
+_INTROSPECTION = """{ __schema { types { name possibleTypes { name } fields {
     name args { name } type { name ofType { name ofType { name ofType { name } } } } } } } }"""
+
+
+class Proxy:
+    """Stands between the gateway and a mock server, to count calls and alter responses."""
+
+    def __init__(self, base_url: str) -> None:
+        self.calls: list[str] = []
+        """This holds each path and query, as sent."""
+        self.change: Change | None = None
+        self._origin = URL(base_url).origin()
+
+    async def start(self) -> None:
+        self._session = aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar())
+        self._runner = web.ServerRunner(web.Server(self._forward), shutdown_timeout=0.01)
+        await self._runner.setup()
+        await web.TCPSite(self._runner, "127.0.0.1", 0).start()
+        self.url = f"http://127.0.0.1:{self._runner.addresses[0][1]}"
+
+    async def close(self) -> None:
+        await self._runner.cleanup()
+        await self._session.close()
+
+    async def _forward(self, request: web.BaseRequest) -> web.Response:
+        url = URL(request.raw_path, encoded=True)
+        if not url.absolute or url.origin() != self._origin:
+            return web.Response(status=403, text="Only the mock server may be called.")
+        self.calls.append(url.raw_path_qs)
+        async with self._session.get(url, headers=request.headers, allow_redirects=False) as reply:
+            status, body = reply.status, await reply.read()
+        if self.change:
+            status, body = self.change(status, body)
+        headers = {k: v for k, v in reply.headers.items() if k.lower() not in _HOP_HEADERS}
+        return web.Response(status=status, body=body, headers=headers)
+
+
+Json = dict[str, Any]
 
 
 class Client:
@@ -42,28 +82,27 @@ class Client:
         return self._run(self.http.request(method, url, **options))
 
     def ask(self, query: str, customer: str | None = None, **variables: object) -> Json:
-        """As staff, or as the customer who has that id."""
+        """Runs a query as staff, or as the customer who has that id."""
         headers = {"authorization": f"Bearer {_token(customer) if customer else _STAFF_KEY}"}
         body = {"query": query, "variables": variables}
-        answer: Json = decode_json(
-            self.request("POST", "/graphql", json=body, headers=headers).content
-        )
-        return answer
+        response = self.request("POST", "/graphql", json=body, headers=headers)
+        result: Json = decode_json(response.content)
+        return result
 
     def data(self, query: str, customer: str | None = None, **variables: object) -> Any:
-        """The value of the query's one field."""
-        answer = self.ask(query, customer, **variables)
-        assert answer.get("errors") is None
-        return next(iter(answer["data"].values()))
+        """Runs a query that must succeed, and returns the value of its one field."""
+        result = self.ask(query, customer, **variables)
+        assert result.get("errors") is None
+        return next(iter(result["data"].values()))
 
     def look_up(self, native_id: str, selection: str, customer: str | None = None) -> Any:
-        return self.data(_look_up(selection), customer, id=native_id)
+        return self.data(_look_up_query(selection), customer, id=native_id)
 
     def try_look_up(self, native_id: str, selection: str) -> tuple[Json | None, set[str]]:
-        """The invoice, and the codes of the errors."""
-        answer = self.ask(_look_up(selection), id=native_id)
-        codes = {error["extensions"]["code"] for error in answer.get("errors", ())}
-        return answer["data"]["invoice"], codes
+        """Returns the invoice, and the codes of the errors."""
+        result = self.ask(_look_up_query(selection), id=native_id)
+        codes = {error["extensions"]["code"] for error in result.get("errors", ())}
+        return result["data"]["invoice"], codes
 
     def listed(
         self, selection: str = "", customer: str | None = None, **filter: object
@@ -90,9 +129,9 @@ class Client:
         return self.data(query, customer, filter=filter)
 
     def selections(self, without: Collection[str]) -> dict[str, str]:
-        """Each field of Invoice with all that is below it, but of another invoice only the id."""
-        types = {type_["name"]: type_ for type_ in self.data(_TYPES)["types"]}
-        own = detail_records(type(self.adapter))
+        """Selects each field of Invoice with all below it, but of another invoice only the id."""
+        types = {type_["name"]: type_ for type_ in self.data(_INTROSPECTION)["types"]}
+        detail_types = detail_records(type(self.adapter))
 
         def select(field: Json) -> str:
             type_ = field["type"]
@@ -103,13 +142,10 @@ class Client:
 
         def below(type_: Json) -> str:
             if type_["fields"] or not type_["possibleTypes"]:
-                return " ".join(
-                    select(field) for field in type_["fields"] or () if not field["args"]
-                )
-            members = (member["name"] for member in type_["possibleTypes"] if member["name"] in own)
-            return " ".join(
-                ["__typename", *(f"... on {m} {{ {below(types[m])} }}" for m in members)]
-            )
+                return " ".join(select(f) for f in type_["fields"] or () if not f["args"])
+            members = (m["name"] for m in type_["possibleTypes"] if m["name"] in detail_types)
+            fragments = (f"... on {name} {{ {below(types[name])} }}" for name in members)
+            return " ".join(["__typename", *fragments])
 
         fields = (field for field in types["Invoice"]["fields"] if not field["args"])
         return {field["name"]: select(field) for field in fields if field["name"] not in without}
@@ -158,7 +194,7 @@ def serving(source: Mapping[str, Any], **sections: Any) -> Iterator[Client]:
             runner.run(stack.aclose())
 
 
-def _look_up(selection: str) -> str:
+def _look_up_query(selection: str) -> str:
     return f'query($id: String!) {{ invoice(source: "{SOURCE}", nativeId: $id) {{ {selection} }} }}'
 
 

@@ -15,30 +15,30 @@ from gateway.model.enums import InvoiceKind, InvoiceStatus
 from gateway.model.ids import global_id
 from gateway.model.lenient_json import decode_json, encode_json
 from gateway.plugin.testing.client import SOURCE, Client, Json, serving
-from gateway.registry.code import code_of
+from gateway.registry.discovery import adapter_code
 
 _FIGURES = "status issueDate total { amount currency } amountDue { amount } customer { nativeId }"
-_OF_THE_MOMENT = ("fetchedAt", "pdf", "source")
+_VOLATILE_FIELDS = ("fetchedAt", "pdf", "source")
 _EVERY_STATUS = [status.name for status in InvoiceStatus]
 _UNCACHED = {"ttl_seconds": 0, "stale_seconds": 0}
-_NO_VALUE: list[object] = [[]]
-"""It passes for no amount, text, object or list of objects."""
+_INVALID_VALUE: list[object] = [[]]
+"""This value passes for no amount, text, object or list of objects."""
 
 
 class Expected(NamedTuple):
-    """An invoice of the mock server. Work it out from the provider's documents, not the adapter."""
+    """Describes a mock invoice. Work it out from the provider's documents, not the adapter."""
 
     native_id: str
     status: str
-    """A value of InvoiceStatus, such as "ISSUED"."""
+    """This is a value of InvoiceStatus, such as "ISSUED"."""
     currency: str
     total: str
-    """In major units, with the currency's decimals: "10.50"."""
+    """This is in major units, with the currency's decimals: "10.50"."""
     amount_due: str | None
     issue_date: date | None
     customer_id: str | None
     is_shown: bool
-    """Whether its own customer may see it."""
+    """This says whether its own customer may see it."""
     kind: str = "INVOICE"
 
 
@@ -51,12 +51,12 @@ class ProviderTests:
 
     @pytest.fixture
     def source(self) -> Source:
-        """A `[sources.NAME]` table whose `base_url` is that of a running mock server."""
+        """Returns a `[sources.NAME]` table whose `base_url` is that of a running mock server."""
         raise NotImplementedError("define the fixture `source`")
 
     @pytest.fixture
     def invoices(self) -> Invoices:
-        """All that the mock server has."""
+        """Returns every invoice that the mock server has."""
         raise NotImplementedError("define the fixture `invoices`")
 
     @pytest.fixture
@@ -71,17 +71,17 @@ class ProviderTests:
 
     @pytest.fixture
     def sample(self, invoices: Invoices) -> Expected:
-        """The one invoice that the slower tests use."""
-        fit = [one for one in invoices if one.status == "ISSUED" and one.is_shown]
-        assert fit, "the mock server needs an issued invoice that its customer may see"
-        return max(fit, key=lambda one: Decimal(one.amount_due or 0))
+        """Picks the one invoice that the slower tests use."""
+        candidates = [one for one in invoices if one.status == "ISSUED" and one.is_shown]
+        assert candidates, "the mock server needs an issued invoice that its customer may see"
+        return max(candidates, key=lambda one: Decimal(one.amount_due or 0))
 
     def test_it_imports_only_gateway_plugin(self, gateway: Client) -> None:
         allowed = ("gateway.plugin.", f"gateway.providers.{gateway.adapter.name}.")
-        files = code_of(type(gateway.adapter))
+        files = adapter_code(type(gateway.adapter))
         names = [name for path in files if path.endswith(".py") for name in _imports(files[path])]
-        of_the_gateway = [name for name in names if name.startswith("gateway.")]
-        assert [name for name in of_the_gateway if not name.startswith(allowed)] == []
+        internal = [name for name in names if name.startswith("gateway.")]
+        assert [name for name in internal if not name.startswith(allowed)] == []
 
     def test_check_finds_nothing_wrong(self, gateway: Client) -> None:
         found = gateway.check()
@@ -91,7 +91,7 @@ class ProviderTests:
 
     def test_each_invoice_is_as_expected(self, gateway: Client, invoices: Invoices) -> None:
         for one in invoices:
-            assert gateway.look_up(one.native_id, f"nativeId {_FIGURES}") == _figures(one)
+            assert gateway.look_up(one.native_id, f"nativeId {_FIGURES}") == _expected_node(one)
 
     def test_a_look_up_is_one_call_and_the_next_none(
         self, gateway: Client, sample: Expected
@@ -103,7 +103,7 @@ class ProviderTests:
     def test_a_value_does_not_depend_on_the_selection_or_the_route(
         self, uncached: Client, sample: Expected
     ) -> None:
-        selections = uncached.selections(without=_OF_THE_MOMENT)
+        selections = uncached.selections(without=_VOLATILE_FIELDS)
         together = uncached.look_up(sample.native_id, " ".join(selections.values()))
         day = sample.issue_date and sample.issue_date.isoformat()
         for name, selection in selections.items():
@@ -134,7 +134,7 @@ class ProviderTests:
 
     def test_the_list_has_each_once_newest_first(self, gateway: Client, invoices: Invoices) -> None:
         nodes = gateway.listed(_FIGURES)
-        assert _by_id(nodes) == _by_id(map(_figures, invoices))
+        assert _by_id(nodes) == _by_id(map(_expected_node, invoices))
         days = [node["issueDate"] for node in nodes if node["issueDate"]]
         assert days == sorted(days, reverse=True)
 
@@ -145,19 +145,19 @@ class ProviderTests:
         assert _by_id(everything).keys() == _ids(invoices)
 
     def test_totals_add_up(self, gateway: Client, invoices: Invoices) -> None:
-        assert _sums(gateway.totals()) == _added_up(invoices)
+        assert _reported_sums(gateway.totals()) == _expected_sums(invoices)
 
     def test_the_mirror_gives_the_same_answers(
         self, gateway: Client, source: Source, invoices: Invoices, tmp_path: Path
     ) -> None:
-        everything = " ".join(gateway.selections(without=(*_OF_THE_MOMENT, "raw")).values())
+        everything = " ".join(gateway.selections(without=(*_VOLATILE_FIELDS, "raw")).values())
         live = _by_id(gateway.listed(everything))
         with serving(source, mirror={"url": f"sqlite:///{tmp_path}/invoices.db"}) as mirrored:
             mirrored.wait_for_first_copy()
             assert _by_id(mirrored.listed(everything)) == live
             mirrored.proxy.change = lambda _status, _body: (404, b"")  # It needs no provider.
             assert _by_id(mirrored.listed()).keys() == live.keys()
-            assert _sums(mirrored.totals()) == _added_up(invoices)
+            assert _reported_sums(mirrored.totals()) == _expected_sums(invoices)
 
     # Who sees what
 
@@ -173,7 +173,7 @@ class ProviderTests:
             found = [one for one in (*own, other) if gateway.look_up(one.native_id, "id", customer)]
             assert found == shown
             assert _by_id(gateway.listed(customer=customer)).keys() == _ids(shown)
-            assert _sums(gateway.totals(customer)) == _added_up(shown)
+            assert _reported_sums(gateway.totals(customer)) == _expected_sums(shown)
 
     def test_an_unlisted_status_is_unknown_and_hidden(
         self, uncached: Client, sample: Expected
@@ -218,12 +218,14 @@ class ProviderTests:
 
         selection = "total { amount currency } amountDue { amount }"
         uncached.proxy.change = note_paths
-        sound = uncached.look_up(sample.native_id, selection)
+        intact = uncached.look_up(sample.native_id, selection)
         for path in paths:
-            uncached.proxy.change = partial(_damaged, path)
+            uncached.proxy.change = partial(_damage_field, path)
             invoice, codes = uncached.try_look_up(sample.native_id, selection)
             assert codes <= {"PROVIDER_BAD_RESPONSE"}, path
-            assert invoice in (sound, sound | {"amountDue": None}) or (codes and not invoice), path
+            assert invoice in (intact, intact | {"amountDue": None}) or (codes and not invoice), (
+                path
+            )
 
     def test_a_webhook_of_any_shape_is_taken_only_as_a_hint(self, gateway: Client) -> None:
         events: list[object] = [None, 1, "text", [], {}, {"data": None}, {"type": 1, "data": [1]}]
@@ -233,7 +235,7 @@ class ProviderTests:
         assert gateway.request("POST", f"/webhooks/{SOURCE}", json={}).status_code in (401, 404)
 
 
-def _figures(one: Expected) -> Json:
+def _expected_node(one: Expected) -> Json:
     return {
         "nativeId": one.native_id,
         "status": one.status,
@@ -253,7 +255,7 @@ def _ids(invoices: Iterable[Expected]) -> set[str]:
 
 
 def _filters(invoices: Invoices) -> Iterator[tuple[Json, set[str]]]:
-    """Those that an adapter may pass on to its provider, each with the ids that match."""
+    """Yields the filters that an adapter may pass on, each with the ids that match."""
     for status in _EVERY_STATUS:
         yield {"status": [status]}, _ids(one for one in invoices if one.status == status)
     for kind in InvoiceKind:
@@ -270,10 +272,10 @@ def _filters(invoices: Invoices) -> Iterator[tuple[Json, set[str]]]:
 
 
 Sums = dict[str, tuple[int, Decimal, Decimal | None]]
-"""By currency: how many invoices, their total, and what is due."""
+"""Each currency has the number of its invoices, their total, and what is due."""
 
 
-def _sums(totals: Json) -> Sums:
+def _reported_sums(totals: Json) -> Sums:
     assert totals["isComplete"]
     return {
         group["currency"]: (
@@ -285,7 +287,7 @@ def _sums(totals: Json) -> Sums:
     }
 
 
-def _added_up(invoices: Invoices) -> Sums:
+def _expected_sums(invoices: Invoices) -> Sums:
     groups = defaultdict(list)
     for one in invoices:
         if (one.status, one.kind) == ("ISSUED", "INVOICE"):
@@ -308,19 +310,19 @@ def _imports(code: bytes) -> Iterator[str]:
 
 
 def _paths(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str | int, ...]]:
-    """To every value below this one. The first item of a list stands for all."""
+    """Yields the path to every value below this one. The first item of a list stands for all."""
     items = value.items() if isinstance(value, dict) else ()
     for key, item in enumerate(value[:1]) if isinstance(value, list) else items:
         yield (*path, key)
         yield from _paths(item, (*path, key))
 
 
-def _damaged(path: tuple[str | int, ...], status: int, body: bytes) -> tuple[int, bytes]:
+def _damage_field(path: tuple[str | int, ...], status: int, body: bytes) -> tuple[int, bytes]:
     whole = holder = decode_json(body)
     try:
         for key in path[:-1]:
             holder = holder[key]
-        holder[path[-1]] = _NO_VALUE
+        holder[path[-1]] = _INVALID_VALUE
     except (LookupError, TypeError):  # The path is of another call's answer.
         return status, body
     return status, encode_json(whole)

@@ -159,7 +159,7 @@ def _map_lines(fields: Fields, total: Money, net: Money | None) -> tuple[LineIte
         return None
     line_details = [line.details(details.HyfinLineDetails) for line in lines]
     # Hyfin does not say whether a line's total includes tax; only the sum can tell.
-    line_sum = Money.sum_of((detail.total for detail in line_details), total)
+    line_sum = Money.sum_of((sent.total for sent in line_details), total)
     is_gross = line_sum == total
     is_net = not is_gross or line_sum == net
     if lines and not is_gross and (line_sum is None or line_sum != net):
@@ -169,14 +169,14 @@ def _map_lines(fields: Fields, total: Money, net: Money | None) -> tuple[LineIte
         )
     return tuple(
         LineItem(
-            description=line.text("description") or (detail.product and detail.product.name),
+            description=line.text("description") or (sent.product.name if sent.product else None),
             quantity=line.decimal("qty"),
             unit_price=line.money("unit_price"),
-            net_amount=detail.total if is_net else None,
-            gross_amount=detail.total if is_gross else None,
-            details=detail,
+            net_amount=sent.total if is_net else None,
+            gross_amount=sent.total if is_gross else None,
+            details=sent,
         )
-        for line, detail in zip(lines, line_details, strict=True)
+        for line, sent in zip(lines, line_details, strict=True)
     )
 
 

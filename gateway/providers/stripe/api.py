@@ -29,7 +29,7 @@ class StripeApi(CursorAdapter):
     async def call(
         self, get: Get, path: str, *segments: str, expand: Sequence[str] = (), **params: object
     ) -> Answer:
-        """Calls Stripe. A key that may not read what is expanded gets the record with ids instead."""
+        """Calls Stripe. If the key may not read what is expanded, it asks again for ids alone."""
         if not self.account.base_url.endswith("/v1"):
             path = f"/v1{path}"
         response = await get(self.target(path, *segments, **params, expand=list(expand)))

@@ -9,16 +9,8 @@ from gateway.providers.stripe.api import expandable_id
 from gateway.providers.stripe.details import StripeLineDetails
 
 _IS_INCLUSIVE = {"inclusive": True, "exclusive": False}
-_EXEMPT_REASONS = ("customer_exempt", "product_exempt", "product_exempt_holiday")
-_IGNORED_KEYS = (
-    "object",
-    "livemode",
-    "currency",
-    "invoice",
-    "discounts",
-    "subscription",
-    "subtotal",
-)
+_EXEMPT_REASONS = frozenset({"customer_exempt", "product_exempt", "product_exempt_holiday"})
+_IGNORED = ("object", "livemode", "currency", "invoice", "discounts", "subscription", "subtotal")
 
 
 class LineMapper:
@@ -30,17 +22,14 @@ class LineMapper:
         self._zero = zero
         self._is_untaxed = tax == zero
         self._has_credits = bool(invoice.json("total_pretax_credit_amounts"))
-        self._rates = {
-            rate.json("id"): rate
-            for rate in invoice.children("default_tax_rates") or ()
-            if type(rate.json("id")) is str
-        }
+        rates = invoice.children("default_tax_rates") or ()
+        self._rates = {rate.json("id"): rate for rate in rates if type(rate.json("id")) is str}
         for rate in self._rates.values():
             rate.ignore(*rate.data)
         self._link_to_rate = link_to_rate
 
     def map_line(self, line: Fields) -> LineItem:
-        line.ignore(*_IGNORED_KEYS)
+        line.ignore(*_IGNORED)
         taxes = line.children("taxes")
         if taxes is None and self._is_untaxed:
             taxes = []
@@ -50,22 +39,18 @@ class LineMapper:
         tax = sum_amounts(taxes, self._zero)
         reasons = [item.word("taxability_reason") for item in taxes or ()]
         has_reasons = bool(reasons) and not {None, "not_available"} & {*reasons}
-        quantity = line.decimal("quantity")
+        quantity, is_fractional = line.decimal("quantity"), line.is_given("quantity_decimal")
         return LineItem(
             native_id=line.id("id"),
             description=line.text("description"),
-            quantity=line.decimal("quantity_decimal")
-            if line.is_given("quantity_decimal")
-            else quantity,
+            quantity=line.decimal("quantity_decimal") if is_fractional else quantity,
             unit_price=pricing.fractional_money("unit_amount_decimal"),
             net_amount=net,
             tax_amount=tax,
             gross_amount=net + tax if net and tax else None,
             tax_rate=self._tax_rate(taxes, net),
             is_reverse_charge="reverse_charge" in reasons if has_reasons else None,
-            is_tax_exempt=all(reason in _EXEMPT_REASONS for reason in reasons)
-            if has_reasons
-            else None,
+            is_tax_exempt=_EXEMPT_REASONS.issuperset(reasons) if has_reasons else None,
             details=_map_details(line, pricing, credits_),
         )
 

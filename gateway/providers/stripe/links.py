@@ -10,12 +10,7 @@ from gateway.plugin import Customer, Fields, Get, Invoice, Link, Listing, Relati
 from gateway.providers.stripe import lines, payments
 from gateway.providers.stripe.api import StripeApi
 from gateway.providers.stripe.details import StripeCustomerDetails
-from gateway.providers.stripe.payments import (
-    InvoiceFigures,
-    InvoicePayments,
-    PaymentShare,
-    Reversals,
-)
+from gateway.providers.stripe.payments import REVERSALS, InvoiceFigures, InvoicePayments, Reversals
 
 Pick = Callable[[Reversals], Any]
 _IGNORED_CUSTOMER_KEYS = (
@@ -48,13 +43,11 @@ class StripeLinks:
         self.source = stripe.source
 
     def relations(self) -> dict[str, Relation]:
-        """Returns the relations to mirror. The other links only replace what a key may not expand."""
+        """Returns the relations to mirror. Other links only replace what a key may not expand."""
         lists = (Listing(path="/credit_notes"), Listing(path="/refunds"))
         return {
             "tax_rate": Relation(self._tax_rate, _stored_rate, is_shared=True, is_constant=True),
-            payments.REVERSALS: Relation(
-                self._reversals, _stored_reversals, lists, payments.keys_of
-            ),
+            REVERSALS: Relation(self._reversals, _stored_reversals, lists, payments.reversal_keys),
         }
 
     def tax_rate(self, invoice_id: str, rate_id: str) -> Link:
@@ -68,7 +61,7 @@ class StripeLinks:
         return Link(self.source, invoice_id, "payments", self._payments, (invoice_id,), pick)
 
     def reversals(self, invoice: InvoiceFigures, pick: Pick, *, knows_payments: bool) -> Any:
-        """Returns a link, or the value itself if the invoice shows that there is nothing to list."""
+        """Returns a link, or the value itself if the invoice shows there is nothing to list."""
         invoice_id = invoice.invoice_id
         has_notes = invoice.credited is None or invoice.credited.amount
         keys = [payments.credit_notes_key(invoice_id)] if has_notes else []
@@ -76,13 +69,11 @@ class StripeLinks:
             read, args = self._payments_and_reversals, (invoice_id, *keys)
             pick_both = partial(_pick_with_payments, invoice, pick)
             return Link(self.source, invoice_id, "payments_and_reversals", read, args, pick_both)
-        keys += _refund_keys(invoice.shares)
+        keys += payments.share_keys(invoice.shares)
         picked = partial(_pick_reversals, invoice, pick)
         if not keys:
             return picked([])
-        return Link(
-            self.source, invoice_id, payments.REVERSALS, self._reversals, tuple(keys), picked
-        )
+        return Link(self.source, invoice_id, REVERSALS, self._reversals, tuple(keys), picked)
 
     # The calls
 
@@ -116,11 +107,7 @@ class StripeLinks:
         self, get: Get, invoice_id: str, *keys: str
     ) -> tuple[InvoicePayments, list[Fields]]:
         paid = await self._payments(get, invoice_id)
-        return paid, await self._reversals(get, *keys, *_refund_keys(paid.shares))
-
-
-def _refund_keys(shares: tuple[PaymentShare, ...]) -> list[str]:
-    return sorted({key for share in shares if (key := payments.share_key(share))})
+        return paid, await self._reversals(get, *keys, *payments.share_keys(paid.shares))
 
 
 def _pick_reversals(invoice: InvoiceFigures, pick: Pick, records: list[Fields]) -> Any:

@@ -91,12 +91,11 @@ def map_payments(
             details=details,
             warnings=() if is_embedded else record.warnings,
         )
+        is_default = bool(details.is_default)
         if status not in _NOT_RECEIVED:
-            shares.append(
-                PaymentShare(type_, reference, transaction.amount, bool(details.is_default))
-            )
+            shares.append(PaymentShare(type_, reference, transaction.amount, is_default))
         # Finalizing an invoice makes the default one, before anybody has tried to pay.
-        if not (status is TransactionStatus.PENDING and details.is_default):
+        if not (status is TransactionStatus.PENDING and is_default):
             transactions.append(transaction)
     return InvoicePayments(tuple(transactions), tuple(shares))
 
@@ -108,37 +107,38 @@ def credit_notes_key(invoice_id: str) -> str:
     return f"invoice:{invoice_id}"
 
 
-def share_key(share: PaymentShare) -> str | None:
+def _share_key(share: PaymentShare) -> str | None:
     """Returns None for a payment that was made outside Stripe, which has no refunds to list."""
     return f"{share.type}:{share.reference}" if share.type in ("payment_intent", "charge") else None
 
 
-def refund_key(refund: Fields) -> str | None:
+def share_keys(shares: tuple[PaymentShare, ...]) -> list[str]:
+    return sorted({key for share in shares if (key := _share_key(share))})
+
+
+def _refund_key(refund: Fields) -> str | None:
     for type_ in ("payment_intent", "charge"):
         if refund.is_given(type_):
             return (native_id := expandable_id(refund, type_)) and f"{type_}:{native_id}"
     return None
 
 
-def refund_keys(refund: Fields) -> list[str] | None:
+def _refund_keys(refund: Fields) -> list[str] | None:
     """A refund of a customer's cash balance has no payment, and so concerns no invoice."""
     if all(refund.data.get(type_, "") is None for type_ in ("payment_intent", "charge")):
         return []
-    return [key] if (key := refund_key(refund)) else None
+    return [key] if (key := _refund_key(refund)) else None
 
 
 def required_refund_keys(refund: Fields) -> list[str]:
-    return refund.required("charge", lambda _: refund_keys(refund))
+    return refund.required("charge", lambda _: _refund_keys(refund))
 
 
-def keys_of(record: Fields) -> list[str] | None:
+def reversal_keys(record: Fields) -> list[str] | None:
     if record.json("object") == "credit_note":
-        return (
-            [credit_notes_key(invoice_id)]
-            if (invoice_id := expandable_id(record, "invoice"))
-            else None
-        )
-    return refund_keys(record)
+        invoice_id = expandable_id(record, "invoice")
+        return [credit_notes_key(invoice_id)] if invoice_id else None
+    return _refund_keys(record)
 
 
 class InvoiceFigures(NamedTuple):
@@ -170,7 +170,7 @@ def map_reversals(invoice: InvoiceFigures, records: list[Fields]) -> Reversals:
     corrections, refunded = [], invoice.total.zero()
     remaining = {id_: _required_amount(invoice, item, "amount") for id_, item in refunds.items()}
     for note in (note for note in notes if _required_choice(note, "status", _IS_IN_FORCE)):
-        settling = tuple(_refunds_settling(note, refunds))
+        settling = tuple(_map_note_refunds(note, refunds))
         corrections.append(_map_credit_note(invoice, note, settling))
         for part in settling:
             assert part.amount is not None
@@ -178,13 +178,13 @@ def map_reversals(invoice: InvoiceFigures, records: list[Fields]) -> Reversals:
             if part.refund_id:
                 remaining[part.refund_id] = remaining[part.refund_id].left_after(part.amount)
 
-    shares = {key: share for share in invoice.shares if (key := share_key(share))}
+    shares = {key: share for share in invoice.shares if (key := _share_key(share))}
     is_known = all(share.type for share in invoice.shares) and _lists_named_refunds(notes, records)
     for native_id, rest in remaining.items():
         if not rest.amount:
             continue
         refund = refunds[native_id]
-        if _pays_only_this(shares.get(refund_key(refund) or ""), refund):
+        if _pays_only_this(shares.get(_refund_key(refund) or ""), refund):
             corrections.append(_map_refund(invoice, refund, native_id, rest))
             refunded += rest
         else:
@@ -200,7 +200,7 @@ def _lists_named_refunds(notes: list[Fields], records: list[Fields]) -> bool:
     return named <= {record.id("id") for record in records}
 
 
-def _refunds_settling(note: Fields, succeeded: dict[str, Fields]) -> Iterator[StripeRefund]:
+def _map_note_refunds(note: Fields, succeeded: dict[str, Fields]) -> Iterator[StripeRefund]:
     for part in note.required("refunds", note.children):
         amount = part.required("amount_refunded", part.money)
         if part.word("type") == "payment_record_refund":  # Made outside Stripe, so not listed.

@@ -1,4 +1,4 @@
-"""Single JSON values as Python's. Each function raises ValueError for what it cannot read."""
+"""Parses dates, countries and status words. Each function raises ValueError for a bad value."""
 
 import re
 from datetime import UTC, date, datetime, time, tzinfo
@@ -14,8 +14,8 @@ _PLACEHOLDER = re.compile(
 _DATE_LENGTH = len("2026-06-05")
 
 
-def to_moment(value: object, zone: tzinfo) -> datetime | date:
-    """An ISO 8601 date, or date and time, or Unix seconds. A time with no offset is in `zone`."""
+def parse_time(value: object, zone: tzinfo) -> datetime | date:
+    """Parses an ISO 8601 date or time, or Unix seconds. A time with no offset is in `zone`."""
     try:
         if type(value) is int:
             moment = datetime.fromtimestamp(value, UTC)
@@ -37,9 +37,9 @@ def to_moment(value: object, zone: tzinfo) -> datetime | date:
     return moment
 
 
-def to_calendar_date(value: object, zone: tzinfo) -> date:
-    """For a field that is a date, though it may come with a time: the date as it is written."""
-    moment = to_moment(value, zone)
+def parse_date(value: object, zone: tzinfo) -> date:
+    """Returns the date as it is written, for a date field that may come with a time."""
+    moment = parse_time(value, zone)
     if not isinstance(moment, datetime):
         return moment
     local = moment.astimezone(zone)
@@ -49,14 +49,14 @@ def to_calendar_date(value: object, zone: tzinfo) -> date:
 
 
 def is_placeholder_date(value: object) -> bool:
-    """Whether it is a way of writing "no date"."""
+    """Tells whether the value is a way of writing "no date"."""
     if type(value) is int:
         return value <= 0
     return type(value) is str and _PLACEHOLDER.match(value) is not None
 
 
-def to_country(code: str) -> str:
-    """ISO 3166-1 alpha-2, from two letters or three."""
+def parse_country(code: str) -> str:
+    """Returns the ISO 3166-1 alpha-2 code for a code of two letters or three."""
     if not (code.isascii() and code.isalpha() and len(code) in (2, 3)):
         raise ValueError("not a country code")
     return code.upper() if len(code) == 2 else _alpha_2(code.upper())
@@ -73,5 +73,5 @@ def _alpha_2(alpha_3: str) -> str:
 
 
 def status_key(word: str) -> str:
-    """Statuses match whatever their letter case, and with spaces for underscores."""
+    """Normalizes a status to lower case, with underscores for spaces."""
     return word.strip().lower().replace(" ", "_")
