@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from gateway.sandbox.easytools import EasyTools
+from gateway.sandbox.easytools import EasyToolsSimulator
 from gateway.sandbox.ledger import Bill
 from gateway.sandbox.wire import to_json
 
@@ -22,7 +22,7 @@ def with_lines(bill: Bill, count: int) -> Bill:
 
 
 class Replay:
-    def __init__(self, shop: EasyTools, change: Change | None = None) -> None:
+    def __init__(self, shop: EasyToolsSimulator, change: Change | None = None) -> None:
         self.calls = 0
         self.latency = 0.0
         self._answers = {}

@@ -42,7 +42,7 @@ class Pace:
 def trade(business: Business, event: int) -> tuple[Simulator, Webhook]:
     """An early event is the regular's, so that their portal has something to show."""
     if event == REGULARS_EVENT:
-        return business.deal_with_regular()
+        return business.trade_with_regular()
     return business.make_sale() if event % SALE_EVERY == 0 else business.take_payment()
 
 

@@ -1,4 +1,4 @@
-"""Aitronos: JSON numbers, tax as a fraction, and a list in no order."""
+"""Simulates Aitronos: JSON numbers, tax as a fraction, and a list in no order."""
 
 import zlib
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ _CODES = {
 }
 
 
-class Aitronos(Simulator):
+class AitronosSimulator(Simulator):
     name = "aitronos"
     base_path = "/v1"
     api_key = "ak_made_up_api_key"

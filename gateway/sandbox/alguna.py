@@ -1,4 +1,4 @@
-"""Alguna: decimal strings, rows without their dates, and a call for each relation."""
+"""Simulates Alguna: decimal strings, rows without their dates, and a call for each relation."""
 
 import base64
 import hmac
@@ -12,7 +12,7 @@ from typing import Any
 from aiohttp import web
 
 from gateway.sandbox.generator import Profile
-from gateway.sandbox.ledger import Bill, Movement
+from gateway.sandbox.ledger import Bill, Transfer
 from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook
 from gateway.sandbox.wire import iso, page_of, pdf_response, to_json
 
@@ -23,7 +23,7 @@ _UNISSUED = {"draft": "draft", "pending": "pending_approval", "void": "void"}
 _PREFIXES = {"invoice": "inv", "customer": "cus", "payment": "pay", "refund": "crn"}
 
 
-class Alguna(Simulator):
+class AlgunaSimulator(Simulator):
     name = "alguna"
     api_key = "made-up-id.made-up-secret"
     webhook_secret = "whsec_" + base64.b64encode(_SIGNING_KEY).decode()
@@ -132,7 +132,7 @@ class Alguna(Simulator):
         return pdf_response(self._bill(native_id), _number(self._bill(native_id)))
 
     def _customers(self, query: Query) -> Json:
-        ids = self.view("customers", lambda: sorted({b.customer.id for b in self.bills.values()}))
+        ids = self.cached("customers", lambda: sorted({b.customer.id for b in self.bills.values()}))
         return _page(query, ids, lambda native_id: self._customer(query, native_id))
 
     def _customer(self, query: Query, native_id: str) -> Json:
@@ -161,13 +161,13 @@ class Alguna(Simulator):
         }
 
     def _payments(self, query: Query) -> Json:
-        def payments(bills: Iterable[Bill]) -> list[tuple[Bill, Movement]]:
+        def payments(bills: Iterable[Bill]) -> list[tuple[Bill, Transfer]]:
             return [(bill, payment) for bill in bills for payment in bill.payments]
 
         if "invoice_id" in query:
             pairs = payments([self._bill(query["invoice_id"])])
         else:
-            pairs = self.view("payments", lambda: payments(self.bills.values()))
+            pairs = self.cached("payments", lambda: payments(self.bills.values()))
         return _page(query, pairs, lambda pair: _payment(*pair))
 
     def _credit_notes(self, query: Query) -> Json:
@@ -224,7 +224,7 @@ def _row(bill: Bill) -> Json:
     }
 
 
-def _payment(bill: Bill, payment: Movement) -> Json:
+def _payment(bill: Bill, payment: Transfer) -> Json:
     amount = _text(bill, payment.amount)
     share = {"invoice_id": bill.id, "amount": amount, "status": "completed", "reversed": False}
     return {
@@ -236,7 +236,7 @@ def _payment(bill: Bill, payment: Movement) -> Json:
     }
 
 
-def _credit_note(bill: Bill, refund: Movement) -> Json:
+def _credit_note(bill: Bill, refund: Transfer) -> Json:
     return {
         **_common(bill, refund.id, "applied", refund.at),
         "invoice_id": bill.id,

@@ -1,4 +1,4 @@
-"""EasyTools: minor units, `include`, summary rows, signed PDF links and KSeF."""
+"""Simulates EasyTools: minor units, `include`, summary rows, signed PDF links and KSeF."""
 
 import hashlib
 import hmac
@@ -19,7 +19,7 @@ _STATUS = {"issued": "issued", "pending": "pending", "failed": "error"}
 _PENDING_FIRST = datetime.max.replace(tzinfo=UTC)
 
 
-class EasyTools(Simulator):
+class EasyToolsSimulator(Simulator):
     name = "easytools"
     base_path = "/api/v1"
     api_key = "7|made-up-api-key"
@@ -153,7 +153,7 @@ class EasyTools(Simulator):
         return [
             {key: _row(other)[key] for key in ("id", "number", "issued_at")}
             | {"corrected_amount": other.total}
-            for other in self.bill_with("corrects", lambda b: b.corrects, bill.id)
+            for other in self.bills_by("corrects", lambda b: b.corrects, bill.id)
         ]
 
     def _sign(self, native_id: str, expires: object) -> str:
@@ -191,7 +191,7 @@ class EasyTools(Simulator):
 
     def _transaction(self, query: Query, native_id: str) -> Json:
         bill = _first(
-            self.bill_with("payment", lambda b: serial_uuid("payment", b.serial), native_id)
+            self.bills_by("payment", lambda b: serial_uuid("payment", b.serial), native_id)
         )
         included = _included_transaction(bill) or {}
         tax = bill.tax * included["total"] // bill.total if bill.total else 0
@@ -212,7 +212,7 @@ class EasyTools(Simulator):
         }
 
     def _order(self, query: Query, native_id: str) -> Json:
-        bill = _first(self.bill_with("order", lambda b: serial_uuid("order", b.serial), native_id))
+        bill = _first(self.bills_by("order", lambda b: serial_uuid("order", b.serial), native_id))
         return {
             **(_included_order(bill) or {}),
             "amount": bill.total,

@@ -1,4 +1,4 @@
-"""The ways in which a simulator can be told to fail."""
+"""Defines the ways in which a simulator can be told to fail."""
 
 import asyncio
 from dataclasses import dataclass, field
@@ -7,28 +7,28 @@ from typing import Literal
 
 from aiohttp import web
 
-Kind = int | Literal["reset", "cut", "hang", "trickle"]
-"""An HTTP status, or something that happens to the connection."""
+FaultKind = int | Literal["reset", "cut", "hang", "trickle"]
+"""A fault is an HTTP status, or something that happens to the connection."""
 
 
 @dataclass
 class Fault:
-    kinds: tuple[Kind, ...]
+    kinds: tuple[FaultKind, ...]
     chance: float = 1
     times: int | None = None
     path: str = ""
-    """Only calls whose path has this in it."""
+    """The fault applies only to calls whose path contains this."""
     headers: dict[str, str] = field(default_factory=dict)
 
-    def strike(self, path: str, dice: Random) -> Kind | None:
-        if self.times == 0 or self.path not in path or dice.random() >= self.chance:
+    def trigger(self, path: str, rng: Random) -> FaultKind | None:
+        if self.times == 0 or self.path not in path or rng.random() >= self.chance:
             return None
         if self.times is not None:
             self.times -= 1
-        return dice.choice(self.kinds)
+        return rng.choice(self.kinds)
 
 
-async def break_connection(kind: Kind, request: web.BaseRequest) -> web.StreamResponse:
+async def break_connection(kind: FaultKind, request: web.BaseRequest) -> web.StreamResponse:
     response = web.StreamResponse(headers={"Content-Type": "application/json"})
     response.content_length = 100_000
     if kind in ("cut", "trickle"):

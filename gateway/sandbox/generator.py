@@ -1,4 +1,4 @@
-"""Believable invoices from a seed."""
+"""Generates believable invoices from a seed."""
 
 import random
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
 
-from gateway.sandbox.ledger import Bill, Line, Movement, Party, State
+from gateway.sandbox.ledger import Bill, Line, Party, State, Transfer
 
 _FIRST_NAMES = ("Ada", "Bo", "Cleo", "Dev", "Eli", "Fay", "Gus", "Hana", "Ivo", "Jo", "Kit", "Lu")
 _LAST_NAMES = ("Example", "Sample", "Specimen", "Placeholder")
@@ -26,15 +26,15 @@ _HISTORY = timedelta(days=240)
 
 @dataclass(frozen=True)
 class Profile:
-    """What one provider's account is like."""
+    """Describes one provider's simulated account."""
 
     make_id: Callable[[str, int], str]
-    """From the kind of record and a serial number."""
+    """This makes an id from the kind of record and a serial number."""
     products: tuple[str, ...]
     currencies: tuple[str, ...]
-    """Repeat one to make it likelier."""
+    """Repeat a currency to make it likelier."""
     odd_states: tuple[State, ...]
-    """What one invoice in eight is, in place of issued."""
+    """One invoice in eight has one of these states instead of being issued."""
     undated_states: tuple[State, ...] = ()
     customers: int = 12
     has_part_payments: bool = True
@@ -44,17 +44,17 @@ class Profile:
 
 def generate(profile: Profile, count: int, seed: str, now: datetime) -> list[Bill]:
     """Serial numbers rise with time. The first is always issued, paid and in the first currency."""
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     parties = [_party(profile, number) for number in range(profile.customers)]
     step, bills = _HISTORY / max(count, 1), list[Bill]()
     for serial in range(1, count + 1):
-        at = (now - step * (count - serial + chance.uniform(0.1, 0.9))).replace(microsecond=0)
+        at = (now - step * (count - serial + rng.uniform(0.1, 0.9))).replace(microsecond=0)
         original = bills[-3] if serial % 15 == 0 and profile.has_corrections else None
         if original and original.state == "issued" and original.is_paid:
             bills.append(correction(profile, serial, at, original))
         else:
-            bills.append(_bill(profile, serial, at, chance.choice(parties), chance))
-            _settle(profile, bills[-1], now, chance)
+            bills.append(_bill(profile, serial, at, rng.choice(parties), rng))
+            _settle(profile, bills[-1], now, rng)
     return bills
 
 
@@ -70,32 +70,32 @@ def _party(profile: Profile, number: int) -> Party:
     )
 
 
-def _bill(profile: Profile, serial: int, at: datetime, party: Party, chance: random.Random) -> Bill:
-    currency = profile.currencies[0] if serial == 1 else chance.choice(profile.currencies)
+def _bill(profile: Profile, serial: int, at: datetime, party: Party, rng: random.Random) -> Bill:
+    currency = profile.currencies[0] if serial == 1 else rng.choice(profile.currencies)
     tax, factor = Decimal(TAX_PERCENT.get(currency, 0)), _PRICE_FACTOR.get(currency, 1)
     lines = [
-        Line(name, chance.randint(1, 4), chance.randrange(4, 160) * 100 * factor - 1, tax)
-        for name in chance.sample(profile.products, chance.randint(1, 3))
+        Line(name, rng.randint(1, 4), rng.randrange(4, 160) * 100 * factor - 1, tax)
+        for name in rng.sample(profile.products, rng.randint(1, 3))
     ]
     odd_turn, rest = divmod(serial, 8)
     state = profile.odd_states[odd_turn % len(profile.odd_states)] if rest == 5 else "issued"
     issued_at = None if state in profile.undated_states else at
-    due_at = issued_at and issued_at + timedelta(days=chance.choice((14, 30)))
+    due_at = issued_at and issued_at + timedelta(days=rng.choice((14, 30)))
     native_id = profile.make_id("invoice", serial)
     return Bill(native_id, serial, party, currency, lines, state, at, at, issued_at, due_at)
 
 
-def _settle(profile: Profile, bill: Bill, now: datetime, chance: random.Random) -> None:
-    luck = 1 if bill.serial == 1 else chance.random()
+def _settle(profile: Profile, bill: Bill, now: datetime, rng: random.Random) -> None:
+    luck = 1 if bill.serial == 1 else rng.random()
     if bill.state not in ("issued", "failed") or luck < 0.25:
         return
-    wait = min(timedelta(hours=chance.randint(1, 240)), (now - bill.created_at) / 2)
+    wait = min(timedelta(hours=rng.randint(1, 240)), (now - bill.created_at) / 2)
     at = bill.updated_at = (bill.created_at + wait).replace(microsecond=0)
     is_partial = luck < 0.35 and profile.has_part_payments
     amount = bill.total // 2 if is_partial else bill.total
-    bill.payments.append(Movement(profile.make_id("payment", bill.serial), amount, at))
+    bill.payments.append(Transfer(profile.make_id("payment", bill.serial), amount, at))
     if 0.35 <= luck < 0.45 and profile.has_refunds:
-        bill.refunds.append(Movement(profile.make_id("refund", bill.serial), bill.total // 4, at))
+        bill.refunds.append(Transfer(profile.make_id("refund", bill.serial), bill.total // 4, at))
 
 
 def correction(profile: Profile, serial: int, at: datetime, original: Bill) -> Bill:

@@ -1,18 +1,18 @@
-"""Hyfin: JSON numbers with no currency, embedded payments, and a feed of changes for a list."""
+"""Simulates Hyfin: JSON numbers with no currency, embedded payments, and a feed of changes."""
 
 from bisect import bisect_right
 from collections.abc import Mapping
 from datetime import UTC, datetime
 
 from gateway.sandbox.generator import Profile
-from gateway.sandbox.ledger import Bill, Movement
+from gateway.sandbox.ledger import Bill, Transfer
 from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook
 from gateway.sandbox.wire import iso, to_json
 
 SITE_ID = "made-up-site"
 
 
-class Hyfin(Simulator):
+class HyfinSimulator(Simulator):
     name = "hyfin"
     profile = Profile(
         lambda kind, serial: f"{kind[0].upper()}{1000 + serial}",
@@ -129,7 +129,7 @@ def _notifications(bill: Bill) -> list[Json]:
     return [{"error": False, "value": email, "description": "Emailed", "at": iso(sent_at)}]
 
 
-def _payment(bill: Bill, movement: Movement, status: str, kind: str) -> Json:
+def _payment(bill: Bill, movement: Transfer, status: str, kind: str) -> Json:
     return {
         "external_id": movement.id,
         "payment_type": "payment_card",

@@ -1,4 +1,4 @@
-"""The truth behind a simulator, in no provider's format. Amounts are in minor units."""
+"""Holds the truth behind a simulator, in no provider's format. Amounts are in minor units."""
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -56,8 +56,8 @@ class Line:
 
 
 @dataclass(slots=True)
-class Movement:
-    """A payment, or a refund."""
+class Transfer:
+    """Records a payment or a refund."""
 
     id: str
     amount: int
@@ -76,8 +76,8 @@ class Bill:
     updated_at: datetime
     issued_at: datetime | None
     due_at: datetime | None
-    payments: list[Movement] = field(default_factory=list)
-    refunds: list[Movement] = field(default_factory=list)
+    payments: list[Transfer] = field(default_factory=list)
+    refunds: list[Transfer] = field(default_factory=list)
     corrects: str | None = None
 
     @property

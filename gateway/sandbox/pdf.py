@@ -1,4 +1,4 @@
-"""A one-page PDF of a bill, small and valid."""
+"""Renders a bill as a small, valid, one-page PDF."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ from gateway.sandbox.ledger import Bill
 _MAX_LINES = 22
 _LEFT, _RIGHT = 60, 535
 _NARROW = {".": 0.278, "-": 0.333}
-"""Helvetica's widths, in ems. Every digit has 0.556."""
+"""These are Helvetica's widths, in ems. Every digit has 0.556."""
 
 
 def _page(bill: Bill, number: str) -> Iterator[bytes]:
@@ -19,14 +19,14 @@ def _page(bill: Bill, number: str) -> Iterator[bytes]:
         yield _text(text, _LEFT, 695 - 16 * row)
     for row, (label, at) in enumerate((("Issued", bill.issued_at), ("Due", bill.due_at))):
         if at:
-            yield _text(label, 400, 695 - 16 * row) + _figure(at.date(), 695 - 16 * row)
+            yield _text(label, 400, 695 - 16 * row) + _right_aligned(at.date(), 695 - 16 * row)
     items = [(f"{line.quantity} x {line.name}", line.net) for line in bill.lines[:_MAX_LINES]]
     y = 625
     for rows in (items, [("Net", bill.net), ("Tax", bill.tax)]):
         yield b"0.8 G %d %d m %d %d l S\n" % (_LEFT, y, _RIGHT, y)
         for label, amount in rows:
             y -= 20
-            yield _text(label, _LEFT, y) + _figure(bill.major(amount), y)
+            yield _text(label, _LEFT, y) + _right_aligned(bill.major(amount), y)
         y -= 12
     yield _text(f"Total: {bill.major(bill.total)} {bill.currency}", _LEFT, y - 20, size=15)
 
@@ -36,8 +36,7 @@ def _text(text: str, x: float, y: float, size: int = 11) -> bytes:
     return b"BT /F1 %d Tf %.1f %.1f Td <%b> Tj ET\n" % (size, x, y, encoded)
 
 
-def _figure(value: object, y: float) -> bytes:
-    """Set against the right margin."""
+def _right_aligned(value: object, y: float) -> bytes:
     width = 11 * sum(_NARROW.get(character, 0.556) for character in str(value))
     return _text(str(value), _RIGHT - width, y)
 

@@ -1,4 +1,4 @@
-"""What all simulators have in common: a ledger, a server, a record of calls, and faults."""
+"""Provides what all simulators share: a ledger, a server, a record of calls, and faults."""
 
 import asyncio
 import re
@@ -14,9 +14,9 @@ from urllib.parse import unquote
 
 from aiohttp import web
 
-from gateway.sandbox.faults import Fault, Kind, break_connection
+from gateway.sandbox.faults import Fault, FaultKind, break_connection
 from gateway.sandbox.generator import Profile, generate
-from gateway.sandbox.ledger import Bill, Movement
+from gateway.sandbox.ledger import Bill, Transfer
 from gateway.sandbox.wire import json_response
 
 Json = dict[str, Any]
@@ -29,14 +29,14 @@ MAX_RECORDED_CALLS = 50_000
 
 class Call(NamedTuple):
     path: str
-    """As sent, below the base URL."""
+    """This is the path and query as sent, below the base URL."""
     query: dict[str, str]
     headers: Mapping[str, str]
 
 
 class Webhook(NamedTuple):
     path: str
-    """What follows /webhooks/{source}."""
+    """This follows /webhooks/{source} in the URL."""
     headers: dict[str, str]
     body: bytes
 
@@ -60,14 +60,14 @@ class Simulator(ABC):
         self.latency = 0.0
         self.faults: list[Fault] = []
         self.intercept: Interceptor | None = None
-        """Sees each call first. It may hold the call up, or answer in the simulator's place."""
+        """This sees each call first. It may delay the call, or respond in the simulator's place."""
         self.rate_limit: tuple[int, float] | None = None
-        """So many calls in any so many seconds, beyond which the answer is 429."""
+        """This allows so many calls in any so many seconds. Further ones get a 429."""
         self.rate_limited = 0
         self.in_flight = 0
         self.most_in_flight = 0
         self.origin = ""
-        self._dice = Random(seed)
+        self._random = Random(seed)
         self._recent: deque[float] = deque()
         self._views: dict[object, Any] = {}
         self._routes = [(re.compile(path), handler) for path, handler in self.routes().items()]
@@ -77,7 +77,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def routes(self) -> dict[str, Handler]:
-        """Handlers by the pattern of their path. Each gets the query, then the pattern's groups."""
+        """Maps path patterns to handlers. Each gets the query, then the pattern's groups."""
 
     @abstractmethod
     def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
@@ -88,10 +88,10 @@ class Simulator(ABC):
 
     @abstractmethod
     def webhook(self, bill: Bill) -> Webhook:
-        """What the provider would send when the bill is paid."""
+        """Returns what the provider would send when the bill is paid."""
 
     def webhook_for_new(self, bill: Bill) -> Webhook:
-        """What it would send when the bill is issued, if it sends anything."""
+        """Returns what the provider would send when the bill is issued, if anything."""
         return self.webhook(bill)
 
     def settings(self) -> dict[str, object]:
@@ -110,12 +110,12 @@ class Simulator(ABC):
         self._serial = len(bills)
         self._views.clear()
 
-    def fail(self, *kinds: Kind, **options: Any) -> None:
+    def fail(self, *kinds: FaultKind, **options: Any) -> None:
         """Adds a `Fault`. Clear `faults` to end it."""
         self.faults.append(Fault(kinds, **options))
 
     def add(self, like: Bill, **changes: Any) -> Bill:
-        """A new, unpaid bill."""
+        """Adds a new, unpaid bill."""
         self._serial += 1
         native_id = self.profile.make_id("invoice", self._serial)
         bill = replace(like, id=native_id, serial=self._serial, payments=[], refunds=[])
@@ -128,7 +128,7 @@ class Simulator(ABC):
         self._views.clear()
 
     def touch(self, bill: Bill) -> Bill:
-        """Call it after changing a bill."""
+        """Records a change to a bill. Call it after each one."""
         bill.updated_at = datetime.now(UTC)
         self._views.clear()
         return bill
@@ -137,7 +137,7 @@ class Simulator(ABC):
         self._serial += 1
         payment_id, now = self.profile.make_id("payment", self._serial), datetime.now(UTC)
         bill.payments.append(
-            Movement(payment_id, bill.total - bill.paid, now.replace(microsecond=0))
+            Transfer(payment_id, bill.total - bill.paid, now.replace(microsecond=0))
         )
         return self.touch(bill)
 
@@ -148,12 +148,12 @@ class Simulator(ABC):
             return self.pay(unpaid[-1])
         now = datetime.now(UTC).replace(microsecond=0)
         dates = {"created_at": now, "issued_at": now, "due_at": now + timedelta(days=14)}
-        return self.pay(self.add(self._dice.choice(issued), **dates))
+        return self.pay(self.add(self._random.choice(issued), **dates))
 
     # For the handlers
 
-    def view(self, key: object, build: Callable[[], Any]) -> Any:
-        """Something worked out from the bills, kept until they change: paging stays cheap."""
+    def cached(self, key: object, build: Callable[[], Any]) -> Any:
+        """Caches a value until the bills change, so that paging stays cheap."""
         if key not in self._views:
             if len(self._views) > 100:
                 self._views.clear()
@@ -167,7 +167,7 @@ class Simulator(ABC):
         order: Callable[[Bill], Any],
         descending: bool = False,
     ) -> Sequence[Bill]:
-        """The bills that pass each test whose parameter is given, in order."""
+        """Returns, in order, the bills that pass each test whose parameter is given."""
         given = {name: query[name] for name in tests if query.get(name)}
 
         def build() -> list[Bill]:
@@ -176,11 +176,11 @@ class Simulator(ABC):
             return sorted(passing, key=order, reverse=descending)
 
         key = (*given.items(), descending, query.get("sort"), query.get("sort_by"))
-        found: Sequence[Bill] = self.view(key, build)
+        found: Sequence[Bill] = self.cached(key, build)
         return found
 
-    def bill_with(self, label: str, key: Callable[[Bill], str | None], value: str) -> list[Bill]:
-        """The bills whose `key` is `value`. `label` names the key, for the index on it."""
+    def bills_by(self, label: str, key: Callable[[Bill], str | None], value: str) -> list[Bill]:
+        """Returns the bills whose `key` is `value`. `label` names the index on that key."""
 
         def build() -> dict[str | None, list[Bill]]:
             index: dict[str | None, list[Bill]] = {}
@@ -188,11 +188,11 @@ class Simulator(ABC):
                 index.setdefault(key(bill), []).append(bill)
             return index
 
-        found: list[Bill] = self.view(label, build).get(value, [])
+        found: list[Bill] = self.cached(label, build).get(value, [])
         return found
 
     def bills_of(self, customer_id: str) -> list[Bill]:
-        return self.bill_with("customer", lambda bill: bill.customer.id, customer_id)
+        return self.bills_by("customer", lambda bill: bill.customer.id, customer_id)
 
     # Serving
 
@@ -219,16 +219,16 @@ class Simulator(ABC):
             if self.intercept and (response := await self.intercept(request)) is not None:
                 return response
             for fault in self.faults:
-                if isinstance(kind := fault.strike(path, self._dice), int):
+                if isinstance(kind := fault.trigger(path, self._random), int):
                     return self._error(kind, "Simulated failure", fault.headers)
                 if kind:
                     return await break_connection(kind, request)
-            return self.answer(request)
+            return self.respond(request)
         finally:
             self.in_flight -= 1
 
-    def answer(self, request: web.BaseRequest) -> web.Response:
-        """What the provider says when nothing goes wrong."""
+    def respond(self, request: web.BaseRequest) -> web.Response:
+        """Returns the provider's response when no fault is injected."""
         path = self._path_of(request)
         try:
             self.check_headers(path, request.headers)

@@ -1,4 +1,4 @@
-"""Tamio: minor units, Unix times, and everything embedded."""
+"""Simulates Tamio: minor units, Unix times, and everything embedded."""
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -17,7 +17,7 @@ _UNUSED_TOTALS = (
 )
 
 
-class Tamio(Simulator):
+class TamioSimulator(Simulator):
     name = "tamio"
     base_path = "/v2"
     profile = Profile(

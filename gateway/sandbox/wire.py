@@ -1,4 +1,4 @@
-"""Small things that the providers' formats have in common."""
+"""Provides the helpers that the providers' wire formats share."""
 
 import re
 import uuid
@@ -32,7 +32,7 @@ def pdf_response(bill: Bill, number: str, prefix: str = "") -> web.Response:
 
 
 def serial_uuid(kind: str, serial: int) -> str:
-    """Easy to type and to recognise: the first invoice's ends in 1."""
+    """Makes a UUID that is easy to type and to recognise: the first invoice's ends in 1."""
     return str(uuid.UUID(int=_ID_KINDS.index(kind) << 96 | serial, version=4))
 
 

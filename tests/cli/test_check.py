@@ -49,20 +49,22 @@ def jwks(url):
     return {"jwt": {"issuer": ISSUER, "audience": AUDIENCE, "jwks_url": url}}
 
 
-async def test_the_demo_passes_with_no_configuration(command):
+async def test_check_passes_on_the_demo_without_configuration(command):
     status, out, _ = await command("check", "--demo")
     assert (status, [name for name in PROVIDERS if name not in out]) == (0, [])
     assert "Warning" not in out
 
 
-async def test_a_sound_configuration_gets_no_warning(check):
+async def test_check_gives_no_warning_for_a_sound_configuration(check):
     status, out = await check(variables={"HTTPS_PROXY": "http://127.0.0.1:1"})
     assert (status, "Warning" in out) == (0, False)
 
 
 @pytest.mark.usefixtures("no_dns")
 @pytest.mark.parametrize("dependency", ["shop", "JWKS", "Redis"])
-async def test_a_certificate_dns_and_a_refusal_are_told_apart(check, dead, tmp_path, dependency):
+async def test_check_tells_certificate_dns_and_refused_connection_errors_apart(
+    check, dead, tmp_path, dependency
+):
     with nginx(tmp_path, "", PrivateCa(tmp_path).issue()) as untrusted:
         causes = {
             untrusted.removeprefix("https://"): "its certificate is not trusted",
@@ -98,7 +100,7 @@ async def test_a_failure_mentions_a_proxy_that_is_set_and_unused(check, dead, va
 
 
 @pytest.mark.filterwarnings("ignore:Key size")
-async def test_the_jwks_must_hold_a_usable_key(check):
+async def test_check_fails_unless_the_jwks_holds_a_usable_key(check):
     good, weak = (k.as_dict(False) for k in (ECKey.generate_key(), RSAKey.generate_key(1024)))
     cases = [
         (web.json_response({"keys": [good, None]}), 0, "JWKS: ok: usable keys: 1\n"),
@@ -120,7 +122,7 @@ async def test_the_jwks_must_hold_a_usable_key(check):
             assert (status, words in out) == (expected, True), out
 
 
-async def test_each_issuers_discovery_and_keys_are_tried(check):
+async def test_check_tries_each_issuers_discovery_and_keys(check):
     async with running_issuer() as good, running_issuer() as bad:
         bad.changes = {"issuer": f"{bad.name}/"}
         status, out = await check(auth={"issuers": [good.settings(), bad.settings(), AUTH["jwt"]]})
@@ -129,7 +131,7 @@ async def test_each_issuers_discovery_and_keys_are_tried(check):
     assert f"{bad.name}: FAILED: OpenID discovery: it names another issuer, '{bad.name}/'" in out
 
 
-async def test_redis_must_let_the_gateway_do_its_work(check):
+async def test_check_fails_when_redis_denies_needed_commands(check):
     with Redis(program("redis-server", "valkey-server")) as redis:
         with RedisClient.from_url(redis.url) as admin:
             for user, denied in (("noscripts", "-eval"), ("deaf", "-subscribe")):
@@ -146,7 +148,7 @@ async def test_redis_must_let_the_gateway_do_its_work(check):
             assert (status, words in out, "made-up" in out) == (expected, True, False), out
 
 
-async def test_a_redis_that_never_answers_does_not_hang_it(check, monkeypatch):
+async def test_check_does_not_hang_on_an_unresponsive_redis(check, monkeypatch):
     monkeypatch.setattr("gateway.cache.redis.PROBE_SECONDS", 0.2)
     async with RawServer() as silent:
         status, out = await check(cache={"redis_url": silent.origin.replace("http", "redis")})
@@ -169,12 +171,12 @@ async def test_a_redis_that_never_answers_does_not_hang_it(check, monkeypatch):
         ({"variables": {"GATEWAY_APIKEY": "Z"}}, "did you mean GATEWAY_API_KEY?"),
     ],
 )
-async def test_what_is_probably_not_meant_is_warned_of(check, settings, warning):
+async def test_check_warns_of_probably_unintended_settings(check, settings, warning):
     status, out = await check(**settings)
     assert (status, warning in out, "Z" in out) == (0, True, False), out
 
 
 @pytest.mark.usefixtures("no_dns")
-async def test_plain_http_to_another_machine_is_warned_of(check):
+async def test_check_warns_of_plain_http_to_another_machine(check):
     _, out = await check({"base_url": "http://nowhere.invalid"})
     assert "sources.shop.base_url is not encrypted" in out

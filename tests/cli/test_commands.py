@@ -52,7 +52,7 @@ async def test_schema_prints_the_sdl(command):
     assert await command("schema") == (0, (ROOT / "schema.graphql").read_text(encoding="utf-8"), "")
 
 
-async def test_the_readmes_query_gives_the_readmes_answer():
+async def test_the_readmes_query_gives_the_result_it_shows():
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     query, answer = (
         re.search(rf"```{kind}\n(.*?)```", readme, re.DOTALL)[1] for kind in ("graphql", "json")
@@ -98,7 +98,7 @@ async def test_check_says_what_is_wrong_with_each_source(command, config, sandbo
         assert re.search(pattern, out, re.MULTILINE), out
 
 
-async def test_wrong_use_is_one_line_and_status_2(command, config):
+async def test_a_usage_error_is_one_line_and_status_2(command, config):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         cases = {
             "auth.anonymous": ("serve", "--config", config, "--host", "0.0.0.0"),

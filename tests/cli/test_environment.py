@@ -34,20 +34,20 @@ async def test_an_env_file_is_read_only_when_it_is_named(command, lines):
     assert (status, "tamio" in out) == (0, True)
 
 
-async def test_a_real_variable_wins(command, lines):
+async def test_an_environment_variable_overrides_the_env_file(command, lines):
     Path(".env").write_text(lines)
     status, out, _ = await command("check", "--env-file", ".env", TAMIO_API_KEY="another")
     assert (status, "PROVIDER_AUTH_FAILED" in out) == (1, True)
 
 
-async def test_its_variables_reach_the_libraries_too(command, sandbox, lines, tmp_path):
+async def test_env_file_variables_reach_libraries_too(command, sandbox, lines, tmp_path):
     ca, plain = PrivateCa(tmp_path), sandbox["tamio"].origin
     with nginx(tmp_path, f"location / {{ proxy_pass {plain}; }}", ca.issue()) as secure:
         Path(".env").write_text(f"{lines.replace(plain, secure)}SSL_CERT_FILE=ca.pem")
         assert (await command("check", "--env-file", ".env"))[0] == 0
 
 
-async def test_serve_takes_its_staff_key_from_it_beside_a_file(config, tmp_path):
+async def test_serve_takes_its_staff_key_from_the_env_file_beside_a_config_file(config, tmp_path):
     env_file, key = tmp_path / ".env", "a-made-up-staff-key"
     env_file.write_text(
         f"GATEWAY_API_KEY={key}\nPROMETHEUS_MULTIPROC_DIR={tmp_path}\nWEB_CONCURRENCY=x"
@@ -93,14 +93,16 @@ async def test_serve_refuses_a_redis_option_that_would_stop_it_answering(command
     assert (status, "'ssl'" in err, "rediss://" in err) == (2, True, True)
 
 
-async def test_each_mistake_gets_a_line(command, config):
+async def test_each_configuration_error_gets_its_own_line(command, config):
     config |= {"cach": {}, "limits": {"max_depth": 0}, "server": {"log_level": "loud"}}
     status, _, err = await command("check", config=config)
     assert (status, err.count("invoice-gateway: gateway.toml: "), err.count("\n")) == (2, 3, 3)
 
 
 @pytest.mark.parametrize("flag", ["--config", "--env-file"])
-async def test_a_flag_that_names_nothing_does_not_fall_back(command, config, flag):
+async def test_an_empty_or_missing_flag_value_does_not_fall_back_to_the_default(
+    command, config, flag
+):
     for name in ("", "nothing", "."):
         assert (await command("check", flag, name, config=config))[0] == 2
 
@@ -115,7 +117,7 @@ async def test_a_value_that_the_locale_cannot_hold_is_named(tmp_path):
     assert (process.returncode, b"GATEWAY_SECRET: this locale" in err) == (2, True)
 
 
-async def test_a_reader_that_leaves_causes_no_traceback():
+async def test_a_closed_output_pipe_causes_no_traceback():
     shell = await asyncio.create_subprocess_exec(
         "sh", "-c", '"$@" schema | true', "sh", *COMMAND, stderr=PIPE
     )

@@ -16,7 +16,9 @@ def config(sandbox):
     return {"sources": {"alguna": sandbox["alguna"].settings()}, "mirror": {"url": "invoices.db"}}
 
 
-async def test_it_writes_the_matching_invoices_with_no_call(command, config, sandbox, tmp_path):
+async def test_export_writes_the_matching_invoices_without_a_provider_call(
+    command, config, sandbox, tmp_path
+):
     await command("sync", config=config)
     forget_calls(sandbox)
     void = [bill for bill in sandbox["alguna"].bills.values() if bill.state == "void"]
@@ -69,12 +71,12 @@ async def test_a_file_that_lacks_an_invoice_fails_the_command(command, config, s
         (["--output", "."], "cannot be written"),
     ],
 )
-async def test_a_mistake_is_named(command, config, flags, cause):
+async def test_export_names_a_wrong_argument(command, config, flags, cause):
     status, _, err = await command("export", *flags, config=config)
     assert (status, cause in err) == (2, True), err
 
 
-async def test_it_needs_a_mirror(command, config):
+async def test_export_fails_without_a_mirror(command, config):
     status, _, err = await command(
         "export", "--output", "a.csv", config={"sources": config["sources"]}
     )
@@ -89,7 +91,7 @@ tempfile.tempdir = os.path.abspath("out")
 """
 
 
-async def test_it_leaves_no_file_behind_when_it_is_terminated(command, config, tmp_path):
+async def test_export_leaves_no_file_behind_when_terminated(command, config, tmp_path):
     await command("sync", config=config)
     (folder := tmp_path / "out").mkdir()
 

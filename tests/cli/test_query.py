@@ -19,7 +19,7 @@ def query(command, sandbox):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-async def test_a_file_and_an_operations_name(query, encoding):
+async def test_query_runs_the_named_operation_from_a_file(query, encoding):
     Path("q.graphql").write_text(TWO, encoding)
     status, out, err = await query("--file", "q.graphql", "--operation-name", "B")
     assert (status, json.loads(out), err) == (0, {"data": {"b": "Query"}}, "")
@@ -36,7 +36,7 @@ async def test_a_file_and_an_operations_name(query, encoding):
         ([TWO], 1, "--operation-name"),
     ],
 )
-async def test_wrong_use_gets_a_hint(query, arguments, expected, hint):
+async def test_query_gives_a_hint_for_a_usage_error(query, arguments, expected, hint):
     Path("overdue").write_text(TWO)
     status, _, err = await query(*arguments)
     assert (status, hint in err) == (expected, True), err
@@ -63,7 +63,7 @@ async def test_source_errors_that_were_not_selected_go_to_standard_error(query, 
     assert (status, err) == (0, "")
 
 
-async def test_a_sum_that_is_cut_short_exits_1(query, sandbox):
+async def test_query_exits_1_when_a_sum_is_incomplete(query, sandbox):
     sandbox["tamio"].fail(401)
     status, out, _ = await query("{ totals { groups { count } } }")
     assert (status, codes(json.loads(out))) == (1, ["INCOMPLETE"])

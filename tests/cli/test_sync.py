@@ -78,14 +78,14 @@ async def test_sync_prints_a_plain_line_for_each_source_with_its_true_counts(
     )
 
 
-async def test_a_long_sync_prints_how_far_it_is(command, config, sandbox, monkeypatch):
+async def test_a_long_sync_prints_its_progress(command, config, sandbox, monkeypatch):
     monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
     sandbox["tamio"].latency = 0.4
     _, out, _ = await command("sync", config=config("tamio"))
     assert "tamio: 50 of 60 invoices, 1 call\n" in out
 
 
-async def test_query_reads_what_sync_stored_and_a_second_sync_brings_the_news(
+async def test_query_reads_what_sync_stored_and_a_second_sync_brings_changes(
     command, config, sandbox
 ):
     tamio = sandbox["tamio"]
@@ -108,7 +108,7 @@ async def test_query_says_that_a_mirror_which_is_behind_needs_a_sync(command, co
     assert (status, "MIRROR_BEHIND" in err, "`invoice-gateway sync`" in err) == (1, True, True)
 
 
-async def test_full_reads_every_invoice_again(command, config, sandbox):
+async def test_sync_full_reads_every_invoice_again(command, config, sandbox):
     await command("sync", config=config("aitronos"))
     forget_calls(sandbox)
     assert (await command("sync", "--full"))[0] == 0
@@ -142,13 +142,13 @@ async def test_an_unreadable_invoice_is_named_and_the_source_finishes(command, c
 
 
 @pytest.mark.parametrize("flags", [(), ("--remove", "tamio")])
-async def test_without_a_mirror_it_says_how_to_get_one(command, config, sandbox, flags):
+async def test_sync_without_a_mirror_says_how_to_configure_one(command, config, sandbox, flags):
     status, out, err = await command("sync", *flags, config={"sources": config("tamio")["sources"]})
     assert (status, out, err.count("\n"), call_count(sandbox)) == (2, "", 1, 0)
     assert "--mirror" in err
 
 
-async def test_the_flag_wins_over_the_variable_and_the_file(command, config, tmp_path):
+async def test_the_mirror_flag_overrides_the_variable_and_the_file(command, config, tmp_path):
     status, _, _ = await command(
         "sync", "--mirror", "flag.db", config=config("tamio"), GATEWAY_MIRROR_URL="variable.db"
     )
@@ -170,7 +170,7 @@ async def test_the_flag_wins_over_the_variable_and_the_file(command, config, tmp
         "password=hunter2 host=/tmp",
     ],
 )
-async def test_an_address_that_fails_gets_one_line_without_its_password(command, config, url):
+async def test_a_failing_database_url_gets_one_line_without_its_password(command, config, url):
     with refusing_port() as port:
         url = url.format(port=port)
         for flags, variables in ((("--mirror", url), {}), ((), {"GATEWAY_MIRROR_URL": url})):
@@ -178,7 +178,7 @@ async def test_an_address_that_fails_gets_one_line_without_its_password(command,
             assert (status > 0, out, err.count("\n"), "hunter2" in err) == (True, "", 1, False), err
 
 
-async def test_a_misplaced_address_is_quoted_without_its_password(command):
+async def test_a_misplaced_database_url_is_quoted_without_its_password(command):
     status, _, err = await command("sync", "postgresql://me:hunter2@127.0.0.1/invoices")
     assert (status, "unrecognized" in err, "hunter2" in err) == (2, True, False)
 
@@ -214,7 +214,7 @@ async def test_the_last_source_is_removed_without_any_configuration(command, con
     assert (await command("sync", "--mirror", "invoices.db", "--remove", "tamio"))[0] == 0
 
 
-async def test_remove_names_a_slip_and_creates_nothing(command, config, tmp_path):
+async def test_remove_reports_a_mistyped_argument_and_creates_nothing(command, config, tmp_path):
     status, _, err = await command("sync", "--remove", "tamio", config=config("tamio"))
     assert (status, "no mirror at" in err, list(tmp_path.glob("*.db*"))) == (2, True, [])
     await command("sync")
@@ -225,7 +225,7 @@ async def test_remove_names_a_slip_and_creates_nothing(command, config, tmp_path
 # check
 
 
-async def test_check_neither_creates_nor_changes_the_file(command, config, tmp_path):
+async def test_check_neither_creates_nor_changes_the_database_file(command, config, tmp_path):
     status, out, _ = await command("check", config=config("tamio"))
     assert (status, "Mirror: ok: it is empty" in out, stored_bytes(tmp_path)) == (0, True, b"")
     assert list(tmp_path.glob("*.db*")) == []
@@ -252,7 +252,7 @@ async def test_check_says_why_the_database_fails_and_still_tries_the_sources(com
 # In a process of its own
 
 
-async def test_a_terminal_gets_a_bar_for_each_source(spawn, config):
+async def test_a_terminal_gets_a_progress_bar_for_each_source(spawn, config):
     screen, terminal = pty.openpty()
     environment = {"TERM": "xterm", "PYTHONUTF8": "1", "PYTHONPATH": os.getcwd()}
     process = await spawn(
@@ -275,7 +275,7 @@ async def test_a_terminal_gets_a_bar_for_each_source(spawn, config):
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
-async def test_a_signal_ends_it_quietly_and_frees_its_leases(
+async def test_a_signal_ends_sync_quietly_and_frees_its_leases(
     config, sandbox, tmp_path, request, number, status
 ):
     hold(sandbox["tamio"])

@@ -41,7 +41,7 @@ async def test_every_example_shows_data_on_the_demo(page, demo):
 
 
 @pytest.mark.parametrize("has_mirror", [False, True])
-async def test_the_examples_need_nothing_of_the_demo(sandbox, tmp_path, has_mirror):
+async def test_graphiql_examples_work_outside_the_demo(sandbox, tmp_path, has_mirror):
     mirror = {"url": str(tmp_path / "invoices.db"), "sync": False} if has_mirror else None
     client = Client(
         {"sources": {"shop": sandbox["tamio"].settings()}, "mirror": mirror, "auth": AUTH}
@@ -58,7 +58,7 @@ async def test_the_examples_need_nothing_of_the_demo(sandbox, tmp_path, has_mirr
         await client.close()
 
 
-async def test_it_asks_for_a_token_and_shows_the_provider_calls(page, start, node_modules):
+async def test_graphiql_asks_for_a_token_and_shows_the_provider_calls(page, start, node_modules):
     client = await start("tamio", auth=AUTH, server={"graphiql_assets": node_modules}).listen()
     await page.goto(client.url)
     status, field = page.locator("#status"), page.get_by_label("Token")

@@ -48,7 +48,7 @@ async def run(script, url, **given):
 
 
 @pytest.mark.parametrize("script", sorted(path.name for path in HERE.glob("*.test.js")))
-async def test_a_real_client(demo, script):
+async def test_each_npm_client_passes_its_script_against_the_demo(demo, script):
     await run(script, demo)
 
 
@@ -72,7 +72,9 @@ def given(bills):
 
 
 @pytest.mark.usefixtures("node_modules")
-async def test_each_subscription_protocol(start, sandbox, bills, given, monkeypatch):
+async def test_each_subscription_protocol_works_with_its_npm_client(
+    start, sandbox, bills, given, monkeypatch
+):
     monkeypatch.setattr(streams, "HEARTBEAT_SECONDS", 0.02)
     client = await start("alguna", auth=AUTH).listen()
     script = asyncio.create_task(
@@ -86,7 +88,7 @@ async def test_each_subscription_protocol(start, sandbox, bills, given, monkeypa
 
 
 @pytest.mark.usefixtures("node_modules")
-async def test_each_client_hears_that_its_token_has_expired(start, sandbox):
+async def test_each_client_is_told_that_its_token_has_expired(start, sandbox):
     client = await start("alguna", auth=AUTH).listen()
     expiring = token(invoice_role="staff", exp=time.time() + 1000)
 
@@ -100,7 +102,7 @@ async def test_each_client_hears_that_its_token_has_expired(start, sandbox):
 
 
 @pytest.mark.usefixtures("node_modules")
-async def test_apollo_federation(start, given):
+async def test_the_gateway_works_as_an_apollo_federation_subgraph(start, given):
     server = {"federation": True, "introspection": False}
     client = await start("alguna", auth=AUTH, server=server).listen()
     await run("guarded/federation.test.js", f"{client.url}/graphql", **given)

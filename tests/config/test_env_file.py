@@ -25,7 +25,7 @@ def read(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-def test_any_encoding_and_line_ending_reads_the_same(read, encoding, newline):
+def test_an_env_file_reads_the_same_in_any_encoding_and_line_ending(read, encoding, newline):
     assert read(TEXT.replace("\n", newline), encoding) == {
         "PLAIN": "zażółć",
         "SPACED": "two words",

@@ -35,11 +35,11 @@ def load(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-def test_any_encoding_and_line_ending_reads_the_same(load, encoding, newline):
+def test_a_config_file_reads_the_same_in_any_encoding_and_line_ending(load, encoding, newline):
     assert load(CLEAN.replace("\n", newline), encoding) == load(CLEAN)
 
 
-def test_slips_are_forgiven(load):
+def test_harmless_slips_in_values_are_normalized(load):
     sloppy = CLEAN.replace('"hyfin"', '"Hyfin "').replace("USD", "usd").replace(".com", ".com/")
     sloppy = sloppy.replace('"7"', "7").replace("Europe/Warsaw", "europe/warsaw")
     assert load(sloppy, KEY="made-up-secret\n") == load(CLEAN)
@@ -191,13 +191,13 @@ def test_every_mistake_in_a_file_is_named_once(load):
     "form",
     ["$N", "%N%", "{N}", "{{ N }}", "$(N)", "$env:N", "${N", "${ N }", "${N:-x}", "${env.N}"],
 )
-def test_another_notation_for_a_variable_is_corrected(load, form, name):
+def test_a_variable_in_another_notation_is_refused_with_the_right_one(load, form, name):
     assert mistakes(load, TAMIO.replace("made-up-secret", form.replace("N", name))) == [
         f"sources.s.api_key: write ${{{name}}}, exactly so, to read the environment variable"
     ]
 
 
-def test_so_is_one_within_an_address(load):
+def test_a_variable_in_another_notation_within_a_url_is_refused(load):
     assert "write ${KEY}" in mistakes(load, TAMIO + "proxy = 'http://ada:$KEY@proxy'")[0]
 
 
@@ -217,7 +217,7 @@ def test_a_secret_may_hold_a_dollar_sign(load, key):
         ("[auth.jwt]\nissuer = 'a'\naudience = 'b'\njwks_url = 'https://a.example'", []),
     ],
 )
-def test_the_staff_keys_variable_counts_unless_the_file_has_credentials(load, auth, keys):
+def test_the_api_key_variable_applies_unless_the_file_has_credentials(load, auth, keys):
     config = load(TAMIO + auth, GATEWAY_API_KEY="variable")
     assert [key.key.get_secret_value() for key in config.auth.keys] == keys
 
@@ -226,7 +226,7 @@ def test_the_staff_keys_variable_counts_unless_the_file_has_credentials(load, au
     ("text", "secret"),
     [("[cache]\nredis_url = 'redis://h'", "variable"), ("[server]\nsecret = 'file'", "file")],
 )
-def test_the_secrets_variable_counts_unless_the_file_has_one(load, text, secret):
+def test_the_secret_variable_applies_unless_the_file_has_a_secret(load, text, secret):
     assert load(TAMIO + text, GATEWAY_SECRET="variable").server.secret.get_secret_value() == secret
 
 
@@ -243,7 +243,7 @@ def test_redis_options_that_work_are_accepted(load, url):
 
 
 @pytest.mark.filterwarnings("error")
-def test_the_configuration_is_json_with_its_secrets_masked(load):
+def test_the_configuration_serializes_to_json_with_its_secrets_masked(load):
     text = CLEAN + "webhook_secret = '${KEY}'\nproxy = 'http://ada:${KEY}@proxy'\n"
     text += "[cache]\nredis_url = 'redis://:${KEY}@h'\n[server]\nsecret = '${KEY}'\n"
     text += "[[auth.keys]]\nname = 'a'\nkey = '${KEY}'\n[auth.jwt]\nissuer = 'a'\naudience = 'b'\n"
@@ -280,7 +280,7 @@ def test_a_legacy_code_page_is_named_and_not_guessed(load):
         load(CLEAN, "cp1250")
 
 
-def test_the_flag_comes_before_the_variable_and_that_before_the_default(load, tmp_path):
+def test_the_config_path_comes_from_the_flag_then_the_variable_then_the_default(load, tmp_path):
     for name in ("flag", "variable"):
         (tmp_path / name).write_text(TAMIO.replace("sources.s", f"sources.{name}"))
     assert list(load(TAMIO, GATEWAY_CONFIG="variable").sources) == ["variable"]

@@ -202,7 +202,7 @@ async def tab_to(page, selector):
     pytest.fail(f"the keyboard does not reach {selector}")
 
 
-async def test_the_portal_on_a_phone_by_keyboard(page, serve, business, tmp_path):
+async def test_the_portal_works_on_a_phone_by_keyboard(page, serve, business, tmp_path):
     client, regular = await serve(tmp_path), business.regular["stripe"]
 
     def is_theirs(bill):
@@ -250,7 +250,9 @@ async def test_the_portal_on_a_phone_by_keyboard(page, serve, business, tmp_path
     await expect(page.locator(NUMBERS).first).to_be_focused()
 
 
-async def test_without_a_mirror_with_hostile_text_and_a_failing_provider(page, serve, business):
+async def test_the_app_survives_no_mirror_hostile_text_and_a_failing_provider(
+    page, serve, business
+):
     stripe = business["stripe"]
     bill = list(stripe.bills.values())[-1]
     bill.customer = replace(bill.customer, id="cus_hostile", company=HOSTILE)

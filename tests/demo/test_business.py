@@ -29,7 +29,7 @@ def is_open(bill):
 
 
 @pytest.mark.parametrize("size", [FEWEST_DEMO_INVOICES, 77, 3_000])
-def test_any_size_is_exact_and_has_a_regular_with_open_and_paid_invoices(size):
+def test_a_business_of_any_size_is_exact_and_has_a_regular_with_open_and_paid_invoices(size):
     business = Business(size)
     bills, email = bills_of(business), business.regular["stripe"].email
     assert len(bills) == size
@@ -41,13 +41,13 @@ def test_any_size_is_exact_and_has_a_regular_with_open_and_paid_invoices(size):
 
 
 @pytest.mark.parametrize("name", PROVIDERS)
-def test_the_first_invoice_is_that_of_the_other_commands_demo(business, name):
+def test_the_first_invoice_is_the_same_as_in_the_plain_sandbox(business, name):
     ours, plain = first(business[name]), first(Sandbox(only=[name])[name])
     for field in ("id", "serial", "customer", "currency", "lines", "paid"):
         assert getattr(ours, field) == getattr(plain, field)
 
 
-def test_it_grows_for_two_years_mostly_in_three_currencies(business):
+def test_the_business_grows_for_two_years_mostly_in_three_currencies(business):
     now, bills = datetime.now(UTC), bills_of(business)
     by_half_year = Counter((now - bill.created_at).days // 183 for bill in bills)
     assert by_half_year[0] > by_half_year[1] > by_half_year[2] > by_half_year[3] > len(bills) / 10
@@ -57,7 +57,7 @@ def test_it_grows_for_two_years_mostly_in_three_currencies(business):
 
 
 @pytest.mark.parametrize("currency", ["EUR", "USD"])
-def test_every_ageing_bucket_has_something(business, currency):
+def test_every_ageing_bucket_has_an_invoice(business, currency):
     today = datetime.now(UTC).date()
     owed = [b for b in bills_of(business) if is_open(b) and b.currency == currency]
     months_late = {(today - bill.due_at.date() + 29 * DAY).days // 30 for bill in owed}
@@ -65,7 +65,7 @@ def test_every_ageing_bucket_has_something(business, currency):
     assert max(months_late) > 3
 
 
-def test_the_odd_cases_are_there_but_not_among_the_newest(business):
+def test_edge_case_invoices_exist_but_are_not_among_the_newest(business):
     def oddities(bill):
         marks = {"refund": bill.refunds, "correction": bill.corrects, "parts": bill.payments[1:]}
         return {bill.state, bill.currency, *(name for name in marks if marks[name])}
@@ -84,7 +84,7 @@ def test_no_two_customers_share_a_name_or_an_address():
     assert all(email.isascii() and email.endswith("@example.com") for _, email in pairs)
 
 
-def test_an_hour_of_trade_leaves_the_picture_as_it_was():
+def test_an_hour_of_trading_barely_changes_the_figures():
     business, pace, times = Business(DEMO_INVOICES), Pace(), []
     before = bills_of(business)
     late, was_open = [bill for bill in before if bill.is_late], sum(map(is_open, before))

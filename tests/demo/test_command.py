@@ -69,7 +69,7 @@ async def check_strangers_are_refused(demo):
             await websockets.connect(url, additional_headers=headers, proxy=None)
 
 
-async def test_it_runs_on_a_mirror_that_sigterm_removes(tmp_path):
+async def test_the_demo_runs_on_a_mirror_that_sigterm_removes(tmp_path):
     async with running(tmp_path) as demo:
         assert await copied(demo.client) == 60
         assert list(tmp_path.glob("*/invoices.db"))
@@ -81,7 +81,7 @@ async def test_it_runs_on_a_mirror_that_sigterm_removes(tmp_path):
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 0), (signal.SIGHUP, 129)])
-async def test_other_signals_remove_the_mirror_too(tmp_path, number, status):
+async def test_signals_other_than_sigterm_also_remove_the_demos_mirror(tmp_path, number, status):
     if signal.getsignal(number) == signal.SIG_IGN and number == signal.SIGHUP:
         number, status = signal.SIGTERM, 0  # Under nohup, the demo ignores it too.
     async with running(tmp_path) as demo:
@@ -89,7 +89,7 @@ async def test_other_signals_remove_the_mirror_too(tmp_path, number, status):
         assert (await demo.wait(), list(tmp_path.iterdir())) == (status, [])
 
 
-async def test_live_has_no_mirror(tmp_path):
+async def test_the_live_demo_has_no_mirror(tmp_path):
     async with running(tmp_path, "--live") as demo:
         assert await demo.client.data(SYNC) == {"sources": [{"sync": None}] * 6}
         assert list(tmp_path.iterdir()) == []
@@ -100,7 +100,7 @@ async def test_live_has_no_mirror(tmp_path):
 
 
 @pytest.mark.parametrize("size", ["0", "49", "100001", "many", "1e3"])
-def test_a_wrong_size_is_refused(size, capsys):
+def test_an_invalid_demo_size_is_refused(size, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["demo", "--invoices", size])
     assert "--invoices: use a whole number from 50 to 100000" in capsys.readouterr().err

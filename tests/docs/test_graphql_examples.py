@@ -103,7 +103,7 @@ def assert_answers(body):
 
 @on_the_demo
 @each("query")
-async def test_a_query_gives_an_answer(example, demo, business):
+async def test_each_documented_query_returns_data(example, demo, business):
     """Only the variables that it requires are given, as a reader would give them."""
     customer = business.regular["stripe"]
     known = {"text": customer.company, "email": customer.email}
@@ -112,7 +112,7 @@ async def test_a_query_gives_an_answer(example, demo, business):
 
 
 @on_the_demo
-async def test_the_readme_prints_the_real_answer(demo):
+async def test_the_readme_shows_the_real_response(demo):
     query, answer = (
         next(block.text for block in blocks(language) if block.page == "README.md")
         for language in ("graphql", "json")
@@ -130,7 +130,7 @@ async def test_the_demos_page_names_each_providers_first_invoice(demo, business)
 
 @on_the_demo
 @each("subscription")
-async def test_a_subscription_delivers_a_payment(example, demo, business):
+async def test_each_documented_subscription_delivers_a_payment(example, demo, business):
     subscriptions = demo.runtime.subscriptions
     await until(lambda: subscriptions.subscriber_count == 0)
     request = {"json": {"query": example.text}, "headers": {"accept": "text/event-stream"}}
@@ -145,7 +145,7 @@ async def test_a_subscription_delivers_a_payment(example, demo, business):
 
 @on_the_demo
 @each("fragment")
-async def test_a_fragment_runs_as_relay_would_send_it(example, demo):
+async def test_each_documented_fragment_runs_as_relay_would_send_it(example, demo):
     class WithoutRelay(Visitor):
         def enter_directive(self, node, *_):
             return REMOVE if node.name.value in RELAY_DIRECTIVES else None

@@ -36,7 +36,7 @@ def names_in(cell):
 
 
 @pytest.mark.parametrize("table", TABLES)
-def test_a_table_lists_every_key_with_its_default(table):
+def test_each_configuration_table_lists_every_key_with_its_default(table):
     fields = {key: field for model in TABLES[table] for key, field in model.model_fields.items()}
     rows = first_table(CONFIGURATION, f"`{table}`")
     defaults = {key: default for keys, default, _ in rows for key in names_in(keys)}

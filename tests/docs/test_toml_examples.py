@@ -33,7 +33,7 @@ def merged(base, changes):
 
 
 @pytest.mark.parametrize("example", GATEWAY, ids=str)
-def test_a_configuration_loads_without_a_warning(example, tmp_path):
+def test_each_documented_configuration_loads_without_a_warning(example, tmp_path):
     PrivateCa(tmp_path).file.rename(tmp_path / "company-ca.pem")
     (tmp_path / "persisted-documents.json").write_text("{}")
     names = re.findall(r"\$\{(\w+)\}", example.text)
@@ -44,7 +44,7 @@ def test_a_configuration_loads_without_a_warning(example, tmp_path):
     assert config_warnings(load_config(path, environ), environ) == []
 
 
-def test_the_entry_point_is_that_of_the_example_plug_in():
+def test_the_documented_entry_point_is_that_of_the_example_plug_in():
     (example,) = PYPROJECT
     real = tomllib.loads((ROOT / "examples/acme-plugin/pyproject.toml").read_text())
     assert merged(real, tomllib.loads(example.text)) == real

@@ -89,7 +89,9 @@ def test_every_field_that_gives_an_invoice_has_a_test_here():
 
 
 @each_provider
-async def test_anothers_invoice_looks_exactly_like_none(client, sandbox, mine, name):
+async def test_another_customers_invoice_looks_exactly_like_a_missing_one(
+    client, sandbox, mine, name
+):
     for query in WAYS_IN.values():
         own, theirs, missing = [
             (
@@ -107,7 +109,9 @@ async def test_anothers_invoice_looks_exactly_like_none(client, sandbox, mine, n
         assert theirs == missing
 
 
-async def test_lists_and_totals_hold_the_customers_own_and_no_draft(client, sandbox, owners, mine):
+async def test_lists_and_totals_hold_only_the_customers_own_invoices_and_no_draft(
+    client, sandbox, owners, mine
+):
     for name in ("alguna", "aitronos"):
         sandbox[name].add(first(sandbox[name]), state="draft")
     client.clock.skip(31)
@@ -128,12 +132,14 @@ async def test_a_filter_cannot_widen_a_token(client, sandbox, mine):
     assert (await client.page(where={"customerIds": ids}, **mine)).keys == []
 
 
-async def test_the_customer_filter_is_pushed_but_not_relied_on(start, sandbox, owners, mine):
+async def test_the_customer_filter_is_sent_to_the_provider_but_not_relied_on(
+    start, sandbox, owners, mine
+):
     for simulator in sandbox.values():
 
         async def ignore_the_customer(request, simulator=simulator):
             query = {k: v for k, v in request.query.items() if not k.startswith("customer")}
-            return simulator.answer(request.clone(rel_url=request.rel_url.with_query(query)))
+            return simulator.respond(request.clone(rel_url=request.rel_url.with_query(query)))
 
         simulator.intercept = ignore_the_customer
     assert set(await start(auth=AUTH).all_keys(**mine)) == visible(sandbox, owners)
@@ -177,7 +183,7 @@ async def test_a_token_that_names_nobody_sees_nothing(client, sandbox, claims):
     assert await client.invoice("easytools", first(sandbox["easytools"]).id, "id", **nobody) is None
 
 
-async def test_a_correction_does_not_lead_to_anothers_invoice(start, sandbox):
+async def test_a_correction_does_not_lead_to_another_customers_invoice(start, sandbox):
     shop, client = sandbox["easytools"], start(auth=AUTH)
     correction = first(shop, lambda bill: bill.corrects)
     original = shop.bills[correction.corrects]
@@ -209,7 +215,7 @@ async def test_a_cursor_works_only_with_the_rights_it_was_made_for(client, sandb
 
 
 @each_provider
-async def test_anothers_unreadable_invoice_leaves_no_trace(start, sandbox, mine, name):
+async def test_another_customers_unreadable_invoice_leaves_no_trace(start, sandbox, mine, name):
     broken = others(sandbox, name).id
 
     def damage(data):
@@ -287,7 +293,7 @@ async def test_every_staff_only_field_is_refused_and_every_other_is_not(
         "EasyToolsCustomerDetails.lifetimeValue",
     ],
 )
-def test_what_must_be_staff_only_is(path):
+def test_sensitive_fields_are_staff_only(path):
     type_name, field = path.split(".")
     assert is_staff_only(SCHEMA.type_map[type_name].fields[field])
 

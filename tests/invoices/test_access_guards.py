@@ -31,7 +31,9 @@ def damage(record):
 
 
 @each_provider
-async def test_lists_and_sums_are_checked_on_the_way_out(start, sandbox, monkeypatch, name):
+async def test_lists_and_sums_are_checked_for_access_before_they_are_returned(
+    start, sandbox, monkeypatch, name
+):
     monkeypatch.setattr(Caller, "narrow", lambda self, source, wanted: wanted)
     lists.price_in_bits(sandbox[name])
     client, bill = start(name, auth=AUTH), first(sandbox[name])
@@ -116,7 +118,9 @@ class TestCorrections:
     @pytest.mark.parametrize(
         ("document", "is_seen"), [("issued", True), ("not found", True), ("not sent", False)]
     )
-    async def test_one_is_hidden_only_if_its_document_is(self, start, sandbox, document, is_seen):
+    async def test_a_correction_is_hidden_only_if_its_document_is_hidden(
+        self, start, sandbox, document, is_seen
+    ):
         shop = sandbox["easytools"]
         correction = first(shop, lambda bill: bill.corrects)
         if document == "not found":

@@ -106,7 +106,7 @@ async def test_a_customer_sees_only_what_they_were_sent_or_ordered(
 
 
 @pytest.mark.parametrize("name", WITH_PDF)
-async def test_a_customer_gets_the_pdf_only_once_it_is_shown(start, sandbox, name):
+async def test_a_customer_gets_the_pdf_only_once_the_invoice_is_visible(start, sandbox, name):
     bill, client = sole_unpaid_bill(sandbox[name]), start(name, auth=AUTH)
     edit_invoice(sandbox[name], bill, lambda record: record.update(status="draft"))
     for_staff = await client.invoice(name, bill.id, "pdf { url }", token=STAFF_KEY)
@@ -133,7 +133,7 @@ async def test_a_hyfin_invoice_shows_when_its_day_begins_in_the_sources_zone(sta
 
 
 @pytest.mark.parametrize(("kind", "is_shown"), [("checkout", True), ("custom", False)])
-async def test_a_thin_tamio_row_leaves_the_decision_to_the_look_up(start, sandbox, kind, is_shown):
+async def test_a_thin_tamio_row_leaves_visibility_to_the_look_up(start, sandbox, kind, is_shown):
     tamio = sandbox["tamio"]
     bill = sole_unpaid_bill(tamio, state="pending")
     tamio.row_keys = ("id", "currency", "total", "status", "prefix", "number", "date")
@@ -142,7 +142,7 @@ async def test_a_thin_tamio_row_leaves_the_decision_to_the_look_up(start, sandbo
     assert await sightings(client, "tamio", bill, **as_owner("tamio", bill)) == [is_shown] * 3
 
 
-async def test_a_credit_note_that_is_anothers_is_left_out(start, sandbox):
+async def test_another_customers_credit_note_is_left_out(start, sandbox):
     bill, client = first(sandbox["alguna"], lambda bill: bill.refunds), start(auth=AUTH)
     rewrite(
         sandbox["alguna"],

@@ -34,7 +34,7 @@ def counted(totals):
 async def test_a_provider_that_ignores_the_customer_doubles_nothing(start, provider, name):
     async def ignore_the_customer(request):
         query = {k: v for k, v in request.query.items() if not k.startswith("customer")}
-        return provider.answer(request.clone(rel_url=request.rel_url.with_query(query)))
+        return provider.respond(request.clone(rel_url=request.rel_url.with_query(query)))
 
     provider.intercept, ids = ignore_the_customer, customers(provider, 2)
     client, mine = start(name, auth=AUTH), token(invoice_customers={name: ids})

@@ -43,7 +43,7 @@ def during_call(simulator, number, event):
     """The event happens after the provider has made its answer to that call."""
 
     async def intercept(request):
-        response = simulator.answer(request)
+        response = simulator.respond(request)
         if len(simulator.calls) == number:
             await event()
         return response

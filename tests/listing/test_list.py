@@ -151,7 +151,7 @@ class TestCalls:
         shop = sandbox["easytools"]
 
         async def ignore_filters(request):
-            return shop.answer(
+            return shop.respond(
                 request.clone(rel_url=request.rel_url.with_query(page=request.query["page"]))
             )
 
@@ -387,7 +387,7 @@ class TestFailures:
         shop = sandbox["easytools"]
 
         async def always_page_one(request):
-            return shop.answer(request.clone(rel_url=request.rel_url.with_query(page=1)))
+            return shop.respond(request.clone(rel_url=request.rel_url.with_query(page=1)))
 
         shop.intercept = always_page_one
         page = await start("easytools").page(100)

@@ -100,7 +100,7 @@ class TestWhatIsLookedUp:
         shop, day = sandbox["easytools"], issued(sandbox["easytools"])[-3].issued_at.date()
 
         async def ignore_the_filter(request):
-            return shop.answer(request.clone(rel_url=request.rel_url.with_query(page=1)))
+            return shop.respond(request.clone(rel_url=request.rel_url.with_query(page=1)))
 
         shop.intercept = ignore_the_filter
         where = {"issuedFrom": day.isoformat(), "paymentStatus": ["PAID"]}

@@ -64,7 +64,9 @@ class World:
         # A page that always lacks its last rows, and is the last, could not be told from a whole one.
         is_short = self.happens("shorten") and request.path_qs not in self.shortened
         if is_short and self.simulator.name == "stripe" and lists.is_list(request):
-            is_short = b'"has_more":true}' in self.simulator.answer(request).body[-20:]  # No count.
+            is_short = (
+                b'"has_more":true}' in self.simulator.respond(request).body[-20:]
+            )  # No count.
         if is_short:
             self.shortened.add(request.path_qs)
         return lists.edited(self.simulator, request, is_short and self.shorten, self.edit_record)

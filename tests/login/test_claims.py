@@ -47,13 +47,13 @@ def ask(start):
     ],
     ids=str,
 )
-async def test_who_is_staff(ask, settings, claims, is_staff):
+async def test_the_role_claim_and_staff_roles_decide_who_is_staff(ask, settings, claims, is_staff):
     role, _, sources = await ask(settings, claims)
     assert (role, sources) == (("STAFF", ["tamio", "alguna"]) if is_staff else ("NONE", []))
 
 
 @pytest.mark.parametrize("roles", ["former staff", ["staff"]])
-async def test_without_staff_roles_only_the_word_itself_makes_staff(ask, roles):
+async def test_without_staff_roles_only_the_role_named_staff_grants_staff(ask, roles):
     role, hint, _ = await ask({}, {"invoice_role": roles})
     assert (role, "needs `staff_roles` set" in hint) == ("NONE", True)
 
@@ -68,7 +68,7 @@ async def test_customer_ids_may_be_nested_and_may_be_json_text(start, sandbox, w
 
 
 @pytest.mark.parametrize("text", ["", "{", "[1]", '"1"', "null", '{"tamio": {}}', "[" * 5000])
-async def test_text_that_maps_no_sources_to_ids_is_refused(start, text):
+async def test_a_customers_claim_that_maps_no_sources_to_ids_is_refused(start, text):
     response = await start(auth=AUTH).post(ME, token=token(invoice_customers=text))
     assert (response.status_code, "`invoice_customers`" in response.text) == (401, True)
 
@@ -104,7 +104,7 @@ async def test_a_claim_that_is_not_read_may_hold_anything(ask):
     ],
     ids=str,
 )
-async def test_the_audience(start, settings, claims, status):
+async def test_a_token_is_accepted_only_for_a_configured_audience(start, settings, claims, status):
     client = start("tamio", auth={"jwt": AUTH["jwt"] | settings})
     assert (await client.post(ME, token=token(**claims))).status_code == status
 
@@ -133,14 +133,14 @@ async def test_the_hint_says_why_a_token_grants_nothing(ask, settings, claims, w
     assert words in hint
 
 
-async def test_keys_have_a_role_too(start):
+async def test_an_api_key_reports_its_role_in_me(start):
     keys = [*AUTH["keys"], {"name": "idle", "key": "made-up-idle-key", "sources": []}]
     client = start(auth={"keys": keys})
     assert (await client.data(ME, token=STAFF_KEY))["me"] == {"role": "STAFF", "hint": None}
     assert (await client.data(ME, token="made-up-idle-key"))["me"]["role"] == "NONE"
 
 
-async def test_the_log_has_the_hint_once_and_nothing_of_the_person(start, capsys):
+async def test_the_log_has_the_hint_once_and_no_personal_data(start, capsys):
     client = start(auth=AUTH)
     for name in ("ada-1", "ada-2"):
         claims = {

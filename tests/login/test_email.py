@@ -84,7 +84,7 @@ async def test_one_person_sees_their_invoices_at_every_provider(start, sandbox, 
     assert await client.data(ME, token=KIT) == {"me": {"role": "CUSTOMER", "hint": None}}
 
 
-async def test_an_address_matches_whole_and_only_when_verified(synced):
+async def test_an_email_address_matches_only_whole_and_when_verified(synced):
     client = await synced()
     unknown, unverified = "No customer in the mirror", "`email_verified` is not true"
     cases = [
@@ -107,17 +107,19 @@ async def test_an_address_matches_whole_and_only_when_verified(synced):
         assert words in me["hint"] if words else me["hint"] is None
 
 
-async def test_a_trusted_issuer_need_not_say_so_but_may_deny_it(synced, sandbox):
+async def test_trust_email_accepts_a_missing_verified_claim_but_not_a_false_one(synced, sandbox):
     client = await synced(trust_email=True)
     assert await customers_seen(client, sandbox, token(email=EMAIL))
     assert not await customers_seen(client, sandbox, token(email=EMAIL, email_verified=False))
 
 
-async def test_it_is_off_until_asked_for(synced, sandbox):
+async def test_email_matching_is_off_by_default(synced, sandbox):
     assert not await customers_seen(await synced(match_email=False, trust_email=True), sandbox)
 
 
-async def test_ids_add_to_the_matches_and_the_sources_claim_binds_both(synced, sandbox, mine):
+async def test_customer_ids_add_to_email_matches_and_the_sources_claim_limits_both(
+    synced, sandbox, mine
+):
     client, claims = await synced("hyfin", "tamio"), {"email": EMAIL, "email_verified": True}
     ids = {name: two_customers(sandbox[name])[1].id for name in ("hyfin", "tamio")}
     both = token(**claims, invoice_customers=ids)
@@ -152,7 +154,7 @@ async def test_look_ups_cursors_and_etags_follow_a_changed_address(synced, sandb
     assert (await client.http.get("/graphql", params=listed, headers=headers)).status_code == 200
 
 
-async def test_a_copy_kept_by_changes_starts_again_when_the_address_moves(synced, sandbox, mine):
+async def test_a_changes_cursor_restarts_when_the_email_address_moves(synced, sandbox, mine):
     client = await synced()
     query = "query($since: String) { changes(since: $since) { cursor changed { nativeId } } }"
     changes = (await client.data(query, token=KIT))["changes"]
@@ -185,7 +187,7 @@ async def heard(results):
 
 
 @pytest.mark.parametrize("transport", TRANSPORTS)
-async def test_a_subscription_moves_with_the_address(synced, sandbox, mine, transport):
+async def test_a_subscription_follows_a_changed_email_address(synced, sandbox, mine, transport):
     """Even to a source where it had no invoice, whose webhook comes before the sync."""
     client = await (await synced("hyfin", "tamio")).listen()
     hyfin, tamio = sandbox["hyfin"], sandbox["tamio"]
@@ -208,7 +210,9 @@ async def test_a_subscription_moves_with_the_address(synced, sandbox, mine, tran
         assert await heard(results) == new.id
 
 
-async def test_the_hint_tells_of_a_first_copy_and_the_log_has_no_address(start, mirror, capsys):
+async def test_the_hint_mentions_an_unfinished_first_sync_and_the_log_has_no_email(
+    start, mirror, capsys
+):
     client = start("tamio", auth=matching(), mirror=mirror)
     assert "first copy is not finished" in (await client.data(ME, token=KIT))["me"]["hint"]
     await client.sync()
@@ -217,7 +221,9 @@ async def test_the_hint_tells_of_a_first_copy_and_the_log_has_no_address(start, 
     assert found_in(logged, "No customer in the mirror", "moss") == ["No customer in the mirror"]
 
 
-async def test_answers_say_that_a_first_copy_may_hide_matches(start, sandbox, mirror, mine):
+async def test_responses_say_that_an_unfinished_first_sync_may_hide_matches(
+    start, sandbox, mirror, mine
+):
     await start("hyfin", auth=matching(), mirror=mirror).sync()
     client = start("hyfin", "tamio", auth=matching(), mirror=mirror)
     await client.gateway.start()
@@ -260,7 +266,9 @@ async def test_claims_that_are_not_unicode_do_not_break_an_export(synced):
     assert await client.data("{ export { url } }", token=credential)
 
 
-async def test_without_its_database_it_refuses_rather_than_show_less(start, sandbox, mine):
+async def test_email_matching_refuses_rather_than_show_less_when_the_database_is_down(
+    start, sandbox, mine
+):
     if not postgres_programs():
         unavailable("PostgreSQL is not installed")
     with Postgres(fsync="off") as postgres:

@@ -20,7 +20,7 @@ async def role(client, credential):
 
 class TestDiscovery:
     @pytest.mark.parametrize("path", ["", "/", "/realms/shop"])
-    async def test_the_keys_are_found_once(self, start, issuer, path):
+    async def test_discovery_finds_the_signing_keys_once(self, start, issuer, path):
         issuer.name += path
         client = start(auth={"jwt": issuer.settings()})
         for _ in range(3):
@@ -35,7 +35,7 @@ class TestDiscovery:
         assert await role(client, other_issuer.token(iss=issuer.name)) == "NONE"
         assert await role(client, issuer.token()) == 401
 
-    async def test_an_outage_logs_nobody_out(self, start, issuer):
+    async def test_an_issuers_outage_logs_nobody_out(self, start, issuer):
         client = start(auth={"jwt": issuer.settings()})
         assert await role(client, issuer.token()) == "NONE"
         issuer.status = 500
@@ -50,12 +50,14 @@ class TestDiscovery:
             ({"jwks_uri": None}, "not an OpenID configuration"),
         ],
     )
-    async def test_a_wrong_document_is_not_used(self, start, issuer, capsys, changes, cause):
+    async def test_an_invalid_discovery_document_is_not_used(
+        self, start, issuer, capsys, changes, cause
+    ):
         issuer.changes = changes
         assert await role(start(auth={"jwt": issuer.settings()}), issuer.token()) == 503
         assert (issuer.requests, cause in capsys.readouterr().err) == ([DISCOVERY], True)
 
-    async def test_an_encrypted_issuer_must_have_encrypted_keys(self, start, issuer, tmp_path):
+    async def test_an_https_issuer_must_have_an_https_jwks_url(self, start, issuer, tmp_path):
         ca = PrivateCa(tmp_path)
         document = f'{{"issuer": "https://$http_host", "jwks_uri": "{issuer.origin}/jwks.json"}}'
         with nginx(tmp_path, f"return 200 '{document}';", ca.issue()) as origin:
@@ -75,7 +77,7 @@ class TestDiscovery:
         assert await role(client, other_issuer.token()) == 401
         assert issuer.requests + other_issuer.requests == []
 
-    async def test_a_missing_slash_is_pointed_out(self, start, issuer):
+    async def test_an_issuers_missing_trailing_slash_is_pointed_out(self, start, issuer):
         client = start(auth={"jwt": issuer.settings()})
         response = await client.post("{ me { role } }", token=issuer.token(iss=f"{issuer.name}/"))
         assert (response.status_code, "a slash at the end" in response.text) == (401, True)
@@ -88,28 +90,28 @@ class TestSeveral:
         auth = {"jwt": AUTH["jwt"], "issuers": issuers}
         return start(auth=auth, limits={"client_rate": "2/hour"})
 
-    async def test_each_has_its_own_keys(self, client, issuer, other_issuer):
+    async def test_each_issuer_has_its_own_signing_keys(self, client, issuer, other_issuer):
         assert await role(client, token(invoice_role="staff")) == "STAFF"
         assert await role(client, issuer.token(job="staff")) == "STAFF"
         assert await role(client, other_issuer.token(iss=issuer.name, job="staff")) == 401
         assert await role(client, token(iss=issuer.name, job="staff")) == 401
         assert await role(client, issuer.token(iss=AUTH["jwt"]["issuer"])) == 401
 
-    async def test_and_its_own_rules(self, client, issuer, other_issuer):
+    async def test_each_issuer_has_its_own_claim_rules(self, client, issuer, other_issuer):
         assert await role(client, other_issuer.token(aud="app", job="staff")) == "NONE"
         assert await role(client, other_issuer.token()) == 401
         assert await role(client, issuer.token(aud="app")) == 401
 
-    async def test_one_that_is_down_stops_no_other(self, client, issuer, other_issuer):
+    async def test_an_issuer_that_is_down_stops_no_other(self, client, issuer, other_issuer):
         other_issuer.status = 500
         assert await role(client, other_issuer.token(aud="app")) == 503
         assert await role(client, issuer.token(job="staff")) == "STAFF"
 
-    async def test_the_same_subject_at_two_is_two_people(self, client, issuer):
+    async def test_the_same_subject_at_two_issuers_is_two_people(self, client, issuer):
         assert [await role(client, token(sub="1")) for _ in range(3)] == ["NONE", "NONE", 429]
         assert await role(client, issuer.token(sub="1")) == "NONE"
 
-    async def test_listed_issuers_alone_are_credentials(self, start, issuer):
+    async def test_listed_issuers_alone_count_as_credentials(self, start, issuer):
         assert await role(start(auth={"issuers": [issuer.settings()]}), None) == 401
 
 
@@ -147,7 +149,7 @@ class TestConfiguration:
             (JWT.replace("jwt", "issuers"), "under [[auth.issuers]], with double brackets"),
         ],
     )
-    def test_a_mistake_stops_the_start_and_names_the_fix(self, load, text, mistake):
+    def test_an_invalid_issuer_stops_the_start_and_names_the_fix(self, load, text, mistake):
         with pytest.raises(ConfigError) as refusal:
             load(text)
         assert [mistake in one for one in refusal.value.mistakes] == [True], refusal.value
@@ -159,11 +161,11 @@ class TestConfiguration:
             (JWT + "role_claim = 'user_metadata.role'", "auth.jwt.role_claim reads user_metadata"),
         ],
     )
-    def test_what_is_unsafe_gets_a_warning(self, load, text, warning):
+    def test_an_unsafe_issuer_setting_gets_a_warning(self, load, text, warning):
         assert [warning in one for one in config_warnings(load(text), {})] == [True]
 
 
-async def test_a_header_that_is_no_object_is_refused(start):
+async def test_a_token_whose_header_is_no_object_is_refused(start):
     client, rest = start("tamio", auth=AUTH), token().partition(".")[2]
     for header in (b'["alg"]', b'"alg"'):
         credential = f"{urlsafe_b64encode(header).decode().rstrip('=')}.{rest}"

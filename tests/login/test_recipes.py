@@ -122,7 +122,7 @@ async def test_a_recipe_tells_staff_a_customer_and_a_stranger_apart(
     assert await seen(True, ["staff"]) == {b.customer for b in sandbox["tamio"].bills.values()}
 
 
-async def test_cognitos_access_token(start, sandbox, issuer, mirror):
+async def test_the_cognito_recipe_accepts_an_access_token(start, sandbox, issuer, mirror):
     settings = recipe("Amazon Cognito", issuer)["jwt"] | {"audience_claim": "client_id"}
     client, person = (
         start("tamio", auth={"jwt": settings}, mirror=mirror),
@@ -133,7 +133,9 @@ async def test_cognitos_access_token(start, sandbox, issuer, mirror):
     assert await customers_seen(client, sandbox, credential) == {person}
 
 
-async def test_several_logins(start, sandbox, issuer, other_issuer, mirror):
+async def test_the_several_logins_recipe_gives_each_issuers_token_its_role(
+    start, sandbox, issuer, other_issuer, mirror
+):
     client = start("tamio", auth=recipe("Several logins", issuer, other_issuer), mirror=mirror)
     await client.sync()
     email = {"email": first(sandbox["tamio"]).customer.email, "email_verified": True}

@@ -8,7 +8,7 @@ import pytest
 
 from gateway.mirror.storage import amounts as stored_amounts
 from gateway.model import grouping
-from gateway.sandbox.ledger import Line, Movement
+from gateway.sandbox.ledger import Line, Transfer
 from tests.support import reports, screens
 from tests.support.harness import AUTH, STAFF_KEY, codes, first, gid, rewrite, token
 
@@ -29,7 +29,7 @@ def only(sandbox):
         simulator.bills = {}
         dates = {"created_at": JANUARY, "issued_at": JANUARY, "due_at": FEBRUARY}
         plain = {"currency": "USD", "lines": [Line("Thing", 1, 10_000, Decimal(0))], **dates}
-        paid = {"payments": [Movement(simulator.profile.make_id("payment", 1), 10_000, FEBRUARY)]}
+        paid = {"payments": [Transfer(simulator.profile.make_id("payment", 1), 10_000, FEBRUARY)]}
         return simulator.add(bill, **(plain | paid | changes))
 
     return only
@@ -53,7 +53,7 @@ async def by_month(client, **options):
 
 
 BILLED, PAID = {"2026-01": (10_000, 0, 0, 0)}, {"2026-02": (0, 0, 10_000, 0)}
-REFUND = [Movement("refund-1", 2_500, MARCH)]
+REFUND = [Transfer("refund-1", 2_500, MARCH)]
 
 
 @pytest.mark.parametrize("name", ["tamio", "hyfin"])
@@ -78,7 +78,7 @@ async def test_tamios_two_fields_for_refunds_may_disagree(
 
 @pytest.mark.parametrize("has_a_row", [True, False])
 async def test_a_hyfin_payment_that_is_marked_refunded(only, sandbox, synced, has_a_row):
-    only("hyfin", refunds=[Movement("refund-1", 10_000, MARCH)] * has_a_row)
+    only("hyfin", refunds=[Transfer("refund-1", 10_000, MARCH)] * has_a_row)
     edit_each(sandbox["hyfin"], "records", lambda row: row["payments"][0].update(status="refunded"))
     months, message = await by_month(await synced("hyfin"))
     assert months == BILLED | PAID | ({"2026-03": (0, 0, 0, 10_000)} if has_a_row else {})
@@ -86,7 +86,7 @@ async def test_a_hyfin_payment_that_is_marked_refunded(only, sandbox, synced, ha
 
 
 async def test_a_day_is_that_of_the_sources_zone(only, synced):
-    only("tamio", payments=[Movement("p", 10_000, datetime(2026, 2, 28, 23, 30, tzinfo=UTC))])
+    only("tamio", payments=[Transfer("p", 10_000, datetime(2026, 2, 28, 23, 30, tzinfo=UTC))])
     client = await synced("tamio", each={"timezone": "Europe/Warsaw"})
     assert await by_month(client, first_day="2026-03-01", last_day="2026-03-01") == (
         {"2026-03": (0, 0, 10_000, 0)},
@@ -236,7 +236,7 @@ async def test_an_alguna_customer_may_have_a_credit_note_and_no_invoice(only, sa
         if not request.path.endswith("/invoices"):
             return await edit_notes(request)
         sandbox["alguna"].remove(unlisted)
-        response = sandbox["alguna"].answer(request)
+        response = sandbox["alguna"].respond(request)
         sandbox["alguna"].bills[unlisted.id] = sandbox["alguna"].touch(unlisted)
         return response
 

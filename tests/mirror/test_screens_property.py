@@ -8,7 +8,7 @@ from random import Random
 
 import pytest
 
-from gateway.sandbox.ledger import Movement
+from gateway.sandbox.ledger import Transfer
 from tests.support import oracle, reports, screens
 from tests.support.harness import AUTH, STAFF_KEY, call_count, first, forget_calls, gid, token
 
@@ -29,7 +29,7 @@ def change_something(sandbox, dice):
             simulator.pay(paid)
         elif simulator.profile.has_refunds and not paid.refunds:
             paid.refunds.append(
-                Movement(f"refund-{paid.serial}", 1, paid.payments[0].at + timedelta(days=40))
+                Transfer(f"refund-{paid.serial}", 1, paid.payments[0].at + timedelta(days=40))
             )
             simulator.touch(paid)
         simulator.remove(gone)

@@ -16,5 +16,5 @@ from gateway.model.ksef import is_valid_number
         ("nonsense", False),
     ],
 )
-def test_format_and_checksum(number, verdict):
+def test_a_ksef_number_is_valid_only_with_the_right_format_and_checksum(number, verdict):
     assert is_valid_number(number) is verdict

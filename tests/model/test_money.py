@@ -48,7 +48,7 @@ def test_sums_and_differences_are_exact(amounts, currency):
         ("1e3", "USD", "1000.00"),
     ],
 )
-def test_digits_are_the_currencys_or_as_many_as_matter(sent, currency, shown):
+def test_an_amount_has_its_currencys_digits_or_as_many_as_matter(sent, currency, shown):
     assert f"{Money.of(to_decimal(sent), currency).amount:f}" == shown
 
 
@@ -57,7 +57,7 @@ def test_digits_are_the_currencys_or_as_many_as_matter(sent, currency, shown):
     ["1e999999", "NaN", "Infinity", "1_000", " 1", "1,5", "", "٣", True, 1.5, None, [], 10**40,
      Decimal("1e999999"), Decimal("1e-999999"), Decimal("0e999999"), Decimal("NaN")],
 )  # fmt: skip
-def test_what_is_no_amount_is_refused(value):
+def test_a_value_that_is_no_amount_is_refused(value):
     with pytest.raises(ValueError, match=r"not a number|out of range"):
         to_decimal(value)
 
@@ -68,7 +68,7 @@ def test_minor_units_must_be_an_integer(value):
         Money.from_minor(value, "EUR", 2)
 
 
-def test_currencies_do_not_mix():
+def test_amounts_in_different_currencies_cannot_be_combined():
     with pytest.raises(ValueError, match="EUR with USD"):
         Money.of(Decimal(1), "EUR") + Money.of(Decimal(1), "USD")
 
@@ -100,7 +100,7 @@ def test_binary_residue_is_taken_off_a_json_number(sent, meant):
     ["0.00000025", "90071992547409.93", "10000000000000.01", "100000000000.0001", "0.3333333333333333",
      "3.30000000000001", "1.00000000000000000001", "2.1420419216156006e-11", "9.313225746154785e-10"],
 )  # fmt: skip
-def test_digits_that_may_be_meant_stay(sent):
+def test_digits_that_may_be_intended_are_not_taken_for_residue(sent):
     assert to_decimal(Decimal(sent)) == Decimal(sent)
 
 

@@ -37,7 +37,7 @@ def python(tmp_path_factory):
     return python
 
 
-def test_its_invoices_are_read_live_and_then_from_the_mirror_alone(python):
+def test_the_examples_invoices_are_read_live_and_then_from_the_mirror_alone(python):
     with serving_acme() as source:
         variables = {f"ACME_{key.upper()}": source[key] for key in source.keys() - {"provider"}}
         live = python("gateway", "query", QUERY, **variables)
@@ -54,12 +54,12 @@ def test_its_invoices_are_read_live_and_then_from_the_mirror_alone(python):
     assert python("gateway", "query", "--mirror", "invoices.db", QUERY, **variables) == live
 
 
-def test_it_passes_the_kit_with_pytest_alone(python):
+def test_the_example_passes_the_kit_with_pytest_alone(python):
     report = python("pytest", "-p", "no:cacheprovider", EXAMPLE, PYTEST_DISABLE_PLUGIN_AUTOLOAD="1")
     assert " passed" in report
 
 
-def test_the_manual_quotes_it_as_it_is():
+def test_the_manual_quotes_the_example_verbatim():
     page = (ROOT / "docs" / "plugins.md").read_text()
     example = ACME + (EXAMPLE / "tests" / "test_acme.py").read_text()
     quoted = [block.partition("```")[0] for block in page.split("```python\n")[1:]]

@@ -46,7 +46,7 @@ MISTAKES = {
 
 
 @pytest.mark.parametrize("mistake", MISTAKES)
-def test_it_catches(install, acme, tmp_path, mistake):
+def test_the_kit_fails_an_adapter_with_a_known_mistake(install, acme, tmp_path, mistake):
     name, *change = MISTAKES[mistake]
     install(acme_with(change))
     test, source = getattr(ProviderTests(), f"test_{name}"), acme | {"webhook_secret": "made-up"}
@@ -69,12 +69,12 @@ def test_it_catches(install, acme, tmp_path, mistake):
             test(**{parameter: fixtures[parameter] for parameter in parameters})
 
 
-def test_each_of_its_tests_is_shown_to_fail():
+def test_every_kit_test_has_a_mistake_that_fails_it():
     tests = {name.removeprefix("test_") for name in vars(ProviderTests) if name.startswith("test_")}
     assert {name for name, *_ in MISTAKES.values()} == tests
 
 
 @pytest.mark.parametrize("settings", [{}, {"base_url": "https://127.0.0.1:1"}])
-def test_it_takes_only_a_mock_server(settings):
+def test_the_kit_refuses_a_source_that_is_no_local_mock_server(settings):
     with pytest.raises(ValueError, match="a mock server on this machine"), serving(settings):
         pass

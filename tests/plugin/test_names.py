@@ -15,7 +15,7 @@ NAMES = """
 """
 
 
-def test_the_names_are_these():
+def test_gateway_plugin_exports_exactly_the_released_names():
     assert sorted(plugin.__all__) == sorted(NAMES.split())
     assert [name for name in plugin.__all__ if not hasattr(plugin, name)] == []
 
@@ -43,6 +43,6 @@ MEMBERS = {
 }
 
 
-def test_their_members_stay():
+def test_released_classes_keep_their_members():
     for holder, names in MEMBERS.items():
         assert [name for name in names.split() if not hasattr(holder, name)] == []

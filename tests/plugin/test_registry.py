@@ -42,7 +42,7 @@ async def on_acme(acme):
 
 
 @pytest.mark.parametrize("server", [{}, {"fast_path": False}, {"federation": True}], ids=str)
-async def test_its_details_are_typed_and_guarded(install, on_acme, server):
+async def test_a_plugins_details_are_typed_and_guarded(install, on_acme, server):
     install()
     client = on_acme(auth=AUTH, server=server)
     selection = "details { ... on AcmeDetails { project margin { amount } } }"
@@ -61,18 +61,18 @@ async def test_a_customer_sees_nothing_unless_the_adapter_says_so(install, on_ac
     assert await client.invoice("shop", "inv_4", "id", token=ada) is None
 
 
-async def test_its_calls_count_against_the_limits(install, on_acme):
+async def test_a_plugins_calls_count_against_the_limits(install, on_acme):
     install()
     totals = await on_acme(limits={"max_provider_calls": 1}).totals()
     assert [error["code"] for error in totals["sourceErrors"]] == ["LIMIT_EXCEEDED"]
 
 
-async def test_it_needs_no_details(install, on_acme):
+async def test_a_plugin_works_without_details(install, on_acme):
     install(re.sub(r" +(detail_types|details)\b ?=.*\n", "", ACME))
     assert await on_acme().invoice("shop", "inv_4", "details { __typename }") == {"details": None}
 
 
-async def test_it_may_extend_a_built_in_adapter(install, sandbox):
+async def test_a_plugin_may_extend_a_built_in_adapter(install, sandbox):
     install("from gateway.providers.tamio import Tamio\nclass Acme(Tamio): name = 'acme'")
     client = Client({"sources": {"shop": sandbox["tamio"].settings() | {"provider": "acme"}}})
     page = await client.page(1, selection="details { __typename }")
@@ -80,9 +80,7 @@ async def test_it_may_extend_a_built_in_adapter(install, sandbox):
     assert page.nodes[0]["details"] == {"__typename": "TamioDetails"}
 
 
-async def test_only_a_configuration_that_uses_it_has_it_in_its_schema(
-    install, command, acme, client
-):
+async def test_a_plugin_is_in_the_schema_only_when_a_source_uses_it(install, command, acme, client):
     install()
     assert await command("schema") == (0, (ROOT / "schema.graphql").read_text(), "")
     assert "ACME" not in json.dumps(await client.data(PROVIDERS))
@@ -90,7 +88,7 @@ async def test_only_a_configuration_that_uses_it_has_it_in_its_schema(
     assert ("  ACME\n" in sdl, "type AcmeDetails {" in sdl) == (True, True)
 
 
-async def test_check_tries_it_from_the_environment_alone(install, command, acme):
+async def test_check_tries_a_plugin_from_the_environment_alone(install, command, acme):
     install()
     variables = {"ACME_API_KEY": acme["api_key"], "ACME_BASE_URL": acme["base_url"]}
     missing = "invoice-gateway: environment: ACME_WORKSPACE: acme requires it; add it\n"
@@ -100,7 +98,7 @@ async def test_check_tries_it_from_the_environment_alone(install, command, acme)
     assert re.search(r"acme +acme +yes +ok +2 rows +read +0 +0", out)
 
 
-def test_its_settings_are_its_own(install, acme, tmp_path):
+def test_a_plugins_settings_apply_only_to_its_own_sources(install, acme, tmp_path):
     install()
     misspelt = {"provider": "acme", "api_key": "k", "workspce": "w", "site_id": "s"}
     other = {"provider": "tamio", "api_key": "k", "workspace": "w"}
@@ -116,7 +114,7 @@ def test_its_settings_are_its_own(install, acme, tmp_path):
     ]
 
 
-async def test_its_settings_are_attributes_and_a_secret_one_is_masked(install, acme, on_acme):
+async def test_a_plugins_settings_are_attributes_and_a_secret_one_is_masked(install, acme, on_acme):
     install(acme_with((WORKSPACE, WORKSPACE.replace(")", ", is_secret=True)"))))
     config = Config.model_validate({"sources": {"shop": acme}})
     source = config.sources["shop"]
@@ -157,7 +155,7 @@ BROKEN = {
 
 
 @pytest.mark.parametrize("problem", BROKEN)
-async def test_a_broken_one_is_one_line_and_stops_only_a_gateway_that_uses_it(
+async def test_a_broken_plugin_is_one_line_and_stops_only_a_gateway_that_uses_it(
     install, command, sandbox, acme, problem
 ):
     package, name = install(**BROKEN[problem]), BROKEN[problem].get("name", "acme")
@@ -185,7 +183,9 @@ async def test_a_broken_one_is_one_line_and_stops_only_a_gateway_that_uses_it(
         ("headers = lambda self: {'Version': 2}", "headers must give a dict"),
     ],
 )
-async def test_a_bug_at_the_start_is_one_line_without_the_key(install, command, acme, bug, problem):
+async def test_a_plugins_bug_at_startup_is_one_line_without_the_key(
+    install, command, acme, bug, problem
+):
     install(f"{ACME}Acme.{bug}")
     status, out, err = await command("check", config={"sources": {"shop": acme}})
     assert (status, out, err.count("\n")) == (2, "", 1)
@@ -193,7 +193,7 @@ async def test_a_bug_at_the_start_is_one_line_without_the_key(install, command, 
     assert (f"Acme.{problem}" in err, acme["api_key"] in err) == (True, False)
 
 
-async def test_a_broken_one_that_a_variable_asks_for_is_named(install, command):
+async def test_a_broken_plugin_that_a_variable_asks_for_is_named(install, command):
     install("import absent")
     status, _, err = await command("check", ACME_API_KEY="k")
     assert (status, err.startswith("invoice-gateway: environment: ACME_API_KEY: the plug-in")) == (
@@ -208,13 +208,13 @@ async def test_a_built_in_provider_keeps_its_name(install, command):
     assert (status, out.count("a built-in provider has that name")) == (0, 1)
 
 
-def test_of_two_with_one_name_neither_is_chosen(install, acme, tmp_path):
+def test_neither_of_two_plugins_with_one_name_is_used(install, acme, tmp_path):
     install(), install()
     (mistake,) = mistakes(tmp_path, a=acme)
     assert mistake.endswith("another plug-in has that name; uninstall one of them")
 
 
-async def test_two_with_one_type_name_clash_only_when_both_are_used(
+async def test_two_plugins_with_one_type_name_clash_only_when_both_are_used(
     install, acme, on_acme, tmp_path
 ):
     install(), install(acme_with(('"acme"', '"zenith"')), name="zenith")
@@ -223,7 +223,7 @@ async def test_two_with_one_type_name_clash_only_when_both_are_used(
     assert re.fullmatch("the plug-in 'zenith' .* has a type named AcmeDetails; rename .*", mistake)
 
 
-async def test_another_packages_damaged_metadata_costs_nothing(
+async def test_another_packages_damaged_metadata_does_not_stop_discovery(
     install, on_acme, tmp_path, monkeypatch
 ):
     install()
@@ -232,7 +232,7 @@ async def test_another_packages_damaged_metadata_costs_nothing(
     assert await on_acme().invoice("shop", "inv_1", "number") == {"number": "A-1"}
 
 
-def test_it_may_be_imported_before_the_gateway(install, acme, tmp_path):
+def test_a_plugin_may_be_imported_before_the_gateway(install, acme, tmp_path):
     module = install()
     script = (
         f"import {module}, gateway; gateway.create_app(gateway.Config(sources={{'a': {acme}}}))"
@@ -243,7 +243,7 @@ def test_it_may_be_imported_before_the_gateway(install, acme, tmp_path):
 
 
 @pytest.mark.parametrize("is_zipped", [False, True], ids=["folder", "zip"])
-async def test_the_mirror_derives_again_when_any_of_its_modules_changes(
+async def test_the_mirror_derives_again_when_any_of_a_plugins_modules_changes(
     on_acme, tmp_path, monkeypatch, is_zipped
 ):
     async def state_with(number_key, place):
@@ -277,7 +277,7 @@ async def test_the_mirror_derives_again_when_any_of_its_modules_changes(
     assert await state_with("id", tmp_path / "changed") == ("FIRST_COPY", "inv_5")
 
 
-def test_the_log_names_a_broken_one_at_the_start(install, capfd):
+def test_the_log_names_a_broken_plugin_at_startup(install, capfd):
     install("import absent")
     create_app(
         Config(
@@ -295,7 +295,7 @@ def test_the_log_names_a_broken_one_at_the_start(install, capfd):
     ],
     ids=["in a call", "in one invoice"],
 )
-async def test_its_bug_costs_no_other_source_or_invoice(
+async def test_a_plugins_bug_costs_no_other_source_or_invoice(
     install, acme, sandbox, capfd, line, bug, listed, failed
 ):
     install(acme_with((line, f"{line}; {bug}")))
@@ -310,7 +310,7 @@ async def test_its_bug_costs_no_other_source_or_invoice(
 
 
 @pytest.mark.parametrize("bug", ["{}['secret']", "None"])
-async def test_a_bug_in_its_listings_costs_only_its_source(install, acme, sandbox, bug):
+async def test_a_bug_in_a_plugins_listings_costs_only_its_source(install, acme, sandbox, bug):
     install(f"{ACME}Acme.listings = lambda self, wanted: {bug}")
     client = Client({"sources": {"shop": acme, "tamio": sandbox["tamio"].settings()}})
     page, totals = await client.page(100), await client.totals()
@@ -338,7 +338,7 @@ async def test_check_says_that_the_empty_filter_needs_one_listing(install, comma
     assert (status, "must give one listing for the empty filter" in out) == (1, True)
 
 
-def test_its_settings_can_be_handed_to_a_worker_process(install, acme):
+def test_a_plugins_settings_can_be_handed_to_a_worker_process(install, acme):
     install()
     config = Config(sources={"shop": acme})
     assert pickle.loads(pickle.dumps(config)).sources["shop"].workspace == "north"

@@ -1,6 +1,6 @@
 import pytest
 
-from gateway.sandbox.ledger import Movement
+from gateway.sandbox.ledger import Transfer
 from tests.support.harness import codes, first, rewrite
 
 
@@ -40,7 +40,7 @@ async def test_a_lines_rate_comes_from_its_amounts(client, alguna, net, tax, sen
     ] == [{"taxRate": rate}]
 
 
-async def test_a_transaction_is_this_invoices_share(client, alguna):
+async def test_a_transaction_is_only_this_invoices_share_of_the_payment(client, alguna):
     bill = first(alguna)
 
     def share(invoice_id, amount, is_reversed=False):
@@ -69,7 +69,7 @@ async def test_a_transaction_is_this_invoices_share(client, alguna):
 
 async def test_payments_are_read_to_their_last_page(client, alguna):
     bill = first(alguna)
-    bill.payments = [Movement(f"pay_{n}", 1, bill.created_at) for n in range(230)]
+    bill.payments = [Transfer(f"pay_{n}", 1, bill.created_at) for n in range(230)]
     assert (
         len((await client.invoice("alguna", bill.id, "transactions { id }"))["transactions"]) == 230
     )

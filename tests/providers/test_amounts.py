@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from gateway.sandbox.ledger import Line, Movement
+from gateway.sandbox.ledger import Line, Transfer
 from tests.support.harness import PROVIDERS, edit_invoice, first, gid
 
 FIGURES = "paymentStatus amountPaid { amount } amountDue { amount } isOverdue warnings { code }"
@@ -30,8 +30,8 @@ def sole_bill(simulator, total=10_000, paid=0, refunded=0, state="issued", days_
         lines=[Line("Thing", 1, total, Decimal(0))],
         state=state,
         due_at=now - timedelta(days=days_late),
-        payments=[Movement("payment-1", paid, now)] if paid else [],
-        refunds=[Movement("refund-1", refunded, now)] if refunded else [],
+        payments=[Transfer("payment-1", paid, now)] if paid else [],
+        refunds=[Transfer("refund-1", refunded, now)] if refunded else [],
     )
 
 
@@ -160,7 +160,7 @@ async def test_a_row_that_cannot_be_open_says_so_without_a_look_up(start, sandbo
 
 
 @pytest.mark.parametrize("name", WITH_DUE_DATES)
-async def test_it_is_overdue_from_the_day_after_its_due_date(start, sandbox, name):
+async def test_an_invoice_is_overdue_from_the_day_after_its_due_date(start, sandbox, name):
     bill, client = sole_bill(sandbox[name], days_late=0), start(cache={"ttl_seconds": 200_000})
     assert await client.invoice(name, bill.id, "isOverdue") == {"isOverdue": False}
     client.clock.skip(86_400)
@@ -169,7 +169,7 @@ async def test_it_is_overdue_from_the_day_after_its_due_date(start, sandbox, nam
 
 
 @pytest.mark.parametrize("name", ["aitronos", "alguna"])
-async def test_the_providers_word_makes_it_overdue_whatever_its_date(client, sandbox, name):
+async def test_the_providers_overdue_status_wins_over_the_due_date(client, sandbox, name):
     bill = sole_bill(sandbox[name], days_late=-5)
     edit_invoice(sandbox[name], bill, lambda r: r.update(status="overdue", due_date="soon"))
     assert await client.invoice(name, bill.id, "isOverdue") == {"isOverdue": True}
@@ -239,7 +239,7 @@ async def test_binary_residue_leaves_nothing_overdue(client, sandbox):
         *((date, None) for date in ("next week", "0026-03-01", 1_772_323_200_000)),
     ],
 )
-async def test_a_placeholder_is_no_date_and_an_unreadable_one_may_be_past(
+async def test_a_placeholder_is_no_due_date_and_an_unreadable_one_may_be_past(
     start, sandbox, name, sent, is_overdue
 ):
     bill, client = sole_bill(sandbox[name], days_late=-5), start(name)
@@ -253,7 +253,9 @@ async def test_a_placeholder_is_no_date_and_an_unreadable_one_may_be_past(
 
 
 @pytest.mark.parametrize("name", WITH_DUE_DATES)
-async def test_an_unreadable_due_date_does_not_matter_once_it_is_paid(client, sandbox, name):
+async def test_an_unreadable_due_date_does_not_matter_once_the_invoice_is_paid(
+    client, sandbox, name
+):
     bill = sole_bill(sandbox[name], paid=10_000)
     edit_invoice(sandbox[name], bill, lambda record: record.update(due_date="next week"))
     assert await client.invoice(name, bill.id, "isOverdue") == {"isOverdue": False}

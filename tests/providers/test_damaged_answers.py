@@ -88,7 +88,7 @@ class Provider:
 
     async def intercept(self, request):
         if request.path not in self.answers:
-            self.answers[request.path] = exact(self.simulator.answer(request).body)
+            self.answers[request.path] = exact(self.simulator.respond(request).body)
         return self.served.pop(request.path, None) or json_response(self.answers[request.path])
 
     async def read(self, url=None, response=None):

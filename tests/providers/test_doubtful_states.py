@@ -6,7 +6,7 @@ from tests.support.harness import AUTH, STAFF_KEY, edit_invoice, first, rewrite,
 
 
 @pytest.mark.parametrize("dated", ["9999-12-31", "9999-12-31T23:59:59Z", "3001-01-01"])
-async def test_a_hyfin_invoice_that_is_dated_never_is_hidden(start, sandbox, dated):
+async def test_a_hyfin_invoice_with_a_placeholder_date_is_hidden(start, sandbox, dated):
     bill, client = first(sandbox["hyfin"]), start("hyfin", auth=AUTH)
     edit_invoice(sandbox["hyfin"], bill, lambda record: record.update(invoice_date=dated))
     owner = token(invoice_customers={"hyfin": bill.customer.id})

@@ -10,7 +10,7 @@ def shop(sandbox):
     return sandbox[NAME]
 
 
-async def test_relations_and_their_further_reads(client, shop):
+async def test_relations_are_filled_by_includes_and_further_calls(client, shop):
     bill = first(shop, lambda b: b.refunds)
     invoice = await client.invoice(
         NAME,
@@ -85,7 +85,7 @@ async def test_a_customer_whose_account_is_gone_has_no_id(client, shop):
     assert invoice["customer"] == {"id": None, "name": first(shop).customer.name, "details": None}
 
 
-async def test_ksef(client, shop):
+async def test_ksef_status_and_number_validity_are_mapped(client, shop):
     selection = "ksef { status isNumberValid }"
     failed = first(shop, lambda bill: bill.state == "failed" and bill.currency == "PLN")
     assert await client.invoice(NAME, first(shop).id, selection) == {
@@ -118,6 +118,6 @@ async def test_a_store_without_invoicing_says_so(client, shop):
     ]
 
 
-async def test_the_store_is_named_in_a_header(start, shop):
+async def test_the_store_id_is_sent_in_a_header(start, shop):
     await start(NAME, each={"store_id": "store-2"}).invoice(NAME, first(shop).id, "id")
     assert shop.calls[0].headers["X-Easycart-Store"] == "store-2"

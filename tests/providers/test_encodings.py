@@ -27,7 +27,7 @@ def resend(simulator, change, content_type="application/json"):
     earlier = simulator.intercept
 
     async def intercept(request):
-        response = await earlier(request) if earlier else simulator.answer(request)
+        response = await earlier(request) if earlier else simulator.respond(request)
         body, headers = change(response.body), {"Content-Type": content_type}
         return web.Response(body=body, status=response.status, headers=headers)
 
@@ -61,7 +61,7 @@ def damage(simulator, change, raw):
         ("utf-8", "; charset=no-such-thing"),
     ],
 )
-async def test_any_encoding_is_read(start, sandbox, name, encoding, label):
+async def test_a_response_in_any_encoding_is_read(start, sandbox, name, encoding, label):
     simulator, client = sandbox[name], start(name)
     bill = newest(simulator)
     bill.lines[0].name = "Zoë’s café, 5 €"  # noqa: RUF001
@@ -74,7 +74,7 @@ async def test_any_encoding_is_read(start, sandbox, name, encoding, label):
     assert await client.invoice(name, "00000000-0000-4000-8000-00000000dead", "id") is None
 
 
-async def test_a_stored_answer_needs_no_header_to_be_read_again():
+async def test_a_stored_response_needs_no_header_to_be_read_again():
     async def get(target):
         label = {"content-type": "application/json; charset=iso-8859-2"}
         return Answer(200, '{"city": "Łódź"}'.encode("iso-8859-2"), label)
@@ -110,7 +110,7 @@ async def test_a_line_break_that_was_not_escaped_is_kept(start, sandbox):
 @pytest.mark.parametrize(
     "raw", [b"NaN", b"-Infinity", b"inf", b"9" * 5000, b"1e" + b"9" * 25], ids=lambda r: str(r[:9])
 )
-async def test_a_number_that_is_none_costs_its_field(start, sandbox, name, raw):
+async def test_a_value_that_is_not_a_number_costs_only_its_field(start, sandbox, name, raw):
     key = NUMBER.get(name, "number")
     native_id = damage(sandbox[name], lambda record: record.update({key: MARK}), raw)
     page = await start(name).page(selection="number warnings { code } raw")
@@ -166,7 +166,7 @@ async def test_raw_leaves_out_the_signed_link_under_a_damaged_key(start, sandbox
     assert "signature" not in str(invoice["raw"])
 
 
-async def test_an_answer_that_is_cut_off_is_not_taken_for_a_short_page(start, sandbox):
+async def test_a_truncated_response_is_not_taken_for_a_short_page(start, sandbox):
     resend(sandbox["tamio"], lambda body: body[: len(body) // 2])
     page = await start("tamio").page()
     assert (page.keys, [error["code"] for error in page.errors]) == ([], ["PROVIDER_BAD_RESPONSE"])
@@ -186,7 +186,7 @@ async def test_a_damaged_error_still_gives_its_code_and_trace_id(client, sandbox
 
 @each_provider
 @pytest.mark.parametrize("is_id_damaged", [False, True])
-async def test_a_damaged_webhook_is_heeded(start, sandbox, name, is_id_damaged):
+async def test_a_damaged_webhook_still_refreshes_the_invoice(start, sandbox, name, is_id_damaged):
     simulator, client = sandbox[name], start(name)
     bill = first(simulator, lambda b: b.state == "issued" and not b.payments and not b.corrects)
     assert await client.invoice(name, bill.id, "paymentStatus") == {"paymentStatus": "UNPAID"}

@@ -164,7 +164,7 @@ async def test_an_absurd_total_is_refused(client, sandbox, name, total):
     bill = priced(sandbox[name], 777777, "JPY")
 
     async def intercept(request):
-        body = sandbox[name].answer(request).body
+        body = sandbox[name].respond(request).body
         return web.Response(
             body=body.replace(b'"777777"', b"777777").replace(b"777777", total.encode())
         )
@@ -181,7 +181,7 @@ async def test_a_missing_invoice_is_null_without_an_error(client, name):
 
 
 @each_provider
-async def test_a_refused_key_is_ours_and_not_the_callers(start, sandbox, name):
+async def test_a_refused_provider_key_is_not_blamed_on_the_caller(start, sandbox, name):
     client = start(name, each={"api_key": "wrong-key"})
     response = await client.post(
         "query($id: ID!) { node(id: $id) { id } }", {"id": gid("Invoice", name, "1")}
@@ -199,7 +199,7 @@ async def test_a_refused_key_is_ours_and_not_the_callers(start, sandbox, name):
 
 @each_provider
 @pytest.mark.parametrize("body", [b"<html>secret</html>", b"[]", b"", b"[" * 100_000, b"\xff"])
-async def test_an_answer_that_is_no_invoice_is_a_bad_response(client, sandbox, name, body):
+async def test_a_response_that_is_no_invoice_is_a_bad_response(client, sandbox, name, body):
     async def intercept(request):
         return web.Response(body=body)
 
@@ -238,12 +238,12 @@ async def test_an_id_stays_one_path_segment_or_is_refused(client, sandbox, name)
 
 
 @pytest.mark.parametrize("name", ["hyfin", "tamio", "aitronos", "alguna", "stripe"])
-async def test_the_id_zero_is_an_id(client, sandbox, name):
+async def test_zero_is_a_valid_invoice_id(client, sandbox, name):
     sandbox[name].add(first(sandbox[name]), id="0")
     assert await client.invoice(name, "0", "nativeId") == {"nativeId": "0"}
 
 
 @each_provider
-async def test_calls_name_the_product(client, sandbox, name):
+async def test_provider_calls_name_the_product_in_the_user_agent(client, sandbox, name):
     await client.invoice(name, first(sandbox[name]).id, "id")
     assert sandbox[name].calls[0].headers["User-Agent"].startswith("invoice-gateway/")

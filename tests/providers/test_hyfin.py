@@ -114,7 +114,7 @@ async def test_empty_text_is_null_and_a_date_has_no_time(read):
     assert invoice == {"description": None, "issueDate": "2031-01-02", "issuedAt": None}
 
 
-async def test_payments_without_ids_still_have_distinct_ones(read):
+async def test_payments_without_native_ids_get_distinct_ids(read):
     invoice = await read("transactions { id }", payments=[payment(1, "paid"), payment(1, "paid")])
     assert len({transaction["id"] for transaction in invoice["transactions"]}) == 2
 
@@ -138,7 +138,7 @@ async def test_only_a_failure_that_says_so_is_a_missing_invoice(
     assert (invoice, codes(errors)) == (None, expected)
 
 
-async def test_a_look_up_without_payments_has_none(client, sandbox):
+async def test_a_look_up_without_the_payments_key_has_no_payments(client, sandbox):
     bill = first(sandbox["hyfin"])
     edit_invoice(sandbox["hyfin"], bill, lambda record: record.pop("payments"))
     invoice = await client.invoice(
@@ -163,7 +163,7 @@ async def test_a_row_without_payments_is_looked_up_when_they_matter(start, sandb
     assert ("hyfin", bill.id) in await start("hyfin").all_keys(where={"paymentStatus": ["PAID"]})
 
 
-async def test_without_a_date_it_is_dated_the_day_of_its_creation(start, sandbox):
+async def test_an_invoice_without_a_date_is_dated_the_day_of_its_creation(start, sandbox):
     bill, client = first(sandbox["hyfin"]), start("hyfin", each={"timezone": "America/Chicago"})
 
     def change(record):

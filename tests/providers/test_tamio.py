@@ -21,7 +21,7 @@ def read(client, sandbox):
         ("canceled", "VOID"),
     ],
 )
-async def test_statuses_in_any_spelling(read, word, status):
+async def test_statuses_are_recognised_in_any_spelling(read, word, status):
     assert await read("status nativeStatus", status=word) == {
         "status": status,
         "nativeStatus": word,
@@ -58,7 +58,7 @@ async def test_refunds_are_corrections(read):
 
 
 @pytest.mark.parametrize("licenses", [["KEY-1"], [{"key": "KEY-1"}]])
-async def test_licenses_in_either_format(read, licenses):
+async def test_licenses_are_read_in_either_format(read, licenses):
     invoice = await read("details { ... on TamioDetails { licenses { key } } }", licenses=licenses)
     assert invoice["details"]["licenses"] == [{"key": "KEY-1"}]
 
@@ -76,7 +76,9 @@ async def test_licenses_in_either_format(read, licenses):
         (("id", "total"), "number", 5),
     ],
 )
-async def test_a_row_is_used_as_far_as_it_goes(start, sandbox, row_keys, selection, look_ups):
+async def test_a_partial_row_is_used_for_the_fields_it_has(
+    start, sandbox, row_keys, selection, look_ups
+):
     expected = await start("tamio").page(5, selection=selection)
     sandbox["tamio"].row_keys = row_keys
     sandbox["tamio"].calls.clear()

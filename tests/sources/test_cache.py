@@ -5,7 +5,7 @@ import pytest
 from gateway.invoices.access import STAFF
 from gateway.model.parts import Needs
 from gateway.sandbox import Sandbox
-from gateway.sandbox.ledger import Movement
+from gateway.sandbox.ledger import Transfer
 from tests.support.harness import PROVIDERS, call_count, codes, first, hold, until
 
 each_provider = pytest.mark.parametrize("name", PROVIDERS)
@@ -103,7 +103,7 @@ async def test_one_of_two_waiters_on_a_loaders_key_may_be_cancelled(client, sand
 
 async def test_a_caller_is_not_charged_with_anothers_spent_budget(start, sandbox):
     alguna, bill = sandbox["alguna"], first(sandbox["alguna"])
-    bill.payments = [Movement(f"pay_{n}", 1, bill.created_at) for n in range(150)]
+    bill.payments = [Transfer(f"pay_{n}", 1, bill.created_at) for n in range(150)]
     client, release = start(limits={"max_provider_calls": 2}), hold(alguna, "/payments")
     spent = asyncio.create_task(client.try_invoice("alguna", bill.id, "transactions { id }"))
     await until(lambda: len(alguna.calls) == 2)

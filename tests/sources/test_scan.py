@@ -185,7 +185,7 @@ async def test_a_provider_that_caps_its_pages_is_read_whole(provider, scan, name
     async def intercept(request):
         key = "per_page" if name == "tamio" else "limit"
         size = {key: min(cap, int(request.query[key]))}
-        return provider.answer(request.clone(rel_url=request.rel_url.update_query(size)))
+        return provider.respond(request.clone(rel_url=request.rel_url.update_query(size)))
 
     provider.intercept = intercept
     assert await scan() == serials(provider)
@@ -204,7 +204,7 @@ async def test_a_provider_that_ignores_paging_is_reported(provider, scan):
     async def intercept(request):
         start = {k: v for k, v in {"page": 1, "offset": 0, "skip": 0}.items() if k in request.query}
         url = request.rel_url.without_query_params("starting_after").update_query(start)
-        return provider.answer(request.clone(rel_url=url))
+        return provider.respond(request.clone(rel_url=url))
 
     provider.intercept = intercept
     assert await scan() is None
@@ -217,7 +217,7 @@ async def test_a_provider_that_ignores_paging_is_reported(provider, scan):
 )
 async def test_a_list_without_counts_is_read_to_an_empty_page(provider, scan, key):
     async def intercept(request):
-        response = provider.answer(request)
+        response = provider.respond(request)
         response.body = response.body.replace(f'"{key}"'.encode(), b'"other"')
         return response
 

@@ -29,7 +29,7 @@ def without_counts(provider):
     earlier = provider.intercept
 
     async def intercept(request):
-        data = exact((await earlier(request) if earlier else provider.answer(request)).body)
+        data = exact((await earlier(request) if earlier else provider.respond(request)).body)
         del data[COUNTS[provider.name]]
         return json_response(data)
 
@@ -110,7 +110,7 @@ async def test_without_counts_a_short_page_is_not_the_end(provider, scan):
 async def test_a_list_that_never_ends_is_given_up(provider, scan):
     async def first_page(request):
         start = {k: v for k, v in {"page": 1, "offset": 0}.items() if k in request.query}
-        return provider.answer(request.clone(rel_url=request.rel_url.update_query(start)))
+        return provider.respond(request.clone(rel_url=request.rel_url.update_query(start)))
 
     provider.intercept = first_page
     without_counts(provider)
@@ -165,7 +165,9 @@ class TestCost:
     async def test_a_cap_is_learnt_from_two_pages(self, provider, scan):
         async def cap(request):
             limit = min(4, int(request.query["limit"]))
-            return provider.answer(request.clone(rel_url=request.rel_url.update_query(limit=limit)))
+            return provider.respond(
+                request.clone(rel_url=request.rel_url.update_query(limit=limit))
+            )
 
         provider.intercept = cap
         await scan()
@@ -192,7 +194,7 @@ class TestCost:
     @pytest.mark.parametrize("name", ["aitronos"])
     async def test_pages_that_cannot_overlap_are_not_read_ahead(self, provider, scan):
         async def cap(request):
-            return provider.answer(request.clone(rel_url=request.rel_url.update_query(limit=1)))
+            return provider.respond(request.clone(rel_url=request.rel_url.update_query(limit=1)))
 
         provider.intercept = cap
         await scan()

@@ -209,7 +209,7 @@ def rewrite(simulator, change, path=""):
     """Has `change` edit, or replace, the JSON of each successful answer whose path has `path`."""
 
     async def intercept(request):
-        response = simulator.answer(request)
+        response = simulator.respond(request)
         if response.status != 200 or path not in request.path:
             return response
         data = exact(response.body)
@@ -224,7 +224,7 @@ def hold(simulator, path=""):
     release = asyncio.Event()
 
     async def intercept(request):
-        response = simulator.answer(request)
+        response = simulator.respond(request)
         if path in request.path:
             await release.wait()
         return response

@@ -47,7 +47,7 @@ def id_of(record):
 
 def edited(simulator, request, edit_rows=None, edit_record=None):
     """The simulator's answer, with its list of rows, or each invoice in it, edited in place."""
-    response = simulator.answer(request)
+    response = simulator.respond(request)
     if response.status != 200 or "/invoice" not in request.path:
         return response
     data = exact(response.body)

@@ -9,7 +9,7 @@ from cachetools.keys import hashkey
 from gateway.execution import operations
 from gateway.mirror.storage import database
 from gateway.sandbox import simulator
-from gateway.sandbox.ledger import Bill, Line, Movement
+from gateway.sandbox.ledger import Bill, Line, Transfer
 
 
 def _remembering(function, key=hashkey):
@@ -29,8 +29,8 @@ def _copy(bill):
         *(bill.id, bill.serial, bill.customer, bill.currency),
         [Line(line.name, line.quantity, line.unit_price, line.tax_percent) for line in bill.lines],
         *(bill.state, bill.created_at, bill.updated_at, bill.issued_at, bill.due_at),
-        [Movement(payment.id, payment.amount, payment.at) for payment in bill.payments],
-        [Movement(refund.id, refund.amount, refund.at) for refund in bill.refunds],
+        [Transfer(payment.id, payment.amount, payment.at) for payment in bill.payments],
+        [Transfer(refund.id, refund.amount, refund.at) for refund in bill.refunds],
         bill.corrects,
     )
 

@@ -180,7 +180,8 @@ class TestBounds:
     async def test_a_compressed_response_is_read(self, client, hyfin):
         async def compress(request):
             return web.Response(
-                body=gzip.compress(hyfin.answer(request).body), headers={"Content-Encoding": "gzip"}
+                body=gzip.compress(hyfin.respond(request).body),
+                headers={"Content-Encoding": "gzip"},
             )
 
         hyfin.intercept = compress
@@ -232,7 +233,7 @@ async def test_a_cookie_is_never_sent_back(start, sandbox, name):
     simulator = sandbox[name]
 
     async def set_cookie(request):
-        response = simulator.answer(request)
+        response = simulator.respond(request)
         response.set_cookie("session", "1")
         return response
 

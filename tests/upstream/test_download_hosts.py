@@ -37,7 +37,7 @@ def point_at(simulator, url):
         return rewrite(simulator, lambda data: data.update(download_url=url))
 
     async def intercept(request):
-        response = simulator.answer(request)
+        response = simulator.respond(request)
         return redirect(url) if response.content_type == "application/pdf" else response
 
     simulator.intercept = intercept
@@ -105,7 +105,7 @@ async def test_a_wildcard_matches_subdomains(start, sandbox, host, status):
         """It answers for every host, so no name is ever looked up."""
         if request.host == host:
             return web.Response(body=PDF, content_type="application/pdf")
-        response = alguna.answer(request.clone(rel_url=request.rel_url))
+        response = alguna.respond(request.clone(rel_url=request.rel_url))
         is_pdf = response.content_type == "application/pdf"
         return redirect(f"http://{host}/{bill.id}") if is_pdf else response
 

@@ -38,12 +38,12 @@ class TestUnderAPrefix:
             async with http_client(base_url=origin, **options) as http:
                 yield http
 
-    async def test_the_front_page_leads_to_graphiql_within_it(self, http):
+    async def test_the_front_page_leads_to_graphiql_within_the_prefix(self, http):
         for path in ("/billing", "/billing/"):
             page = await http.get(path, headers={"accept": "text/html"})
             assert (page.url.path, "GraphiQL" in page.text) == ("/billing/graphql", True)
 
-    async def test_a_slash_at_the_end_needs_no_redirect(self, http, sandbox):
+    async def test_a_trailing_slash_needs_no_redirect(self, http, sandbox):
         path, headers, body = sandbox["alguna"].webhook(sandbox["alguna"].pay_one())
         responses = [
             await http.post("/billing/graphql/", json={"query": SOURCES}),
@@ -53,19 +53,19 @@ class TestUnderAPrefix:
         ]
         assert [(r.status_code, r.history) for r in responses] == [(200, [])] * 6
 
-    async def test_no_other_path_is_redirected_out_of_it(self, http):
+    async def test_no_path_is_redirected_out_of_the_prefix(self, http):
         for path in ("/billing/graphiql", "/billing/nothing/"):
             response = await http.get(path)
             assert (response.status_code, response.history) == (404, [])
 
     @pytest.mark.parametrize("slash", ["", "/"])
-    async def test_a_websocket_opens(self, http, slash):
+    async def test_a_websocket_opens_under_the_prefix(self, http, slash):
         url = f"{http.base_url}/billing/graphql{slash}"
         async with websocket(url, additional_headers=bearer(STAFF_KEY)) as opened:
             await opened.send('{"type": "connection_init"}')
             assert json.loads(await opened.recv()) == {"type": "connection_ack"}
 
-    async def test_a_pdf_link_keeps_it(self, start, sandbox, http, tmp_path):
+    async def test_a_pdf_link_keeps_the_prefix(self, start, sandbox, http, tmp_path):
         server = {"public_url": "https://example.com/billing"}
         client = await start(auth=AUTH, server=server).listen()
         bill = first(sandbox["alguna"])
@@ -96,12 +96,14 @@ class TestWithoutCredentials:
         ],
         ids=str,
     )
-    async def test_a_header_that_names_another_machine_is_refused(self, client, sandbox, headers):
+    async def test_a_forwarding_header_that_names_another_machine_is_refused(
+        self, client, sandbox, headers
+    ):
         query = {"query": "{ invoices { nodes { id } } }"}
         response = await client.http.post("/graphql", json=query, headers=headers)
         assert (response.status_code, call_count(sandbox)) == (403, 0)
 
-    async def test_headers_that_name_this_machine_are_not(self, client):
+    async def test_forwarding_headers_that_name_this_machine_are_accepted(self, client):
         headers = {
             "X-Forwarded-For": "127.0.0.1, ::1, ::ffff:127.0.0.1, 127.0.0.1:4711",
             "X-Forwarded-Host": "localhost:5173",
@@ -110,11 +112,13 @@ class TestWithoutCredentials:
         }
         assert await client.data(SOURCES, headers=headers)
 
-    async def test_with_credentials_they_do_not_matter(self, start):
+    async def test_forwarding_headers_are_ignored_when_credentials_are_configured(self, start):
         headers = {"X-Forwarded-For": "192.0.2.9"}
         assert await start(auth=AUTH).data(SOURCES, token=STAFF_KEY, headers=headers)
 
-    async def test_what_nginx_forwards_from_afar_is_refused_on_every_route(self, client, tmp_path):
+    async def test_a_remote_request_forwarded_by_nginx_is_refused_on_every_route(
+        self, client, tmp_path
+    ):
         afar = {"X-Forwarded-For": "192.0.2.9"}  # nginx adds its own peer after it.
         with nginx(tmp_path, location(await client.listen())) as origin:
             responses = [
@@ -136,7 +140,7 @@ class TestWithoutCredentials:
         assert create("http://localhost:8080/billing")
         assert create("https://billing.example.com", anonymous=True)
 
-    def test_the_start_warns_of_a_proxy_that_says_nothing(self, sandbox, capsys):
+    def test_startup_warns_of_a_proxy_that_sends_no_forwarding_header(self, sandbox, capsys):
         create_app(Config.model_validate({"sources": sandbox.sources(), "auth": AUTH}))
         assert "nginx" not in capsys.readouterr().err
         create_app(Config.model_validate({"sources": sandbox.sources()}))
@@ -163,7 +167,7 @@ async def test_an_origin_is_allowed_as_its_browser_writes_it(start, configured, 
         pass
 
 
-def test_connections_do_not_wait_to_fill_a_packet():
+def test_connections_have_tcp_nodelay():
     with listen("127.0.0.1", 0) as listener, socket.create_connection(listener.getsockname()):
         connection, _ = listener.accept()
         with connection:

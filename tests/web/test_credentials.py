@@ -70,13 +70,13 @@ async def test_a_bad_credential_is_a_401_before_any_call(start, sandbox, case):
     assert call_count(sandbox) == 0
 
 
-async def test_good_credentials(start):
+async def test_a_valid_api_key_or_token_is_accepted(start):
     client = start(auth=AUTH)
     for credential in (STAFF_KEY, token(invoice_role="staff", aud=["other", AUDIENCE])):
         assert len((await client.data(SOURCES, token=credential))["sources"]) == 6
 
 
-async def test_a_token_may_be_large_and_one_that_is_too_large_is_told_so(start):
+async def test_a_large_token_is_accepted_and_an_oversized_one_gets_a_clear_error(start):
     client = start(auth=AUTH)
     assert await client.data(SOURCES, token=token(groups="g" * 150_000))
     refusal = await client.ask(SOURCES, token=token(groups="g" * 300_000))
@@ -133,7 +133,7 @@ class TestJwks:
         client.clock.skip(601)
         assert await self.status(client, signed(RSA)) == 401
 
-    async def test_unknown_key_ids_cannot_make_it_fetch_without_end(self, client, issuer):
+    async def test_unknown_key_ids_cannot_trigger_endless_jwks_fetches(self, client, issuer):
         assert {await self.status(client, signed(EC, kid=str(n))) for n in range(40)} == {401}
         assert issuer.fetches == 4
         assert await self.status(client, signed(RSA)) == 200
@@ -170,7 +170,7 @@ class TestJwks:
         forged = signed(EC, kid="one", jwk=EC.as_dict(private=False))
         assert await self.status(client, forged) == 401
 
-    async def test_the_public_key_is_no_shared_secret(self, client):
+    async def test_the_public_key_is_not_accepted_as_an_hmac_secret(self, client):
         forged = token(
             OctKey.import_key(RSA.as_dict(private=False)["n"]), {"alg": "HS256", "kid": "one"}
         )
@@ -188,15 +188,15 @@ class TestWithoutCredentials:
             ("localhost.example.com", 403),
         ],
     )
-    async def test_the_host_must_be_local(self, client, host, status):
+    async def test_a_remote_host_header_is_refused_without_credentials(self, client, host, status):
         assert (await client.post(SOURCES, headers={"host": host})).status_code == status
 
-    async def test_so_must_the_peer(self, client):
+    async def test_remote_peer_is_refused_without_credentials(self, client):
         transport = httpx.ASGITransport(client.gateway.app, client=("192.0.2.9", 1))
         async with httpx.AsyncClient(transport=transport, base_url="http://localhost") as remote:
             assert (await remote.get("/metrics")).status_code == 403
 
-    async def test_unless_anonymous_is_set(self, start):
+    async def test_anonymous_mode_accepts_remote_requests(self, start):
         assert await start(auth={"anonymous": True}).data(
             SOURCES, headers={"host": "shop.example.com"}
         )

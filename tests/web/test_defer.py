@@ -48,7 +48,7 @@ async def deferred(client, query, accept=NEW):
 @pytest.mark.parametrize(
     ("accept", "has_ids"), [(OLD, False), (NEW, True), ("multipart/mixed", False)]
 )
-async def test_either_format_merges_to_the_plain_answer(client, accept, has_ids):
+async def test_either_defer_format_merges_to_the_plain_result(client, accept, has_ids):
     payloads = await deferred(client, ALGUNA, accept)
     assert ("pending" in payloads[0], payloads[0]["hasNext"], payloads[-1]["hasNext"]) == (
         has_ids,
@@ -64,7 +64,7 @@ async def test_a_client_that_takes_only_json_gets_one_body(client):
     assert response.json()["data"]["invoice"]["transactions"] == [{"status": "SUCCEEDED"}]
 
 
-async def test_nothing_deferred_is_plain_json(client):
+async def test_a_query_with_nothing_deferred_gets_plain_json(client):
     response = await client.post(
         "{ ... @defer(if: false) { __typename } }", headers={"accept": f"{NEW}, application/json"}
     )
@@ -96,7 +96,7 @@ async def test_the_invoice_arrives_while_its_relation_is_still_held_up(client, s
     assert whole["invoice"]["customer"]["name"] == first(sandbox["alguna"]).customer.company
 
 
-async def test_a_deferred_include_rides_on_the_call_that_is_made_anyway(client, sandbox):
+async def test_a_deferred_include_shares_the_call_that_is_made_anyway(client, sandbox):
     query = f'{{ invoice(source: "easytools", nativeId: "{first(sandbox["easytools"]).id}") {{ number ... @defer {{ customer {{ name }} }} }} }}'
     assert merged(await deferred(client, query))["invoice"]["customer"]
     assert call_count(sandbox) == 1

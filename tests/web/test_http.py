@@ -99,7 +99,7 @@ async def test_get_has_an_etag_that_follows_the_data(client, sandbox):
 @pytest.mark.parametrize(
     ("accepted", "used"), [("gzip, br", "gzip"), ("gzip;q=0", None), ("identity", None)]
 )
-async def test_compression(client, accepted, used):
+async def test_a_response_is_compressed_in_an_accepted_encoding(client, accepted, used):
     response = await client.post(
         "{ invoices(first: 50) { nodes { id } } }", headers={"accept-encoding": accepted}
     )
@@ -109,7 +109,7 @@ async def test_compression(client, accepted, used):
     ) == (used, 50)
 
 
-async def test_a_batch_answers_in_order_and_shares_its_reads(client, sandbox):
+async def test_a_batch_responds_in_order_and_shares_its_reads(client, sandbox):
     answers = (
         await client.http.post("/graphql", json=[{"query": q} for q in (NUMBER, "{", NUMBER)])
     ).json()
@@ -169,7 +169,7 @@ async def test_cors_is_an_allow_list(start):
 
 
 class TestPersistedQueries:
-    async def test_automatic_ones(self, client):
+    async def test_an_automatic_persisted_query_is_registered_and_then_found(self, client):
         missing = await client.post(None, extensions=persisted(PING), headers=MODERN)
         assert (missing.status_code, missing.json()["errors"][0]["message"]) == (
             200,
@@ -182,7 +182,7 @@ class TestPersistedQueries:
         )
         assert by_get.json() == {"data": {"__typename": "Query"}}
 
-    async def test_a_hash_cannot_be_given_another_text(self, client):
+    async def test_a_persisted_querys_hash_cannot_be_given_another_text(self, client):
         assert codes(await client.ask(NUMBER, extensions=persisted(PING))) == ["BAD_USER_INPUT"]
         assert codes(await client.ask(None, extensions=persisted(PING))) == [
             "PERSISTED_QUERY_NOT_FOUND"
@@ -241,7 +241,7 @@ async def test_the_root_leads_a_browser_to_graphiql(start):
     assert (await start(server={"graphiql": False}).http.get("/", **browser)).status_code == 400
 
 
-async def test_the_app_can_be_mounted_in_another(sandbox):
+async def test_the_app_can_be_mounted_in_another_app(sandbox):
     gateway = create_app(Config.model_validate({"sources": sandbox.sources()}))
     transport = httpx.ASGITransport(Starlette(routes=[Mount("/billing", gateway)]))
     query = '{ invoice(source: "alguna", nativeId: "inv_000001") { pdf { url } } }'

@@ -57,7 +57,7 @@ async def over_websocket(client, query, ending):
         "ws stop",
     ],
 )
-async def test_a_scan_stops_at_the_page_under_way(
+async def test_a_scan_stops_at_the_current_page_when_its_client_disconnects(
     start, sandbox, monkeypatch, source, transport, query, how
 ):
     monkeypatch.setattr(graphql_http, "WATCH_AFTER_SECONDS", 0)

@@ -63,7 +63,7 @@ async def test_log_lines_carry_the_requests_id(client, sandbox, capsys):
     )
 
 
-async def test_spans_for_the_operation_and_its_provider_call(start, monkeypatch):
+async def test_tracing_records_spans_for_the_operation_and_its_provider_call(start, monkeypatch):
     exporter, provider = InMemorySpanExporter(), TracerProvider()
     provider.add_span_processor(SimpleSpanProcessor(exporter))
     monkeypatch.setattr(trace, "get_tracer_provider", lambda: provider)

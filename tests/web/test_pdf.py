@@ -40,7 +40,7 @@ async def test_a_provider_without_pdfs_gives_no_link(client, sandbox, name):
     assert await client.invoice(name, first(sandbox[name]).id, "pdf { url }") == {"pdf": None}
 
 
-async def test_the_public_url_is_used_when_set(start, sandbox):
+async def test_a_pdf_link_uses_the_public_url_when_set(start, sandbox):
     client = start(
         server={"public_url": "https://billing.example.com/api/"}, auth={"anonymous": True}
     )
@@ -128,7 +128,9 @@ class TestETags:
 
     @pytest.mark.parametrize("past_the_hour", [0, 61, 1790, 3590])
     @pytest.mark.parametrize("selection", ["pdf { url inlineUrl expiresAt }", "pdf { expiresAt }"])
-    async def test_one_holds_for_half_an_hour(self, client, get, past_the_hour, selection):
+    async def test_an_etag_with_pdf_links_holds_for_half_an_hour(
+        self, client, get, past_the_hour, selection
+    ):
         client.clock.skip(3600 - client.clock() % 3600 + past_the_hour)
         answer = await get(None, selection)
         for _ in range(3):
@@ -147,7 +149,7 @@ class TestETags:
         client.clock.skip(3580)
         assert (await client.http.get(url)).status_code == 200
 
-    async def test_links_to_other_invoices_are_a_change(self, client, sandbox, get):
+    async def test_the_etag_changes_when_links_point_to_other_invoices(self, client, sandbox, get):
         answer = await get()
         _, newest = (await client.page(1, where={"sources": ["alguna"]})).keys[0]
         del sandbox["alguna"].bills[newest]
@@ -161,7 +163,7 @@ class TestETags:
 )
 async def test_an_invoice_number_cannot_break_the_headers(client, sandbox, name, key):
     async def rename(request):
-        response = sandbox[name].answer(request)
+        response = sandbox[name].respond(request)
         if response.content_type == "application/json":
             response.body = (
                 response.body[:-1] + f',"{key}":"../Ż/1\\"\\r\\nSet-Cookie: a=b"}}'.encode()
@@ -175,7 +177,7 @@ async def test_an_invoice_number_cannot_break_the_headers(client, sandbox, name,
     )
 
 
-async def test_a_page_in_place_of_the_pdf_is_not_passed_on(client, sandbox):
+async def test_an_html_page_in_place_of_the_pdf_is_not_passed_on(client, sandbox):
     url = await link(client, sandbox["alguna"])
 
     async def log_in_page(request):

@@ -137,7 +137,7 @@ async def test_each_webhook_brings_the_invoice_read_afresh(client, sandbox, subs
     await until(lambda: client.runtime.subscriptions.subscriber_count == 0)
 
 
-async def test_a_customer_hears_only_of_their_own(client, sandbox, subscribe):
+async def test_a_customer_gets_events_only_for_their_own_invoices(client, sandbox, subscribe):
     alguna, mine = sandbox["alguna"], first(sandbox["alguna"])
     theirs, failing = [bill for bill in alguna.bills.values() if bill.customer != mine.customer][:2]
     alguna.fail(500, path=failing.id)
@@ -148,7 +148,9 @@ async def test_a_customer_hears_only_of_their_own(client, sandbox, subscribe):
         assert (await anext(results))["data"]["invoiceChanged"]["nativeId"] == mine.id
 
 
-async def test_sources_narrow_it_and_a_failed_read_does_not_end_it(client, sandbox, subscribe):
+async def test_sources_narrow_a_subscription_and_a_failed_read_does_not_end_it(
+    client, sandbox, subscribe
+):
     tamio = sandbox["tamio"]
     async with subscribe(
         'subscription { invoiceChanged(sources: ["tamio"]) { number } }'
@@ -173,17 +175,17 @@ async def test_sources_narrow_it_and_a_failed_read_does_not_end_it(client, sandb
     ],
     ids=["source", "depth"],
 )
-async def test_it_is_checked_as_a_query_is(subscribe, query, code):
+async def test_a_subscription_is_validated_like_a_query(subscribe, query, code):
     async with subscribe(query) as results:
         assert [codes(result) async for result in results] == [[code]]
 
 
-async def test_a_query_runs_over_the_same_transports(subscribe):
+async def test_a_query_runs_over_the_subscription_transports(subscribe):
     async with subscribe("{ __typename }") as results:
         assert [result async for result in results] == [{"data": {"__typename": "Query"}}]
 
 
-async def test_it_ends_when_the_token_expires(client, subscribe):
+async def test_a_subscription_ends_when_the_token_expires(client, subscribe):
     client.clock.skip(998.5)
     async with subscribe(credential=token(invoice_role="staff", exp=time.time() + 1000)) as results:
         assert [codes(result) async for result in results] == [["UNAUTHENTICATED"]]
@@ -198,7 +200,7 @@ async def test_no_event_is_sent_after_the_token_has_expired(client, sandbox, sub
         assert [codes(result) async for result in results] == [["UNAUTHENTICATED"]]
 
 
-async def test_the_client_rate_holds(start, transport):
+async def test_subscriptions_count_against_the_client_rate(start, transport):
     client = await start(auth=AUTH, limits={"client_rate": "1/hour"}).listen()
     await client.data("{ __typename }", token=STAFF_KEY)
     if transport is over_sse:  # Its client waits and tries again after a status.
@@ -218,7 +220,7 @@ async def test_a_customer_may_be_held_to_trusted_documents(start, tmp_path, tran
         assert [codes(result) async for result in results] == [["FORBIDDEN"]]
 
 
-async def test_shutdown_ends_it_in_a_way_that_makes_clients_reconnect(client, transport, subscribe):
+async def test_shutdown_ends_a_subscription_so_that_clients_reconnect(client, transport, subscribe):
     async with subscribe() as results:
         await until(lambda: client.runtime.subscriptions.subscriber_count)
         client._server.should_exit = True
@@ -277,7 +279,9 @@ async def test_a_subscriber_that_falls_behind_is_dropped(client, sandbox, subscr
         assert [codes(result) async for result in results][-1] == ["LIMIT_EXCEEDED"]
 
 
-async def test_changes_that_cannot_be_read_in_time_end_it(client, sandbox, subscribe, monkeypatch):
+async def test_changes_that_cannot_be_read_in_time_end_the_subscription(
+    client, sandbox, subscribe, monkeypatch
+):
     monkeypatch.setattr(subscriptions, "MAX_UNREAD", 3)
     hyfin, release = sandbox["hyfin"], hold(sandbox["hyfin"])
     async with subscribe() as results:
@@ -315,7 +319,9 @@ async def test_a_burst_is_read_once_and_reaches_only_those_who_may_see_it(start,
     assert len(alguna.calls) == 301
 
 
-async def test_a_customers_backlog_holds_only_their_own(client, sandbox, subscribe, monkeypatch):
+async def test_a_customers_backlog_holds_only_their_own_invoices(
+    client, sandbox, subscribe, monkeypatch
+):
     monkeypatch.setattr(subscriptions, "MAX_BACKLOG", 1)
     alguna, mine = sandbox["alguna"], first(sandbox["alguna"])
     theirs = [bill for bill in alguna.bills.values() if bill.customer != mine.customer][:8]
@@ -422,7 +428,9 @@ class TestTheSocket:
         ],
         ids=["no credential", "too early", "not JSON", "no init"],
     )
-    async def test_it_closes_as_the_protocol_says(self, client, monkeypatch, message, code):
+    async def test_the_websocket_closes_as_the_protocol_says(
+        self, client, monkeypatch, message, code
+    ):
         monkeypatch.setattr(graphql_ws, "INIT_SECONDS", 0.3)
         async with socket_to(client) as socket:
             await socket.send(message)
@@ -441,7 +449,7 @@ class TestTheSocket:
             with pytest.raises(ConnectionClosed, match="4409"):
                 await hear(socket)
 
-    async def test_an_operation_is_asked_for_as_over_http(self, client):
+    async def test_a_websocket_operation_takes_the_same_parameters_as_over_http(self, client):
         """By its hash alone, and with extensions."""
         query = '{ invoice(source: "hyfin", nativeId: "I1001") { nativeId } }'
         persisted = {"persistedQuery": {"sha256Hash": sha256(query.encode()).hexdigest()}}
@@ -467,7 +475,7 @@ class TestTheSocket:
             assert (last["type"], codes(last.get("payload", []))) == ("error", ["UNAUTHENTICATED"])
             assert await close_code(socket) == 4403
 
-    async def test_a_page_from_another_origin_cannot_open_it(self, start):
+    async def test_a_page_from_another_origin_cannot_open_the_websocket(self, start):
         client = await start().listen()
         async with opened(client, origin=client.url):
             pass
@@ -476,7 +484,7 @@ class TestTheSocket:
 
 
 class TestTheOlderSubprotocol:
-    async def test_the_newer_one_is_chosen_when_both_are_offered(self, client):
+    async def test_the_newer_subprotocol_is_chosen_when_both_are_offered(self, client):
         async with socket_to(client, subprotocols=["graphql-ws", "graphql-transport-ws"]) as socket:
             assert socket.subprotocol == "graphql-transport-ws"
 
@@ -497,7 +505,7 @@ class TestTheOlderSubprotocol:
         ],
         ids=["too early", "terminate", "the other protocol"],
     )
-    async def test_it_closes(self, client, message, code):
+    async def test_the_legacy_subprotocol_closes_on_a_bad_message(self, client, message, code):
         async with socket_to(client, **OLDER) as socket:
             await say(socket, **message)
             assert await close_code(socket) == code
@@ -517,7 +525,7 @@ class TestTheOlderSubprotocol:
             await say(socket, type="start", id="c", payload={"query": "{ __typename }"})
             assert [(await hear(socket))["type"] for _ in range(2)] == ["data", "complete"]
 
-    async def test_an_id_that_is_in_use_starts_anew(self, client):
+    async def test_an_operation_id_that_is_in_use_starts_anew(self, client):
         async with opened(client, **OLDER) as socket:
             await say(socket, type="start", id="a", payload={"query": CHANGED})
             await until(lambda: client.runtime.subscriptions.subscriber_count)
@@ -525,6 +533,6 @@ class TestTheOlderSubprotocol:
             assert (await hear(socket))["payload"] == {"data": {"__typename": "Query"}}
             await until(lambda: client.runtime.subscriptions.subscriber_count == 0)
 
-    async def test_a_page_from_another_origin_cannot_open_it(self, start):
+    async def test_a_page_from_another_origin_cannot_open_the_legacy_subprotocol(self, start):
         with pytest.raises(InvalidStatus, match="403"):
             await socket_to(await start().listen(), origin="https://other.example.com", **OLDER)

@@ -29,11 +29,7 @@ from gateway.plugin import (
     ProviderError,
     Span,
 )
-from gateway.providers.aitronos.details import (
-    AitronosCustomerDetails,
-    AitronosDetails,
-    AitronosLineDetails,
-)
+from gateway.providers.aitronos import details
 
 STATUSES = {
     "draft": InvoiceStatus.DRAFT,
@@ -42,7 +38,7 @@ STATUSES = {
     "overdue": InvoiceStatus.ISSUED,
     "cancelled": InvoiceStatus.VOID,
 }
-# Not `cancelled`: a draft can be cancelled too, and nothing tells the two apart.
+# `cancelled` is left out: a draft can be cancelled too, and nothing tells the two apart.
 SHOWN_TO_CUSTOMER = frozenset({"issued", "paid", "overdue"})
 PART_BY_FIELD = {
     "invoice_number": Part.NUMBER,
@@ -62,7 +58,7 @@ def _map_invoice(fields: Fields, customer: Customer, holds: Parts, raw: bytes | 
     net, tax = fields.money("subtotal"), fields.money("tax_amount")
     status, word = fields.choice("status", STATUSES, InvoiceStatus.UNKNOWN), fields.word("status")
     due_date = fields.day("due_date")
-    details = fields.details(AitronosDetails)
+    own_details = fields.details(details.AitronosDetails)
     lines = None
     if Part.LINE_ITEMS in holds:
         percent = fields.percent("tax_rate")
@@ -103,7 +99,7 @@ def _map_invoice(fields: Fields, customer: Customer, holds: Parts, raw: bytes | 
         bill_to=BillingDetails(name, name) if (name := fields.text("organization_name")) else None,
         customer_id=customer.native_id,
         customer=customer,
-        details=details,
+        details=own_details,
         raw=raw,
         unreadable=fields.unreadable_parts(PART_BY_FIELD),
         warnings=fields.warnings if Part.WARNINGS in holds else None,
@@ -119,7 +115,7 @@ def _map_line(item: Fields, tax_rate: Decimal | None) -> LineItem:
         unit_price=item.money("unit_price"),
         net_amount=item.money("amount"),
         tax_rate=tax_rate,
-        details=item.details(AitronosLineDetails),
+        details=item.details(details.AitronosLineDetails),
     )
 
 
@@ -143,7 +139,11 @@ class Aitronos(OffsetAdapter):
         }
     )
     has_pdf = True
-    detail_types = DetailTypes(AitronosDetails, AitronosLineDetails, AitronosCustomerDetails)
+    detail_types = DetailTypes(
+        details.AitronosDetails,
+        line=details.AitronosLineDetails,
+        customer=details.AitronosCustomerDetails,
+    )
 
     def headers(self) -> dict[str, str]:
         return {"X-API-Key": self.account.api_key}
@@ -185,7 +185,7 @@ class Aitronos(OffsetAdapter):
         fields = self.read(await get(self.target("/organizations/{}", native_id)))
         if fields is None:
             return None
-        profile = fields.details(AitronosCustomerDetails)
+        profile = fields.details(details.AitronosCustomerDetails)
         return Customer(self.source, native_id, details=profile, warnings=fields.warnings)
 
     def listings(self, wanted: Filter) -> list[Listing]:

@@ -37,7 +37,7 @@ from gateway.plugin import (
 )
 from gateway.providers.hyfin import details, payments
 
-# By `active`, which is all the status that an invoice has.
+# The key is `active`, which is all the status that an invoice has.
 STATUSES = {True: InvoiceStatus.ISSUED, False: InvoiceStatus.VOID, None: InvoiceStatus.UNKNOWN}
 PART_BY_FIELD = {
     "invoice_number": Part.NUMBER,
@@ -141,9 +141,8 @@ def _shown_from(fields: Fields, status: InvoiceStatus, invoice_date: date | None
     if invoice_date is None:
         # An unreadable date, or a placeholder such as 9999-12-31, may be yet to come.
         return None if fields.is_given("invoice_date") else date.min
-    return (
-        invoice_date if status is InvoiceStatus.ISSUED or _was_sent(fields, invoice_date) else None
-    )
+    is_sent = status is InvoiceStatus.ISSUED or _was_sent(fields, invoice_date)
+    return invoice_date if is_sent else None
 
 
 def _was_sent(fields: Fields, invoice_date: date) -> bool:
@@ -275,7 +274,7 @@ class Hyfin(FeedAdapter):
         page_size = envelope.integer("limit") or PAGE_SIZE
         # Start again just before the last timestamp, which further invoices may share.
         resume = min(reached, max(update_times, default=reached)) - MILLISECOND
-        # Without a count, a short answer may be a capped one, until a step brings nothing later.
+        # Without a count, a short response may be a capped one, until a step brings nothing later.
         seems_last = len(rows) < page_size and resume <= after
         if not rows or (seems_last if matched is None else len(rows) >= matched):
             if matched and not rows:

@@ -48,7 +48,7 @@ PAST_STATUSES = {
 """This maps each status to those that an invoice which has it never returns to."""
 PAGE_SIZE = 100
 MAX_PAGES = 20
-"""A longer backlog is left to a pass, which can be resumed."""
+"""A longer backlog is left to a full sync, which can be resumed."""
 CUSTOMER_KEYS = frozenset({"name", "email", "phone", *StripeCustomerDetails.__struct_fields__})
 """These are the keys of a customer that the gateway reads and that can change."""
 SIGNATURE_TOLERANCE_SECONDS = 300

@@ -1,27 +1,27 @@
-"""What the business sells through each provider, and what it buys through one."""
+"""Lists what the business sells through each provider, and what it buys through one."""
 
 from typing import Literal, NamedTuple
 
-Oddity = Literal["JPY", "KWD", "draft", "pending", "void", "failed"]
+EdgeCase = Literal["JPY", "KWD", "draft", "pending", "void", "failed"]
 Reversal = Literal["refund", "correction"]
 
 
 class Product(NamedTuple):
     name: str
     price: int
-    """Without tax, in cents."""
-    most: int
-    """The largest quantity that a customer of ordinary size takes."""
+    """The price is in cents, without tax."""
+    max_quantity: int
+    """A customer of ordinary size takes at most this quantity."""
 
 
 class Channel(NamedTuple):
     share: int
-    """Of every 20 invoices."""
+    """The provider issues this many of every 20 invoices."""
     currencies: tuple[str, ...]
     products: tuple[Product, ...]
     terms: tuple[int, ...]
-    """The days that a customer is given to pay. With none, they pay at a checkout."""
-    oddities: tuple[Oddity, ...]
+    """A customer gets one of these numbers of days to pay. With none, they pay at a checkout."""
+    edge_cases: tuple[EdgeCase, ...]
     reversal: Reversal | None = None
     takes_part_payments: bool = False
     is_supplier: bool = False
@@ -39,7 +39,7 @@ CHANNELS = {
             Product("Onboarding", 750_00, 1),
         ),
         terms=(14, 30),
-        oddities=("JPY", "draft", "KWD", "void"),
+        edge_cases=("JPY", "draft", "KWD", "void"),
         reversal="refund",
         takes_part_payments=True,
     ),
@@ -53,7 +53,7 @@ CHANNELS = {
             Product("Recipe cards", 8_90, 30),
         ),
         terms=(14, 30),
-        oddities=("KWD", "void", "JPY", "pending"),
+        edge_cases=("KWD", "void", "JPY", "pending"),
         reversal="refund",
     ),
     "hyfin": Channel(
@@ -66,7 +66,7 @@ CHANNELS = {
             Product("Labour, 1 hour", 85_00, 12),
         ),
         terms=(30,),
-        oddities=("void",),
+        edge_cases=("void",),
         reversal="refund",
         takes_part_payments=True,
     ),
@@ -80,7 +80,7 @@ CHANNELS = {
             Product("Priority support", 450_00, 1),
         ),
         terms=(30,),
-        oddities=("JPY", "draft", "KWD", "void", "pending"),
+        edge_cases=("JPY", "draft", "KWD", "void", "pending"),
         reversal="refund",
         takes_part_payments=True,
     ),
@@ -94,7 +94,7 @@ CHANNELS = {
             Product("Live workshop", 420_00, 5),
         ),
         terms=(),
-        oddities=("failed",),
+        edge_cases=("failed",),
         reversal="correction",
     ),
     "aitronos": Channel(
@@ -107,7 +107,7 @@ CHANNELS = {
             Product("Embeddings", 10, 500),
         ),
         terms=(30,),
-        oddities=("void", "draft"),
+        edge_cases=("void", "draft"),
         is_supplier=True,
     ),
 }

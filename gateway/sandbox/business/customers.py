@@ -1,4 +1,4 @@
-"""The business's customers. One may be known to several providers, under one email address."""
+"""Makes the business's customers. One may be known to several providers, by one email address."""
 
 from dataclasses import dataclass, replace
 from itertools import cycle
@@ -40,24 +40,24 @@ _PLACES = {
     "JPY": (("100-0001", "Tokyo", "JP", "JPN"),),
     "KWD": (("13001", "Kuwait City", "KW", "KWT"),),
 }
-_FEWEST = 24
-_MOST = len(_FAMILIES) * len(_TRADES)
+_MIN_CUSTOMERS = 24
+_MAX_CUSTOMERS = len(_FAMILIES) * len(_TRADES)
 """The two lengths have no common factor, so no name comes twice among this many."""
 _FIRST_SERIAL = 101
-"""Lower ones belong to the customers of the first invoices."""
+"""Lower serial numbers belong to the customers of the first invoices."""
 _INVOICES_EACH = 12
 
 
 @dataclass(frozen=True)
-class Customer:
+class Buyer:
     serial: int
     party: Party
-    """Without an id, since each provider gives its own."""
+    """This has no id, since each provider gives its own."""
     currency: str
     providers: tuple[str, ...]
     size: float = 1
     lateness: float = 0
-    """The share of their invoices that they pay late."""
+    """They pay this share of their invoices late."""
 
     def at(self, profile: Profile) -> Party:
         return replace(self.party, id=profile.make_id("customer", self.serial))
@@ -70,31 +70,31 @@ def _party(number: int, currency: str) -> Party:
     return Party("", _FIRST_NAMES[trade], family, company, street, *places[number % len(places)])
 
 
-def _customer(number: int, currency: str, *providers: str, **habits: float) -> Customer:
-    return Customer(_FIRST_SERIAL + number, _party(number, currency), currency, providers, **habits)
+def _customer(number: int, currency: str, *providers: str, **habits: float) -> Buyer:
+    return Buyer(_FIRST_SERIAL + number, _party(number, currency), currency, providers, **habits)
 
 
 REGULAR = _customer(0, "EUR", "stripe", "tamio", "alguna", size=1.3, lateness=0.4)
-"""The oldest customer, who always has both open and paid invoices."""
+"""This is the oldest customer, who always has both open and paid invoices."""
 ABROAD = {"JPY": _customer(1, "JPY"), "KWD": _customer(2, "KWD")}
-OURSELVES = Customer(
+OWN_COMPANY = Buyer(
     _FIRST_SERIAL, replace(_party(3, "EUR"), company="Made-Up Kitchens"), "EUR", providers=()
 )
-"""The business itself, as its supplier knows it."""
+"""This is the business itself, as its supplier knows it."""
 
 
-def customers_for(invoices: int, chance: Random) -> list[Customer]:
-    """In the order in which they first bought something."""
+def customers_for(invoices: int, rng: Random) -> list[Buyer]:
+    """Returns the customers in the order in which they first bought something."""
     selling = {name: channel for name, channel in CHANNELS.items() if not channel.is_supplier}
     homes = cycle([(name, c) for name, channel in selling.items() for c in channel.currencies])
     found = [REGULAR]
-    for number in range(4, min(max(invoices // _INVOICES_EACH, _FEWEST), _MOST)):
+    for number in range(4, min(max(invoices // _INVOICES_EACH, _MIN_CUSTOMERS), _MAX_CUSTOMERS)):
         home, currency = next(homes)
         others = [
             name
             for name, channel in selling.items()
-            if name != home and currency in channel.currencies and chance.random() < 0.15
+            if name != home and currency in channel.currencies and rng.random() < 0.15
         ]
-        size, lateness = chance.lognormvariate(0, 0.4), chance.choice((0.2, 0.4, 0.6, 0.9))
+        size, lateness = rng.lognormvariate(0, 0.4), rng.choice((0.2, 0.4, 0.6, 0.9))
         found.append(_customer(number, currency, home, *others, size=size, lateness=lateness))
     return found

@@ -1,4 +1,4 @@
-"""Two years of invoices, more of them and larger as the business grows."""
+"""Writes two years of invoices, more of them and larger as the business grows."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -7,40 +7,38 @@ from decimal import Decimal
 from itertools import cycle
 from random import Random
 
-from gateway.sandbox.business.channels import CHANNELS, Oddity
-from gateway.sandbox.business.customers import ABROAD, OURSELVES, REGULAR, Customer
+from gateway.sandbox.business.channels import CHANNELS, EdgeCase
+from gateway.sandbox.business.customers import ABROAD, OWN_COMPANY, REGULAR, Buyer
 from gateway.sandbox.generator import TAX_PERCENT, Profile, correction, generate
-from gateway.sandbox.ledger import Bill, Line, Movement
+from gateway.sandbox.ledger import Bill, Line, Transfer
 
 DAY = timedelta(days=1)
 SPAN = 730 * DAY
 _GROWTH = 3.5
-"""How many times more invoices a day there are now than at the start."""
+"""There are this many times more invoices a day now than at the start."""
 _ODD_BEFORE, _ODD_EVERY = 400 * DAY, 6
 _REVERSED_BEFORE, _REVERSED_EVERY = 45 * DAY, 23
 _OVERDUE_AGE = 50 * DAY
 _DAYS_LATE = ((1, 10), (30, 60), (5, 30), (120, 170), (1, 10), (10, 30), (60, 100), (5, 30))
-"""Taken in turn, since chance alone leaves gaps in the ageing of a small business."""
+"""These are taken in turn, since chance alone leaves gaps in the ageing of a small business."""
 _FROM_CENTS = {"JPY": Decimal("1.6"), "KWD": Decimal(3)}
 _SECOND_PAYMENT = 500_000
-"""Added to a bill's serial, so that its two payments have ids of their own."""
+"""This is added to a bill's serial, so that its two payments have ids of their own."""
 
 
-class Ledger:
+class HistoryWriter:
     """Writes one provider's bills, from the oldest on."""
 
-    def __init__(
-        self, name: str, profile: Profile, customers: list[Customer], now: datetime
-    ) -> None:
+    def __init__(self, name: str, profile: Profile, customers: list[Buyer], now: datetime) -> None:
         self.bills: list[Bill] = []
         self._name = name
         self._channel = CHANNELS[name]
         self._profile = profile
-        self._customers = [one for one in customers if name in one.providers] or [OURSELVES]
+        self._customers = [one for one in customers if name in one.providers] or [OWN_COMPANY]
         self._now = now
-        self._chance = Random(name)
+        self._rng = Random(name)
         self._delays = cycle(_DAYS_LATE)
-        self._oddities = cycle(self._channel.oddities)
+        self._oddities = cycle(self._channel.edge_cases)
 
     def open(self, at: datetime) -> None:
         """The first bill is the plain sandbox's, so that an example holds for both."""
@@ -62,7 +60,7 @@ class Ledger:
         elif reversal == "correction" and _is_correctable(self.bills[-1]):
             self.bills.append(correction(self._profile, serial, at, self.bills[-1]))
         elif age > _ODD_BEFORE and serial % _ODD_EVERY == 0:
-            self._record_odd(at, next(self._oddities))
+            self._record_edge_case(at, next(self._oddities))
         else:
             customer = self._buyer(at)
             bill = self.issue(at, customer)
@@ -70,10 +68,10 @@ class Ledger:
             if reversal == "refund":
                 self._refund(bill)
 
-    def issue(self, at: datetime, customer: Customer | None = None) -> Bill:
+    def issue(self, at: datetime, customer: Buyer | None = None) -> Bill:
         """Adds an unpaid bill."""
         customer, serial = customer or self._buyer(at), len(self.bills) + 1
-        due_at = at + self._chance.choice(self._channel.terms or (0,)) * DAY
+        due_at = at + self._rng.choice(self._channel.terms or (0,)) * DAY
         native_id, party = self._profile.make_id("invoice", serial), customer.at(self._profile)
         lines = self._lines(customer, at)
         bill = Bill(
@@ -92,57 +90,57 @@ class Ledger:
     def _progress(self, at: datetime) -> float:
         return min(1, 1 - (self._now - at) / SPAN)
 
-    def _buyer(self, at: datetime) -> Customer:
-        """One of those who were customers by then."""
+    def _buyer(self, at: datetime) -> Buyer:
+        """Picks one of those who were customers by then."""
         known = len(self._customers) * (0.35 + 0.65 * self._progress(at))
-        return self._customers[int(self._chance.random() * known)]
+        return self._customers[int(self._rng.random() * known)]
 
-    def _lines(self, customer: Customer, at: datetime) -> list[Line]:
-        chance, currency = self._chance, customer.currency
+    def _lines(self, customer: Buyer, at: datetime) -> list[Line]:
+        rng, currency = self._rng, customer.currency
         scale = customer.size * (0.75 + 0.4 * self._progress(at))
         return [
             Line(
                 product.name,
-                max(1, round(product.most * scale * chance.uniform(0.2, 1))),
+                max(1, round(product.max_quantity * scale * rng.uniform(0.2, 1))),
                 int(product.price * _FROM_CENTS.get(currency, 1)),
                 Decimal(TAX_PERCENT.get(currency, 0)),
             )
-            for product in chance.sample(self._channel.products, chance.choice((1, 2, 2, 3, 3)))
+            for product in rng.sample(self._channel.products, rng.choice((1, 2, 2, 3, 3)))
         ]
 
-    def _record_odd(self, at: datetime, oddity: Oddity) -> None:
-        bill = self.issue(at, ABROAD.get(oddity))
-        if oddity != "JPY" and oddity != "KWD":
-            bill.state = oddity
+    def _record_edge_case(self, at: datetime, edge_case: EdgeCase) -> None:
+        bill = self.issue(at, ABROAD.get(edge_case))
+        if edge_case != "JPY" and edge_case != "KWD":
+            bill.state = edge_case
         if bill.state in self._profile.undated_states:
             bill.issued_at = bill.due_at = None
         if bill.state in ("issued", "failed"):
             self._pay(bill, at + DAY)
 
-    def _settle(self, bill: Bill, customer: Customer) -> None:
-        chance, issued_at, due_at = self._chance, bill.created_at, bill.due_at
+    def _settle(self, bill: Bill, customer: Buyer) -> None:
+        rng, issued_at, due_at = self._rng, bill.created_at, bill.due_at
         assert due_at is not None
-        if due_at == issued_at or chance.random() < 0.2:
-            self._pay(bill, issued_at + timedelta(minutes=chance.randint(1, 90)))
-        elif chance.random() >= customer.lateness:
-            self._pay(bill, issued_at + (due_at - issued_at) * chance.uniform(0.2, 1))
+        if due_at == issued_at or rng.random() < 0.2:
+            self._pay(bill, issued_at + timedelta(minutes=rng.randint(1, 90)))
+        elif rng.random() >= customer.lateness:
+            self._pay(bill, issued_at + (due_at - issued_at) * rng.uniform(0.2, 1))
         else:
-            if self._channel.takes_part_payments and chance.random() < 0.25:
+            if self._channel.takes_part_payments and rng.random() < 0.25:
                 self._pay(bill, due_at, bill.total // 2)
-            self._pay(bill, due_at + chance.uniform(*next(self._delays)) * DAY)
+            self._pay(bill, due_at + rng.uniform(*next(self._delays)) * DAY)
 
     def _pay(self, bill: Bill, at: datetime, amount: int | None = None) -> None:
-        """Unless that time is still to come."""
+        """Records a payment, unless its time is still to come."""
         if at < self._now:
             serial = bill.serial + _SECOND_PAYMENT * len(bill.payments)
             bill.updated_at = at = at.replace(microsecond=0)
             payment_id = self._profile.make_id("payment", serial)
-            bill.payments.append(Movement(payment_id, amount or bill.total - bill.paid, at))
+            bill.payments.append(Transfer(payment_id, amount or bill.total - bill.paid, at))
 
     def _refund(self, bill: Bill) -> None:
         if bill.paid_at and (at := bill.paid_at + 3 * DAY) < self._now:
             refund_id = self._profile.make_id("refund", bill.serial)
-            bill.refunds.append(Movement(refund_id, bill.total // 4, at))
+            bill.refunds.append(Transfer(refund_id, bill.total // 4, at))
             bill.updated_at = at
 
 
@@ -150,26 +148,26 @@ def _is_correctable(bill: Bill) -> bool:
     return bill.state == "issued" and bill.is_paid and bill.serial > 1
 
 
-def write_history(ledgers: Mapping[str, Ledger], invoices: int, now: datetime) -> None:
-    """Fills the ledgers with so many bills in all."""
-    chance = Random(1)
-    for place, ledger in enumerate(ledgers.values(), 1):
+def write_history(writers: Mapping[str, HistoryWriter], invoices: int, now: datetime) -> None:
+    """Writes this many bills in all."""
+    rng = Random(1)
+    for place, ledger in enumerate(writers.values(), 1):
         ledger.open((now - SPAN - timedelta(hours=place)).replace(microsecond=0))
-    count, turns = invoices - len(ledgers), _turns(chance)
+    count, turns = invoices - len(writers), _provider_order(rng)
     names = [next(turns) for _ in range(count)][::-1]  # The newest 20 are then a whole round.
     last = {name: index for index, name in enumerate(names)}
     for index, name in enumerate(names):
-        at = now - SPAN * (1 - _time_of((index + chance.uniform(0.1, 0.9)) / count))
-        ledgers[name].record(at.replace(microsecond=0), is_last=index == last[name])
+        at = now - SPAN * (1 - _time_of((index + rng.uniform(0.1, 0.9)) / count))
+        writers[name].record(at.replace(microsecond=0), is_last=index == last[name])
 
 
-def _turns(chance: Random) -> Iterator[str]:
-    """Rounds in which each provider has its share."""
+def _provider_order(rng: Random) -> Iterator[str]:
+    """Yields providers' names, in rounds in which each has its share."""
     names = [name for name, channel in CHANNELS.items() for _ in range(channel.share)]
     while True:
-        yield from chance.sample(names, len(names))
+        yield from rng.sample(names, len(names))
 
 
 def _time_of(share: float) -> float:
-    """How much of the span has passed once that share of the invoices is issued."""
+    """Returns how much of the span has passed once that share of the invoices is issued."""
     return (math.sqrt(1 + (_GROWTH**2 - 1) * share) - 1) / (_GROWTH - 1)

@@ -1,4 +1,4 @@
-from gateway.sandbox.stripe.simulator import Stripe
+from gateway.sandbox.stripe.simulator import StripeSimulator
 from gateway.sandbox.stripe.terms import CreditNote, Terms
 
-__all__ = ["CreditNote", "Stripe", "Terms"]
+__all__ = ["CreditNote", "StripeSimulator", "Terms"]

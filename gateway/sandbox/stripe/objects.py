@@ -1,11 +1,11 @@
-"""Stripe's objects, as of the API version 2026-03-25.dahlia."""
+"""Renders Stripe's objects, as of the API version 2026-03-25.dahlia."""
 
 import hashlib
 from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import NamedTuple
 
-from gateway.sandbox.ledger import Bill, Line, Movement, Party
+from gateway.sandbox.ledger import Bill, Line, Party, Transfer
 from gateway.sandbox.simulator import Json
 from gateway.sandbox.stripe.terms import CreditNote, Terms
 
@@ -13,14 +13,14 @@ ACCOUNT = "acct_madeup"
 _UNISSUED = {"draft": "draft", "pending": "draft", "void": "void"}
 
 
-class Priced(NamedTuple):
+class LineAmounts(NamedTuple):
     amount: int
     net: int
     tax: int
 
 
-class Document:
-    """One bill with its terms."""
+class InvoiceRenderer:
+    """Renders one bill, with its terms, as Stripe's objects."""
 
     def __init__(self, bill: Bill, terms: Terms, origin: str) -> None:
         self.bill, self.terms, self._origin = bill, terms, origin
@@ -46,15 +46,15 @@ class Document:
             return "paid"
         return "uncollectible" if self.terms.is_uncollectible else "open"
 
-    def _price(self, line: Line) -> Priced:
+    def _price(self, line: Line) -> LineAmounts:
         discounted, rate = line.net - self.terms.discount, line.tax_percent
         if self.terms.is_tax_inclusive:
             tax = round(discounted * rate / (100 + rate))
-            return Priced(line.net, discounted - tax, tax)
-        return Priced(line.net, discounted, round(discounted * rate / 100))
+            return LineAmounts(line.net, discounted - tax, tax)
+        return LineAmounts(line.net, discounted, round(discounted * rate / 100))
 
     def invoice(self) -> Json:
-        """Without its lines, and with nothing expanded."""
+        """Renders the invoice without its lines, and with nothing expanded."""
         bill, party, is_final = self.bill, self.bill.customer, self._is_final
         net, discount = sum(one.net for one in self._priced), self.terms.discount * len(bill.lines)
         pairs = zip(bill.lines, self._priced, strict=True)
@@ -140,7 +140,7 @@ class Document:
             for index, (line, priced) in enumerate(zip(bill.lines, self._priced, strict=True))
         ]
 
-    def _taxes(self, line: Line, priced: Priced) -> list[Json]:
+    def _taxes(self, line: Line, priced: LineAmounts) -> list[Json]:
         tax = {
             "amount": priced.tax,
             "tax_behavior": "inclusive" if self.terms.is_tax_inclusive else "exclusive",
@@ -152,15 +152,15 @@ class Document:
         return [tax] if line.tax_percent else []
 
     def payments(self) -> list[Json]:
-        """The newest first. Finalizing made the default one, which stays open until it is paid."""
+        """Lists the newest first. Finalizing made the default one, which is open until paid."""
         bill = self.bill
         found = [self._payment(payment, "paid") for payment in reversed(bill.payments)]
         if self.status in ("open", "uncollectible", "void"):
-            rest = Movement(f"inpay_default{bill.serial}", self._due - bill.paid, bill.created_at)
+            rest = Transfer(f"inpay_default{bill.serial}", self._due - bill.paid, bill.created_at)
             found.append(self._payment(rest, "canceled" if self.status == "void" else "open"))
         return found
 
-    def _payment(self, payment: Movement, status: str) -> Json:
+    def _payment(self, payment: Transfer, status: str) -> Json:
         is_paid, at = status == "paid", unix(payment.at)
         is_last = self.status == "paid" and payment is self.bill.payments[-1]
         return {
@@ -178,7 +178,7 @@ class Document:
         }
 
     def refunds(self, *, with_charge: bool = False) -> list[Json]:
-        """All are of the first payment."""
+        """Renders the refunds, which all belong to the first payment."""
         found = []
         for payment in self.bill.payments[:1]:
             charge = {
@@ -262,7 +262,7 @@ def customer(party: Party, is_deleted: bool) -> Json:
 
 
 def tax_rate(native_id: str) -> Json:
-    """Its id has its percentage, in thousandths."""
+    """Renders a tax rate, whose id holds its percentage in thousandths."""
     percentage = Decimal(int(native_id.removeprefix("txr_"))) / 1000
     return {
         "id": native_id,
@@ -279,11 +279,11 @@ def number(bill: Bill) -> str:
 
 
 def token(native_id: str) -> str:
-    """The secret in a hosted link."""
+    """Returns the secret in a hosted link."""
     return f"test_{hashlib.sha256(native_id.encode()).hexdigest()[:24]}"
 
 
-def intent(payment: Movement) -> str:
+def intent(payment: Transfer) -> str:
     return f"pi_{payment.id.removeprefix('inpay_')}"
 
 

@@ -1,4 +1,4 @@
-"""Stripe: `expand[]`, lists that follow an id, ten lines to an invoice, and a log of events."""
+"""Simulates Stripe: `expand[]`, lists that follow an id, embedded lists of ten, and events."""
 
 import hmac
 import time
@@ -17,7 +17,7 @@ from gateway.sandbox.generator import Profile
 from gateway.sandbox.ledger import Bill
 from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook
 from gateway.sandbox.stripe import objects
-from gateway.sandbox.stripe.objects import Document
+from gateway.sandbox.stripe.objects import InvoiceRenderer
 from gateway.sandbox.stripe.terms import Terms
 from gateway.sandbox.wire import json_response, pdf_response, to_json
 
@@ -25,13 +25,13 @@ T = TypeVar("T")
 
 API_VERSION = "2026-03-25.dahlia"
 MAX_PAGE_SIZE = 100
-EMBEDDED = 10
+EMBEDDED_ROWS = 10
 MAX_EVENT_TYPES = 20
 MAX_EVENTS = 10_000
 _PREFIXES = {"invoice": "in", "customer": "cus", "payment": "inpay", "refund": "re"}
 
 
-class Missing(Exception):
+class ResourceMissing(Exception):
     """A parameter names a record that does not exist."""
 
     def __init__(self, status: int, param: str) -> None:
@@ -39,7 +39,7 @@ class Missing(Exception):
         self.param = param
 
 
-class Stripe(Simulator):
+class StripeSimulator(Simulator):
     name = "stripe"
     api_key = "rk_test_made_up"
     webhook_secret = "whsec_made_up_signing_secret"
@@ -53,11 +53,11 @@ class Stripe(Simulator):
 
     def __init__(self, invoices: int, seed: int, now: datetime) -> None:
         self.terms: defaultdict[str, Terms] = defaultdict(Terms)
-        """By the bill's id."""
+        """These are keyed by the bill's id."""
         self.events: deque[Json] = deque(maxlen=MAX_EVENTS)
         self.deleted_customers: set[str] = set()
         self.denied: set[str] = set()
-        """The resources that the key may not read, such as `customer`."""
+        """The API key may not read these resources, such as `customer`."""
         self._event_numbers = count(1)
         super().__init__(invoices, seed, now)
 
@@ -101,10 +101,10 @@ class Stripe(Simulator):
         kind = "api_error" if status >= 500 else "invalid_request_error"
         return {"error": {"type": kind, "message": message}}
 
-    def answer(self, request: web.BaseRequest) -> web.Response:
+    def respond(self, request: web.BaseRequest) -> web.Response:
         try:
-            return super().answer(request)
-        except Missing as missing:
+            return super().respond(request)
+        except ResourceMissing as missing:
             body = self.error_body(missing.status, "No such record")
             body["error"] |= {"code": "resource_missing", "param": missing.param}
             return json_response(body, missing.status)
@@ -113,7 +113,7 @@ class Stripe(Simulator):
 
     def touch(self, bill: Bill) -> Bill:
         super().touch(bill)
-        self.log("invoice.updated", self._rendered(bill))
+        self.log("invoice.updated", self._render(bill))
         for record in self._reversals(bill):
             if (before := self._logged.get(record["id"])) != record:
                 self.log(f"{record['object']}.{'updated' if before else 'created'}", record)
@@ -122,10 +122,10 @@ class Stripe(Simulator):
 
     def remove(self, bill: Bill) -> None:
         super().remove(bill)
-        self.log("invoice.deleted", self._rendered(bill))
+        self.log("invoice.deleted", self._render(bill))
 
     def edit_customer(self, customer_id: str, company: str) -> Json:
-        """Gives the event."""
+        """Renames a customer, and returns the event."""
         bills = self.bills_of(customer_id)
         before, party = bills[0].customer.company, replace(bills[0].customer, company=company)
         for bill in bills:
@@ -147,10 +147,10 @@ class Stripe(Simulator):
         return event
 
     def webhook(self, bill: Bill) -> Webhook:
-        return self.signed(self.log("invoice.paid", self._rendered(bill)))
+        return self.signed(self.log("invoice.paid", self._render(bill)))
 
     def webhook_for_new(self, bill: Bill) -> Webhook:
-        return self.signed(self.log("invoice.finalized", self._rendered(bill)))
+        return self.signed(self.log("invoice.finalized", self._render(bill)))
 
     def signed(self, event: Json | bytes, age_seconds: int = 0) -> Webhook:
         body = event if isinstance(event, bytes) else to_json(event)
@@ -161,47 +161,47 @@ class Stripe(Simulator):
     # Invoices
 
     def invoice(self, query: Query, native_id: str) -> Json:
-        expand = self._permitted("invoice", query, "customer", "payments")
-        return self._rendered(self._bill(native_id), expand)
+        expand = self._check_access("invoice", query, "customer", "payments")
+        return self._render(self._bill(native_id), expand)
 
     def _invoices(self, query: Query) -> Json:
-        expand = self._permitted("invoice", query, "data.customer", "data.payments")
+        expand = self._check_access("invoice", query, "data.customer", "data.payments")
         if "customer" in query and not self.bills_of(query["customer"]):
-            raise Missing(400, "customer")
+            raise ResourceMissing(400, "customer")
         tests: dict[str, Callable[[Bill, str], object]] = {
             "customer": lambda bill, value: bill.customer.id == value,
-            "status": lambda bill, value: self._document(bill).status == value,
+            "status": lambda bill, value: self._renderer(bill).status == value,
         }
         order = attrgetter("created_at", "serial")
         bills = self.listed(query, tests, order, descending=True)
         # The invoice that a page follows need not match the filter any more.
         if (after := query.get("starting_after")) is not None:
             if after not in self.bills:
-                raise Missing(400, "starting_after")
+                raise ResourceMissing(400, "starting_after")
             last = order(self.bills[after])
             bills = bills[bisect_left(bills, True, key=lambda bill: order(bill) < last) :]
-        return _list(query, bills, lambda bill: self._rendered(bill, expand))
+        return _list(query, bills, lambda bill: self._render(bill, expand))
 
     def _lines(self, query: Query, native_id: str) -> Json:
-        self._permitted("invoice", query)
-        return _page(query, self._document(self._bill(native_id)).lines())
+        self._check_access("invoice", query)
+        return _page(query, self._renderer(self._bill(native_id)).lines())
 
     def _pdf(self, query: Query, token: str) -> web.Response:
-        bills = self.bill_with("token", lambda bill: objects.token(bill.id), token)
+        bills = self.bills_by("token", lambda bill: objects.token(bill.id), token)
         if not bills:
             raise Refusal(404, "No such link")
         return pdf_response(bills[0], objects.number(bills[0]))
 
     def _bill(self, native_id: str, param: str = "invoice", status: int = 404) -> Bill:
         if native_id not in self.bills:
-            raise Missing(status, param)
+            raise ResourceMissing(status, param)
         return self.bills[native_id]
 
-    def _document(self, bill: Bill) -> Document:
-        return Document(bill, self.terms.get(bill.id) or Terms(), self.origin)
+    def _renderer(self, bill: Bill) -> InvoiceRenderer:
+        return InvoiceRenderer(bill, self.terms.get(bill.id) or Terms(), self.origin)
 
-    def _rendered(self, bill: Bill, expand: Sequence[str] = ()) -> Json:
-        document, first = self._document(bill), {"limit": str(EMBEDDED)}
+    def _render(self, bill: Bill, expand: Sequence[str] = ()) -> Json:
+        document, first = self._renderer(bill), {"limit": str(EMBEDDED_ROWS)}
         lines = _page(first, document.lines()) | {"total_count": len(bill.lines)}
         invoice = document.invoice() | {"lines": lines}
         if "customer" in expand:
@@ -214,55 +214,57 @@ class Stripe(Simulator):
     # Other resources
 
     def _payments(self, query: Query) -> Json:
-        self._permitted("invoice", query)
+        self._check_access("invoice", query)
         bill = self._bill(query.get("invoice", ""), status=400)
-        return _page(query, self._document(bill).payments())
+        return _page(query, self._renderer(bill).payments())
 
     def _credit_notes(self, query: Query) -> Json:
-        self._permitted("credit_note", query)
+        self._check_access("credit_note", query)
         bills = (
-            [self._bill(query["invoice"], status=400)] if "invoice" in query else self._reversed()
+            [self._bill(query["invoice"], status=400)]
+            if "invoice" in query
+            else self._reversed_bills()
         )
-        notes = (note for bill in bills for note in self._document(bill).credit_notes())
+        notes = (note for bill in bills for note in self._renderer(bill).credit_notes())
         return _page(query, _newest_first(notes))
 
     def _refunds(self, query: Query) -> Json:
-        with_charge = bool(self._permitted("charge", query, "data.charge"))
+        with_charge = bool(self._check_access("charge", query, "data.charge"))
         refunds = (
             refund
-            for bill in self._reversed()
-            for refund in self._document(bill).refunds(with_charge=with_charge)
+            for bill in self._reversed_bills()
+            for refund in self._renderer(bill).refunds(with_charge=with_charge)
             if query.get("payment_intent") in (None, refund["payment_intent"])
         )
         return _page(query, _newest_first(refunds))
 
-    def _reversed(self) -> list[Bill]:
+    def _reversed_bills(self) -> list[Bill]:
         return [bill for bill in self.bills.values() if bill.refunds or bill.id in self.terms]
 
     def _reversals(self, bill: Bill) -> list[Json]:
-        document = Document(bill, self.terms.get(bill.id) or Terms(), "")
+        document = InvoiceRenderer(bill, self.terms.get(bill.id) or Terms(), "")
         return [*document.refunds(), *document.credit_notes()]
 
     def _customer(self, query: Query, native_id: str) -> Json:
-        self._permitted("customer", query)
+        self._check_access("customer", query)
         if not (bills := self.bills_of(native_id)):
-            raise Missing(404, "id")
+            raise ResourceMissing(404, "id")
         return objects.customer(bills[0].customer, native_id in self.deleted_customers)
 
     def _tax_rate(self, query: Query, native_id: str) -> Json:
-        self._permitted("tax_rate", query)
+        self._check_access("tax_rate", query)
         return objects.tax_rate(native_id)
 
     def _events(self, query: Query) -> Json:
-        self._permitted("event", query)
+        self._check_access("event", query)
         types, since = _values(query, "types[]"), int(query.get("created[gte]", 0))
         if len(types) > MAX_EVENT_TYPES:
             raise Refusal(400, "Too many types")
         wanted = (e for e in self.events if e["created"] >= since and e["type"] in types)
         return _page(query, _newest_first(wanted))
 
-    def _permitted(self, resource: str, query: Query, *expandable: str) -> list[str]:
-        """The fields to expand, once the key is known to have the right to all that is asked."""
+    def _check_access(self, resource: str, query: Query, *expandable: str) -> list[str]:
+        """Checks the API key's permissions, and returns the fields to expand."""
         paths = _values(query, "expand[]")
         if set(paths) - set(expandable):
             raise Refusal(400, "This property cannot be expanded")
@@ -289,13 +291,13 @@ def _page(query: Query, records: list[Json]) -> Json:
     if (after := query.get("starting_after")) is not None:
         ids = [record["id"] for record in records]
         if after not in ids:
-            raise Missing(400, "starting_after")
+            raise ResourceMissing(400, "starting_after")
         records = records[ids.index(after) + 1 :]
     return _list(query, records, dict)
 
 
 def _list(query: Query, items: Sequence[T], render: Callable[[T], Any]) -> Json:
-    limit = int(query.get("limit", EMBEDDED))
+    limit = int(query.get("limit", EMBEDDED_ROWS))
     if not 1 <= limit <= MAX_PAGE_SIZE:
         raise Refusal(400, "Invalid limit")
     data = [render(item) for item in items[:limit]]

@@ -7,7 +7,7 @@ from itertools import permutations
 
 import pytest
 
-from gateway.sandbox.ledger import Line, Movement
+from gateway.sandbox.ledger import Line, Transfer
 from tests.support.harness import AUTH, STAFF_KEY, first, token, until
 from tests.support.mirror import (
     add_bill,
@@ -112,7 +112,7 @@ async def test_a_webhook_for_a_deleted_invoice_removes_it(sandbox, simulator, sy
 async def test_a_webhook_brings_a_credit_note_that_left_its_invoice_as_it_was(simulator, syncing):
     client, bill = await syncing(NO_ROUNDS), first(simulator, lambda bill: not bill.refunds)
 
-    bill.refunds.append(Movement("crn_new", 100, bill.created_at))
+    bill.refunds.append(Transfer("crn_new", 100, bill.created_at))
     await client.deliver("alguna", simulator.webhook(bill))
 
     async def has_note():
@@ -203,7 +203,7 @@ async def test_a_refund_that_a_full_pass_finds_is_announced_for_its_invoice_alon
     before = await client.invoice(simulator.name, bill.id, selection)
 
     async with subscribed(client, selection) as next_change:
-        bill.refunds.append(Movement("crn_new", 100, stamp := bill.updated_at))
+        bill.refunds.append(Transfer("crn_new", 100, stamp := bill.updated_at))
         simulator.touch(bill).updated_at = stamp
         await client.sync(is_full=True)
         change = await next_change()

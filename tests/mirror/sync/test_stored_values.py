@@ -85,7 +85,7 @@ async def test_invoices_of_11_and_101_lines_are_whole(sandbox, synced):
 
 def damage(simulator, replacements):
     async def intercept(request):
-        response = simulator.answer(request)
+        response = simulator.respond(request)
         for sound, damaged in replacements.items():
             response.body = response.body.replace(sound, damaged)
         return response

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from gateway.providers.stripe import api
-from gateway.sandbox.ledger import Line, Movement
+from gateway.sandbox.ledger import Line, Transfer
 from gateway.sandbox.stripe import CreditNote
 from tests.support import oracle
 from tests.support.harness import AUTH, first, gid, rewrite, token, until
@@ -218,7 +218,7 @@ async def test_the_mirror_has_the_payments_without_the_right_to_customers(start,
     )
 
 
-async def test_the_mirror_stores_no_link(synced, stripe, sqlite_url):
+async def test_the_mirror_stores_no_hosted_link(synced, stripe, sqlite_url):
     bill, kinds = unpaid(stripe)[0], ['"invoice"', '"credit_note"', '"charge"']
     assert found_in(database_contents(sqlite_url), *kinds, "test_") == kinds
     day = bill.issued_at.date().isoformat()
@@ -226,7 +226,7 @@ async def test_the_mirror_stores_no_link(synced, stripe, sqlite_url):
     assert found[bill.id]["paymentUrl"].startswith(stripe.origin)
 
 
-async def test_a_round_is_one_call_and_reads_each_change_once(synced, stripe):
+async def test_an_incremental_sync_is_one_call_and_reads_each_change_once(synced, stripe):
     await synced.sync()
     assert paths(stripe) == ["/events"]
     bill = stripe.pay(first(stripe, lambda bill: bill.is_late and not bill.payments))
@@ -246,7 +246,7 @@ async def test_many_new_invoices_cost_a_page_and_no_look_ups(synced, stripe):
     assert {bill.id for bill in new} == {id_ for _, id_ in (await synced.page(20)).keys}
 
 
-async def test_an_event_that_shows_up_late_arrives(synced, stripe):
+async def test_an_event_that_shows_up_late_reaches_the_mirror(synced, stripe):
     one, other = unpaid(stripe)[:2]
     stripe.pay(one)
     await synced.sync()
@@ -259,7 +259,7 @@ async def test_an_event_that_shows_up_late_arrives(synced, stripe):
 async def test_a_refund_arrives_though_its_invoice_stays_as_it_was(synced, stripe):
     bill = first(stripe, lambda bill: bill.is_paid and not bill.refunds)
     stripe.terms[bill.id].credit_notes = []
-    bill.refunds.append(Movement("re_new", 150, NOW))
+    bill.refunds.append(Transfer("re_new", 150, NOW))
     stripe.log("refund.created", {"id": "re_new", "payment_intent": f"pi_{bill.serial:06}"})
     await synced.sync()
     found = await listed(synced, "amountRefunded { minorUnits }")
@@ -289,7 +289,7 @@ async def test_a_renamed_customer_arrives_and_a_changed_balance_costs_nothing(sy
     assert {found[bill.id]["customer"]["name"] for bill in stripe.bills_of(party.id)} == {"Renamed"}
 
 
-async def test_a_deleted_draft_leaves_without_a_pass(synced, stripe):
+async def test_a_deleted_draft_leaves_the_mirror_without_a_full_sync(synced, stripe):
     draft = first(stripe, lambda bill: bill.state == "draft")
     stripe.remove(draft)
     await synced.sync()
@@ -298,7 +298,7 @@ async def test_a_deleted_draft_leaves_without_a_pass(synced, stripe):
 
 
 @pytest.mark.parametrize("cause", ["an old bookmark", "an unreadable event"])
-async def test_a_log_that_cannot_tell_calls_for_a_full_pass(start, stripe, mirror, cause):
+async def test_an_unusable_event_log_triggers_a_full_sync(start, stripe, mirror, cause):
     client = start(mirror=mirror | {"full_pass_seconds": 10**8})
     await client.sync()
     bill = stripe.pay(unpaid(stripe)[0])
@@ -317,7 +317,7 @@ async def test_a_log_that_cannot_tell_calls_for_a_full_pass(start, stripe, mirro
 
 @pytest.mark.usefixtures("short_pages")
 @pytest.mark.parametrize("size", [60])
-async def test_a_first_copy_goes_on_from_its_page_and_misses_no_change(start, stripe, mirror):
+async def test_a_first_sync_resumes_from_its_page_and_misses_no_change(start, stripe, mirror):
     newest = unpaid(stripe)[-1]
 
     async def intercept(request):
@@ -357,8 +357,8 @@ async def test_activity_has_each_payment_credit_and_refund_once_on_its_own_day(
         like,
         issued_at=on(1),
         lines=[Line("Thing", 1, 10_000, Decimal(0))],
-        payments=[Movement("inpay_a", 6000, on(3)), Movement("inpay_b", 3000, on(4))],
-        refunds=[Movement("re_a", 700, on(6)), Movement("re_b", 50, on(7))],
+        payments=[Transfer("inpay_a", 6000, on(3)), Transfer("inpay_b", 3000, on(4))],
+        refunds=[Transfer("re_a", 700, on(6)), Transfer("re_b", 50, on(7))],
     )
     stripe.terms[bill.id].charged = 6000
     stripe.terms[bill.id].credit_notes = [
@@ -396,7 +396,7 @@ async def test_a_refunds_webhook_reaches_the_mirror(start, stripe, mirror):
     monitor = client.runtime.mirror.monitor
     await until(lambda: (status := monitor.status("stripe")) and status.synced_at)
     bill = first(stripe, lambda bill: bill.is_paid and not bill.refunds)
-    bill.refunds.append(Movement("re_new", 150, NOW))
+    bill.refunds.append(Transfer("re_new", 150, NOW))
     event = stripe.log("refund.created", {"payment_intent": f"pi_{bill.serial:06}"})
     stripe.calls.clear()
     await client.deliver("stripe", stripe.signed(event))
@@ -442,7 +442,9 @@ async def test_a_webhook_evicts_what_it_may_have_changed(start, stripe, kind, ke
         ("", 0, False),
     ],
 )
-async def test_a_signature_must_be_right_and_recent(client, stripe, header, age, is_accepted):
+async def test_a_webhook_signature_must_be_right_and_recent(
+    client, stripe, header, age, is_accepted
+):
     webhook = stripe.signed({"type": "invoice.paid"}, age)
     stamp, signature = webhook.headers["Stripe-Signature"].split(",")
     webhook.headers["Stripe-Signature"] = header.format(t=stamp, v1=signature, digest=signature[3:])

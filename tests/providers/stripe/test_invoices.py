@@ -8,7 +8,7 @@ import pytest
 from aiohttp import web
 
 from gateway.sandbox import Sandbox
-from gateway.sandbox.ledger import Line, Movement
+from gateway.sandbox.ledger import Line, Transfer
 from gateway.sandbox.stripe import CreditNote, Terms
 from gateway.sandbox.wire import json_response
 from tests.support.harness import codes, edit_invoice, first, rewrite
@@ -45,7 +45,7 @@ def plain(value):
 
 
 def pay(bill, *amounts):
-    bill.payments += [Movement(f"inpay_x{n}", amount, AT) for n, amount in enumerate(amounts)]
+    bill.payments += [Transfer(f"inpay_x{n}", amount, AT) for n, amount in enumerate(amounts)]
 
 
 def requests_to(stripe):
@@ -133,7 +133,7 @@ async def test_a_listed_invoice_has_all_its_lines(client, bill):
         lambda page: page.update(has_more=None),
     ],
 )
-async def test_lines_that_are_not_whole_are_an_error(client, stripe, bill, damage):
+async def test_an_incomplete_list_of_lines_is_an_error(client, stripe, bill, damage):
     bill.lines = [Line("Line", 1, 100, Decimal(0))] * 15
     rewrite(stripe, damage, "/lines")
     invoice, errors = await client.try_invoice("stripe", bill.id, "lineItems { description }")
@@ -313,7 +313,7 @@ def note(amount, refunded, **others):
 )
 async def test_a_refund_counts_once(read, stripe, bill, terms, refunded, corrections):
     pay(bill, 10_000)
-    bill.refunds, stripe.terms[bill.id] = [Movement("re_1", 3000, AT)], terms
+    bill.refunds, stripe.terms[bill.id] = [Transfer("re_1", 3000, AT)], terms
     invoice = await read(REVERSALS)
     assert invoice["amountRefunded"] == refunded
     assert [" ".join(one.values()) for one in invoice["corrections"]] == corrections
@@ -368,7 +368,7 @@ async def test_the_version_is_pinned_and_a_connected_account_is_named(start, str
     ("setting", "hint"),
     [({"account_id": "1A2B"}, "acct_"), ({"webhook_secret": "x" * 30}, "whsec_")],
 )
-async def test_a_setting_that_cannot_be_right_is_refused(start, setting, hint):
+async def test_an_invalid_stripe_setting_is_refused(start, setting, hint):
     with pytest.raises(ValueError, match=hint):
         start(each=setting)
 
@@ -403,7 +403,7 @@ async def test_a_key_that_may_not_read_invoices_is_not_tried_twice(client, strip
         ("other", ["PROVIDER_BAD_RESPONSE"]),
     ],
 )
-async def test_a_400_is_read_by_its_code(client, stripe, bill, code, expected):
+async def test_a_400_is_classified_by_its_error_code(client, stripe, bill, code, expected):
     async def intercept(request):
         return json_response({"error": {"code": code}}, 400, {"Request-Id": "req_1"})
 

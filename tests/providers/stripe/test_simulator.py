@@ -43,7 +43,7 @@ def unknown_fields(value, model, models_met):
     return found
 
 
-async def test_every_field_is_one_of_the_librarys(stripe):
+async def test_every_simulated_field_exists_in_stripes_library(stripe):
     bill = first(stripe, lambda bill: bill.refunds)
     stripe.terms[bill.id] = Terms(discount=100)
     stripe.touch(bill)
@@ -67,7 +67,7 @@ def test_every_type_of_event_that_is_asked_for_exists():
     assert set(events.TYPES) <= set(typing.get_args(inspect.get_annotations(library.Event)["type"]))
 
 
-async def test_the_library_accepts_a_webhook(stripe):
+async def test_stripes_library_accepts_a_simulated_webhook(stripe):
     bill = first(stripe)
     _, headers, body = stripe.webhook(bill)
     event = library.Webhook.construct_event(

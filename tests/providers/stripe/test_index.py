@@ -3,19 +3,12 @@
 import pytest
 
 from gateway.providers.stripe import api
-from gateway.sandbox import Sandbox
 from tests.support.harness import first
 
 
 @pytest.fixture
-async def sandbox():
-    async with Sandbox(20, only=["stripe"]) as sandbox:
-        yield sandbox
-
-
-@pytest.fixture
-def stripe(sandbox):
-    return sandbox["stripe"]
+def size():
+    return 20
 
 
 @pytest.fixture
