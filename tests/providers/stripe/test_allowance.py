@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from gateway.sandbox.ledger import Movement
+from gateway.sandbox.ledger import Transfer
 from tests.support.harness import Client, first
 
 
@@ -23,7 +23,7 @@ def paid(stripe):
         at = datetime.now(UTC).replace(microsecond=0) - timedelta(days=days_ago)
         for _ in range(count):
             bill = stripe.add(like, issued_at=at)
-            bill.payments.append(Movement(f"inpay_{bill.serial}", bill.total, at))
+            bill.payments.append(Transfer(f"inpay_{bill.serial}", bill.total, at))
 
     return paid
 
