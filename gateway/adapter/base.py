@@ -3,6 +3,8 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cached_property
 from operator import attrgetter
 from time import perf_counter
@@ -28,6 +30,11 @@ T = TypeVar("T")
 
 MAX_SLICE_SECONDS = 0.0005
 """Mapping a long list yields to other requests this often."""
+LARGE_RESPONSE_BYTES = 32_000
+"""Anything larger is mapped on a thread. This much takes about 2 ms, and at worst about 40."""
+
+# One thread is enough, because mapping holds the GIL. The loop's own threads stay free for DNS.
+_MAPPING_THREAD = ThreadPoolExecutor(1, "mapping")
 
 MAX_CUSTOMER_LISTINGS = 4
 """With more customers the gateway filters, since each listing takes up room in a cursor."""
@@ -212,7 +219,7 @@ class Adapter(ABC):
             problem = "sent an answer that is not a JSON object"
             raise ProviderBadResponse(self.source, problem, trace_id=answer.trace_id)
         is_large = len(answer.body) > LARGE_RESPONSE_BYTES
-        return Fields(data, Reading(self.account, self.in_minor_units, is_large))
+        return Fields(data, RecordContext(self.account, self.in_minor_units, is_large))
 
     async def map_invoice(self, fields: Fields, parts: Parts, raw: bytes) -> Invoice:
         """Calls `invoice_from`, on a thread if the invoice is large."""
@@ -245,6 +252,17 @@ class Adapter(ABC):
         id_key: str = "id",
     ) -> list[Row]:
         """Maps a list's records with `read`. An unreadable one becomes a row with an error."""
+
+        def to_row(fields: Fields) -> Row:
+            try:
+                return Row(fields.required(id_key, fields.id), read(fields), record=fields.data)
+            except ProviderBadResponse as error:
+                failure = error.with_traceback(None)
+                return Row(fields.id(id_key), None, failure, self.customer_of(fields))
+
+        records = self.records(envelope, key)
+        if envelope.is_large:
+            return await _on_mapping_thread(lambda: list(map(to_row, records)))
         rows, yield_at = [], perf_counter() + MAX_SLICE_SECONDS
         for fields in records:
             if perf_counter() > yield_at:
@@ -307,6 +325,10 @@ class Adapter(ABC):
             return ()
         texts = (str(value) for value in candidates if type(value) in (str, int))
         return tuple(dict.fromkeys(filter(is_native_id, texts)))
+
+
+def _on_mapping_thread(work: Callable[[], T]) -> Awaitable[T]:
+    return asyncio.get_running_loop().run_in_executor(_MAPPING_THREAD, copy_context().run, work)
 
 
 class SortedAdapter(Adapter):

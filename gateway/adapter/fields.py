@@ -47,6 +47,7 @@ class RecordContext:
 
     account: Account
     in_minor_units: bool
+    is_large: bool = False
     warnings: list[DataWarning] = field(default_factory=list)
     unreadable: set[str] = field(default_factory=set)
 
@@ -80,7 +81,7 @@ class Fields:
     @property
     def is_large(self) -> bool:
         """Tells whether this is from a response that takes too long to map on the event loop."""
-        return self._reading.is_large
+        return self._context.is_large
 
     def __bool__(self) -> bool:
         return bool(self._data)

@@ -6,7 +6,7 @@ from typing import Any
 from graphql import GraphQLError
 
 from gateway.model.errors import BadUserInput, GatewayError
-from gateway.telemetry.logs import log
+from gateway.telemetry.logs import describe_exception, log
 
 PARSE_FAILED = "GRAPHQL_PARSE_FAILED"
 VALIDATION_FAILED = "GRAPHQL_VALIDATION_FAILED"
@@ -36,7 +36,7 @@ def format_error(error: GraphQLError) -> Formatted:
         return _format(error, str(cause), cause.extensions())
     if isinstance(cause, GraphQLError) and cause.nodes:  # The document is at fault.
         return _format(error, cause.message, {"code": BadUserInput.code})
-    log.error("internal error", **describe(cause))
+    log.error("internal error", **describe_exception(cause))
     return _format(error, "Internal server error.", {"code": GatewayError.code})
 
 

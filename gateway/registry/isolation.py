@@ -9,7 +9,7 @@ from gateway.adapter.listing import Listing
 from gateway.model.errors import GatewayError, ProviderBadResponse
 from gateway.model.filters import Filter
 from gateway.model.http import Answer, Get
-from gateway.telemetry.logs import log
+from gateway.telemetry.logs import describe_exception, log
 
 ASYNC_METHODS = ("invoice", "page", "rows_at", "rows_after", "batch", "changes", "pdf_location")
 """These are the adapter's methods that are handed a `get`."""
@@ -96,5 +96,5 @@ def _wrap_listings(method: Callable[[Adapter, Filter], list[Listing]]) -> Callab
 
 
 def _log_failure(adapter: Adapter, error: Exception) -> str:
-    log.error("plug-in failed", source=adapter.source, **describe(error))
+    log.error("plug-in failed", source=adapter.source, **describe_exception(error))
     return f"could not be read: its plug-in raised {type(error).__name__}; the log says where"

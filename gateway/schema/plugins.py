@@ -32,7 +32,7 @@ def unusable_plugins() -> Iterator[str]:
         try:
             plugin.adapter()
             source_model(plugin.name)
-            _check_fit(plugin, PROVIDERS, federation=False)
+            _check_types(plugin, PROVIDERS, federation=False)
         except PluginError as error:
             yield str(error)
 

@@ -161,7 +161,7 @@ class Aitronos(OffsetAdapter):
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
         response = await get(self.target("/invoices/{}", native_id))
         fields = self.read(response)
-        return None if fields is None else self.invoice_from(fields, parts, response.body)
+        return None if fields is None else await self.map_invoice(fields, parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         return _map_invoice(fields, self._map_customer(fields), parts, raw)

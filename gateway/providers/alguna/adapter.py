@@ -64,7 +64,7 @@ class Alguna(SortedAdapter, OffsetAdapter):
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
         response = await get(self.target("/invoices/{}", native_id))
         fields = self.read(response)
-        return None if fields is None else self.invoice_from(fields, parts, response.body)
+        return None if fields is None else await self.map_invoice(fields, parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         return mapping.map_invoice(fields, self.source, self._links(fields), parts, raw)

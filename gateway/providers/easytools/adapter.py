@@ -100,7 +100,7 @@ class EasyTools(SortedAdapter):
         include = ",".join(_includes_for(parts)) or None
         response = await get(self.target("/invoices/{}", native_id, include=include))
         fields = None if _is_malformed_id(native_id, response) else self.read(response)
-        return None if fields is None else self.invoice_from(fields, parts, response.body)
+        return None if fields is None else await self.map_invoice(fields, parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         included = self._map_included(fields, _includes_for(parts))

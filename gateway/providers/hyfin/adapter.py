@@ -237,7 +237,7 @@ class Hyfin(FeedAdapter):
         site = self.account.settings["site_id"]
         response = await get(self.target("/api/v3/site/{}/invoice/{}", site, native_id))
         fields = self.read(response)
-        return None if fields is None else self.invoice_from(fields, parts, response.body)
+        return None if fields is None else await self.map_invoice(fields, parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         fields.use_currency(self.account.settings["currency"])

@@ -127,9 +127,9 @@ class Stripe(StripeApi):
         if parts & mapping.PAYMENT_PARTS and api.is_truncated(fields, "payments"):
             lists["payments"] = await complete("payments", "/invoice_payments", invoice=native_id)
         if not lists:
-            return self.invoice_from(fields, parts, response.body)
+            return await self.map_invoice(fields, parts, response.body)
         record = {**fields.data, **lists}
-        return self.invoice_from(self.fields(record), parts, self.encode(record))
+        return await self.map_invoice(self.fields(record), parts, self.encode(record))
 
     async def _complete_list(
         self, get: Get, invoice: Fields, key: str, path: str, /, *segments: str, **params: str

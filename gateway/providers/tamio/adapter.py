@@ -60,7 +60,7 @@ class Tamio(SortedAdapter, OffsetAdapter):
         data = envelope.json("invoice")
         if not isinstance(data, dict):
             raise ProviderBadResponse(self.source, "sent an answer without the expected 'invoice'")
-        return self.invoice_from(self.fields(data), parts, response.body)
+        return await self.map_invoice(self.fields(data), parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         return mapping.map_invoice(fields, self.source, parts, raw)
