@@ -14,11 +14,11 @@ from graphql import get_introspection_query
 from benchmarks import tools
 from benchmarks.replay import Replay, with_lines
 from benchmarks.tools import Stall, print_table
-from gateway.app import Gateway
 from gateway.cli.server import tune_interpreter
 from gateway.config import Config
 from gateway.config.settings import LimitsConfig
 from gateway.sandbox import Sandbox
+from gateway.web.app import Gateway
 from tests.support.harness import first, gid
 from tests.support.selections import every_field
 

@@ -19,8 +19,8 @@ import uvloop
 
 from benchmarks import tools
 from benchmarks.tools import print_table, verdict
+from gateway.infra.http.transport import KEEPALIVE_SECONDS
 from gateway.sandbox import Sandbox
-from gateway.upstream.transport import KEEPALIVE_SECONDS
 from tests.support.harness import Caller, call_count, first, gid, invoice_query
 from tests.support.processes import Redis, serving_gateway
 

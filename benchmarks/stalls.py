@@ -18,8 +18,8 @@ import uvloop
 from benchmarks import tools
 from benchmarks.tools import Stall, longest_stall
 from gateway.cli.server import tune_interpreter
+from gateway.infra.telemetry import logs
 from gateway.sandbox import Sandbox
-from gateway.telemetry import logs
 from tests.support.harness import AUTH, STAFF_KEY, Client, token
 
 Measured = list[tuple[str, Stall]]

@@ -13,7 +13,7 @@ from collections.abc import Awaitable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gateway.telemetry import logs
+from gateway.infra.telemetry import logs
 
 API_KEY = "made-up-benchmark-key"
 HEADERS = {"authorization": f"Bearer {API_KEY}", "content-type": "application/json"}

@@ -6,10 +6,10 @@ import shutil
 import pytest
 from hypothesis import settings
 
+from gateway.infra.http import retry
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.opening import open_database
 from gateway.sandbox import Sandbox
-from gateway.upstream import retry
 from tests.support import memos
 from tests.support.harness import Client
 

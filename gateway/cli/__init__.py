@@ -13,10 +13,10 @@ from gateway.cli import check, export, query, serve
 from gateway.cli.mirror_url import use_mirror
 from gateway.config import ConfigError, load_config
 from gateway.config.environment import read_env_file
+from gateway.infra.telemetry import metrics
 from gateway.providers import PROVIDERS
 from gateway.schema.definition import build_schema
 from gateway.schema.plugins import schema_of
-from gateway.telemetry import metrics
 from gateway.version import VERSION
 
 DEMO_INVOICES = 600
@@ -239,9 +239,9 @@ def _between(lowest: int, highest: int) -> Callable[[str], int]:
 
 
 def _demo(**options: Any) -> int:
-    from gateway.cli import demo  # `serve` need not hold the simulators and their web server.
+    from gateway.cli.demo import command  # `serve` need not load the simulators.
 
-    return demo.run(**options)
+    return command.run(**options)
 
 
 def _sync(**options: Any) -> int:

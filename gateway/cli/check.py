@@ -5,17 +5,17 @@ import os
 from collections.abc import Iterator
 from contextlib import AsyncExitStack
 
-from gateway.app import Gateway
 from gateway.cli import dependencies
 from gateway.cli.dependencies import Outcome
 from gateway.cli.sandbox import on_the_sandbox
 from gateway.config import Config, load_config
 from gateway.config.warnings import config_warnings
+from gateway.infra.http.errors import ProviderUnreachable
+from gateway.infra.telemetry import logs
 from gateway.model.errors import GatewayError
 from gateway.schema.plugins import unusable_plugins
 from gateway.sources.audit import Findings, audit
-from gateway.telemetry import logs
-from gateway.upstream.errors import ProviderUnreachable
+from gateway.web.app import Gateway
 
 _HEADINGS = (
     "SOURCE",

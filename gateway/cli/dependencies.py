@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from gateway.config import Config, ConfigError
 from gateway.config.settings import MirrorConfig
+from gateway.infra.telemetry.causes import DependencyFailed
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import MirrorUnavailable
-from gateway.telemetry.causes import DependencyFailed
 from gateway.web.jwks import Jwks
 
 
@@ -57,7 +57,7 @@ def _jwks(runtime: Runtime) -> Iterator[Dependency]:
 
 def _redis(runtime: Runtime) -> Iterator[Dependency]:
     if runtime.config.cache.redis_url:
-        from gateway.cache.redis import RedisStore  # An optional extra.
+        from gateway.infra.cache.redis import RedisStore  # An optional extra.
 
         assert isinstance(runtime.store, RedisStore)
         yield Dependency("Redis", runtime.store.probe)

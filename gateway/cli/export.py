@@ -17,6 +17,7 @@ from gateway.cli.signals import TERMINATED, cancel_on_sigterm
 from gateway.config import Config, ConfigError, load_config
 from gateway.execution.engine import Engine, Params, encode
 from gateway.execution.errors import Rejected
+from gateway.infra.telemetry import logs
 from gateway.invoices.access import STAFF
 from gateway.invoices.runtime import Runtime
 from gateway.invoices.viewer import Viewer
@@ -28,7 +29,6 @@ from gateway.model.errors import (
     SyncInProgress,
     counted,
 )
-from gateway.telemetry import logs
 
 # The filter is read by the schema itself, so that it means what it means in a query.
 _DOCUMENT = """query($filter: InvoiceFilter, $format: ExportFormat!, $rows: ExportRows!) {

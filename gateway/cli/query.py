@@ -17,10 +17,10 @@ from gateway.config.files import decode_text, read_text
 from gateway.execution.engine import Engine, Params, encode
 from gateway.execution.errors import Rejected
 from gateway.execution.incremental import Payload
+from gateway.infra.telemetry import logs
 from gateway.invoices.access import STAFF
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import BadUserInput, GatewayError, MirrorBehind, SyncInProgress
-from gateway.telemetry import logs
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 """For PDF links, which a server with the same `server.secret` can follow."""

@@ -13,12 +13,12 @@ from multiprocessing.process import BaseProcess
 from prometheus_client.multiprocess import mark_process_dead
 from pydantic import SecretStr
 
-from gateway.app import Gateway, log_warnings
 from gateway.cli.server import Server, address, listen, tune_interpreter
 from gateway.config import Config, load_config
-from gateway.telemetry import logs
-from gateway.telemetry.logs import log
-from gateway.telemetry.metrics import MULTIPROCESS_DIR_VARIABLE
+from gateway.infra.telemetry import logs
+from gateway.infra.telemetry.logs import log
+from gateway.infra.telemetry.metrics import MULTIPROCESS_DIR_VARIABLE
+from gateway.web.app import Gateway, log_warnings
 from gateway.web.origins import check_exposure
 
 

@@ -10,8 +10,8 @@ from types import FrameType
 import uvicorn
 from websockets import http11
 
-from gateway.app import Gateway
 from gateway.config import ConfigError
+from gateway.web.app import Gateway
 from gateway.web.exchange import MAX_SEND_BYTES
 from gateway.web.tokens import MAX_PART_BYTES
 

@@ -8,13 +8,13 @@ from gateway.cli.mirror_url import mirror_url, no_mirror
 from gateway.cli.progress import Display, showing_progress
 from gateway.cli.signals import TERMINATED, cancel_on_sigterm
 from gateway.config import Config, load_config
+from gateway.infra.http.errors import ProviderUnreachable
+from gateway.infra.telemetry import logs
+from gateway.infra.telemetry.tasks import start_background_task
 from gateway.invoices.runtime import Runtime
 from gateway.mirror.service import Mirror
 from gateway.mirror.storage.maintenance import erase_source, unread_invoices
 from gateway.model.errors import GatewayError, MirrorUnavailable, counted
-from gateway.telemetry import logs
-from gateway.telemetry.tasks import start_background_task
-from gateway.upstream.errors import ProviderUnreachable
 
 REFRESH_SECONDS = 0.1
 

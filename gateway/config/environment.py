@@ -15,7 +15,7 @@ from gateway.config.errors import ConfigError, KeyPath, SettingError
 from gateway.config.files import read_text
 from gateway.config.settings import source_model
 from gateway.providers import PROVIDERS
-from gateway.registry.discovery import PluginError, adapter_named, provider_names
+from gateway.providers.discovery import PluginError, adapter_named, provider_names
 
 CONFIG_VARIABLE = "GATEWAY_CONFIG"
 API_KEY_VARIABLE = "GATEWAY_API_KEY"

@@ -23,7 +23,7 @@ from gateway.config.files import parse_toml, read_text
 from gateway.config.settings import Config, SourceConfig, source_model
 from gateway.config.types import lower
 from gateway.providers import PROVIDERS
-from gateway.registry.discovery import PluginError
+from gateway.providers.discovery import PluginError
 
 DEFAULT_PATH = Path("gateway.toml")
 

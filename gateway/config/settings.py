@@ -20,8 +20,6 @@ from pydantic import (
     field_validator,
 )
 
-from gateway.adapter.account import Setting
-from gateway.adapter.base import Adapter
 from gateway.config.auth import AuthConfig
 from gateway.config.errors import InvalidKeys, suggest_name
 from gateway.config.network import BaseUrl, DownloadHosts, NetworkSettings, Origin, PaymentUrl
@@ -44,8 +42,10 @@ from gateway.config.types import (
     require_extra,
 )
 from gateway.model.errors import quoted
+from gateway.plugin.account import Setting
+from gateway.plugin.adapter import Adapter
 from gateway.providers import PROVIDERS
-from gateway.registry.discovery import PluginError, adapter_named, plugin_named, provider_names
+from gateway.providers.discovery import PluginError, adapter_named, plugin_named, provider_names
 
 LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(lower)]
 
@@ -189,7 +189,7 @@ class CacheConfig(Section):
     def _check_redis_url(cls, url: SecretStr | None) -> SecretStr | None:
         if url:
             require_extra("redis", "redis")
-            from gateway.cache.redis import check_url
+            from gateway.infra.cache.redis import check_url
 
             check_url(url.get_secret_value())
         return url

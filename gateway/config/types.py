@@ -22,9 +22,9 @@ from pydantic import (
     ValidationInfo,
 )
 
-from gateway.adapter.account import check_header_text, currency_code
+from gateway.infra.http.tls import read_certificates
 from gateway.model.rate import Rate
-from gateway.upstream.tls import read_certificates
+from gateway.plugin.account import check_header_text, currency_code
 
 SQLITE_PREFIX = "sqlite:///"
 _POSTGRES_SCHEMES = ("postgresql", "postgres", "postgresql+psycopg")

@@ -7,10 +7,10 @@ from typing import Literal
 import msgspec
 from cachetools import LRUCache
 
-from gateway.cache.shared import SharedStore
 from gateway.config import ConfigError
 from gateway.config.files import read_text
 from gateway.config.settings import DocumentsConfig
+from gateway.infra.cache.shared import SharedStore
 from gateway.invoices.access import Caller
 from gateway.model.errors import BadUserInput, Forbidden, PersistedQueryNotFound
 

@@ -21,6 +21,7 @@ from gateway.execution.executors import DeferringExecutor, EventExecutor, Pausin
 from gateway.execution.incremental import DeferFormat, Payload
 from gateway.execution.operations import Operation, OperationCache, run_in_thread
 from gateway.execution.ordered_map import ordered_map
+from gateway.infra.telemetry.tracing import Annotate, Headers
 from gateway.invoices.access import Caller
 from gateway.invoices.runtime import Runtime
 from gateway.invoices.viewer import Viewer
@@ -30,7 +31,6 @@ from gateway.schema.loaders import Loaders
 from gateway.schema.plugins import schema_of
 from gateway.schema.query import SubscriptionEvent
 from gateway.schema.source_errors import ResponsePath
-from gateway.telemetry.tracing import Annotate, Headers
 
 encode = fast.encode
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from graphql import GraphQLError
 
+from gateway.infra.telemetry.logs import describe_exception, log
 from gateway.model.errors import BadUserInput, GatewayError
-from gateway.telemetry.logs import describe_exception, log
 
 PARSE_FAILED = "GRAPHQL_PARSE_FAILED"
 VALIDATION_FAILED = "GRAPHQL_VALIDATION_FAILED"

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 
-from gateway.listing.live import EmailGrant
 from gateway.model.enums import Role
 from gateway.model.filters import Filter
 from gateway.model.folding import fold_email
 from gateway.model.parts import NO_PARTS, Part, Parts
 from gateway.model.records import Addressee, Invoice
+from gateway.sources.requests import EmailGrant
 
 
 def is_shown(invoice: Invoice | Addressee, today: date) -> bool:

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from gateway.listing.live import LiveLists, Question
-from gateway.listing.pages import InvoicePage, not_a_cursor
+from gateway.live.engine import LiveLists
 from gateway.model.errors import GatewayError, MirrorRequired, MirrorUnavailable
 from gateway.model.grouping import Report
 from gateway.model.ordering import Paging
@@ -13,6 +12,7 @@ from gateway.model.parts import Needs
 from gateway.model.records import Addressee, Invoice
 from gateway.model.time import to_instant
 from gateway.model.totals import Group, Sums, TotalsQuestion
+from gateway.sources.requests import InvoicePage, Question, not_a_cursor
 
 if TYPE_CHECKING:
     from gateway.mirror.service import Mirror
@@ -61,7 +61,9 @@ class Lists:
         elif self._mirror is None:
             raise not_a_cursor()
         elif question.without(mirrored).can_match:
-            page = await self._mirror.lists.page_with(self._live, mirrored, question, paging, needs)
+            from gateway.invoices.mirror_reader import mixed_page  # It needs SQLAlchemy.
+
+            page = await mixed_page(self._live, self._mirror, mirrored, question, paging, needs)
             _tag_cursors(page, mirrored, question)
         else:
             return await self._from_mirror(mirrored, question, paging, needs, is_only_way=False)

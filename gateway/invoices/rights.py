@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 from cachetools import TTLCache
 
+from gateway.infra.http.budget import CallBudget
+from gateway.infra.telemetry.fair_queue import Share, current_share
+from gateway.infra.telemetry.logs import log
 from gateway.invoices.access import Caller
 from gateway.model.enums import SyncState
 from gateway.model.folding import fold_email
 from gateway.model.records import Link
 from gateway.sources.source import Snapshot, Source
-from gateway.telemetry.fair_queue import Share, current_share
-from gateway.telemetry.logs import log
-from gateway.upstream.budget import CallBudget
 
 if TYPE_CHECKING:
     from gateway.mirror.service import Mirror

@@ -7,33 +7,33 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gateway.adapter.account import Account
-from gateway.cache.memory import MemoryCache
-from gateway.cache.shared import SharedStore
 from gateway.config import ConfigError
 from gateway.config.network import NetworkSettings
 from gateway.config.settings import Config, SourceConfig
+from gateway.infra.cache.memory import MemoryCache
+from gateway.infra.cache.shared import SharedStore
+from gateway.infra.http.client import ProviderClient
+from gateway.infra.http.origin import OriginClient
+from gateway.infra.http.throttle import CallPolicy, Throttle
+from gateway.infra.http.tls import tls_context
+from gateway.infra.http.transport import HttpClient
+from gateway.infra.telemetry.metrics import Metrics
+from gateway.infra.telemetry.tracing import OpenTelemetry, Tracing
 from gateway.invoices.exports import ExportLinks
 from gateway.invoices.lists import Lists
 from gateway.invoices.rights import Rights
 from gateway.invoices.subscriptions import Subscriptions
-from gateway.listing.live import LiveLists
+from gateway.live.engine import LiveLists
 from gateway.model.errors import BadUserInput, quoted
 from gateway.model.payment_url import PaymentUrlTemplate
 from gateway.model.rate import Rate
-from gateway.registry.discovery import PluginError, create_adapter
+from gateway.plugin.account import Account
+from gateway.providers.discovery import PluginError, create_adapter
 from gateway.sources.cache import Services, SourceCache
 from gateway.sources.pdfs import Pdfs
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Source
 from gateway.sources.webhooks import Webhooks
-from gateway.telemetry.metrics import Metrics
-from gateway.telemetry.tracing import OpenTelemetry, Tracing
-from gateway.upstream.client import ProviderClient
-from gateway.upstream.origin import OriginClient
-from gateway.upstream.throttle import CallPolicy, Throttle
-from gateway.upstream.tls import tls_context
-from gateway.upstream.transport import HttpClient
 
 if TYPE_CHECKING:
     from gateway.mirror.service import Mirror
@@ -150,6 +150,6 @@ class Runtime:
 def _store(config: Config, workers: int) -> SharedStore:
     if config.cache.redis_url is None:
         return SharedStore(workers)
-    from gateway.cache.redis import RedisStore  # An optional extra.
+    from gateway.infra.cache.redis import RedisStore  # An optional extra.
 
     return RedisStore(config.cache.redis_url.get_secret_value(), workers)

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from cachetools import TTLCache
 
-from gateway.cache.memory import CacheEntry
+from gateway.infra.cache.memory import CacheEntry
+from gateway.infra.http.budget import CallBudget
+from gateway.infra.telemetry.tasks import start_background_task
 from gateway.invoices.access import Caller
 from gateway.invoices.rights import Rights
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderError
 from gateway.model.parts import Needs
 from gateway.sources.source import Snapshot, Source
-from gateway.telemetry.tasks import start_background_task
-from gateway.upstream.budget import CallBudget
 
 MAX_BACKLOG = 1_000
 """Invoices that wait for one subscriber: as many as one webhook may name."""

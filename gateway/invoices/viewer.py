@@ -11,18 +11,18 @@ from datetime import date
 from enum import Enum
 from typing import Any, Literal
 
-from gateway.cache.memory import CacheEntry
+from gateway.infra.cache.memory import CacheEntry
+from gateway.infra.http.budget import CallBudget
+from gateway.infra.telemetry.fair_queue import wait_for_loop_turn
 from gateway.invoices.access import Caller, is_shown
 from gateway.invoices.runtime import Runtime
-from gateway.listing.live import Question
-from gateway.listing.pages import Changes, InvoicePage, Page
-from gateway.listing.plans import can_match
 from gateway.model.activity import ActivityGroup, ActivityQuestion
 from gateway.model.errors import GatewayError, ProviderError, SyncInProgress
 from gateway.model.exports import Export, ExportFile, ExportLink, Progress
 from gateway.model.filters import Query
 from gateway.model.grouping import Report
 from gateway.model.ordering import Paging
+from gateway.model.pages import Page
 from gateway.model.parts import Needs, Part, Parts
 from gateway.model.problems import Problems
 from gateway.model.records import Addressee, Correction, Customer, Invoice, Link
@@ -30,9 +30,8 @@ from gateway.model.sync import SyncStatus
 from gateway.model.taxes import TaxGroup
 from gateway.model.totals import Group, TotalsQuestion
 from gateway.sources.pdfs import PdfLink
+from gateway.sources.requests import Changes, InvoicePage, Question, can_match
 from gateway.sources.source import Snapshot, Source
-from gateway.telemetry.fair_queue import wait_for_loop_turn
-from gateway.upstream.budget import CallBudget
 
 
 class _Unknown(Enum):

@@ -8,8 +8,6 @@ from functools import partial
 import msgspec
 from msgspec import Struct
 
-from gateway.listing.live import Question
-from gateway.listing.pages import Changes
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.answering import Answering, Reading
 from gateway.mirror.queries.changes import (
@@ -26,6 +24,7 @@ from gateway.model.errors import BadUserInput, CursorExpired
 from gateway.model.ids import global_id
 from gateway.model.parts import Needs
 from gateway.model.records import Addressee
+from gateway.sources.requests import Changes, Question
 from gateway.sources.sealing import Sealer
 
 CURSOR_SECONDS = DEPARTURE_SECONDS - 86_400

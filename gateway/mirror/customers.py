@@ -4,10 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from functools import partial
 
-from gateway.cache.memory import CacheEntry
-from gateway.listing.live import Question
-from gateway.listing.pages import Page, open_cursor
-from gateway.listing.plans import fingerprint
+from gateway.infra.cache.memory import CacheEntry
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.answering import Answering, Reading, cache_entry
 from gateway.mirror.queries.conditions import Scope
@@ -23,8 +20,10 @@ from gateway.mirror.queries.snapshots import Snapshots, Stored
 from gateway.mirror.queries.standing import reported
 from gateway.model.folding import fold_email
 from gateway.model.ordering import Paging
+from gateway.model.pages import Page
 from gateway.model.parts import Part
 from gateway.model.records import Addressee, Customer, Invoice, Link
+from gateway.sources.requests import Question, fingerprint, open_cursor
 from gateway.sources.sealing import Sealer
 
 

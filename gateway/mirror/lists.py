@@ -2,20 +2,16 @@
 
 from collections.abc import Sequence
 
-from gateway.listing.live import LiveLists, Question
-from gateway.listing.merge import MergeCheckpoint
-from gateway.listing.pages import InvoicePage, open_cursor
-from gateway.listing.plans import fingerprint
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.answering import Answering, Reading
 from gateway.mirror.queries.keyset import Key, Range
 from gateway.mirror.queries.pages import count_of, page_in
-from gateway.mirror.queries.reader import MirrorReader
 from gateway.mirror.queries.snapshots import Snapshots, Stored
 from gateway.mirror.queries.standing import marked, reported
 from gateway.model.enums import SyncState
 from gateway.model.ordering import Paging
 from gateway.model.parts import Needs
+from gateway.sources.requests import InvoicePage, Question, fingerprint, open_cursor
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot
 
@@ -87,25 +83,3 @@ class MirrorLists:
         )
         reported(standings, question)
         return count
-
-    async def page_with(
-        self,
-        live: LiveLists,
-        mirrored: frozenset[str],
-        question: Question,
-        paging: Paging,
-        needs: Needs,
-    ) -> InvoicePage[MergeCheckpoint]:
-        """A page of which only some sources are mirrored. The live merge takes theirs in."""
-        parts, size = needs.now | needs.later, paging.size
-        readers = {
-            scope.source: MirrorReader(
-                self._answering, self._snapshots, question, scope, size, parts
-            )
-            for scope in self._answering.scopes(question.only(mirrored), may_lack_sources=False)
-        }
-        page = await live.page(question, size, paging.after, needs, readers)
-        standings = [standing for reader in readers.values() for standing in reader.standings]
-        page.as_of = reported(standings, question)
-        page.source_errors = question.problems.listed()
-        return page

@@ -9,13 +9,13 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from gateway.config import ConfigError
+from gateway.infra.telemetry.logs import log
 from gateway.mirror.storage.copies import Copy, Fingerprint, Status, known_keys, secret_of, statuses
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.opening import open_database, require_own_revision
 from gateway.mirror.storage.tables import copies, keys
 from gateway.model.errors import MirrorUnavailable
 from gateway.sources.source import Source
-from gateway.telemetry.logs import log
 
 POLL_SECONDS = 0.2
 MIN_POLL_SECONDS = 0.01

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
-from gateway.listing.live import Question
 from gateway.mirror.customers import MirrorCustomers
 from gateway.mirror.queries.activity import activity_sums
 from gateway.mirror.queries.answering import Answering, Reading
@@ -21,6 +20,7 @@ from gateway.model.movements import MovementKind
 from gateway.model.records import Addressee, Customer, Invoice
 from gateway.model.taxes import TaxGroup, tax_groups
 from gateway.model.totals import Group, Sums, TotalsQuestion
+from gateway.sources.requests import Question
 
 MaySee = Callable[[Invoice | Addressee], bool]
 

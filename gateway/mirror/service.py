@@ -7,6 +7,8 @@ from functools import partial
 
 from gateway.config import Config
 from gateway.config.settings import MirrorConfig
+from gateway.infra.telemetry.logs import log
+from gateway.infra.telemetry.tasks import start_background_task
 from gateway.mirror.changes import MirrorChanges
 from gateway.mirror.customers import MirrorCustomers
 from gateway.mirror.export.files import MirrorExports
@@ -35,8 +37,6 @@ from gateway.model.time import to_instant
 from gateway.sources.cache import Services
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Source
-from gateway.telemetry.logs import log
-from gateway.telemetry.tasks import start_background_task
 
 PROGRESS_LOG_SECONDS = 10
 
@@ -59,8 +59,8 @@ class Mirror:
         self._write_through: WriteThrough | None = None
         self.database = Database(settings.url.get_secret_value())
         self.monitor = Monitor(self.database, sources)
-        self._answering = answering = Answering(self.database, self.monitor, services.memory)
-        snapshots = Snapshots(self.database, services.memory)
+        self.runner = answering = Answering(self.database, self.monitor, services.memory)
+        self.snapshots = snapshots = Snapshots(self.database, services.memory)
         self.lists = MirrorLists(self.monitor, answering, snapshots, sealer)
         self.customers = MirrorCustomers(self.monitor, answering, snapshots, sealer)
         self.reports = MirrorReports(answering, self.customers)
@@ -86,7 +86,7 @@ class Mirror:
         works = []
         if is_serving:
             sources, database, clock = self._sources.values(), self.database, self._clock
-            await warm_up(self._answering, sources, clock())
+            await warm_up(self.runner, sources, clock())
             self._metrics.before_scrape.append(self._set_gauges)
             follower = Follower(sources, database, self.monitor, clock)
             self._write_through = WriteThrough(

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
-from gateway.listing.live import Question
+from gateway.infra.http.budget import CallBudget
 from gateway.mirror.queries.answering import Answering, Reading
 from gateway.mirror.queries.keyset import Range
 from gateway.mirror.queries.pages import page_in
@@ -20,8 +20,8 @@ from gateway.model.ordering import Order
 from gateway.model.parts import NO_PARTS
 from gateway.model.problems import Problems
 from gateway.model.totals import TotalsQuestion
+from gateway.sources.requests import Question
 from gateway.sources.source import Source
-from gateway.upstream.budget import CallBudget
 
 
 async def warm_up(answering: Answering, sources: Iterable[Source], now: float) -> None:

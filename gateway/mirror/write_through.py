@@ -8,6 +8,7 @@ from functools import partial
 from sqlalchemy import Connection
 
 from gateway.config.settings import MirrorConfig
+from gateway.infra.telemetry.logs import describe_exception, log
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database
@@ -17,7 +18,6 @@ from gateway.mirror.storage.writer import Superseded, writing
 from gateway.model.errors import MirrorUnavailable
 from gateway.model.records import Invoice
 from gateway.sources.source import Source
-from gateway.telemetry.logs import describe_exception, log
 
 MAX_WAITING = 1_000
 """For each source. Further look-ups are not passed on, and further webhooks become one glance."""

@@ -6,8 +6,6 @@ from decimal import Decimal
 from functools import cache
 from string import ascii_lowercase, ascii_uppercase
 
-from gateway.model.lenient_json import DAMAGE
-
 MAX_KEY_LENGTH = 200
 """Longer texts are sorted by their start. A database's index takes no key of any length."""
 MAX_EMAIL_LENGTH = 320
@@ -63,3 +61,7 @@ def amount_key(amount: Decimal) -> str:
         return "1"
     size = f"{amount.adjusted() + 500:03}" + "".join(map(str, amount.as_tuple().digits)).rstrip("0")
     return f"2{size}" if amount > 0 else f"0{size.translate(_NINES_COMPLEMENT)}~"
+
+
+DAMAGE = "\ufffd"
+"""Stands in text for each character that could not be read."""

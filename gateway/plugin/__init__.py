@@ -3,18 +3,7 @@
 docs/plugins.md describes them. Helpers are methods of the adapter, of `Fields` and of `Money`.
 """
 
-from gateway.adapter.account import Setting
-from gateway.adapter.base import (
-    Authentic,
-    CursorAdapter,
-    DetailTypes,
-    FeedAdapter,
-    OffsetAdapter,
-    PdfLocation,
-    SortedAdapter,
-)
-from gateway.adapter.fields import Fields
-from gateway.adapter.listing import Batch, Changes, Listing, Page, Relation, Row, Span
+from gateway.infra.http.response import Answer, Get
 from gateway.model.details import BigInt, Details, Json, PublicField, StaffField
 from gateway.model.enums import (
     CorrectionKind,
@@ -35,7 +24,6 @@ from gateway.model.errors import (
     ProviderRateLimited,
 )
 from gateway.model.filters import Filter
-from gateway.model.http import Answer, Get
 from gateway.model.money import Money
 from gateway.model.movements import Movement, MovementKind
 from gateway.model.parts import ALL_PARTS, Part, Parts
@@ -54,6 +42,18 @@ from gateway.model.records import (
     Transaction,
 )
 from gateway.model.settlement import is_closed
+from gateway.plugin.account import Setting
+from gateway.plugin.adapter import (
+    Authentic,
+    CursorAdapter,
+    DetailTypes,
+    FeedAdapter,
+    OffsetAdapter,
+    PdfLocation,
+    SortedAdapter,
+)
+from gateway.plugin.fields import Fields
+from gateway.plugin.listing import Batch, Changes, Listing, Page, Relation, Row, Span
 
 __all__ = [
     "ALL_PARTS",

@@ -1,6 +1,6 @@
 """Holds a package for each built-in provider. `gateway.registry` adds those of plug-ins."""
 
-from gateway.adapter.base import Adapter
+from gateway.plugin.adapter import Adapter
 from gateway.providers.aitronos import Aitronos
 from gateway.providers.alguna import Alguna
 from gateway.providers.easytools import EasyTools

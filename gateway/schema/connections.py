@@ -5,12 +5,13 @@ from typing import Any
 
 import strawberry
 
-from gateway.listing.pages import Edge, InvoicePage, Page
 from gateway.model import records
+from gateway.model.pages import Edge, Page
 from gateway.schema.customer import Customer
 from gateway.schema.fields import SCAN_COST, Cost
 from gateway.schema.invoice import Invoice
 from gateway.schema.source_errors import SourceError
+from gateway.sources.requests import InvoicePage
 from gateway.sources.source import Snapshot
 
 

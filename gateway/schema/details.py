@@ -9,8 +9,8 @@ from typing import Annotated, Any, get_args, get_origin
 
 import strawberry
 
-from gateway.adapter.base import Adapter
 from gateway.model import details, money
+from gateway.plugin.adapter import Adapter
 from gateway.schema.fields import IsStaff
 from gateway.schema.money import Money
 

@@ -10,12 +10,12 @@ from functools import cached_property
 
 from aiodataloader import DataLoader
 
+from gateway.infra.telemetry.tasks import TimeSlice
 from gateway.invoices.viewer import UNKNOWN, Viewer
 from gateway.model.parts import Needs
 from gateway.model.records import Link
 from gateway.schema.fields import MaybeAwaitable
 from gateway.schema.invoice import Invoice
-from gateway.telemetry.tasks import TimeSlice
 
 InvoiceKey = tuple[str, str]
 """A source's name and a native id."""

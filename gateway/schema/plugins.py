@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 from graphql import validate_schema
 
-from gateway.adapter.base import Adapter
 from gateway.config import Config, ConfigError
 from gateway.config.settings import source_model
+from gateway.plugin.adapter import Adapter
 from gateway.providers import PROVIDERS
-from gateway.registry.discovery import Plugin, PluginError, installed_plugins, plugin_named
-from gateway.registry.validation import detail_records
+from gateway.providers.discovery import Plugin, PluginError, installed_plugins, plugin_named
+from gateway.providers.validation import detail_records
 from gateway.schema.definition import Schema, build_schema
 
 

@@ -9,10 +9,10 @@ from typing import Any, NewType
 
 import strawberry
 
-from gateway.adapter.base import Adapter
 from gateway.model.details import BigInt, Json
 from gateway.model.enums import Described
 from gateway.model.money import DOUBLE_DIGITS, to_decimal
+from gateway.plugin.adapter import Adapter
 
 Provider = NewType("Provider", str)
 """A placeholder, which each schema replaces with the enum of its own providers' names."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from gateway.adapter.base import Adapter, CursorAdapter, FeedAdapter, OffsetAdapter, SortedAdapter
-from gateway.adapter.listing import Row
+from gateway.infra.http.budget import CallBudget
+from gateway.infra.http.lenient_json import decode_json
+from gateway.infra.http.response import Get
 from gateway.model.enums import WarningCode
 from gateway.model.errors import (
     GatewayError,
@@ -14,12 +15,11 @@ from gateway.model.errors import (
     ProviderBadResponse,
 )
 from gateway.model.filters import Filter
-from gateway.model.http import Get
-from gateway.model.lenient_json import decode_json
 from gateway.model.parts import ALL_PARTS
 from gateway.model.records import DataWarning, Invoice
+from gateway.plugin.adapter import Adapter, CursorAdapter, FeedAdapter, OffsetAdapter, SortedAdapter
+from gateway.plugin.listing import Row
 from gateway.sources.source import Source
-from gateway.upstream.budget import CallBudget
 
 MAX_CALLS = 10
 """An invoice's lines may come in pages."""

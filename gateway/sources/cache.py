@@ -7,10 +7,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from gateway.cache.memory import LIST_SCOPE, CacheEntry, Evictions, MemoryCache, tick
-from gateway.cache.shared import AccountEvent, ReadOptions, RecordedResponses, SharedStore
-from gateway.cache.single_flight import SingleFlight, Work
 from gateway.config.settings import CacheConfig
+from gateway.infra.cache.memory import LIST_SCOPE, CacheEntry, Evictions, MemoryCache, tick
+from gateway.infra.cache.shared import AccountEvent, ReadOptions, RecordedResponses, SharedStore
+from gateway.infra.cache.single_flight import SingleFlight, Work
+from gateway.infra.http.budget import CallBudget
+from gateway.infra.http.client import ProviderClient
+from gateway.infra.http.response import Get
+from gateway.infra.telemetry.metrics import Metrics
 from gateway.model.errors import (
     GatewayError,
     LimitExceeded,
@@ -18,10 +22,6 @@ from gateway.model.errors import (
     ProviderBadResponse,
     ProviderError,
 )
-from gateway.model.http import Get
-from gateway.telemetry.metrics import Metrics
-from gateway.upstream.budget import CallBudget
-from gateway.upstream.client import ProviderClient
 
 T = TypeVar("T")
 

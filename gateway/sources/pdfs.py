@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import msgspec
 
+from gateway.infra.http.budget import CallBudget
+from gateway.infra.http.downloads import Download
+from gateway.infra.http.response import Answer
 from gateway.model.errors import Forbidden, NotFound, ProviderBadResponse
-from gateway.model.http import Answer
 from gateway.model.parts import Part
 from gateway.model.records import Invoice
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Source
-from gateway.upstream.budget import CallBudget
-from gateway.upstream.downloads import Download
 
 MIN_LIFETIME_SECONDS = 3600
 PERIOD_SECONDS = 1800

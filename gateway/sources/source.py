@@ -5,16 +5,16 @@ from datetime import date, datetime
 from functools import partial
 from typing import Any
 
-from gateway.adapter.base import Adapter
-from gateway.cache.memory import CacheEntry
-from gateway.cache.shared import ReadOptions
+from gateway.infra.cache.memory import CacheEntry
+from gateway.infra.cache.shared import ReadOptions
+from gateway.infra.http.budget import CallBudget
+from gateway.infra.http.response import Get
 from gateway.model.errors import GatewayError, ProviderBadResponse
-from gateway.model.http import Get
 from gateway.model.parts import Needs, Parts
 from gateway.model.payment_url import PaymentUrlTemplate
 from gateway.model.records import Invoice, Link
+from gateway.plugin.adapter import Adapter
 from gateway.sources.cache import BYTES_PER_ENTRY, Read, SourceCache, is_outage
-from gateway.upstream.budget import CallBudget
 
 Snapshot = CacheEntry[Invoice]
 """An invoice as one provider answer gave it."""

@@ -5,12 +5,12 @@ import hmac
 import time
 from collections.abc import Mapping
 
-from gateway.adapter.base import Authentic
-from gateway.cache.shared import AccountEvent, SharedStore
+from gateway.infra.cache.shared import AccountEvent, SharedStore
+from gateway.infra.http.lenient_json import JSON_ERRORS, decode_json
+from gateway.infra.telemetry.tasks import start_background_task
 from gateway.model.errors import BadUserInput, NotFound, Unauthenticated
-from gateway.model.lenient_json import JSON_ERRORS, decode_json
+from gateway.plugin.adapter import Authentic
 from gateway.sources.source import Source
-from gateway.telemetry.tasks import start_background_task
 
 SECONDS_BETWEEN_SOURCE_EVICTIONS = 5.0
 MAX_IDS_PER_EVENT = 1_000

@@ -8,10 +8,10 @@ import httpx
 import msgspec
 
 from gateway.config.network import is_url
+from gateway.infra.http.errors import ConnectionFailed
+from gateway.infra.http.origin import OriginClient, request_headers
+from gateway.infra.telemetry.causes import DependencyFailed
 from gateway.model.errors import ProviderBadResponse, quoted
-from gateway.telemetry.causes import DependencyFailed
-from gateway.upstream.errors import ConnectionFailed
-from gateway.upstream.origin import OriginClient, request_headers
 
 T = TypeVar("T")
 

@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack
 
+from gateway.infra.telemetry.tasks import run_until_first_completes
 from gateway.invoices.runtime import Runtime
 from gateway.invoices.viewer import Viewer
 from gateway.model.enums import ExportFormat
 from gateway.model.exports import Export, ExportFile
-from gateway.telemetry.tasks import run_until_first_completes
 from gateway.web.exchange import Exchange, Headers
 
 _MEDIA_TYPES = {

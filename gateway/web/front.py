@@ -8,9 +8,9 @@ from itertools import count
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from gateway.infra.telemetry.logs import describe_exception, log, request_id
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import Forbidden
-from gateway.telemetry.logs import describe_exception, log, request_id
 from gateway.web.exchange import ClientLeft, Exchange
 from gateway.web.origins import check_local
 

@@ -12,9 +12,9 @@ from starlette.types import Receive, Scope, Send
 from gateway.execution.engine import Engine, Params, PreparedOperation, encode
 from gateway.execution.errors import Rejected
 from gateway.execution.incremental import Payload
+from gateway.infra.telemetry.tasks import start_background_task
 from gateway.model.errors import Forbidden, GatewayError, PersistedQueryNotFound
 from gateway.schema.loaders import Loaders
-from gateway.telemetry.tasks import start_background_task
 from gateway.web import params, streams
 from gateway.web.credentials import Credentials
 from gateway.web.exchange import BodyTooLarge, Exchange, HttpProblem, http_status, public_url

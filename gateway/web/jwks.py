@@ -9,12 +9,12 @@ import httpx
 from joserfc.errors import JoseError
 from joserfc.jwk import Key, import_key
 
-from gateway.cache.shared import SlidingWindow
 from gateway.config.auth import JwtConfig
+from gateway.infra.cache.shared import SlidingWindow
+from gateway.infra.telemetry.causes import DependencyFailed
+from gateway.infra.telemetry.logs import log
 from gateway.model.errors import AuthUnavailable
 from gateway.model.rate import Rate
-from gateway.telemetry.causes import DependencyFailed
-from gateway.telemetry.logs import log
 from gateway.web.discovery import discover_jwks_url, fetch_keys
 
 FRESH_SECONDS = 600

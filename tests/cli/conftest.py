@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 
 from gateway.cli import main
-from gateway.telemetry import logs, metrics
+from gateway.infra.telemetry import logs, metrics
 from tests.support.processes import toml
 
 

@@ -149,7 +149,7 @@ async def test_check_fails_when_redis_denies_needed_commands(check):
 
 
 async def test_check_does_not_hang_on_an_unresponsive_redis(check, monkeypatch):
-    monkeypatch.setattr("gateway.cache.redis.PROBE_SECONDS", 0.2)
+    monkeypatch.setattr("gateway.infra.cache.redis.PROBE_SECONDS", 0.2)
     async with RawServer() as silent:
         status, out = await check(cache={"redis_url": silent.origin.replace("http", "redis")})
     assert (status, "Redis: FAILED: it did not answer in time" in out) == (1, True)

@@ -21,7 +21,7 @@ from graphql import (
     visit,
 )
 
-from gateway.demo.settings import settings
+from gateway.cli.demo.settings import settings
 from gateway.sandbox.business import Business
 from tests.docs.manual import PAGES, ROOT, blocks, inline_code
 from tests.plugin.conftest import acme, install  # noqa: F401

@@ -11,11 +11,11 @@ from graphql import get_named_type, is_abstract_type, is_leaf_type
 
 from gateway.execution import engine
 from gateway.execution.engine import Engine
+from gateway.infra.http import throttle
 from gateway.model.parts import Needs
 from gateway.providers import PROVIDERS as ADAPTERS
 from gateway.schema.context import Info
 from gateway.schema.definition import Schema
-from gateway.upstream import throttle
 from tests.schema.trial import use_trial_schema
 from tests.support.harness import AUTH, PROVIDERS, STAFF_KEY, codes, first, gid, token
 from tests.support.selections import SCHEMA, every_field

@@ -6,8 +6,8 @@ from itertools import count
 
 import pytest
 
-from gateway.telemetry import tasks
-from gateway.telemetry.tasks import TimeSlice
+from gateway.infra.telemetry import tasks
+from gateway.infra.telemetry.tasks import TimeSlice
 from tests.support.harness import call_count, codes, first, gid
 from tests.support.selections import every_field
 

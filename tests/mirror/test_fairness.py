@@ -8,9 +8,9 @@ from contextlib import contextmanager
 import pytest
 from sqlalchemy import event, text
 
+from gateway.infra.telemetry.fair_queue import FairQueue, Share, current_share
 from gateway.mirror.storage import database
 from gateway.model.errors import MirrorUnavailable
-from gateway.telemetry.fair_queue import FairQueue, Share, current_share
 from tests.mirror.test_work_saved import statements_of
 from tests.support.harness import AUTH, STAFF_KEY, codes, first, token, until
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import pytest
 
+from gateway.infra.http import throttle
 from gateway.model.errors import GatewayError
 from gateway.sandbox import Sandbox
-from gateway.upstream import throttle
 from tests.support import screens
 from tests.support.harness import AUTH, PROVIDERS, STAFF_KEY, codes, first, gid, token
 from tests.support.lists import set_page_size

@@ -11,10 +11,10 @@ from decimal import Decimal
 
 import pytest
 
+from gateway.infra.http import throttle
 from gateway.mirror.sync import syncer
 from gateway.sandbox import Sandbox
 from gateway.sandbox.ledger import Line
-from gateway.upstream import throttle
 from tests.support import oracle
 from tests.support.harness import AUTH, STAFF_KEY, call_count, forget_calls, gid, token
 from tests.support.lists import set_page_size

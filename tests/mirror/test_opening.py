@@ -19,11 +19,11 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from gateway import ConfigError, load_config
+from gateway.infra.telemetry import logs
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.maintenance import erase_source, try_database
 from gateway.mirror.storage.opening import REVISIONS, open_database
 from gateway.mirror.storage.tables import VERSION_TABLE, metadata
-from gateway.telemetry import logs
 from tests.docs.manual import blocks
 from tests.support.databases import execute
 from tests.support.harness import call_count, forget_calls, until

@@ -9,11 +9,11 @@ import pytest
 from msgspec.structs import replace
 from sqlalchemy import event
 
+from gateway.infra.http.budget import CallBudget
 from gateway.mirror.queries.fresh_statuses import FreshStatuses
 from gateway.mirror.storage.particulars import pack_particulars
 from gateway.model.parts import ALL_PARTS, Needs
 from gateway.sandbox import Sandbox
-from gateway.upstream.budget import CallBudget
 from tests.support.databases import execute
 from tests.support.harness import first, gid, until
 from tests.support.mirror import unpaid

@@ -7,8 +7,8 @@ from dataclasses import replace
 import pytest
 from aiohttp import web
 
-from gateway.cache.shared import RecordedResponses
-from gateway.model.http import Answer
+from gateway.infra.cache.shared import RecordedResponses
+from gateway.infra.http.response import Answer
 from gateway.sandbox.simulator import Webhook
 from tests.support.harness import PROVIDERS, codes, edit_invoice, first
 

@@ -5,8 +5,8 @@ from typing import Annotated
 import pytest
 from msgspec.structs import replace
 
-from gateway.adapter.base import DetailTypes
 from gateway.model.details import Details, PublicField
+from gateway.plugin.adapter import DetailTypes
 from gateway.providers import PROVIDERS
 from gateway.schema.definition import build_schema
 from tests.support.harness import Client, codes, first

@@ -4,11 +4,11 @@ from datetime import timedelta
 
 import pytest
 
-from gateway.adapter.listing import Listing
+from gateway.infra.http.budget import CallBudget
 from gateway.model.errors import ProviderBadResponse
+from gateway.plugin.listing import Listing
 from gateway.sandbox.wire import json_response
 from gateway.sources.scan import scan_of, uncached
-from gateway.upstream.budget import CallBudget
 from tests.sources import test_scan
 from tests.sources.test_scan import add_beside, each_paged, each_provider, script, serials
 from tests.support import lists

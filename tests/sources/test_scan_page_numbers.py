@@ -5,8 +5,8 @@ from itertools import product
 
 import pytest
 
-from gateway.adapter.listing import Listing, Page, Row
-from gateway.cache.memory import CacheEntry
+from gateway.infra.cache.memory import CacheEntry
+from gateway.plugin.listing import Listing, Page, Row
 from gateway.sources.scan.positions import PageNumberScan
 from tests.sources import test_scan
 from tests.sources.test_scan import add_beside, script, serials

@@ -14,10 +14,10 @@ import pytest
 from joserfc import jwt
 from joserfc.jwk import OctKey
 
-from gateway.app import Gateway
 from gateway.cli.server import Server, address, listen
 from gateway.config import Config
 from gateway.sandbox.wire import json_response
+from gateway.web.app import Gateway
 from tests.support.processes import http_client
 
 JWT_SECRET = "a-made-up-secret-of-sufficient-length"

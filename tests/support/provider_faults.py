@@ -48,7 +48,7 @@ def serve_stale(simulator, reads):
             replica.reads_left -= 1
             replica.served.add(native_id)
             with holding(simulator, replica.bills):
-                return simulator.answer(request)
+                return simulator.respond(request)
         return None
 
     simulator.intercept = intercept

@@ -9,7 +9,6 @@ from typing import IO, NamedTuple, TypeVar
 
 from sqlalchemy import Connection, func, select, text
 
-from gateway.listing.live import Question
 from gateway.mirror.export import csv_file, xlsx_file
 from gateway.mirror.export.columns import Cell, header, rows_of
 from gateway.mirror.export.scratch import remove_abandoned_folders, scratch_folder
@@ -25,6 +24,7 @@ from gateway.model.errors import GatewayError, SyncInProgress
 from gateway.model.exports import Export, ExportFile, Progress
 from gateway.model.problems import SourceError
 from gateway.model.records import Invoice
+from gateway.sources.requests import Question
 
 BATCH = 500
 BATCH_BYTES = 200_000

@@ -7,9 +7,7 @@ from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection
 
-from gateway.cache.memory import CacheEntry, MemoryCache, tick
-from gateway.listing.live import EmailGrant, Question
-from gateway.listing.plans import can_match
+from gateway.infra.cache.memory import CacheEntry, MemoryCache, tick
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.emails import match_email
@@ -19,6 +17,7 @@ from gateway.mirror.queries.standing import Omissions, Standing, omissions_of, s
 from gateway.mirror.storage.copies import Status
 from gateway.mirror.storage.database import Database
 from gateway.model.errors import MirrorUnavailable, SyncInProgress
+from gateway.sources.requests import EmailGrant, Question, can_match
 
 T = TypeVar("T")
 

@@ -2,9 +2,9 @@
 
 import asyncio
 
+from gateway.infra.telemetry.fair_queue import Share, current_share
 from gateway.mirror.storage.copies import Freshness, freshness
 from gateway.mirror.storage.database import Database
-from gateway.telemetry.fair_queue import Share, current_share
 
 
 class FreshStatuses:

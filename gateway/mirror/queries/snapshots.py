@@ -9,7 +9,7 @@ from msgspec import Struct
 from msgspec.structs import force_setattr
 from sqlalchemy import Connection, FromClause, Select, bindparam, select
 
-from gateway.cache.memory import CacheEntry, MemoryCache
+from gateway.infra.cache.memory import CacheEntry, MemoryCache
 from gateway.mirror.storage.answers import stored_invoices, with_relations
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Select, exists, func, or_, select
 
-from gateway.listing.live import Question
 from gateway.mirror.queries.conditions import Scope, holds, is_undecided
 from gateway.mirror.queries.texts import has_the_text
 from gateway.mirror.storage.copies import STATUSES, Freshness, Status
@@ -22,6 +21,7 @@ from gateway.model.errors import (
 )
 from gateway.model.problems import MAX_PROBLEMS, Problems
 from gateway.model.time import to_instant
+from gateway.sources.requests import Question
 from gateway.sources.source import Snapshot
 
 

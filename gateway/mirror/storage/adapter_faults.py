@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from gateway.adapter.base import Adapter
-from gateway.registry.isolation import PluginFailed
-from gateway.telemetry.logs import describe_exception, log
+from gateway.infra.telemetry.logs import describe_exception, log
+from gateway.plugin.adapter import Adapter
+from gateway.providers.isolation import PluginFailed
 
 
 @contextmanager

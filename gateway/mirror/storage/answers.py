@@ -10,16 +10,16 @@ from typing import Any
 from msgspec.structs import astuple, replace
 from sqlalchemy import Connection, and_, select
 
-from gateway.adapter.base import Adapter
-from gateway.adapter.fields import Fields
+from gateway.infra.http.lenient_json import decode_json, encode_json
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.derived import MIRRORED_PARTS, content_digest
 from gateway.mirror.storage.entries import entries_of
 from gateway.mirror.storage.reads import Found, Read
 from gateway.mirror.storage.tables import answers, links, related
 from gateway.model.errors import ProviderBadResponse
-from gateway.model.lenient_json import decode_json, encode_json
 from gateway.model.records import Invoice, Link, Record
+from gateway.plugin.adapter import Adapter
+from gateway.plugin.fields import Fields
 
 
 def pack(adapter: Adapter, record: Mapping[str, Any]) -> bytes:

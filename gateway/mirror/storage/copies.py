@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import msgspec
 from sqlalchemy import Connection, bindparam, delete, extract, func, insert, select, update
 
-from gateway.adapter.base import Adapter
 from gateway.mirror.storage.derived import DERIVATION_VERSION, derivation_of, settings_in
 from gateway.mirror.storage.tables import copies, identity, keys
 from gateway.model.enums import SyncState
+from gateway.plugin.adapter import Adapter
 
 ROUNDS_UNTIL_BEHIND = 3
 

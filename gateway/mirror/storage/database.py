@@ -16,9 +16,9 @@ from sqlalchemy.exc import ArgumentError, DBAPIError, IntegrityError, Programmin
 
 from gateway.config import ConfigError
 from gateway.config.types import SQLITE_PREFIX
+from gateway.infra.telemetry.fair_queue import FairQueue
 from gateway.mirror.storage.transaction import Transaction
 from gateway.model.errors import LimitExceeded, MirrorUnavailable
-from gateway.telemetry.fair_queue import FairQueue
 
 T = TypeVar("T")
 Work = Callable[[Connection], T]

@@ -8,12 +8,12 @@ from typing import Any
 import msgspec
 from msgspec.structs import force_setattr, replace
 
-from gateway.adapter.base import Adapter
 from gateway.model.enums import InvoiceKind, InvoiceStatus, PaymentStatus
 from gateway.model.parts import ALL_PARTS, NO_PARTS, Part, Parts
 from gateway.model.records import Invoice
+from gateway.plugin.adapter import Adapter
 from gateway.providers import PROVIDERS
-from gateway.registry.discovery import adapter_code, plugin_version
+from gateway.providers.discovery import adapter_code, plugin_version
 
 DERIVATION_VERSION = 1
 """Raise it with any change that derives other rows from the same answers. A test insists on it."""

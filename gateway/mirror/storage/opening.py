@@ -12,10 +12,10 @@ from sqlalchemy import Connection, inspect, text
 from sqlalchemy.exc import DBAPIError, OperationalError
 
 from gateway.config import ConfigError
+from gateway.infra.telemetry.logs import log
 from gateway.mirror.storage.database import LOCK_SECONDS, Database, cause_of, code_of
 from gateway.mirror.storage.tables import VERSION_TABLE
 from gateway.model.errors import MirrorUnavailable
-from gateway.telemetry.logs import log
 
 REVISIONS = ("1", "2")
 """Every migration, oldest first. Listed here so that an ordinary start need not load Alembic."""

@@ -15,10 +15,10 @@ import msgspec
 from msgspec import MsgspecError, Struct
 from msgspec.structs import astuple, replace
 
-from gateway.adapter.base import Adapter, DetailTypes
 from gateway.model.details import Details
 from gateway.model.parts import Part
 from gateway.model.records import BillingDetails, Customer, Invoice, LineItem, Link, Record
+from gateway.plugin.adapter import Adapter, DetailTypes
 
 PARTICULAR_PARTS = frozenset({Part.LINE_ITEMS, Part.BILL_TO, Part.CUSTOMER})
 

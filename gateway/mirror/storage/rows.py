@@ -4,16 +4,16 @@ from collections.abc import Iterable
 from datetime import tzinfo
 from typing import Any
 
-from gateway.adapter.base import Adapter
-from gateway.listing.ranking import BOTTOM, rank
 from gateway.mirror.storage.amounts import amount_columns
 from gateway.model import facts, movements, taxes
 from gateway.model.enums import InvoiceKind, InvoiceStatus
 from gateway.model.folding import amount_key, fold_accents, fold_email, natural_key
 from gateway.model.grouping import month_number
 from gateway.model.movements import Movement
+from gateway.model.ordering import BOTTOM, rank
 from gateway.model.records import BillingDetails, Customer, Invoice, Link
 from gateway.model.totals import MEASURES, amounts_of
+from gateway.plugin.adapter import Adapter
 
 Row = dict[str, Any]
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from sqlalchemy import Column, ColumnElement, Connection, func, select
 
 from gateway.config.settings import MirrorConfig
+from gateway.infra.http.errors import ProviderUnreachable
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.entries import Entry, entries_where
 from gateway.mirror.storage.tables import copies, entries, is_set
@@ -22,7 +23,6 @@ from gateway.model.errors import (
     ProviderUnavailable,
 )
 from gateway.sources.source import Source
-from gateway.upstream.errors import ProviderUnreachable
 
 T = TypeVar("T")
 

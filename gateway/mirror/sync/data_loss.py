@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 from sqlalchemy import ColumnElement, update
 
+from gateway.infra.telemetry.logs import log
 from gateway.mirror.storage.entries import IS_KNOWN
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.sync.context import WAVE, SyncContext
 from gateway.mirror.sync.progress import Progress
 from gateway.model.errors import ProviderBadResponse, ProviderError
 from gateway.model.parts import NO_PARTS
-from gateway.telemetry.logs import log
 
 CONFIRM_AFTER_SECONDS = 12 * 3600
 """Most of a source's invoices are deleted at once only if they stay missing for this long."""

@@ -7,7 +7,6 @@ from functools import partial
 from msgspec.structs import replace
 from sqlalchemy import Connection
 
-from gateway.adapter.listing import Changes
 from gateway.mirror.storage.answers import stored_invoices
 from gateway.mirror.storage.entries import Entry, entries_of
 from gateway.mirror.storage.related import RelatedWriter
@@ -18,6 +17,7 @@ from gateway.mirror.sync.invoices import InvoiceReader
 from gateway.mirror.sync.progress import Expectation, Progress
 from gateway.model.filters import Filter
 from gateway.model.records import Invoice
+from gateway.plugin.listing import Changes
 from gateway.sources.scan import scan_of
 
 MAX_REPEATS = 5

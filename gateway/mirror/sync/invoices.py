@@ -5,7 +5,6 @@ import random
 from collections.abc import Sequence
 from math import inf, nextafter
 
-from gateway.adapter.listing import Row
 from gateway.mirror.storage.derived import MIRRORED_PARTS, row_digest
 from gateway.mirror.storage.entries import Entry, entries_of
 from gateway.mirror.storage.reads import Failed, Found, Listed, NotFound, Read
@@ -18,6 +17,7 @@ from gateway.model.errors import (
     ProviderError,
 )
 from gateway.model.parts import ALL_PARTS
+from gateway.plugin.listing import Row
 from gateway.sources.scan import Chunk, Scan
 
 ROWS_PER_COMMIT = 200

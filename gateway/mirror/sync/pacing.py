@@ -5,15 +5,15 @@ from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
-from gateway.cache.memory import CacheEntry, tick
-from gateway.cache.shared import SharedStore
+from gateway.infra.cache.memory import CacheEntry, tick
+from gateway.infra.cache.shared import SharedStore
+from gateway.infra.http.budget import CallBudget
+from gateway.infra.http.response import Answer
+from gateway.infra.telemetry.metrics import Metrics
 from gateway.mirror.sync.allowance import Allowance
 from gateway.model.errors import ProviderRateLimited
-from gateway.model.http import Answer
 from gateway.sources.scan.fetching import Call
 from gateway.sources.source import Source
-from gateway.telemetry.metrics import Metrics
-from gateway.upstream.budget import CallBudget
 
 HOUR, DAY = 3600, 86_400
 MAX_429S = 3

@@ -7,7 +7,6 @@ from functools import partial
 
 from sqlalchemy import ColumnElement, select
 
-from gateway.adapter.listing import Listing
 from gateway.mirror.storage.answers import outdated_shared_records
 from gateway.mirror.storage.reads import Failed, Found, Read
 from gateway.mirror.storage.related import RelatedRecord, RelatedWriter
@@ -17,6 +16,7 @@ from gateway.mirror.sync.context import WAVE, SyncContext, is_one_records_fault
 from gateway.mirror.sync.data_loss import InvoicesMissing, answers_as_empty
 from gateway.mirror.sync.progress import PassProgress, Progress
 from gateway.model.errors import ProviderBadResponse, ProviderError
+from gateway.plugin.listing import Listing
 from gateway.sources.scan import Chunk, scan_of
 
 RETRY_ROUNDS = 10

@@ -11,8 +11,6 @@ from contextlib import aclosing
 
 from sqlalchemy import select
 
-from gateway.adapter.base import FeedAdapter, SortedAdapter
-from gateway.adapter.listing import Listing
 from gateway.mirror.storage.entries import IS_KNOWN, Entry
 from gateway.mirror.storage.tables import entries, invoices, is_set
 from gateway.mirror.sync.context import WAVE, SyncContext
@@ -22,6 +20,8 @@ from gateway.mirror.sync.invoices import InvoiceReader, gap_in
 from gateway.mirror.sync.progress import Progress
 from gateway.mirror.sync.relations import RelationReader
 from gateway.model.filters import Filter
+from gateway.plugin.adapter import FeedAdapter, SortedAdapter
+from gateway.plugin.listing import Listing
 from gateway.sources.scan import Chunk, FeedScan, Scan, scan_of
 
 GLANCE_LOOK_UPS = 50

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator
 
+from gateway.infra.telemetry.logs import log
 from gateway.mirror.storage.copies import Status, status_of
 from gateway.mirror.storage.tables import entries, is_set
 from gateway.mirror.storage.writer import Superseded
@@ -14,7 +15,6 @@ from gateway.mirror.sync.passes import Pass
 from gateway.mirror.sync.progress import Progress
 from gateway.mirror.sync.relations import RelationReader
 from gateway.mirror.sync.rounds import RETRIES_PER_ROUND, Round
-from gateway.telemetry.logs import log
 
 ROUNDS_SHARE = 0.75
 """Of a daily allowance. Webhooks and full passes have the rest."""

@@ -10,6 +10,8 @@ from functools import partial
 from sqlalchemy import Connection
 
 from gateway.config.settings import MirrorConfig
+from gateway.infra.telemetry.logs import describe_exception, log
+from gateway.infra.telemetry.tasks import run_until_first_completes
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.copies import CallsByHour, Copy, Status, leased_calls
 from gateway.mirror.storage.database import Database
@@ -32,8 +34,6 @@ from gateway.model.errors import (
     Relayed,
 )
 from gateway.sources.source import Source
-from gateway.telemetry.logs import describe_exception, log
-from gateway.telemetry.tasks import run_until_first_completes
 
 IDLE_SECONDS = 1.0
 """How long a source waits for another process before it looks at its copy again."""

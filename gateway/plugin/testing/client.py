@@ -13,12 +13,12 @@ from joserfc import jwt
 from joserfc.jwk import OctKey
 from yarl import URL
 
-from gateway.app import Gateway
 from gateway.config import Config
 from gateway.config.network import is_local_url
-from gateway.model.lenient_json import decode_json
-from gateway.registry.validation import detail_records
+from gateway.infra.http.lenient_json import decode_json
+from gateway.providers.validation import detail_records
 from gateway.sources.audit import Findings, audit
+from gateway.web.app import Gateway
 
 Change = Callable[[int, bytes], tuple[int, bytes]]
 """A change rewrites a response's status and body."""

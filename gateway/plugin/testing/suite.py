@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import pytest
 
+from gateway import plugin
+from gateway.infra.http.lenient_json import decode_json, encode_json
 from gateway.model.enums import InvoiceKind, InvoiceStatus
 from gateway.model.ids import global_id
-from gateway.model.lenient_json import decode_json, encode_json
 from gateway.plugin.testing.client import SOURCE, Client, Json, serving
-from gateway.registry.discovery import adapter_code
+from gateway.providers.discovery import adapter_code
 
 _FIGURES = "status issueDate total { amount currency } amountDue { amount } customer { nativeId }"
 _VOLATILE_FIELDS = ("fetchedAt", "pdf", "source")
@@ -77,11 +78,12 @@ class ProviderTests:
         return max(candidates, key=lambda one: Decimal(one.amount_due or 0))
 
     def test_it_imports_only_gateway_plugin(self, gateway: Client) -> None:
-        allowed = ("gateway.plugin.", f"gateway.providers.{gateway.adapter.name}.")
+        public = (f"gateway.plugin.{name}." for name in (*plugin.__all__, "testing", "*"))
+        allowed = (*public, f"gateway.providers.{gateway.adapter.name}.")
         files = adapter_code(type(gateway.adapter))
         names = [name for path in files if path.endswith(".py") for name in _imports(files[path])]
         internal = [name for name in names if name.startswith("gateway.")]
-        assert [name for name in internal if not name.startswith(allowed)] == []
+        assert {name for name in internal if not name.startswith(allowed)} <= {"gateway.plugin."}
 
     def test_check_finds_nothing_wrong(self, gateway: Client) -> None:
         found = gateway.check()

@@ -4,8 +4,8 @@ Live totals, the index of an unsorted source and the mirror all stand on it. It 
 interactive paging, which prefers a quick page to a proven one.
 """
 
-from gateway.adapter.base import Adapter, CursorAdapter, FeedAdapter, OffsetAdapter, SortedAdapter
-from gateway.adapter.listing import Listing
+from gateway.plugin.adapter import Adapter, CursorAdapter, FeedAdapter, OffsetAdapter, SortedAdapter
+from gateway.plugin.listing import Listing
 from gateway.sources.scan.base import Bookmark, Chunk, Scan
 from gateway.sources.scan.cursor import CursorScan
 from gateway.sources.scan.feed import FeedScan

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct
 
-from gateway.adapter.listing import Listing, Row
-from gateway.cache.memory import CacheEntry
+from gateway.infra.cache.memory import CacheEntry
 from gateway.model.errors import GatewayError, ProviderBadResponse, ProviderError
+from gateway.plugin.listing import Listing, Row
 from gateway.sources.scan.fetching import Call, Fetch
 from gateway.sources.scan.id_set import IdSet
 

@@ -7,9 +7,9 @@ follows an earlier row. Such a list gives no count, so only a short page can sho
 from collections.abc import AsyncIterator
 from functools import partial
 
-from gateway.adapter.base import CursorAdapter
-from gateway.adapter.listing import Listing, Page, Row
 from gateway.model.enums import InvoiceStatus
+from gateway.plugin.adapter import CursorAdapter
+from gateway.plugin.listing import Listing, Page, Row
 from gateway.sources.scan.base import Chunk, Scan
 from gateway.sources.scan.fetching import Fetch
 

@@ -3,8 +3,8 @@
 from collections.abc import AsyncIterator
 from functools import partial
 
-from gateway.adapter.base import FeedAdapter
-from gateway.adapter.listing import Batch, Listing
+from gateway.plugin.adapter import FeedAdapter
+from gateway.plugin.listing import Batch, Listing
 from gateway.sources.scan.base import Chunk, Scan
 from gateway.sources.scan.fetching import Fetch
 

@@ -4,13 +4,13 @@ from collections.abc import Awaitable, Callable, Hashable
 from functools import partial
 from typing import Any
 
-from gateway.cache.memory import LIST_SCOPE, CacheEntry, tick
-from gateway.cache.shared import ReadOptions
+from gateway.infra.cache.memory import LIST_SCOPE, CacheEntry, tick
+from gateway.infra.cache.shared import ReadOptions
+from gateway.infra.http.budget import CallBudget
+from gateway.infra.http.response import Get
 from gateway.model.errors import GatewayError
-from gateway.model.http import Get
 from gateway.sources.cache import Read
 from gateway.sources.source import Source
-from gateway.upstream.budget import CallBudget
 
 KEPT_BYTES = 40_000_000
 """How much of one scan goes into the cache. The rest would only push useful entries out."""

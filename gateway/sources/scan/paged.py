@@ -22,9 +22,9 @@ from typing import Any, Generic, TypeVar
 
 from msgspec import convert
 
-from gateway.adapter.listing import Listing, Page, Row
-from gateway.cache.memory import CacheEntry
-from gateway.model.http import Get
+from gateway.infra.cache.memory import CacheEntry
+from gateway.infra.http.response import Get
+from gateway.plugin.listing import Listing, Page, Row
 from gateway.sources.scan.base import Chunk, Scan, fingerprint
 from gateway.sources.scan.fetching import Fetch
 

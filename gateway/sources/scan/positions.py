@@ -3,9 +3,9 @@
 from collections.abc import Hashable
 from operator import attrgetter
 
-from gateway.adapter.base import OffsetAdapter, SortedAdapter
-from gateway.adapter.listing import Listing, Page, Span
-from gateway.model.http import Get
+from gateway.infra.http.response import Get
+from gateway.plugin.adapter import OffsetAdapter, SortedAdapter
+from gateway.plugin.listing import Listing, Page, Span
 from gateway.sources.scan.fetching import Fetch
 from gateway.sources.scan.paged import PagedScan, Visit, Visits
 

@@ -5,9 +5,9 @@ from datetime import timedelta
 
 import pytest
 
+from gateway.infra.http import throttle
 from gateway.model.errors import GatewayError
 from gateway.sandbox.wire import json_response
-from gateway.upstream import throttle
 from tests.support.harness import edit_invoice, first, hold, until
 from tests.support.lists import ROWS_KEY, is_list, list_calls
 from tests.support.mirror import (

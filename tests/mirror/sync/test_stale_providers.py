@@ -6,7 +6,7 @@ import pytest
 
 from gateway.mirror.sync import event_log
 from gateway.model.errors import GatewayError
-from gateway.sandbox.ledger import Movement
+from gateway.sandbox.ledger import Transfer
 from tests.support.harness import first
 from tests.support.mirror import (
     add_bill,
@@ -88,7 +88,7 @@ async def test_account_that_empties_after_its_list_was_read_loses_no_payment_or_
     sandbox, simulator, synced, url
 ):
     paid = first(simulator, lambda bill: bill.is_paid)
-    paid.refunds.append(Movement("re_900", 1, paid.payments[0].at))
+    paid.refunds.append(Transfer("re_900", 1, paid.payments[0].at))
     client, outage = await synced(), emptied(simulator)
     rows = derived_rows(url)
 
@@ -140,7 +140,7 @@ async def test_look_up_that_contradicts_its_event_is_repeated(
     if change == "paid":
         simulator.pay(bill)
     elif change == "paid in part":
-        bill.payments.append(Movement("inpay_900", 1, changed_at))
+        bill.payments.append(Transfer("inpay_900", 1, changed_at))
         simulator.touch(bill)
     elif change == "created":
         bill = add_bill(simulator)

@@ -1,0 +1,1 @@
+"""HTTP calls, caching and telemetry, with no knowledge of any provider."""

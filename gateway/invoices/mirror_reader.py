@@ -1,0 +1,107 @@
+"""One source's mirrored rows, for a page that also has sources which must be read live."""
+
+from msgspec.structs import replace
+
+from gateway.infra.cache.memory import CacheEntry
+from gateway.infra.http.budget import CallBudget
+from gateway.live.cursor import SourceCursor
+from gateway.live.engine import LiveLists
+from gateway.live.merge import MergeCheckpoint
+from gateway.live.ranking import ID_BYTES, RankedRow
+from gateway.live.readers import KeysetReader, RowWindow
+from gateway.mirror.queries.answering import Answering
+from gateway.mirror.queries.conditions import Scope
+from gateway.mirror.queries.keyset import Key, Range
+from gateway.mirror.queries.pages import page_in
+from gateway.mirror.queries.snapshots import Snapshots
+from gateway.mirror.queries.standing import Standing, reported
+from gateway.mirror.service import Mirror
+from gateway.model.ordering import Order, Paging
+from gateway.model.parts import Needs, Parts
+from gateway.model.records import Invoice
+from gateway.plugin.listing import Row
+from gateway.sources.requests import InvoicePage, Question
+from gateway.sources.source import Snapshot, Source
+
+
+class MirrorReader(KeysetReader):
+    def __init__(
+        self,
+        answering: Answering,
+        snapshots: Snapshots,
+        question: Question,
+        scope: Scope,
+        size: int,
+        parts: Parts,
+    ) -> None:
+        super().__init__()
+        self._answering = answering
+        self._snapshots = snapshots
+        self._scope = scope
+        self._size = size
+        self._parts = parts
+        self._question = question
+        self._now = question.now
+        self._found: dict[str | None, Snapshot] = {}
+        self._start = self._last = Key(0, scope.source, 0)
+        self.standings: list[Standing] = []
+
+    def is_at_hand(self, cursor: SourceCursor) -> bool:
+        return False
+
+    async def open(self, cursor: SourceCursor, budget: CallBudget) -> None:
+        self._opened_at = cursor
+        entry_id = int.from_bytes(cursor.behind)
+        self._start = self._last = Key(-cursor.ceiling, self._scope.source, entry_id)
+        await self.next_window(cursor.ceiling, budget)
+
+    async def next_window(self, ceiling: int, budget: CallBudget) -> None:
+        scope, after = self._scope, self._last
+        (keyed, at_hand), self.standings = await self._answering.ask(
+            self._question,
+            [scope],
+            lambda one: page_in(one, Order(), Range(self._size + 1, after), self._parts),
+        )
+        snapshots = await self._snapshots.of(
+            [row for _, row in keyed], [scope.copy], self._parts, at_hand
+        )
+        staleness, rows = self.standings[0].staleness(self._now), []
+        for (key, _), snapshot in zip(keyed, snapshots, strict=True):
+            self._last = key
+            if snapshot:
+                native_id = snapshot.value.native_id
+                self._found[native_id] = snapshot.as_stale(staleness) if staleness else snapshot
+                row = RankedRow.of(Row(native_id, snapshot.value), -int(key.value))
+                rows.append(replace(row, id_hash=int(key.id).to_bytes(ID_BYTES)))
+        origin = CacheEntry(value=None, fetched_at=self._now, expires_at=0, started_at=0)
+        # The row before stays in the window, so that a cursor at its start can name it.
+        before = self.window.rows[-1:] if after is not self._start else []
+        self._enter(RowWindow(origin, before + rows, len(keyed) <= self._size))
+        self.index = len(before)
+
+    def snapshot(self, row: RankedRow, invoice: Invoice, source: Source) -> Snapshot | None:
+        return self._found[row.native_id]
+
+    async def still_lists(self, window: RowWindow, native_id: str, budget: CallBudget) -> bool:
+        return True
+
+
+async def mixed_page(
+    live: LiveLists,
+    mirror: Mirror,
+    mirrored: frozenset[str],
+    question: Question,
+    paging: Paging,
+    needs: Needs,
+) -> InvoicePage[MergeCheckpoint]:
+    """Builds a page of which only some sources are mirrored. The live merge takes theirs in."""
+    parts, size = needs.now | needs.later, paging.size
+    readers = {
+        scope.source: MirrorReader(mirror.runner, mirror.snapshots, question, scope, size, parts)
+        for scope in mirror.runner.scopes(question.only(mirrored), may_lack_sources=False)
+    }
+    page = await live.page(question, size, paging.after, needs, readers)
+    standings = [standing for reader in readers.values() for standing in reader.standings]
+    page.as_of = reported(standings, question)
+    page.source_errors = question.problems.listed()
+    return page

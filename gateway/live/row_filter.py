@@ -1,0 +1,39 @@
+"""A filter as a stream applies it to rows, on one day."""
+
+from datetime import date
+
+from gateway.live.ranking import RankedRow
+from gateway.model.filters import Filter, Verdict
+from gateway.model.ordering import BOTTOM, rank_of_day
+from gateway.model.problems import Problems
+from gateway.model.records import Invoice
+
+
+class RowFilter:
+    def __init__(self, wanted: Filter, today: date, problems: Problems) -> None:
+        self.parts = wanted.parts
+        self.has_conditions = wanted.has_conditions
+        self._wanted = wanted
+        self._today = today
+        self._problems = problems
+        self._oldest = rank_of_day(wanted.issued_from) if wanted.issued_from else BOTTOM
+
+    def is_past(self, rank: int | None) -> bool:
+        """Whether nothing from this rank down can match."""
+        return rank is not None and rank < self._oldest
+
+    def rules_out(self, row: RankedRow) -> bool:
+        if row.invoice is not None:
+            return self.excludes(row.invoice)
+        customers = self._wanted.customers
+        return customers is not None and row.customer_id not in (None, *customers)
+
+    def excludes(self, invoice: Invoice) -> bool:
+        return self._wanted.verdict(invoice, self._today) is Verdict.MISMATCH
+
+    def keeps(self, invoice: Invoice) -> bool:
+        """For a record that holds `parts`. One that cannot be decided is reported."""
+        verdict = self._wanted.verdict(invoice, self._today)
+        if verdict is Verdict.UNDECIDED:
+            self._problems.undecided(invoice.source)
+        return verdict is Verdict.MATCH

@@ -1,0 +1,254 @@
+"""One listing's matching invoices, in order, with no more look-ups than it takes to tell."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from gateway.infra.http.budget import CallBudget
+from gateway.live.cursor import LateArrivals, RetryIds, SourceCursor
+from gateway.live.look_ups import LookUps, is_about_one_invoice
+from gateway.live.page_cache import PageCache
+from gateway.live.page_reader import PageReader
+from gateway.live.plans import Route
+from gateway.live.ranking import RankedRow
+from gateway.live.readers import IndexReader, RowReader, RowWindow
+from gateway.live.retries import RetryQueue
+from gateway.live.row_filter import RowFilter
+from gateway.live.scan_reader import ScanReader
+from gateway.model.errors import GatewayError, LimitExceeded, ListedButNotFound, ProviderError
+from gateway.model.ordering import BOTTOM, rank
+from gateway.model.parts import Needs, Part, Parts
+from gateway.model.problems import Problems
+from gateway.plugin.adapter import SortedAdapter
+from gateway.sources.source import Snapshot
+
+YIELD_EVERY = 500
+"""A long run over rows at hand lets other requests in after so many."""
+
+
+class PageRequest(NamedTuple):
+    """What the streams of one page have in common."""
+
+    now: float
+    budget: CallBudget
+    problems: Problems
+    prefetch_parts: Parts
+    """What to ask for in a look-up that is made anyway."""
+    readers: Mapping[str, RowReader]
+    """For the sources that are not read from their providers."""
+    streams: int
+    retries_each: int
+
+
+StreamCheckpoint = tuple[RowWindow, int, int, RetryIds]
+"""The reader's window and index, the ceiling and the retries: cheap to save after every row."""
+
+
+class SourceStream:
+    """Call `find_head`, then `take`, in turns. Either raises if the source fails as a whole."""
+
+    def __init__(self, route: Route, request: PageRequest, cursor: SourceCursor) -> None:
+        source = self.source = route.source
+        self.filter = RowFilter(route.wanted, source.today(request.now), request.problems)
+        needs = Needs(self.filter.parts | {Part.ISSUE_DATE}, request.prefetch_parts)
+        self._look_ups = LookUps(source, needs, self.filter, request.budget, request.streams)
+        self._reader = request.readers.get(source.name) or self._reader_for(route)
+        self._retries = RetryQueue(cursor.retry_ids, request.retries_each)
+        self._late_arrivals = LateArrivals(cursor)
+        self._problems = request.problems
+        self._opened_at = cursor
+        self._ceiling = cursor.ceiling
+        self._max_rows = max(1, route.max_invoices)
+        self._misses = 0
+        self.rows_passed = 0
+        self.head = BOTTOM
+        """The rank of the next row."""
+        self.checkpoint: StreamCheckpoint | None = None
+        """None until the stream is open."""
+
+    def _reader_for(self, route: Route) -> RowReader:
+        if isinstance(adapter := route.source.adapter, SortedAdapter):
+            pages = PageCache(route.source, adapter, route.listing)
+            return PageReader(route.source, pages, self._look_ups.rank_of)
+        if route.is_scanned:
+            return ScanReader(route)
+        return IndexReader(route.current_index(), route.wanted.customers)
+
+    # Moving through it
+
+    @property
+    def opens_at_once(self) -> bool:
+        """Whether the first `find_head` will hardly have to wait. A filter may skip any number."""
+        return not self.filter.has_conditions and self._reader.is_at_hand(self._opened_at)
+
+    async def find_head(self, room: int) -> bool:
+        """False at the end. `room` is how many more invoices are wanted."""
+        reader = self._reader
+        if self.checkpoint is None:
+            await self._open()
+        if self._retries.due:
+            self.head = self._ceiling
+            return True
+        while True:
+            if reader.index >= len(reader.window.rows):
+                if reader.window.is_last:
+                    return False
+                self._check_row_limit()
+                await reader.next_window(self._ceiling, self._look_ups.budget)
+                self._entered_window()
+                continue
+            row = reader.window.rows[reader.index]
+            if row.id_hash in reader.already_read and row.native_id:
+                self._pass_row()
+                continue
+            row_rank = row.rank
+            if not row.is_ranked:
+                snapshot = None if self.filter.rules_out(row) else await self._look_up(row, room)
+                if snapshot is None:
+                    self._check_row_limit()
+                    self._pass_row()
+                    continue
+                row_rank = rank(snapshot.value)
+            if self._late_arrivals.may_come and self._late_arrivals.includes(row, row_rank):
+                self._pass_row()
+                continue
+            if self.filter.is_past(row_rank):
+                return False
+            self._check_row_limit()
+            # An undated row stands right behind the row before it.
+            self.head = self._ceiling if row_rank is None or row_rank > self._ceiling else row_rank
+            return True
+
+    async def take(self, room: int) -> Snapshot | None:
+        """Moves past the head, and gives it if it matches."""
+        if self._retries.due:
+            return await self._retry()
+        is_filtered = self.filter.has_conditions
+        row, snapshot = self._reader.window.rows[self._reader.index], None
+        may_match = not (is_filtered and self.filter.rules_out(row))
+        if may_match and row.error:
+            self._problems.of_invoice(self.source.name, row.native_id, row.error)
+        elif may_match:
+            snapshot = self._at_hand(row) or await self._look_up(row, room)
+        if snapshot and is_filtered and not self.filter.keeps(snapshot.value):
+            snapshot = None
+            self._misses += 1
+        self._ceiling = self.head
+        self._pass_row()
+        if self.rows_passed % YIELD_EVERY == 0:
+            await asyncio.sleep(0)
+        return snapshot
+
+    async def _open(self) -> None:
+        await self._reader.open(self._opened_at, self._look_ups.budget)
+        for gap in self._reader.gaps:
+            self._problems.of_source(self.source.name, gap)
+        self._entered_window()
+
+    def _entered_window(self) -> None:
+        self._save_checkpoint()
+        self.source.cache.note_use(self._reader.window.origin)
+        if failure := self._reader.window.origin.failure:
+            self._problems.of_source(self.source.name, failure)
+            self._look_ups.give_up(failure)
+
+    def _pass_row(self) -> None:
+        self._reader.index += 1
+        self.rows_passed += 1
+        self._save_checkpoint()
+
+    def _save_checkpoint(self) -> None:
+        reader = self._reader
+        self.checkpoint = (reader.window, reader.index, self._ceiling, self._retries.ids)
+
+    def _check_row_limit(self) -> None:
+        if self.rows_passed >= self._max_rows:
+            limit = self.source.max_scan_invoices
+            raise LimitExceeded("Too many invoices to go through", "max_scan_invoices", limit)
+
+    # From a row to its invoice
+
+    def _at_hand(self, row: RankedRow) -> Snapshot | None:
+        """A snapshot that the filter can judge, if there is one without a call."""
+        if row.invoice is None or row.native_id in self._look_ups.outcomes:
+            return None
+        snapshot = self._reader.snapshot(row, row.invoice, self.source)
+        return snapshot if snapshot and self.filter.parts <= snapshot.value.holds else None
+
+    async def _look_up(self, row: RankedRow, room: int) -> Snapshot | None:
+        """A failure costs that invoice, or else stops the stream before it."""
+        reader, native_id = self._reader, row.native_id or ""
+        # A filter that keeps missing needs wider waves than the page has room for.
+        wanted = max(room, self._misses)
+        outcome = await self._look_ups.of_head(reader.window.rows, reader.index, wanted)
+        if outcome is None:
+            await self.report_if_listed(reader.window, native_id)
+        if not isinstance(outcome, GatewayError):
+            return outcome
+        can_wait = isinstance(outcome, ProviderError) and outcome.retryable
+        if not (is_about_one_invoice(outcome) or (can_wait and self._retries.offer(native_id))):
+            raise outcome
+        self._misses += 1
+        self._problems.of_invoice(self.source.name, native_id, outcome)
+        return None
+
+    async def report_if_listed(self, window: RowWindow, native_id: str) -> None:
+        """For a row whose invoice was not found: that is only in order if it has left the list."""
+        if await self._reader.still_lists(window, native_id, self._look_ups.budget):
+            failure = ListedButNotFound(self.source.name)
+            self._problems.of_invoice(self.source.name, native_id, failure)
+
+    async def _retry(self) -> Snapshot | None:
+        native_id = self._retries.first
+        (outcome,) = await self._look_ups.read([native_id])
+        if isinstance(outcome, LimitExceeded):
+            raise outcome
+        self._retries.tried_first(has_failed=isinstance(outcome, GatewayError))
+        self._save_checkpoint()
+        if isinstance(outcome, GatewayError):
+            self._problems.of_invoice(self.source.name, native_id, outcome)
+            return None
+        return outcome if outcome and self.filter.keeps(outcome.value) else None
+
+    # Where it stands
+
+    @property
+    def closed_budget(self) -> CallBudget | None:
+        """Set once the source is not worth waiting for again in this request."""
+        return self._look_ups.budget if self._look_ups.budget.is_closed else None
+
+    @property
+    def has_retries(self) -> bool:
+        return bool(self._retries.ids)
+
+    def may_have_more(self) -> bool:
+        """Judged without a call, so it may be true when all that is left fails the filter."""
+        if self.has_retries or self.checkpoint is None:
+            return True
+        reader = self._reader
+        end = reader.index + YIELD_EVERY
+        for at in range(reader.index, min(end, len(reader.window.rows))):
+            row = reader.window.rows[at]
+            if self.filter.is_past(row.rank):
+                return False
+            if not self.filter.rules_out(row) and row.id_hash not in reader.already_read:
+                known = row.native_id and self.source.cached(row.native_id, self.filter.parts)
+                if not known or not self.filter.excludes(known.value):
+                    return True
+        return end < len(reader.window.rows) or not reader.window.is_last
+
+    def cursor(
+        self, checkpoint: StreamCheckpoint | None, frontier: int, size: int, has_failed: bool
+    ) -> SourceCursor:
+        """`frontier` is how far down the merged list had come with this stream taking part."""
+        if checkpoint is None:
+            return self._opened_at
+        window, index, ceiling, retry_ids = checkpoint
+        cursor = self._reader.cursor(window, index, min(ceiling, frontier), size)
+        if not retry_ids:
+            return cursor
+        # A try counts only if the source otherwise worked: an outage is not the invoice's fault.
+        counts_tries = self._look_ups.any_succeeded or not has_failed
+        return replace(cursor, retry_ids=self._retries.for_cursor(retry_ids, counts_tries))

@@ -1,1 +1,0 @@
-"""Finds, validates and isolates the adapters of plug-ins."""
