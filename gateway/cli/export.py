@@ -25,9 +25,9 @@ from gateway.model.errors import (
     BadUserInput,
     GatewayError,
     MirrorBehind,
-    Relayed,
+    StoredError,
     SyncInProgress,
-    counted,
+    pluralize,
 )
 
 # The filter is read by the schema itself, so that it means what it means in a query.
@@ -106,7 +106,7 @@ async def _export(
             async for chunk in made.chunks:
                 file.write(chunk)
         is_whole = not made.source_errors
-        summary = f"{'finished' if is_whole else 'incomplete'}, {counted(count, 'invoice')}"
+        summary = f"{'finished' if is_whole else 'incomplete'}, {pluralize(count, 'invoice')}"
         display.end(name, summary, is_complete=is_whole)
         return [f"{one.source}: {one.code}: {one.message}" for one in made.source_errors]
 
@@ -124,4 +124,4 @@ async def _ask_for_link(engine: Engine, variables: dict[str, Any]) -> str:
     failure = answer["errors"][0]
     if failure["extensions"]["code"] == BadUserInput.code:
         raise ConfigError("--filter", failure["message"])
-    raise Relayed(failure["extensions"]["code"], failure["message"])
+    raise StoredError(failure["extensions"]["code"], failure["message"])

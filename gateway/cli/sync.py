@@ -14,7 +14,7 @@ from gateway.infra.telemetry.tasks import start_background_task
 from gateway.invoices.runtime import Runtime
 from gateway.mirror.service import Mirror
 from gateway.mirror.storage.maintenance import erase_source, unread_invoices
-from gateway.model.errors import GatewayError, MirrorUnavailable, counted
+from gateway.model.errors import GatewayError, MirrorUnavailable, pluralize
 
 REFRESH_SECONDS = 0.1
 
@@ -44,7 +44,7 @@ def _remove(path: str | None, source: str) -> int:
     if url is None:
         raise no_mirror()
     count = erase_source(url, source)
-    print(f"{source}: removed, with its {counted(count, 'invoice')}")
+    print(f"{source}: removed, with its {pluralize(count, 'invoice')}")
     return 0
 
 
@@ -110,15 +110,15 @@ class _SourceSync:
         total = context.expected if context and status.synced_at is None else None
         text = self._summary(total)
         if self._syncer.is_standing_by:
-            text = f"{counted(status.invoice_count, 'invoice')}, waiting for another process"
+            text = f"{pluralize(status.invoice_count, 'invoice')}, waiting for another process"
         self._display.update(self._name, text, status.invoice_count, total)
 
     def _summary(self, total: int | None = None) -> str:
         count = self._mirror.status(self._name).invoice_count
-        invoices = f"{count:,} of {total:,} invoices" if total else counted(count, "invoice")
+        invoices = f"{count:,} of {total:,} invoices" if total else pluralize(count, "invoice")
         if self._syncer.is_standing_by:
             return f"{invoices}, synced by another process"
-        return f"{invoices}, {counted(self._syncer.pacer.calls, 'call')}"
+        return f"{invoices}, {pluralize(self._syncer.pacer.calls, 'call')}"
 
     async def _report_omissions(self) -> None:
         status = self._mirror.monitor.status(self._name)
@@ -129,6 +129,6 @@ class _SourceSync:
         unread = await self._mirror.database.read(lambda c: unread_invoices(c, status.id))
         for code, count, example in unread:
             _complain(
-                f"{self._name}: {code}: {counted(count, 'invoice')} could not be read, such as "
+                f"{self._name}: {code}: {pluralize(count, 'invoice')} could not be read, such as "
                 f"{example!a}; later rounds try again"
             )

@@ -9,11 +9,11 @@ from gateway.model.enums import Role
 from gateway.model.filters import Filter
 from gateway.model.folding import fold_email
 from gateway.model.parts import NO_PARTS, Part, Parts
-from gateway.model.records import Addressee, Invoice
+from gateway.model.records import Invoice, Ownership
 from gateway.sources.requests import EmailGrant
 
 
-def is_shown(invoice: Invoice | Addressee, today: date) -> bool:
+def is_visible_to_customer(invoice: Invoice | Ownership, today: date) -> bool:
     """To its own customer."""
     return invoice.shown_from is not None and invoice.shown_from <= today
 
@@ -80,12 +80,13 @@ class Caller:
         customers = ((source, id_) for source, ids in self.customers.items() for id_ in ids)
         return EmailGrant(email, frozenset(c for c in customers if not credential.is_customer(*c)))
 
-    def may_see(self, invoice: Invoice | Addressee, today: Callable[[], date]) -> bool:
+    def may_see(self, invoice: Invoice | Ownership, today: Callable[[], date]) -> bool:
         """A record that does not hold its customer's id is no customer's."""
         if not self.may_use(invoice.source):
             return False
         return self.is_staff or (
-            self.is_customer(invoice.source, invoice.customer_id) and is_shown(invoice, today())
+            self.is_customer(invoice.source, invoice.customer_id)
+            and is_visible_to_customer(invoice, today())
         )
 
     def narrow(self, source: str, wanted: Filter) -> Filter:

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from gateway.live.engine import LiveLists
+from gateway.live.engine import LiveEngine
 from gateway.model.errors import GatewayError, MirrorRequired, MirrorUnavailable
 from gateway.model.grouping import Report
 from gateway.model.ordering import Paging
 from gateway.model.parts import Needs
-from gateway.model.records import Addressee, Invoice
+from gateway.model.records import Invoice, Ownership
 from gateway.model.time import to_instant
-from gateway.model.totals import Group, Sums, TotalsQuestion
-from gateway.sources.requests import InvoicePage, Question, not_a_cursor
+from gateway.model.totals import Group, Sums, TotalsRequest
+from gateway.sources.requests import InvoicePage, ListRequest, invalid_cursor
 
 if TYPE_CHECKING:
     from gateway.mirror.service import Mirror
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class Lists:
     """A cursor stays with the engine that made it, so it starts by naming the mirrored sources."""
 
-    def __init__(self, live: LiveLists, mirror: "Mirror | None") -> None:
+    def __init__(self, live: LiveEngine, mirror: "Mirror | None") -> None:
         self._live = live
         self._mirror = mirror
 
@@ -32,45 +32,43 @@ class Lists:
 
     # Pages
 
-    async def page(self, question: Question, paging: Paging, needs: Needs) -> InvoicePage[Any]:
-        what = paging.needs_mirror_for or question.needs_mirror_for
+    async def page(self, request: ListRequest, paging: Paging, needs: Needs) -> InvoicePage[Any]:
+        what = paging.needs_mirror_for or request.needs_mirror_for
         mirror = self.mirror_for(what) if what else self._mirror
-        mirrored, paging = _untagged(paging, question)
+        mirrored, paging = _untagged(paging, request)
         if what:
-            if mirrored is not None and question.without(mirrored).can_match:
-                raise not_a_cursor()
-            return await self._from_mirror(
-                question.names, question, paging, needs, is_only_way=True
-            )
+            if mirrored is not None and request.without(mirrored).can_match:
+                raise invalid_cursor()
+            return await self._from_mirror(request.names, request, paging, needs, is_only_way=True)
         if mirrored is not None:
-            return await self._page(mirrored, question, paging, needs)
+            return await self._page(mirrored, request, paging, needs)
         if mirror:
             with suppress(MirrorUnavailable):
                 if paging.counts:  # The count must be of the list that is paged.
                     return await self._from_mirror(
-                        question.names, question, paging, needs, is_only_way=True
+                        request.names, request, paging, needs, is_only_way=True
                     )
-                return await self._page(mirror.lists.ready(question), question, paging, needs)
-        return await self._page(frozenset(), question, paging, needs)
+                return await self._page(mirror.lists.ready(request), request, paging, needs)
+        return await self._page(frozenset(), request, paging, needs)
 
     async def _page(
-        self, mirrored: frozenset[str], question: Question, paging: Paging, needs: Needs
+        self, mirrored: frozenset[str], request: ListRequest, paging: Paging, needs: Needs
     ) -> InvoicePage[Any]:
         if not mirrored:
-            page = await self._live.page(question, paging.size, paging.after, needs)
+            page = await self._live.page(request, paging.size, paging.after, needs)
         elif self._mirror is None:
-            raise not_a_cursor()
-        elif question.without(mirrored).can_match:
+            raise invalid_cursor()
+        elif request.without(mirrored).can_match:
             from gateway.invoices.mirror_reader import mixed_page  # It needs SQLAlchemy.
 
-            page = await mixed_page(self._live, self._mirror, mirrored, question, paging, needs)
-            _tag_cursors(page, mirrored, question)
+            page = await mixed_page(self._live, self._mirror, mirrored, request, paging, needs)
+            _tag_cursors(page, mirrored, request)
         else:
-            return await self._from_mirror(mirrored, question, paging, needs, is_only_way=False)
+            return await self._from_mirror(mirrored, request, paging, needs, is_only_way=False)
         if paging.counts:
             try:
-                page.count = await self.mirror_for("`totalCount`").lists.count(question)
-                page.source_errors = question.problems.listed()
+                page.count = await self.mirror_for("`totalCount`").lists.count(request)
+                page.source_errors = request.errors.listed()
             except GatewayError as failure:
                 page.count = failure
         return page
@@ -78,70 +76,70 @@ class Lists:
     async def _from_mirror(
         self,
         mirrored: frozenset[str],
-        question: Question,
+        request: ListRequest,
         paging: Paging,
         needs: Needs,
         is_only_way: bool,
     ) -> InvoicePage[Any]:
         assert self._mirror is not None
-        page = await self._mirror.lists.page(question, paging, needs, may_lack_sources=is_only_way)
-        _tag_cursors(page, mirrored, question)
+        page = await self._mirror.lists.page(request, paging, needs, may_lack_sources=is_only_way)
+        _tag_cursors(page, mirrored, request)
         return page
 
     # Totals
 
     async def totals(
         self,
-        question: Question,
-        asked: TotalsQuestion,
-        may_see: Callable[[Invoice | Addressee], bool],
+        request: ListRequest,
+        asked: TotalsRequest,
+        may_see: Callable[[Invoice | Ownership], bool],
     ) -> Report[Group]:
-        if what := question.needs_mirror_for:
+        if what := request.needs_mirror_for:
             reports = self.mirror_for(what).reports
-            return await reports.totals(question, asked, may_see, may_lack_sources=True)
+            return await reports.totals(request, asked, may_see, may_lack_sources=True)
         mirror, sums, mirrored = self._mirror, Sums(asked), frozenset[str]()
-        if mirror and (ready := mirror.lists.ready(question)):
+        if mirror and (ready := mirror.lists.ready(request)):
             with suppress(MirrorUnavailable):
-                if not question.without(ready).can_match:
+                if not request.without(ready).can_match:
                     return await mirror.reports.totals(
-                        question, asked, may_see, may_lack_sources=False
+                        request, asked, may_see, may_lack_sources=False
                     )
-                await mirror.reports.add_up(question.only(ready), sums, may_see)
+                await mirror.reports.add_up(request.only(ready), sums, may_see)
                 mirrored = ready
-        await self._live.add_up(question.without(mirrored), sums, may_see)
+        await self._live.add_up(request.without(mirrored), sums, may_see)
         groups = sums.groups()
         if mirror and mirrored and asked.names_customers:
-            groups = await mirror.reports.with_customers(question.only(mirrored), groups, may_see)
-        return Report(groups, question.problems.listed(), to_instant(sums.oldest))
+            groups = await mirror.reports.with_customers(request.only(mirrored), groups, may_see)
+        return Report(groups, request.errors.listed(), to_instant(sums.oldest))
 
 
-def _tag_cursors(page: InvoicePage[Any], mirrored: frozenset[str], question: Question) -> None:
-    tag, seal = _tag(mirrored, question), page.seal
+def _tag_cursors(page: InvoicePage[Any], mirrored: frozenset[str], request: ListRequest) -> None:
+    tag, seal = _tag(mirrored, request), page.seal
     page.seal = lambda checkpoint: f"{tag}.{seal(checkpoint)}"
 
 
-def _tag(mirrored: frozenset[str], question: Question) -> str:
-    bits = (1 << at for at, (source, _) in enumerate(question.wanted) if source.name in mirrored)
+def _tag(mirrored: frozenset[str], request: ListRequest) -> str:
+    bits = (1 << at for at, (source, _) in enumerate(request.filters) if source.name in mirrored)
     return f"{sum(bits):x}"
 
 
-def _untagged(paging: Paging, question: Question) -> tuple[frozenset[str] | None, Paging]:
+def _untagged(paging: Paging, request: ListRequest) -> tuple[frozenset[str] | None, Paging]:
     """The sources that its cursors name as mirrored, if it has any, and the bare cursors."""
     found, cursors = None, {}
     for name, cursor in (("after", paging.after), ("before", paging.before)):
         if cursor is not None:
             tag, _, cursors[name] = cursor.rpartition(".")
-            named = _named_by(tag, question)
+            named = _named_by(tag, request)
             found = named if found is None else found & named
     return found, paging._replace(after=cursors.get("after"), before=cursors.get("before"))
 
 
-def _named_by(tag: str, question: Question) -> frozenset[str]:
+def _named_by(tag: str, request: ListRequest) -> frozenset[str]:
     try:
         bits = int(tag or "0", 16)
     except ValueError:
-        raise not_a_cursor() from None
-    names = frozenset(one.name for at, (one, _) in enumerate(question.wanted) if bits >> at & 1)
-    if tag != (_tag(names, question) if names else ""):
-        raise not_a_cursor()
+        raise invalid_cursor() from None
+    names = frozenset(one.name for at, (one, _) in enumerate(request.filters) if bits >> at & 1)
+    if tag != (_tag(names, request) if names else ""):
+        raise invalid_cursor()
     return names

@@ -5,46 +5,46 @@ from msgspec.structs import replace
 from gateway.infra.cache.memory import CacheEntry
 from gateway.infra.http.budget import CallBudget
 from gateway.live.cursor import SourceCursor
-from gateway.live.engine import LiveLists
+from gateway.live.engine import LiveEngine
 from gateway.live.merge import MergeCheckpoint
 from gateway.live.ranking import ID_BYTES, RankedRow
 from gateway.live.readers import KeysetReader, RowWindow
-from gateway.mirror.queries.answering import Answering
+from gateway.mirror.queries.completeness import Completeness, add_source_errors
 from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.keyset import Key, Range
 from gateway.mirror.queries.pages import page_in
+from gateway.mirror.queries.runner import QueryRunner
 from gateway.mirror.queries.snapshots import Snapshots
-from gateway.mirror.queries.standing import Standing, reported
 from gateway.mirror.service import Mirror
-from gateway.model.ordering import Order, Paging
+from gateway.model.ordering import Paging, SortOrder
 from gateway.model.parts import Needs, Parts
 from gateway.model.records import Invoice
 from gateway.plugin.listing import Row
-from gateway.sources.requests import InvoicePage, Question
+from gateway.sources.requests import InvoicePage, ListRequest
 from gateway.sources.source import Snapshot, Source
 
 
 class MirrorReader(KeysetReader):
     def __init__(
         self,
-        answering: Answering,
+        runner: QueryRunner,
         snapshots: Snapshots,
-        question: Question,
+        request: ListRequest,
         scope: Scope,
         size: int,
         parts: Parts,
     ) -> None:
         super().__init__()
-        self._answering = answering
+        self._runner = runner
         self._snapshots = snapshots
         self._scope = scope
         self._size = size
         self._parts = parts
-        self._question = question
-        self._now = question.now
+        self._request = request
+        self._now = request.now
         self._found: dict[str | None, Snapshot] = {}
         self._start = self._last = Key(0, scope.source, 0)
-        self.standings: list[Standing] = []
+        self.completeness_list: list[Completeness] = []
 
     def is_at_hand(self, cursor: SourceCursor) -> bool:
         return False
@@ -57,15 +57,15 @@ class MirrorReader(KeysetReader):
 
     async def next_window(self, ceiling: int, budget: CallBudget) -> None:
         scope, after = self._scope, self._last
-        (keyed, at_hand), self.standings = await self._answering.ask(
-            self._question,
+        (keyed, at_hand), self.completeness_list = await self._runner.run(
+            self._request,
             [scope],
-            lambda one: page_in(one, Order(), Range(self._size + 1, after), self._parts),
+            lambda one: page_in(one, SortOrder(), Range(self._size + 1, after), self._parts),
         )
         snapshots = await self._snapshots.of(
             [row for _, row in keyed], [scope.copy], self._parts, at_hand
         )
-        staleness, rows = self.standings[0].staleness(self._now), []
+        staleness, rows = self.completeness_list[0].staleness(self._now), []
         for (key, _), snapshot in zip(keyed, snapshots, strict=True):
             self._last = key
             if snapshot:
@@ -87,21 +87,23 @@ class MirrorReader(KeysetReader):
 
 
 async def mixed_page(
-    live: LiveLists,
+    live: LiveEngine,
     mirror: Mirror,
     mirrored: frozenset[str],
-    question: Question,
+    request: ListRequest,
     paging: Paging,
     needs: Needs,
 ) -> InvoicePage[MergeCheckpoint]:
     """Builds a page of which only some sources are mirrored. The live merge takes theirs in."""
     parts, size = needs.now | needs.later, paging.size
     readers = {
-        scope.source: MirrorReader(mirror.runner, mirror.snapshots, question, scope, size, parts)
-        for scope in mirror.runner.scopes(question.only(mirrored), may_lack_sources=False)
+        scope.source: MirrorReader(mirror.runner, mirror.snapshots, request, scope, size, parts)
+        for scope in mirror.runner.scopes(request.only(mirrored), may_lack_sources=False)
     }
-    page = await live.page(question, size, paging.after, needs, readers)
-    standings = [standing for reader in readers.values() for standing in reader.standings]
-    page.as_of = reported(standings, question)
-    page.source_errors = question.problems.listed()
+    page = await live.page(request, size, paging.after, needs, readers)
+    completeness_list = [
+        completeness for reader in readers.values() for completeness in reader.completeness_list
+    ]
+    page.as_of = add_source_errors(completeness_list, request)
+    page.source_errors = request.errors.listed()
     return page

@@ -23,7 +23,7 @@ from gateway.invoices.exports import ExportLinks
 from gateway.invoices.lists import Lists
 from gateway.invoices.rights import Rights
 from gateway.invoices.subscriptions import Subscriptions
-from gateway.live.engine import LiveLists
+from gateway.live.engine import LiveEngine
 from gateway.model.errors import BadUserInput, quoted
 from gateway.model.payment_url import PaymentUrlTemplate
 from gateway.model.rate import Rate
@@ -75,7 +75,7 @@ class Runtime:
             from gateway.mirror import service  # Without one, no database library is imported.
 
             self.mirror = service.Mirror(config, config.mirror, self.sources, services, self.sealer)
-        self.lists = Lists(LiveLists(self.sealer), self.mirror)
+        self.lists = Lists(LiveEngine(self.sealer), self.mirror)
         self.export_links = ExportLinks(self.sealer, clock)
         self.rights = Rights(self.sources, self.mirror)
         self.subscriptions = Subscriptions(self.sources, self.rights)

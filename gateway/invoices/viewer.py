@@ -14,23 +14,23 @@ from typing import Any, Literal
 from gateway.infra.cache.memory import CacheEntry
 from gateway.infra.http.budget import CallBudget
 from gateway.infra.telemetry.fair_queue import wait_for_loop_turn
-from gateway.invoices.access import Caller, is_shown
+from gateway.invoices.access import Caller, is_visible_to_customer
 from gateway.invoices.runtime import Runtime
-from gateway.model.activity import ActivityGroup, ActivityQuestion
+from gateway.model.activity import ActivityGroup, ActivityRequest
 from gateway.model.errors import GatewayError, ProviderError, SyncInProgress
 from gateway.model.exports import Export, ExportFile, ExportLink, Progress
 from gateway.model.filters import Query
 from gateway.model.grouping import Report
 from gateway.model.ordering import Paging
-from gateway.model.pages import Page
+from gateway.model.pages import ConnectionPage
 from gateway.model.parts import Needs, Part, Parts
-from gateway.model.problems import Problems
-from gateway.model.records import Addressee, Correction, Customer, Invoice, Link
+from gateway.model.records import Correction, Customer, Invoice, Link, Ownership
+from gateway.model.source_errors import SourceErrors
 from gateway.model.sync import SyncStatus
 from gateway.model.taxes import TaxGroup
-from gateway.model.totals import Group, TotalsQuestion
+from gateway.model.totals import Group, TotalsRequest
 from gateway.sources.pdfs import PdfLink
-from gateway.sources.requests import Changes, InvoicePage, Question, can_match
+from gateway.sources.requests import ChangesPage, InvoicePage, ListRequest, can_match
 from gateway.sources.source import Snapshot, Source
 
 
@@ -63,7 +63,7 @@ class Viewer:
         chosen = map(self._runtime.source, self._runtime.sources if names is None else names)
         return [source for source in chosen if self.caller.may_use(source.name)]
 
-    def source_of(self, invoice: Invoice | Addressee) -> Source:
+    def source_of(self, invoice: Invoice | Ownership) -> Source:
         return self._runtime.sources[invoice.source]
 
     def today(self, source: Source) -> date:
@@ -126,7 +126,7 @@ class Viewer:
     def admit(self, snapshot: Snapshot) -> Snapshot | None:
         return snapshot if self.caller.sees_everything or self._may_see(snapshot.value) else None
 
-    def _may_see(self, invoice: Invoice | Addressee) -> bool:
+    def _may_see(self, invoice: Invoice | Ownership) -> bool:
         return self.caller.may_see(invoice, lambda: self.today(self.source_of(invoice)))
 
     def _would_reveal(self, failure: GatewayError) -> bool:
@@ -179,7 +179,7 @@ class Viewer:
             owner = correction.customer_id
             if correction.document_id:
                 found = await source.invoice(correction.document_id, Needs(_OWNER), self.budget)
-                if found and not is_shown(found.value, self.today(source)):
+                if found and not is_visible_to_customer(found.value, self.today(source)):
                     return True
                 owner = found.value.customer_id if found else owner
             return owner is not None and not self.caller.is_customer(source.name, owner)
@@ -202,14 +202,14 @@ class Viewer:
 
     async def customers(
         self, sources: Collection[str] | None, words: Sequence[str], paging: Paging
-    ) -> Page[Customer, Any]:
+    ) -> ConnectionPage[Customer, Any]:
         customers = self._runtime.lists.mirror_for("`customers`").customers
-        question = await self._question_in_turn(
+        request = await self._question_in_turn(
             Query(sources=None if sources is None else frozenset(sources))
         )
-        return await customers.page(question, words, paging, self._may_see)
+        return await customers.page(request, words, paging, self._may_see)
 
-    async def changes(self, since: str | None, first: int, needs: Needs) -> Changes:
+    async def changes(self, since: str | None, first: int, needs: Needs) -> ChangesPage:
         changes = self._runtime.lists.mirror_for("`changes`").changes
         found = await changes.since(
             await self._question_in_turn(Query()), since, first, needs, self._may_see
@@ -217,11 +217,11 @@ class Viewer:
         found.changed = [snapshot for snapshot in found.changed if self.admit(snapshot)]
         return found
 
-    async def totals(self, query: Query, asked: TotalsQuestion) -> Report[Group]:
-        question = await self._question_in_turn(query.counted())
-        return await self._runtime.lists.totals(question, asked, self._may_see)
+    async def totals(self, query: Query, asked: TotalsRequest) -> Report[Group]:
+        request = await self._question_in_turn(query.counted())
+        return await self._runtime.lists.totals(request, asked, self._may_see)
 
-    async def activity(self, query: Query, asked: ActivityQuestion) -> Report[ActivityGroup]:
+    async def activity(self, query: Query, asked: ActivityRequest) -> Report[ActivityGroup]:
         reports = self._runtime.lists.mirror_for("`activity`").reports
         return await reports.activity(
             await self._question_in_turn(query.counted()), asked, self._may_see
@@ -240,13 +240,13 @@ class Viewer:
         self, export: Export, progress: Progress = lambda done, total: None
     ) -> AbstractAsyncContextManager[ExportFile]:
         exports = self._runtime.lists.mirror_for("`export`").exports
-        return exports.open(self._question(export.query), export, self._may_see, progress)
+        return exports.open(self._request(export.query), export, self._may_see, progress)
 
-    async def _question_in_turn(self, query: Query) -> Question:
+    async def _question_in_turn(self, query: Query) -> ListRequest:
         await wait_for_loop_turn()  # One request may start hundreds of lists at once.
-        return self._question(query)
+        return self._request(query)
 
-    def _question(self, query: Query) -> Question:
+    def _request(self, query: Query) -> ListRequest:
         self.sources([name for name, _ in query.customers or ()])  # An unknown one is refused.
         names = sorted(self._runtime.sources if query.sources is None else query.sources)
         wanted = tuple(
@@ -254,7 +254,7 @@ class Viewer:
             for source in self.sources(names)
         )
         is_staff = self.caller.is_staff
-        return Question(
+        return ListRequest(
             wanted,
             is_staff,
             self.now,
@@ -264,10 +264,10 @@ class Viewer:
             self.caller.email_grant,
         )
 
-    def _known_problems(self, query: Query, names: Sequence[str]) -> Problems:
+    def _known_problems(self, query: Query, names: Sequence[str]) -> SourceErrors:
         """Until a source's first copy is finished, an email may have customers there unmatched."""
-        problems = Problems(self.caller.is_staff)
+        errors = SourceErrors(self.caller.is_staff)
         for name in self.caller.unsynced.intersection(names):
             if can_match(self._runtime.sources[name], query.of_source(name)):
-                problems.of_source(name, SyncInProgress(name))
-        return problems
+                errors.of_source(name, SyncInProgress(name))
+        return errors

@@ -21,14 +21,14 @@ from gateway.model.totals import Sums
 from gateway.plugin.listing import Listing
 from gateway.sources.requests import (
     InvoicePage,
-    Question,
+    ListRequest,
     open_cursor,
 )
 from gateway.sources.scan.id_set import IdSet
 from gateway.sources.sealing import Sealer
 
 
-class LiveLists:
+class LiveEngine:
     def __init__(self, sealer: Sealer) -> None:
         self._sealer = sealer
         self._indexes: dict[str, dict[Listing, Index]] = {}
@@ -37,49 +37,47 @@ class LiveLists:
 
     async def page(
         self,
-        question: Question,
+        request: ListRequest,
         first: int,
         after: str | None,
         needs: Needs,
         readers: Mapping[str, RowReader] = {},
     ) -> InvoicePage[MergeCheckpoint]:
         """`readers` are for those of the sources that are not to be read from their providers."""
-        plan = self._plan(question, frozenset(readers))
-        if readers or question.problems.listed():
-            return await self._merged(plan, question, first, after, needs, readers)
-        key = (plan.fingerprint, question.is_staff, first, after, needs)
-        versions = versions_of(plan, question.now)
+        plan = self._plan(request, frozenset(readers))
+        if readers or request.errors.listed():
+            return await self._merged(plan, request, first, after, needs, readers)
+        key = (plan.fingerprint, request.is_staff, first, after, needs)
+        versions = versions_of(plan, request.now)
         if page := self._recent.get(key, versions):
             for route in plan.routes:
                 route.source.cache.count["hit"]()
             return page
-        page = await self._merged(plan, question, first, after, needs, readers)
-        if versions == versions_of(plan, question.now):  # So it was made from the cache alone.
+        page = await self._merged(plan, request, first, after, needs, readers)
+        if versions == versions_of(plan, request.now):  # So it was made from the cache alone.
             self._recent.put(key, versions, page)
         return page
 
     async def _merged(
         self,
         plan: Plan,
-        question: Question,
+        request: ListRequest,
         first: int,
         after: str | None,
         needs: Needs,
         readers: Mapping[str, RowReader],
     ) -> InvoicePage[MergeCheckpoint]:
-        problems = question.problems
+        errors = request.errors
         cursors = open_cursor(self._sealer, after, plan.fingerprint, list[SourceCursor])
         if cursors is None:
             cursors = [SourceCursor()] * len(plan.routes)
         # Finding the page must leave the calls that filling it in will take.
-        budget = question.budget.reserving(first) if needs.now else question.budget
-        merge = Merge(
-            plan, cursors, question.now, budget, problems, needs.now | needs.later, readers
-        )
+        budget = request.budget.reserving(first) if needs.now else request.budget
+        merge = Merge(plan, cursors, request.now, budget, errors, needs.now | needs.later, readers)
         picks = await merge.pick(first)
 
         thin = [pick for pick in picks if not needs.now <= pick.snapshot.value.holds]
-        fills = [_fill_in(pick, merge, needs, question) for pick in thin]
+        fills = [_fill_in(pick, merge, needs, request) for pick in thin]
         outcomes = await asyncio.gather(*fills) if fills else []
         fuller = {pick.snapshot: outcome for pick, outcome in zip(thin, outcomes, strict=True)}
         nodes, checkpoints, failures = [], [], {}
@@ -101,42 +99,42 @@ class LiveLists:
             seal=cache(lambda at: self._sealer.seal(merge.cursors(at), plan.fingerprint)),
             has_next_page=has_more,
             has_previous_page=after is not None,
-            source_errors=problems.listed(),
+            source_errors=errors.listed(),
             failures=failures,
         )
 
     async def add_up(
-        self, question: Question, sums: Sums, may_see: Callable[[Invoice], bool]
+        self, request: ListRequest, sums: Sums, may_see: Callable[[Invoice], bool]
     ) -> None:
-        now, budget, problems = question.now, question.budget, question.problems
+        now, budget, errors = request.now, request.budget, request.errors
         counted, route_sums = IdSet(), []
 
         def once(invoice: Invoice) -> bool:
             """An invoice that is given to another customer can be in the listings of both."""
             return may_see(invoice) and counted.add(f"{invoice.source}/{invoice.native_id}")
 
-        for route in self._plan(question).routes:
+        for route in self._plan(request).routes:
             may_count = may_see if route.listing.customer is None else once
-            route_sums.append(RouteSum(route, sums, may_count, now, budget, problems))
+            route_sums.append(RouteSum(route, sums, may_count, now, budget, errors))
         await asyncio.gather(*(route_sum.run() for route_sum in route_sums))
 
-    def _plan(self, question: Question, mirrored: frozenset[str] = frozenset()) -> Plan:
-        key = (question.wanted, question.is_staff, mirrored)
+    def _plan(self, request: ListRequest, mirrored: frozenset[str] = frozenset()) -> Plan:
+        key = (request.filters, request.is_staff, mirrored)
         found = self._plans.get(key)
         if found is None:
             found = self._plans[key] = plan(*key, self._indexes)
         return found
 
 
-async def _fill_in(pick: Pick, merge: Merge, needs: Needs, question: Question) -> Outcome:
+async def _fill_in(pick: Pick, merge: Merge, needs: Needs, request: ListRequest) -> Outcome:
     """The invoice with all that is selected, from one answer, so that its figures agree."""
     stream, native_id = pick.stream, pick.snapshot.value.native_id
-    found = await look_up(stream.source, native_id, needs, stream.closed_budget or question.budget)
+    found = await look_up(stream.source, native_id, needs, stream.closed_budget or request.budget)
     if found is None:
         try:
             await stream.report_if_listed(merge.window_of(pick), native_id)
         except GatewayError as failure:
-            question.problems.of_invoice(stream.source.name, native_id, failure)
+            request.errors.of_invoice(stream.source.name, native_id, failure)
     if found is None or isinstance(found, GatewayError):
         return found
     return None if stream.filter.excludes(found.value) else found

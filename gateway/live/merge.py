@@ -14,7 +14,7 @@ from gateway.live.streams import PageRequest, SourceStream, StreamCheckpoint
 from gateway.model.errors import GatewayError, LimitExceeded
 from gateway.model.ordering import BOTTOM, TOP
 from gateway.model.parts import Parts
-from gateway.model.problems import Problems
+from gateway.model.source_errors import SourceErrors
 from gateway.sources.source import Snapshot
 
 # Together these keep the cursor of five sources under 2 KB, at up to four listings each.
@@ -48,18 +48,18 @@ class Merge:
         cursors: list[SourceCursor],
         now: float,
         budget: CallBudget,
-        problems: Problems,
+        errors: SourceErrors,
         prefetch_parts: Parts,
         readers: Mapping[str, RowReader],
     ) -> None:
         count = max(1, len(plan.routes))
         retries_each = min(RETRIES_PER_STREAM, RETRIES_PER_CURSOR // count)
-        request = PageRequest(now, budget, problems, prefetch_parts, readers, count, retries_each)
+        request = PageRequest(now, budget, errors, prefetch_parts, readers, count, retries_each)
         self._streams = [
             SourceStream(route, request, cursor)
             for route, cursor in zip(plan.routes, cursors, strict=True)
         ]
-        self._problems = problems
+        self._errors = errors
         self._frontier = TOP
         self._live: list[SourceStream] = []
         self._failed_at: dict[SourceStream, int] = {}
@@ -74,7 +74,7 @@ class Merge:
         has_head.update(zip(waiting, await opening, strict=True))
         live = self._live = [stream for stream in streams if has_head[stream]]
         room = first
-        while live and room and not (self._is_at_limit or self._problems.is_full):
+        while live and room and not (self._is_at_limit or self._errors.is_full):
             stream = max(live, key=_head)
             try:
                 snapshot = await stream.take(room)
@@ -126,7 +126,7 @@ class Merge:
             return False
 
     def _fail(self, stream: SourceStream, failure: GatewayError) -> None:
-        self._problems.of_source(stream.source.name, failure)
+        self._errors.of_source(stream.source.name, failure)
         self._failed_at[stream] = self._frontier
         # A stream at a limit may have newer invoices than the rest: going on would break the order.
         # But if nothing has moved yet, the rest go first, so that paging always advances.

@@ -7,7 +7,7 @@ from gateway.live.index import Index
 from gateway.model.filters import Filter
 from gateway.plugin.adapter import CursorAdapter, SortedAdapter
 from gateway.plugin.listing import Listing
-from gateway.sources.requests import Wanted, can_match, fingerprint
+from gateway.sources.requests import SourceFilters, can_match, fingerprint
 from gateway.sources.source import Source
 
 
@@ -43,7 +43,7 @@ class Plan(NamedTuple):
 
 
 def plan(
-    wanted: Wanted,
+    wanted: SourceFilters,
     is_staff: bool,
     mirrored: frozenset[str],
     indexes: dict[str, dict[Listing, Index]],

@@ -5,17 +5,17 @@ from datetime import date
 from gateway.live.ranking import RankedRow
 from gateway.model.filters import Filter, Verdict
 from gateway.model.ordering import BOTTOM, rank_of_day
-from gateway.model.problems import Problems
 from gateway.model.records import Invoice
+from gateway.model.source_errors import SourceErrors
 
 
 class RowFilter:
-    def __init__(self, wanted: Filter, today: date, problems: Problems) -> None:
+    def __init__(self, wanted: Filter, today: date, errors: SourceErrors) -> None:
         self.parts = wanted.parts
         self.has_conditions = wanted.has_conditions
         self._wanted = wanted
         self._today = today
-        self._problems = problems
+        self._errors = errors
         self._oldest = rank_of_day(wanted.issued_from) if wanted.issued_from else BOTTOM
 
     def is_past(self, rank: int | None) -> bool:
@@ -35,5 +35,5 @@ class RowFilter:
         """For a record that holds `parts`. One that cannot be decided is reported."""
         verdict = self._wanted.verdict(invoice, self._today)
         if verdict is Verdict.UNDECIDED:
-            self._problems.undecided(invoice.source)
+            self._errors.undecided(invoice.source)
         return verdict is Verdict.MATCH

@@ -20,7 +20,7 @@ from gateway.live.scan_reader import ScanReader
 from gateway.model.errors import GatewayError, LimitExceeded, ListedButNotFound, ProviderError
 from gateway.model.ordering import BOTTOM, rank
 from gateway.model.parts import Needs, Part, Parts
-from gateway.model.problems import Problems
+from gateway.model.source_errors import SourceErrors
 from gateway.plugin.adapter import SortedAdapter
 from gateway.sources.source import Snapshot
 
@@ -33,7 +33,7 @@ class PageRequest(NamedTuple):
 
     now: float
     budget: CallBudget
-    problems: Problems
+    errors: SourceErrors
     prefetch_parts: Parts
     """What to ask for in a look-up that is made anyway."""
     readers: Mapping[str, RowReader]
@@ -51,13 +51,13 @@ class SourceStream:
 
     def __init__(self, route: Route, request: PageRequest, cursor: SourceCursor) -> None:
         source = self.source = route.source
-        self.filter = RowFilter(route.wanted, source.today(request.now), request.problems)
+        self.filter = RowFilter(route.wanted, source.today(request.now), request.errors)
         needs = Needs(self.filter.parts | {Part.ISSUE_DATE}, request.prefetch_parts)
         self._look_ups = LookUps(source, needs, self.filter, request.budget, request.streams)
         self._reader = request.readers.get(source.name) or self._reader_for(route)
         self._retries = RetryQueue(cursor.retry_ids, request.retries_each)
         self._late_arrivals = LateArrivals(cursor)
-        self._problems = request.problems
+        self._errors = request.errors
         self._opened_at = cursor
         self._ceiling = cursor.ceiling
         self._max_rows = max(1, route.max_invoices)
@@ -129,7 +129,7 @@ class SourceStream:
         row, snapshot = self._reader.window.rows[self._reader.index], None
         may_match = not (is_filtered and self.filter.rules_out(row))
         if may_match and row.error:
-            self._problems.of_invoice(self.source.name, row.native_id, row.error)
+            self._errors.of_invoice(self.source.name, row.native_id, row.error)
         elif may_match:
             snapshot = self._at_hand(row) or await self._look_up(row, room)
         if snapshot and is_filtered and not self.filter.keeps(snapshot.value):
@@ -144,14 +144,14 @@ class SourceStream:
     async def _open(self) -> None:
         await self._reader.open(self._opened_at, self._look_ups.budget)
         for gap in self._reader.gaps:
-            self._problems.of_source(self.source.name, gap)
+            self._errors.of_source(self.source.name, gap)
         self._entered_window()
 
     def _entered_window(self) -> None:
         self._save_checkpoint()
         self.source.cache.note_use(self._reader.window.origin)
         if failure := self._reader.window.origin.failure:
-            self._problems.of_source(self.source.name, failure)
+            self._errors.of_source(self.source.name, failure)
             self._look_ups.give_up(failure)
 
     def _pass_row(self) -> None:
@@ -191,14 +191,14 @@ class SourceStream:
         if not (is_about_one_invoice(outcome) or (can_wait and self._retries.offer(native_id))):
             raise outcome
         self._misses += 1
-        self._problems.of_invoice(self.source.name, native_id, outcome)
+        self._errors.of_invoice(self.source.name, native_id, outcome)
         return None
 
     async def report_if_listed(self, window: RowWindow, native_id: str) -> None:
         """For a row whose invoice was not found: that is only in order if it has left the list."""
         if await self._reader.still_lists(window, native_id, self._look_ups.budget):
             failure = ListedButNotFound(self.source.name)
-            self._problems.of_invoice(self.source.name, native_id, failure)
+            self._errors.of_invoice(self.source.name, native_id, failure)
 
     async def _retry(self) -> Snapshot | None:
         native_id = self._retries.first
@@ -208,7 +208,7 @@ class SourceStream:
         self._retries.tried_first(has_failed=isinstance(outcome, GatewayError))
         self._save_checkpoint()
         if isinstance(outcome, GatewayError):
-            self._problems.of_invoice(self.source.name, native_id, outcome)
+            self._errors.of_invoice(self.source.name, native_id, outcome)
             return None
         return outcome if outcome and self.filter.keeps(outcome.value) else None
 

@@ -20,8 +20,8 @@ from gateway.model.errors import (
 )
 from gateway.model.filters import Verdict
 from gateway.model.parts import Needs
-from gateway.model.problems import Problems
 from gateway.model.records import Invoice
+from gateway.model.source_errors import SourceErrors
 from gateway.model.totals import Sums
 from gateway.plugin.adapter import SortedAdapter
 from gateway.plugin.listing import Row
@@ -43,7 +43,7 @@ class RouteSum:
         may_see: Callable[[Invoice], bool],
         now: float,
         budget: CallBudget,
-        problems: Problems,
+        errors: SourceErrors,
     ) -> None:
         self._route = route
         self._source = route.source
@@ -51,7 +51,7 @@ class RouteSum:
         self._may_see = may_see
         self._today = route.source.today(now)
         self._budget = budget
-        self._problems = problems
+        self._errors = errors
         self._parts = route.wanted.parts | sums.parts
         self._looked_up = 0
         self._not_found: set[str] = set()
@@ -68,7 +68,7 @@ class RouteSum:
             await self._look_up(thin)
             await self._report_if_listed()
         except GatewayError as failure:
-            self._problems.of_source(self._source.name, failure)
+            self._errors.of_source(self._source.name, failure)
 
     # The listing's rows
 
@@ -86,14 +86,14 @@ class RouteSum:
                     what, limit = "Too many invoices to go through", self._source.max_scan_invoices
                     raise LimitExceeded(what, "max_scan_invoices", limit)
         for gap in scan.gaps:
-            self._problems.of_source(self._source.name, gap)
+            self._errors.of_source(self._source.name, gap)
 
     async def _indexed_rows(self) -> AsyncGenerator[list[_Listed], None]:
         entry = await self._route.current_index().current(self._budget)
         if entry.failure:
             raise entry.failure  # A sum takes no stale copy.
         for gap in entry.value.gaps:
-            self._problems.of_source(self._source.name, gap)
+            self._errors.of_source(self._source.name, gap)
         rows: Iterator[RankedRow] = iter(entry.value.of_customers(self._route.wanted.customers))
         while batch := list(islice(rows, YIELD_EVERY)):
             yield [_Listed(row, row.read_time) for row in batch if row.read_time]
@@ -106,7 +106,7 @@ class RouteSum:
         if row.error:
             customers = self._route.wanted.customers
             if customers is None or row.customer_id in (None, *customers):
-                self._problems.of_invoice(self._source.name, row.native_id, row.error)
+                self._errors.of_invoice(self._source.name, row.native_id, row.error)
             return True
         newer = self._source.cached(row.native_id or "", self._parts)
         if newer and newer.started_at > read_time.started_at:
@@ -117,7 +117,7 @@ class RouteSum:
         """False if the record holds too little."""
         verdict = self._route.wanted.verdict(invoice, self._today)
         if verdict is Verdict.UNDECIDED:
-            self._problems.undecided(self._source.name)
+            self._errors.undecided(self._source.name)
         elif verdict is not Verdict.MISMATCH:
             if not self._parts <= invoice.holds:
                 return False
@@ -145,7 +145,7 @@ class RouteSum:
             elif is_about_one_invoice(outcome) or (
                 is_working and isinstance(outcome, ProviderUnavailable | ProviderTimeout)
             ):
-                self._problems.of_invoice(source.name, native_id, outcome)
+                self._errors.of_invoice(source.name, native_id, outcome)
             else:
                 fatal = outcome
         if fatal:
@@ -159,4 +159,4 @@ class RouteSum:
             async for batch in batches:
                 for native_id in self._not_found.intersection(row.native_id for row, _ in batch):
                     failure = ListedButNotFound(self._source.name)
-                    self._problems.of_invoice(self._source.name, native_id, failure)
+                    self._errors.of_invoice(self._source.name, native_id, failure)

@@ -9,7 +9,6 @@ import msgspec
 from msgspec import Struct
 
 from gateway.mirror.monitor import Monitor
-from gateway.mirror.queries.answering import Answering, Reading
 from gateway.mirror.queries.changes import (
     CopyChanges,
     Position,
@@ -17,14 +16,15 @@ from gateway.mirror.queries.changes import (
     is_in_history,
     start_of,
 )
+from gateway.mirror.queries.completeness import add_source_errors, mark_stale
+from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.snapshots import Snapshots
-from gateway.mirror.queries.standing import marked, reported
 from gateway.mirror.storage.projection import DEPARTURE_SECONDS
 from gateway.model.errors import BadUserInput, CursorExpired
 from gateway.model.ids import global_id
 from gateway.model.parts import Needs
-from gateway.model.records import Addressee
-from gateway.sources.requests import Changes, Question
+from gateway.model.records import Ownership
+from gateway.sources.requests import ChangesPage, ListRequest
 from gateway.sources.sealing import Sealer
 
 CURSOR_SECONDS = DEPARTURE_SECONDS - 86_400
@@ -42,27 +42,27 @@ class _Cursor(Struct, frozen=True, array_like=True):
 
 
 class MirrorChanges:
-    def __init__(self, monitor: Monitor, answering: Answering, snapshots: Snapshots) -> None:
+    def __init__(self, monitor: Monitor, runner: QueryRunner, snapshots: Snapshots) -> None:
         self._monitor = monitor
-        self._answering = answering
+        self._runner = runner
         self._snapshots = snapshots
 
     async def since(
         self,
-        question: Question,
+        request: ListRequest,
         since: str | None,
         first: int,
         needs: Needs,
-        may_see: Callable[[Addressee], bool],
-    ) -> Changes:
-        scopes = self._answering.scopes(question)
+        may_see: Callable[[Ownership], bool],
+    ) -> ChangesPage:
+        scopes = self._runner.scopes(request)
         # The mirror's own secret outlasts a restart, and goes with a mirror that is rebuilt.
-        sealer, rights = Sealer(self._monitor.secret), _rights(question)
-        cursor = _Cursor(int(question.now), {})
+        sealer, rights = Sealer(self._monitor.secret), _rights(request)
+        cursor = _Cursor(int(request.now), {})
         if since is not None:
-            cursor = _open(since, sealer, rights, question.now)
+            cursor = _open(since, sealer, rights, request.now)
         work = partial(_read, cursor=cursor, limit=first)
-        found, standings = await self._answering.ask(question, scopes, work)
+        found, completeness_list = await self._runner.run(request, scopes, work)
 
         rows = [row for own in found.values() for row in own.changed]
         copies = [scope.copy for scope in scopes]
@@ -71,28 +71,28 @@ class MirrorChanges:
             global_id("Invoice", source, gone.native_id)
             for source, own in found.items()
             for gone in own.removed
-            if may_see(Addressee(source, gone.customer_id, date.min))
+            if may_see(Ownership(source, gone.customer_id, date.min))
         ]
         has_more = any(own.has_more for own in found.values())
         is_caught_up = not has_more and cursor.positions.keys() <= found.keys()
         cursor = _Cursor(
-            int(question.now) if is_caught_up else cursor.caught_up_at,
+            int(request.now) if is_caught_up else cursor.caught_up_at,
             cursor.positions | {source: own.position for source, own in found.items()},
         )
-        reported(standings, question)
-        return Changes(
-            changed=marked(snapshots, standings, question.now),
+        add_source_errors(completeness_list, request)
+        return ChangesPage(
+            changed=mark_stale(snapshots, completeness_list, request.now),
             removed_ids=list(dict.fromkeys(removed)),
             cursor=_FORMAT + sealer.seal(cursor, rights),
             has_more=has_more,
-            source_errors=question.problems.listed(),
+            source_errors=request.errors.listed(),
         )
 
 
-def _rights(question: Question) -> bytes:
+def _rights(request: ListRequest) -> bytes:
     granted = [
         (source.name, None if wanted.customers is None else sorted(wanted.customers))
-        for source, wanted in question.wanted
+        for source, wanted in request.filters
     ]
     return b"changes 1 " + msgspec.json.encode(granted)
 
@@ -108,12 +108,12 @@ def _open(since: str, sealer: Sealer, rights: bytes, now: float) -> _Cursor:
     return cursor
 
 
-def _read(reading: Reading, cursor: _Cursor, limit: int) -> dict[str, CopyChanges]:
+def _read(transaction: ReadTransaction, cursor: _Cursor, limit: int) -> dict[str, CopyChanges]:
     found = {}
-    for scope in reading.scopes:
-        at = cursor.positions.get(scope.source) or start_of(reading, scope)
-        if not is_in_history(reading, scope, at):
+    for scope in transaction.scopes:
+        at = cursor.positions.get(scope.source) or start_of(transaction, scope)
+        if not is_in_history(transaction, scope, at):
             raise CursorExpired("is from a mirror that was rebuilt or restored")
-        found[scope.source] = changes_in(reading, scope, at, limit)
+        found[scope.source] = changes_in(transaction, scope, at, limit)
         limit -= found[scope.source].size
     return found

@@ -13,7 +13,7 @@ from sqlalchemy import ColumnElement, Connection, and_, func, select
 
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.changes import turns_between
-from gateway.mirror.storage.copies import Status
+from gateway.mirror.storage.copies import CopyStatus
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.derived import content_digest
 from gateway.mirror.storage.tables import entries, invoices, links, related
@@ -73,7 +73,7 @@ class Follower:
                 with suppress(GatewayError):
                     await self._follow_days(zone, sources)
 
-    async def _follow_commits(self, name: str, status: Status) -> None:
+    async def _follow_commits(self, name: str, status: CopyStatus) -> None:
         seen = self._seen.get(name, status)
         # A first copy is no news.
         if status.version > seen.version and seen.id == status.id and seen.synced_at is not None:
@@ -162,7 +162,7 @@ def _turned(
     return found
 
 
-def _has_changed(before: Status, after: Status) -> ColumnElement[bool]:
+def _has_changed(before: CopyStatus, after: CopyStatus) -> ColumnElement[bool]:
     is_between = entries.c.changed_in.between(before.version + 1, after.version)
     return (entries.c.copy_id == after.id) & is_between
 

@@ -10,7 +10,14 @@ from sqlalchemy import Connection
 
 from gateway.config import ConfigError
 from gateway.infra.telemetry.logs import log
-from gateway.mirror.storage.copies import Copy, Fingerprint, Status, known_keys, secret_of, statuses
+from gateway.mirror.storage.copies import (
+    AccountFingerprint,
+    Copy,
+    CopyStatus,
+    known_keys,
+    secret_of,
+    statuses,
+)
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.opening import open_database, require_own_revision
 from gateway.mirror.storage.tables import copies, keys
@@ -29,7 +36,7 @@ class _Poll(NamedTuple):
     """It differs from the last poll's if any copy or key may have changed."""
     secret: bytes
     keys: dict[str, int]
-    statuses: dict[int, Status]
+    statuses: dict[int, CopyStatus]
 
 
 class Monitor:
@@ -46,10 +53,10 @@ class Monitor:
         self._is_poked = asyncio.Event()
         self._next_poll: asyncio.Event = asyncio.Event()
         self.secret = b""
-        self.fingerprints: dict[str, Fingerprint] = {}
+        self.fingerprints: dict[str, AccountFingerprint] = {}
         self.copies: dict[str, Copy] = {}
         """Of the configured sources whose key is known to open one."""
-        self.statuses: dict[str, Status] = {}
+        self.statuses: dict[str, CopyStatus] = {}
         """Of those copies, as of the last poll."""
         self.outage: MirrorUnavailable | None = None
         try:
@@ -58,7 +65,7 @@ class Monitor:
         except MirrorUnavailable as outage:
             self._note(outage)
 
-    def status(self, name: str) -> Status | None:
+    def status(self, name: str) -> CopyStatus | None:
         return self.statuses.get(name)
 
     async def polled(self) -> None:
@@ -121,7 +128,7 @@ class Monitor:
         if poll.secret != self.secret:
             self.secret = poll.secret
             self.fingerprints = {
-                name: Fingerprint.of(source.adapter, poll.secret)
+                name: AccountFingerprint.of(source.adapter, poll.secret)
                 for name, source in self._sources.items()
             }
         if poll.keys != self._last.keys:

@@ -6,23 +6,23 @@ from functools import partial
 
 from gateway.mirror.customers import MirrorCustomers
 from gateway.mirror.queries.activity import activity_sums
-from gateway.mirror.queries.answering import Answering, Reading
+from gateway.mirror.queries.completeness import add_source_errors, synced_at
 from gateway.mirror.queries.customers import Named, invoices_naming
+from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.snapshots import Stored
-from gateway.mirror.queries.standing import reported, synced_at
 from gateway.mirror.queries.sums import visible
 from gateway.mirror.queries.taxes import tax_sums
 from gateway.mirror.queries.totals import groups_of
-from gateway.model.activity import ActivityGroup, ActivityQuestion, activity_groups
-from gateway.model.errors import UndecidedFigures, counted
+from gateway.model.activity import ActivityGroup, ActivityRequest, activity_groups
+from gateway.model.errors import UndecidedFigures, pluralize
 from gateway.model.grouping import Report
 from gateway.model.movements import MovementKind
-from gateway.model.records import Addressee, Customer, Invoice
+from gateway.model.records import Customer, Invoice, Ownership
 from gateway.model.taxes import TaxGroup, tax_groups
-from gateway.model.totals import Group, Sums, TotalsQuestion
-from gateway.sources.requests import Question
+from gateway.model.totals import Group, Sums, TotalsRequest
+from gateway.sources.requests import ListRequest
 
-MaySee = Callable[[Invoice | Addressee], bool]
+MaySee = Callable[[Invoice | Ownership], bool]
 
 _NOUNS = {
     MovementKind.BILLED: "invoice",
@@ -33,54 +33,59 @@ _NOUNS = {
 
 
 class MirrorReports:
-    def __init__(self, answering: Answering, customers: MirrorCustomers) -> None:
-        self._answering = answering
+    def __init__(self, runner: QueryRunner, customers: MirrorCustomers) -> None:
+        self._runner = runner
         self._customers = customers
 
     async def totals(
-        self, question: Question, asked: TotalsQuestion, may_see: MaySee, *, may_lack_sources: bool
+        self,
+        request: ListRequest,
+        asked: TotalsRequest,
+        may_see: MaySee,
+        *,
+        may_lack_sources: bool,
     ) -> Report[Group]:
-        def read(reading: Reading) -> tuple[list[Group], dict[Named, Stored]]:
+        def read(transaction: ReadTransaction) -> tuple[list[Group], dict[Named, Stored]]:
             sums = Sums(asked)
-            sums.add(visible(groups_of(reading, asked), may_see))
+            sums.add(visible(groups_of(transaction, asked), may_see))
             groups = sums.groups()
-            return groups, _naming(groups, reading) if asked.names_customers else {}
+            return groups, _naming(groups, transaction) if asked.names_customers else {}
 
-        answering = self._answering
-        scopes = answering.scopes(question, may_lack_sources=may_lack_sources)
-        (groups, naming), standings = await (
-            answering.recall(question, scopes, asked, read, lambda answer: sum(map(len, answer)))
-            if question.is_staff
-            else answering.ask(question, scopes, read)  # Each answer passes `may_see` anew.
+        runner = self._runner
+        scopes = runner.scopes(request, may_lack_sources=may_lack_sources)
+        (groups, naming), completeness_list = await (
+            runner.run_cached(request, scopes, asked, read, lambda answer: sum(map(len, answer)))
+            if request.is_staff
+            else runner.run(request, scopes, read)  # Each answer passes `may_see` anew.
         )
         if naming:
             groups = _with(await self._customers.records(naming, scopes, may_see), groups)
-        as_of = reported(standings, question)
-        return Report(groups, question.problems.listed(), as_of)
+        as_of = add_source_errors(completeness_list, request)
+        return Report(groups, request.errors.listed(), as_of)
 
-    async def add_up(self, question: Question, sums: Sums, may_see: MaySee) -> None:
+    async def add_up(self, request: ListRequest, sums: Sums, may_see: MaySee) -> None:
         """For totals that also have sources which are read live. If it raises, it added nothing."""
-        scopes = self._answering.scopes(question, may_lack_sources=False)
-        work = partial(groups_of, question=sums.question)
-        groups, standings = await self._answering.ask(question, scopes, work)
+        scopes = self._runner.scopes(request, may_lack_sources=False)
+        work = partial(groups_of, request=sums.question)
+        groups, completeness_list = await self._runner.run(request, scopes, work)
         sums.add(visible(groups, may_see))
-        reported(standings, question)
-        if (oldest := synced_at(standings)) is not None:
+        add_source_errors(completeness_list, request)
+        if (oldest := synced_at(completeness_list)) is not None:
             sums.rests_on(oldest)
 
     async def with_customers(
-        self, question: Question, groups: Sequence[Group], may_see: MaySee
+        self, request: ListRequest, groups: Sequence[Group], may_see: MaySee
     ) -> list[Group]:
         """Gives a group of these sources its customer's record."""
-        scopes = self._answering.scopes(question)
-        naming, _ = await self._answering.ask(question, scopes, partial(_naming, groups))
+        scopes = self._runner.scopes(request)
+        naming, _ = await self._runner.run(request, scopes, partial(_naming, groups))
         return _with(await self._customers.records(naming, scopes, may_see), groups)
 
     async def activity(
-        self, question: Question, asked: ActivityQuestion, may_see: MaySee
+        self, request: ListRequest, asked: ActivityRequest, may_see: MaySee
     ) -> Report[ActivityGroup]:
-        scopes, work = self._answering.scopes(question), partial(activity_sums, question=asked)
-        rows, standings = await self._answering.recall(question, scopes, asked, work)
+        scopes, work = self._runner.scopes(request), partial(activity_sums, request=asked)
+        rows, completeness_list = await self._runner.run_cached(request, scopes, asked, work)
         sums, undecided = (
             visible(rows, may_see),
             {scope.source: Counter[MovementKind]() for scope in scopes},
@@ -89,30 +94,30 @@ class MirrorReports:
             undecided[one.source][one.kind] += one.undecided
         for source, counts in undecided.items():
             if named := [
-                counted(counts[kind], noun) for kind, noun in _NOUNS.items() if counts[kind]
+                pluralize(counts[kind], noun) for kind, noun in _NOUNS.items() if counts[kind]
             ]:
                 what = f"{', '.join(named)} whose date, amount or sign is unknown"
-                question.problems.of_source(source, UndecidedFigures(source, what))
+                request.errors.of_source(source, UndecidedFigures(source, what))
         groups = activity_groups(filter(None, (one.decided for one in sums)), asked.dimensions)
-        as_of = reported(standings, question)
-        return Report(groups, question.problems.listed(), as_of)
+        as_of = add_source_errors(completeness_list, request)
+        return Report(groups, request.errors.listed(), as_of)
 
-    async def taxes(self, question: Question, may_see: MaySee) -> Report[TaxGroup]:
-        scopes = self._answering.scopes(question)
-        rows, standings = await self._answering.recall(question, scopes, "taxes", tax_sums)
+    async def taxes(self, request: ListRequest, may_see: MaySee) -> Report[TaxGroup]:
+        scopes = self._runner.scopes(request)
+        rows, completeness_list = await self._runner.run_cached(request, scopes, "taxes", tax_sums)
         sums, undecided = visible(rows, may_see), Counter[str]()
         for one in sums:
             undecided[one.source] += one.undecided
         for source, count in (+undecided).items():
-            what = f"{counted(count, 'invoice')} whose net total, tax or rate is unknown"
-            question.problems.of_source(source, UndecidedFigures(source, what))
+            what = f"{pluralize(count, 'invoice')} whose net total, tax or rate is unknown"
+            request.errors.of_source(source, UndecidedFigures(source, what))
         groups = tax_groups(filter(None, (one.group for one in sums)))
-        as_of = reported(standings, question)
-        return Report(groups, question.problems.listed(), as_of)
+        as_of = add_source_errors(completeness_list, request)
+        return Report(groups, request.errors.listed(), as_of)
 
 
-def _naming(groups: Sequence[Group], reading: Reading) -> dict[Named, Stored]:
-    return invoices_naming(reading, {key for group in groups if (key := group.key.customer)})
+def _naming(groups: Sequence[Group], transaction: ReadTransaction) -> dict[Named, Stored]:
+    return invoices_naming(transaction, {key for group in groups if (key := group.key.customer)})
 
 
 def _with(customers: Mapping[Named, Customer], groups: Sequence[Group]) -> list[Group]:

@@ -15,7 +15,7 @@ from gateway.mirror.export.files import MirrorExports
 from gateway.mirror.following import Follower
 from gateway.mirror.lists import MirrorLists
 from gateway.mirror.monitor import Monitor
-from gateway.mirror.queries.answering import Answering
+from gateway.mirror.queries.runner import QueryRunner
 from gateway.mirror.queries.snapshots import Snapshots
 from gateway.mirror.queries.stale import StaleCopies
 from gateway.mirror.reports import MirrorReports
@@ -30,8 +30,8 @@ from gateway.mirror.sync.syncer import Syncer
 from gateway.mirror.warm_up import warm_up
 from gateway.mirror.write_through import WriteThrough
 from gateway.model.enums import SyncState
-from gateway.model.errors import MirrorUnavailable, Relayed
-from gateway.model.problems import SourceError
+from gateway.model.errors import MirrorUnavailable, StoredError
+from gateway.model.source_errors import SourceError
 from gateway.model.sync import SyncStatus
 from gateway.model.time import to_instant
 from gateway.sources.cache import Services
@@ -59,13 +59,13 @@ class Mirror:
         self._write_through: WriteThrough | None = None
         self.database = Database(settings.url.get_secret_value())
         self.monitor = Monitor(self.database, sources)
-        self.runner = answering = Answering(self.database, self.monitor, services.memory)
+        self.runner = runner = QueryRunner(self.database, self.monitor, services.memory)
         self.snapshots = snapshots = Snapshots(self.database, services.memory)
-        self.lists = MirrorLists(self.monitor, answering, snapshots, sealer)
-        self.customers = MirrorCustomers(self.monitor, answering, snapshots, sealer)
-        self.reports = MirrorReports(answering, self.customers)
-        self.changes = MirrorChanges(self.monitor, answering, snapshots)
-        self.exports = MirrorExports(answering)
+        self.lists = MirrorLists(self.monitor, runner, snapshots, sealer)
+        self.customers = MirrorCustomers(self.monitor, runner, snapshots, sealer)
+        self.reports = MirrorReports(runner, self.customers)
+        self.changes = MirrorChanges(self.monitor, runner, snapshots)
+        self.exports = MirrorExports(runner)
         self._scheduler = Scheduler(services.clock, settings.interval_seconds)
         self._leases = Leases(self.database, self.monitor)
         self.syncers: dict[str, Syncer] = {}
@@ -120,7 +120,7 @@ class Mirror:
         copy, status = self.monitor.copies.get(name), self.monitor.status(name)
         failure = self.monitor.outage or self.syncers[name].failure
         if failure is None and status and status.error_code:
-            failure = Relayed(status.error_code, status.error_message or "")
+            failure = StoredError(status.error_code, status.error_message or "")
         return SyncStatus(
             state=copy.state(status, self._clock()) if copy else SyncState.FIRST_COPY,
             synced_at=to_instant(status.synced_at if status else None),

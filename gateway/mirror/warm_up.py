@@ -9,29 +9,29 @@ from contextlib import suppress
 from dataclasses import replace
 
 from gateway.infra.http.budget import CallBudget
-from gateway.mirror.queries.answering import Answering, Reading
 from gateway.mirror.queries.keyset import Range
 from gateway.mirror.queries.pages import page_in
+from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.totals import groups_of
 from gateway.model.enums import TotalsDimension
 from gateway.model.errors import GatewayError
 from gateway.model.filters import Query
-from gateway.model.ordering import Order
+from gateway.model.ordering import SortOrder
 from gateway.model.parts import NO_PARTS
-from gateway.model.problems import Problems
-from gateway.model.totals import TotalsQuestion
-from gateway.sources.requests import Question
+from gateway.model.source_errors import SourceErrors
+from gateway.model.totals import TotalsRequest
+from gateway.sources.requests import ListRequest
 from gateway.sources.source import Source
 
 
-async def warm_up(answering: Answering, sources: Iterable[Source], now: float) -> None:
+async def warm_up(runner: QueryRunner, sources: Iterable[Source], now: float) -> None:
     nobodys = replace(Query().counted().conditions, customers=frozenset({"."}))
     wanted = tuple((source, nobodys) for source in sources)
-    question = Question(wanted, True, now, CallBudget.of(0), Problems(True))
+    request = ListRequest(wanted, True, now, CallBudget.of(0), SourceErrors(True))
     with suppress(GatewayError):
-        await answering.ask(question, answering.scopes(question), _page_and_totals)
+        await runner.run(request, runner.scopes(request), _page_and_totals)
 
 
-def _page_and_totals(reading: Reading) -> None:
-    page_in(reading, Order(), Range(1), NO_PARTS)
-    groups_of(reading, TotalsQuestion(frozenset(TotalsDimension)))
+def _page_and_totals(transaction: ReadTransaction) -> None:
+    page_in(transaction, SortOrder(), Range(1), NO_PARTS)
+    groups_of(transaction, TotalsRequest(frozenset(TotalsDimension)))

@@ -13,7 +13,7 @@ from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.derived import MIRRORED_PARTS
-from gateway.mirror.storage.reads import Found, Glimpsed, NotFound, Read
+from gateway.mirror.storage.reads import FullRead, InvoiceRead, NotFoundRead, PartialRead
 from gateway.mirror.storage.writer import Superseded, writing
 from gateway.model.errors import MirrorUnavailable
 from gateway.model.records import Invoice
@@ -31,10 +31,10 @@ MAX_RETRY_SECONDS = 60.0
 class _News:
     """What is still to be written for one source."""
 
-    reads: dict[str, Read] = field(default_factory=dict)
+    reads: dict[str, InvoiceRead] = field(default_factory=dict)
     named: dict[str, float] = field(default_factory=dict)
     """By webhooks, with when they came."""
-    wants_glance: bool = False
+    wants_quick_sync: bool = False
 
 
 class WriteThrough:
@@ -68,10 +68,10 @@ class WriteThrough:
         return self._waiting.setdefault(name, _News())
 
     def _on_look_up(self, name: str, native_id: str, invoice: Invoice | None, began: float) -> None:
-        read: Read = NotFound(native_id, began)
+        read: InvoiceRead = NotFoundRead(native_id, began)
         if invoice:
             is_whole = invoice.holds >= MIRRORED_PARTS and invoice.raw is not None
-            read = (Found if is_whole else Glimpsed)(invoice.native_id, began, invoice)
+            read = (FullRead if is_whole else PartialRead)(invoice.native_id, began, invoice)
         reads = self._news_of(name).reads
         waiting = reads.get(read.native_id)
         if len(reads) < MAX_WAITING and not (waiting and waiting.began > began):
@@ -82,7 +82,7 @@ class WriteThrough:
         if native_ids and len(news.named) < MAX_WAITING:
             news.named |= dict.fromkeys(native_ids, self._clock())
         else:
-            news.wants_glance = True
+            news.wants_quick_sync = True
 
     async def run(self) -> None:
         wait = FIRST_RETRY_SECONDS
@@ -110,7 +110,7 @@ class WriteThrough:
             except (MirrorUnavailable, asyncio.CancelledError):
                 later = self._news_of(name)
                 later.reads, later.named = news.reads | later.reads, news.named | later.named
-                later.wants_glance |= news.wants_glance
+                later.wants_quick_sync |= news.wants_quick_sync
                 raise
             except Exception as error:  # One source's fault must not end this task for all.
                 log.error("sync failed", source=name, **describe_exception(error))
@@ -119,6 +119,6 @@ class WriteThrough:
     def _write(self, copy: Copy, now: float, news: _News, connection: Connection) -> None:
         with writing(connection, copy, now, self._period) as writer:
             writer.request(news.named)
-            if news.wants_glance:
+            if news.wants_quick_sync:
                 copy.set(connection, glance_requested_at=now)
             writer.apply_client_reads(list(news.reads.values()))

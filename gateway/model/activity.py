@@ -11,7 +11,7 @@ from gateway.model.money import Money
 from gateway.model.movements import MovementKind
 
 
-class ActivityQuestion(NamedTuple):
+class ActivityRequest(NamedTuple):
     first_day: date = date.min
     last_day: date = date.max
     dimensions: frozenset[ActivityDimension] = frozenset()

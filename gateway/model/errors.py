@@ -9,7 +9,7 @@ def quoted(text: str, limit: int = 60) -> str:
     return repr(text if len(text) <= limit else text[:limit] + "…")
 
 
-def counted(count: int, noun: str) -> str:
+def pluralize(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -67,7 +67,7 @@ class Undecided(GatewayError):
     code = "UNDECIDED"
 
     def __init__(self, source: str, count: int) -> None:
-        invoices = counted(count, "invoice")
+        invoices = pluralize(count, "invoice")
         super().__init__(
             f"Source {quoted(source)} has {invoices} that may or may not match, because a status "
             "or another field that the filter needs is unknown. To include invoices of unknown "
@@ -82,7 +82,7 @@ class UndecidedFigures(GatewayError):
         super().__init__(f"Source {quoted(source)} has {what}. They are left out.")
 
 
-class Relayed(GatewayError):
+class StoredError(GatewayError):
     """A failure as it was written down, by another process or at an earlier time."""
 
     def __init__(self, code: str, message: str) -> None:

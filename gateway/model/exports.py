@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from gateway.model.enums import ExportFormat, ExportRows
 from gateway.model.filters import Query
-from gateway.model.ordering import Order
-from gateway.model.problems import SourceError
+from gateway.model.ordering import SortOrder
+from gateway.model.source_errors import SourceError
 
 Progress = Callable[[int, int], None]
 """Is told how many invoices are done, and of how many."""
@@ -15,7 +15,7 @@ Progress = Callable[[int, int], None]
 
 class Export(NamedTuple):
     query: Query
-    order: Order
+    order: SortOrder
     format: ExportFormat
     rows: ExportRows
 

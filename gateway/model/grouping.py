@@ -6,7 +6,7 @@ from enum import Enum
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from gateway.model.errors import LimitExceeded
-from gateway.model.problems import SourceError
+from gateway.model.source_errors import SourceError
 
 G = TypeVar("G")
 

@@ -7,7 +7,7 @@ from gateway.model.enums import InvoiceOrderField, SortDirection
 from gateway.model.records import Invoice
 
 
-class Order(NamedTuple):
+class SortOrder(NamedTuple):
     field: InvoiceOrderField = InvoiceOrderField.ISSUE_DATE
     direction: SortDirection = SortDirection.DESC
 
@@ -18,7 +18,7 @@ class Paging(NamedTuple):
     before: str | None = None
     is_backward: bool = False
     """Whether the page is the last of what lies between the cursors, and not the first."""
-    order: Order = Order()
+    order: SortOrder = SortOrder()
     counts: bool = False
     """Whether the whole list is to be counted."""
     has_rows: bool = True
@@ -29,7 +29,7 @@ class Paging(NamedTuple):
         """What only the mirror can do, in the schema's words."""
         if self.is_backward or self.before is not None:
             return "`last`" if self.is_backward else "`before`"
-        return None if self.order == Order() else "This `orderBy`"
+        return None if self.order == SortOrder() else "This `orderBy`"
 
 
 _PER_DAY = 1 << 40

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from gateway.model.errors import GatewayError
-from gateway.model.problems import SourceError
+from gateway.model.source_errors import SourceError
 
 N = TypeVar("N")
 C = TypeVar("C")
@@ -24,7 +24,7 @@ class Edge(Generic[N, C]):
 
 
 @dataclass(slots=True, kw_only=True)
-class Page(Generic[N, C]):
+class ConnectionPage(Generic[N, C]):
     nodes: list[N]
     checkpoints: list[C]
     """The point after each node."""

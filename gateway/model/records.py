@@ -211,7 +211,7 @@ class Ksef(Record, frozen=True):
         return None if self.number is None else ksef.is_valid_number(self.number)
 
 
-class Addressee(Record, frozen=True):
+class Ownership(Record, frozen=True):
     """All that decides who may see an invoice. `Invoice` has the same attributes."""
 
     source: str

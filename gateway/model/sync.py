@@ -4,7 +4,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from gateway.model.enums import SyncState
-from gateway.model.problems import SourceError
+from gateway.model.source_errors import SourceError
 
 
 class SyncStatus(NamedTuple):

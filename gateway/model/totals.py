@@ -48,7 +48,7 @@ class Top(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TotalsQuestion:
+class TotalsRequest:
     dimensions: frozenset[TotalsDimension]
     selected: Parts = NO_PARTS
     """The amounts beside the total that are wanted of a group, and perhaps its customer."""
@@ -127,7 +127,7 @@ class Group(NamedTuple):
 class Sums:
     """Totals in the making."""
 
-    def __init__(self, question: TotalsQuestion) -> None:
+    def __init__(self, question: TotalsRequest) -> None:
         self.question = question
         self.oldest: float | None = None
         """When the oldest thing that was added was read."""

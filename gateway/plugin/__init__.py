@@ -3,7 +3,7 @@
 docs/plugins.md describes them. Helpers are methods of the adapter, of `Fields` and of `Money`.
 """
 
-from gateway.infra.http.response import Answer, Get
+from gateway.infra.http.response import Get, Response
 from gateway.model.details import BigInt, Details, Json, PublicField, StaffField
 from gateway.model.enums import (
     CorrectionKind,
@@ -55,6 +55,9 @@ from gateway.plugin.adapter import (
 from gateway.plugin.fields import Fields
 from gateway.plugin.listing import Batch, Changes, Listing, Page, Relation, Row, Span
 
+Answer = Response
+"""The earlier name of `Response`."""
+
 __all__ = [
     "ALL_PARTS",
     "Address",
@@ -103,6 +106,7 @@ __all__ = [
     "ProviderRateLimited",
     "PublicField",
     "Relation",
+    "Response",
     "Row",
     "Setting",
     "Shipment",

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 from urllib.parse import quote
 
 from gateway.infra.http.lenient_json import JSON_ERRORS, decode_json, encode_json, has_damage
-from gateway.infra.http.response import Answer, Get
+from gateway.infra.http.response import Get, Response
 from gateway.model.details import Details
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus
 from gateway.model.errors import ProviderAuthFailed, ProviderBadResponse, ProviderError
@@ -191,10 +191,10 @@ class Adapter(ABC):
         """Returns an unreadable row's customer id, so that others' lists need not report it."""
         return None
 
-    def is_not_found(self, answer: Answer) -> bool:
+    def is_not_found(self, answer: Response) -> bool:
         return answer.status == 404
 
-    def refusal(self, answer: Answer) -> ProviderError:
+    def refusal(self, answer: Response) -> ProviderError:
         """Returns the error for a response that is neither a success nor a not-found."""
         if answer.status in (401, 403):
             problem = f"refused the gateway's API key (HTTP {answer.status})"
@@ -204,11 +204,11 @@ class Adapter(ABC):
 
     # Helpers for subclasses
 
-    def read(self, answer: Answer) -> Fields | None:
+    def read(self, answer: Response) -> Fields | None:
         """Returns the response's JSON object, or None if the provider has no such record."""
         return None if self.is_not_found(answer) else self.read_list(answer)
 
-    def read_list(self, answer: Answer) -> Fields:
+    def read_list(self, answer: Response) -> Fields:
         """Works like `read`, but a list always exists: a 404 is an error, not an empty account."""
         if answer.status != 200:
             raise self.refusal(answer)
@@ -232,7 +232,7 @@ class Adapter(ABC):
         """Wraps one record's JSON for reading, with its own list of warnings."""
         return Fields(data, RecordContext(self.account, self.in_minor_units))
 
-    def error_body(self, answer: Answer) -> Any:
+    def error_body(self, answer: Response) -> Any:
         try:
             return decode_json(answer.body)
         except JSON_ERRORS:

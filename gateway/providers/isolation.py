@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from functools import wraps
 from typing import Any
 
-from gateway.infra.http.response import Answer, Get
+from gateway.infra.http.response import Get, Response
 from gateway.infra.telemetry.logs import describe_exception, log
 from gateway.model.errors import GatewayError, ProviderBadResponse
 from gateway.model.filters import Filter
@@ -46,7 +46,7 @@ def _wrap_async(method: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
                 raise PluginFailed(self.source, problem)
         get_errors: list[Exception] = []
 
-        async def recording_get(target: str) -> Answer:
+        async def recording_get(target: str) -> Response:
             try:
                 return await get(target)
             except Exception as error:

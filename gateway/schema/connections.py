@@ -6,7 +6,7 @@ from typing import Any
 import strawberry
 
 from gateway.model import records
-from gateway.model.pages import Edge, Page
+from gateway.model.pages import ConnectionPage, Edge
 from gateway.schema.customer import Customer
 from gateway.schema.fields import SCAN_COST, Cost
 from gateway.schema.invoice import Invoice
@@ -17,7 +17,7 @@ from gateway.sources.source import Snapshot
 
 @strawberry.type(description="Where a page stands in the list.")
 class PageInfo:
-    page: strawberry.Private[Page[Any, Any]]
+    page: strawberry.Private[ConnectionPage[Any, Any]]
 
     @strawberry.field(
         description="Whether more may follow. It stays true while a source fails, since its "
@@ -113,7 +113,7 @@ class CustomerEdge:
     description="A page of customers. Someone who is known to several sources is one for each."
 )
 class CustomerConnection:
-    page: strawberry.Private[Page[records.Customer, Any]]
+    page: strawberry.Private[ConnectionPage[records.Customer, Any]]
 
     @strawberry.field(description="The customers, each with their cursor.")
     def edges(self) -> list[CustomerEdge]:

@@ -21,7 +21,7 @@ from gateway.model.folding import MAX_EMAIL_LENGTH, fold_accents
 from gateway.model.grouping import MAX_GROUPS
 from gateway.model.ids import parse_global_id
 from gateway.model.money import is_currency_code
-from gateway.model.ordering import Order
+from gateway.model.ordering import SortOrder
 from gateway.model.totals import Top
 
 T = TypeVar("T")
@@ -161,8 +161,8 @@ def to_search_words(search: str | None) -> tuple[str, ...]:
     return tuple(dict.fromkeys(fold_accents(text).split()))
 
 
-def to_order(order: InvoiceOrder | None) -> Order:
-    return Order(order.field, order.direction) if order else Order()
+def to_order(order: InvoiceOrder | None) -> SortOrder:
+    return SortOrder(order.field, order.direction) if order else SortOrder()
 
 
 def to_top(top: TotalsTop | None) -> Top | None:

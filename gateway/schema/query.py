@@ -9,13 +9,13 @@ import strawberry
 from strawberry import UNSET, argument
 
 from gateway.invoices import access
-from gateway.model.activity import ActivityQuestion
+from gateway.model.activity import ActivityRequest
 from gateway.model.enums import ActivityDimension, ExportFormat, ExportRows, Role, TotalsDimension
 from gateway.model.errors import BadUserInput, GatewayError
 from gateway.model.exports import Export
 from gateway.model.ids import check_native_id, parse_global_id
 from gateway.model.ordering import Paging
-from gateway.model.totals import TotalsQuestion
+from gateway.model.totals import TotalsRequest
 from gateway.schema import inputs, reports
 from gateway.schema.connections import CustomerConnection, InvoiceChanges, InvoiceConnection
 from gateway.schema.context import Info
@@ -256,7 +256,7 @@ class Query:
         context, ranking, query = info.context, inputs.to_top(top), inputs.to_query(filter)
         selected = context.lookahead.field_names(info.field_nodes, ("groups",))
         parts = frozenset(p for name, p in reports.PART_BY_TOTALS_FIELD.items() if name in selected)
-        request = TotalsQuestion(frozenset(group_by), parts, ranking, "total" in selected)
+        request = TotalsRequest(frozenset(group_by), parts, ranking, "total" in selected)
         report = await context.read_sources(info, lambda: context.viewer.totals(query, request))
         return reports.Totals(
             groups=[reports.TotalsGroup(record=group) for group in report.groups],
@@ -281,7 +281,7 @@ class Query:
         group_by: Annotated[list[ActivityDimension], _GROUP_BY] = [],  # noqa: B006
     ) -> reports.Activity | None:
         context, query = info.context, inputs.to_query(filter)
-        request = ActivityQuestion(from_ or date.min, to or date.max, frozenset(group_by))
+        request = ActivityRequest(from_ or date.min, to or date.max, frozenset(group_by))
         report = await context.read_sources(info, lambda: context.viewer.activity(query, request))
         return reports.Activity(
             groups=[reports.ActivityGroup.from_record(group) for group in report.groups],

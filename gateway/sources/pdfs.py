@@ -11,7 +11,7 @@ import msgspec
 
 from gateway.infra.http.budget import CallBudget
 from gateway.infra.http.downloads import Download
-from gateway.infra.http.response import Answer
+from gateway.infra.http.response import Response
 from gateway.model.errors import Forbidden, NotFound, ProviderBadResponse
 from gateway.model.parts import Part
 from gateway.model.records import Invoice
@@ -103,7 +103,7 @@ class Pdfs:
         if location is None:
             raise NotFound(_NOT_READY)
         found = await upstream.download(budget, location.url, location.needs_key)
-        if isinstance(found, Answer):
+        if isinstance(found, Response):
             is_missing = adapter.is_not_found(found) or found.status in (202, 204, 409, 422)
             raise NotFound(_NOT_READY) if is_missing else adapter.refusal(found)
         media_type = re.split("[;,]", found.response.headers.get("content-type", ""))[0]

@@ -9,17 +9,17 @@ from typing import NamedTuple
 from gateway.infra.http.budget import CallBudget
 from gateway.model.errors import BadUserInput, GatewayError
 from gateway.model.filters import Filter
-from gateway.model.pages import C, Page
+from gateway.model.pages import C, ConnectionPage
 from gateway.model.parts import Part
-from gateway.model.problems import Problems, SourceError
+from gateway.model.source_errors import SourceError, SourceErrors
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot, Source
 
-Wanted = tuple[tuple[Source, Filter], ...]
+SourceFilters = tuple[tuple[Source, Filter], ...]
 """What is asked of each source, in the order of their names."""
 
 
-def fingerprint(wanted: Wanted, more: Iterable[object] = ()) -> bytes:
+def fingerprint(wanted: SourceFilters, more: Iterable[object] = ()) -> bytes:
     """The same in every process for the same question."""
     asked = [(source.name, _canonical(conditions)) for source, conditions in wanted]
     return hashlib.blake2b(repr((asked, *more)).encode(), digest_size=16).digest()
@@ -48,34 +48,34 @@ class EmailGrant(NamedTuple):
     """Each as its source and its native id."""
 
 
-class Question(NamedTuple):
+class ListRequest(NamedTuple):
     """What one caller asks, of sources that they may use."""
 
-    wanted: Wanted
+    filters: SourceFilters
     is_staff: bool
     now: float
     budget: CallBudget
-    problems: Problems
+    errors: SourceErrors
     needs_mirror_for: str | None = None
     """The filter's, also where the caller may use no source."""
     email_grant: EmailGrant | None = None
 
     @property
     def can_match(self) -> bool:
-        return any(can_match(*one) for one in self.wanted)
+        return any(can_match(*one) for one in self.filters)
 
     @property
     def names(self) -> frozenset[str]:
-        return frozenset(source.name for source, _ in self.wanted)
+        return frozenset(source.name for source, _ in self.filters)
 
-    def only(self, names: frozenset[str]) -> "Question":
-        return self._replace(wanted=tuple(one for one in self.wanted if one[0].name in names))
+    def only(self, names: frozenset[str]) -> "ListRequest":
+        return self._replace(filters=tuple(one for one in self.filters if one[0].name in names))
 
-    def without(self, names: frozenset[str]) -> "Question":
-        return self._replace(wanted=tuple(one for one in self.wanted if one[0].name not in names))
+    def without(self, names: frozenset[str]) -> "ListRequest":
+        return self._replace(filters=tuple(one for one in self.filters if one[0].name not in names))
 
 
-def not_a_cursor() -> BadUserInput:
+def invalid_cursor() -> BadUserInput:
     return BadUserInput(
         "That is not a cursor of this list. Send a cursor unchanged, with the same filter, "
         "order and access rights as the page that gave it."
@@ -88,19 +88,19 @@ def open_cursor(sealer: Sealer, cursor: str | None, purpose: bytes, shape: type[
         return None
     checkpoint: C | None = sealer.open(cursor, purpose, shape)
     if checkpoint is None:
-        raise not_a_cursor()
+        raise invalid_cursor()
     return checkpoint
 
 
 @dataclass(slots=True, kw_only=True)
-class InvoicePage(Page[Snapshot, C]):
+class InvoicePage(ConnectionPage[Snapshot, C]):
     as_of: datetime | None = None
     failures: dict[Snapshot, GatewayError] = field(default_factory=dict)
     """For a node that holds less than was selected: why its look-up failed."""
 
 
 @dataclass(slots=True, kw_only=True)
-class Changes:
+class ChangesPage:
     changed: list[Snapshot]
     removed_ids: list[str]
     cursor: str

@@ -8,7 +8,7 @@ from gateway.invoices.access import Caller
 from gateway.invoices.viewer import Viewer
 from gateway.model.errors import ProviderBadResponse
 from gateway.model.parts import ALL_PARTS, Needs
-from gateway.model.records import Addressee
+from gateway.model.records import Ownership
 from tests.invoices.test_access import others, visible
 from tests.invoices.test_visibility import as_owner
 from tests.support import lists
@@ -52,7 +52,7 @@ async def test_lists_and_sums_are_checked_for_access_before_they_are_returned(
 @pytest.mark.parametrize("customers", [None, {"a": {"c1"}, "b": {"c1"}}], ids=["staff", "customer"])
 def test_an_invoice_of_a_source_that_is_not_granted_is_not_seen(customers):
     caller = Caller("someone", frozenset({"a"}), customers)
-    invoices = [Addressee(source, "c1", date.min) for source in ("a", "b")]
+    invoices = [Ownership(source, "c1", date.min) for source in ("a", "b")]
     assert [caller.may_see(one, date.today) for one in invoices] == [True, False]
     assert caller.is_customer("a", "c1") == (customers is not None)
 

@@ -8,7 +8,7 @@ import pytest
 from aiohttp import web
 
 from gateway.infra.cache.shared import RecordedResponses
-from gateway.infra.http.response import Answer
+from gateway.infra.http.response import Response
 from gateway.sandbox.simulator import Webhook
 from tests.support.harness import PROVIDERS, codes, edit_invoice, first
 
@@ -77,7 +77,7 @@ async def test_a_response_in_any_encoding_is_read(start, sandbox, name, encoding
 async def test_a_stored_response_needs_no_header_to_be_read_again():
     async def get(target):
         label = {"content-type": "application/json; charset=iso-8859-2"}
-        return Answer(200, '{"city": "Łódź"}'.encode("iso-8859-2"), label)
+        return Response(200, '{"city": "Łódź"}'.encode("iso-8859-2"), label)
 
     recorded = RecordedResponses()
     await recorded.recording(get)("/")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import msgspec
 from cachetools import LRUCache, TTLCache
 
-from gateway.infra.http.response import Answer, Get
+from gateway.infra.http.response import Get, Response
 from gateway.model.parts import NO_PARTS, Parts
 from gateway.model.rate import Rate
 
@@ -45,16 +45,16 @@ class RecordedResponses(msgspec.Struct):
         return sum(len(body) for _, body in self.responses.values())
 
     def recording(self, get: Get) -> Get:
-        async def record(target: str) -> Answer:
+        async def record(target: str) -> Response:
             response = await get(target)
             self.responses[target] = (response.status, response.body)
             return response
 
         return record
 
-    async def replay(self, target: str) -> Answer:
+    async def replay(self, target: str) -> Response:
         """Stands in for a `Get`, and raises KeyError for a call that was not recorded."""
-        return Answer(*self.responses[target], {})
+        return Response(*self.responses[target], {})
 
 
 class AccountEvent(msgspec.Struct, frozen=True):

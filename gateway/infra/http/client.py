@@ -13,7 +13,7 @@ from gateway.infra.http.budget import CallBudget, CallRecord
 from gateway.infra.http.downloads import ANONYMOUS_HEADERS, Download, open_on_download_host
 from gateway.infra.http.errors import ConnectionFailed, CrossOriginLink, ProviderUnreachable
 from gateway.infra.http.origin import OriginClient, request_headers
-from gateway.infra.http.response import Answer
+from gateway.infra.http.response import Response
 from gateway.infra.http.throttle import Throttle
 from gateway.infra.telemetry.logs import log
 from gateway.infra.telemetry.metrics import Metrics
@@ -56,12 +56,14 @@ class ProviderClient:
         """Waits until a further call would delay no other."""
         await self._throttle.wait_for_free_slot()
 
-    async def get(self, budget: CallBudget, target: str) -> Answer:
+    async def get(self, budget: CallBudget, target: str) -> Response:
         """Fetches a path and query below the source's base URL."""
         full_target = self._base_path + target.encode()
-        return cast(Answer, await self._call(budget, full_target, self._json_headers, stream=False))
+        return cast(
+            Response, await self._call(budget, full_target, self._json_headers, stream=False)
+        )
 
-    async def download(self, budget: CallBudget, url: str, with_key: bool) -> Download | Answer:
+    async def download(self, budget: CallBudget, url: str, with_key: bool) -> Download | Response:
         """Opens a file, or returns the response that came instead of it."""
         if self._open_downloads >= DOWNLOADS_PER_SLOT * self.max_concurrency:
             raise ProviderUnavailable(self._source, "has too many downloads under way")
@@ -72,13 +74,13 @@ class ProviderClient:
         finally:
             if not isinstance(response, httpx.Response):
                 self._end_download()
-        if isinstance(response, Answer):
+        if isinstance(response, Response):
             return response
         return Download(self._origin, response, self._policy.timeout_seconds, self._end_download)
 
     async def _open_file(
         self, budget: CallBudget, url: str, with_key: bool
-    ) -> Answer | httpx.Response:
+    ) -> Response | httpx.Response:
         headers = self._file_headers if with_key else ANONYMOUS_HEADERS
         deadline = time.monotonic() + self._policy.timeout_seconds
         try:
@@ -97,7 +99,7 @@ class ProviderClient:
 
     async def _call(
         self, budget: CallBudget, target: bytes, headers: httpx.Headers, stream: bool
-    ) -> Answer | httpx.Response:
+    ) -> Response | httpx.Response:
         """Retries until the deadline. With `stream`, a successful response is returned unread."""
         budget.charge()
         seconds = self._policy.timeout_seconds
@@ -129,7 +131,7 @@ class ProviderClient:
         headers: httpx.Headers,
         stream: bool,
         timeout: asyncio.Timeout,
-    ) -> Answer | httpx.Response:
+    ) -> Response | httpx.Response:
         began, outcome, cause = time.perf_counter(), "bad_response", None
         with self._tracing.span("provider call", {"gateway.source": self._source}) as annotate:
             try:
@@ -153,11 +155,11 @@ class ProviderClient:
                 annotate("gateway.outcome", outcome)
                 self._record(budget, target, outcome, time.perf_counter() - began, cause)
         if retry.is_retryable(status):
-            raise await self._retryable_error(Answer(status, body or b"", response.headers))
+            raise await self._retryable_error(Response(status, body or b"", response.headers))
         self._throttle.breaker.record_success()
-        return response if body is None else Answer(status, body, response.headers)
+        return response if body is None else Response(status, body, response.headers)
 
-    async def _retryable_error(self, response: Answer) -> ProviderError:
+    async def _retryable_error(self, response: Response) -> ProviderError:
         error_type: type[ProviderError]
         wait: float | None
         if response.status == 429:

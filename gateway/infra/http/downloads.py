@@ -11,7 +11,7 @@ import httpx
 from gateway.infra.http import retry
 from gateway.infra.http.errors import ConnectionFailed, CrossOriginLink, ProviderUnreachable
 from gateway.infra.http.origin import MAX_REDIRECTS, OriginClient, request_headers
-from gateway.infra.http.response import Answer
+from gateway.infra.http.response import Response
 from gateway.infra.telemetry.logs import log
 from gateway.model.errors import ProviderBadResponse, ProviderUnavailable, quoted
 
@@ -46,7 +46,7 @@ class Download:
 
 async def open_on_download_host(
     provider: OriginClient, allowed_hosts: Sequence[str], url: httpx.URL
-) -> httpx.Response | Answer:
+) -> httpx.Response | Response:
     """Returns the file unread, or a 404. No key is sent, and no rate limit or breaker applies."""
     source, previous = provider.source, provider.base_url
     for _ in range(MAX_REDIRECTS + 1):
@@ -64,7 +64,7 @@ async def open_on_download_host(
     raise ProviderBadResponse(source, "redirects too many times")
 
 
-async def _open_with_retries(host: OriginClient) -> httpx.Response | Answer:
+async def _open_with_retries(host: OriginClient) -> httpx.Response | Response:
     for attempt in range(1, retry.MAX_ATTEMPTS):
         with suppress(ProviderUnavailable):
             return await _open(host)
@@ -72,7 +72,7 @@ async def _open_with_retries(host: OriginClient) -> httpx.Response | Answer:
     return await _open(host)
 
 
-async def _open(host: OriginClient) -> httpx.Response | Answer:
+async def _open(host: OriginClient) -> httpx.Response | Response:
     source, url = host.source, host.base_url
     try:
         response = await host.send(url.raw_path, ANONYMOUS_HEADERS)
@@ -86,7 +86,7 @@ async def _open(host: OriginClient) -> httpx.Response | Answer:
     await response.aclose()
     log.warning("download failed", source=source, cause=f"HTTP {status}")
     if status == 404:
-        return Answer(status, b"", response.headers)
+        return Response(status, b"", response.headers)
     error_type = ProviderUnavailable if retry.is_retryable(status) else ProviderBadResponse
     raise error_type(source, _host_problem(url, f"answered HTTP {status}"))
 

@@ -10,7 +10,7 @@ _TRACE_ID = re.compile(r"[\w.:-]{1,128}", re.ASCII)
 
 
 @dataclass(slots=True)
-class Answer:
+class Response:
     status: int
     body: bytes
     """In UTF-8, however it came: a stored answer is read again without its headers."""
@@ -31,5 +31,5 @@ class Answer:
         return next((one for one in found if type(one) is str and _TRACE_ID.fullmatch(one)), None)
 
 
-Get = Callable[[str], Awaitable[Answer]]
+Get = Callable[[str], Awaitable[Response]]
 """GETs a path and query below a source's base URL. It raises for timeouts, 429 and 5xx."""

@@ -12,19 +12,19 @@ from sqlalchemy import Connection, func, select, text
 from gateway.mirror.export import csv_file, xlsx_file
 from gateway.mirror.export.columns import Cell, header, rows_of
 from gateway.mirror.export.scratch import remove_abandoned_folders, scratch_folder
-from gateway.mirror.queries.answering import Answering, Reading
+from gateway.mirror.queries.completeness import Completeness, add_source_errors
 from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.keyset import Range
 from gateway.mirror.queries.pages import count_of, invoices_in
+from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.snapshots import Stored, load_all
-from gateway.mirror.queries.standing import Standing, reported
 from gateway.mirror.storage.tables import answers, particulars
 from gateway.model.enums import ExportFormat
 from gateway.model.errors import GatewayError, SyncInProgress
 from gateway.model.exports import Export, ExportFile, Progress
-from gateway.model.problems import SourceError
 from gateway.model.records import Invoice
-from gateway.sources.requests import Question
+from gateway.model.source_errors import SourceError
+from gateway.sources.requests import ListRequest
 
 BATCH = 500
 BATCH_BYTES = 200_000
@@ -56,28 +56,26 @@ class _Batch(NamedTuple):
 
 
 class MirrorExports:
-    def __init__(self, answering: Answering) -> None:
-        self._answering = answering
+    def __init__(self, runner: QueryRunner) -> None:
+        self._runner = runner
         remove_abandoned_folders()
 
-    async def check(self, question: Question, export: Export) -> list[SourceError]:
+    async def check(self, request: ListRequest, export: Export) -> list[SourceError]:
         """What the file would lack. Raises if it could not be made."""
-        count, standings = await self._answering.ask(question, self._scopes(question), count_of)
-        _require_fit(question, export, standings, count)
-        return question.problems.listed()
+        count, completeness_list = await self._runner.run(request, self._scopes(request), count_of)
+        _require_fit(request, export, completeness_list, count)
+        return request.errors.listed()
 
     @asynccontextmanager
     async def open(
-        self, question: Question, export: Export, may_see: MaySee, progress: Progress
+        self, request: ListRequest, export: Export, may_see: MaySee, progress: Progress
     ) -> AsyncGenerator[ExportFile, None]:
         """Whatever can be known to go wrong is raised before the file's first byte."""
-        work = partial(self._read, question, self._scopes(question), export, may_see)
+        work = partial(self._read, request, self._scopes(request), export, may_see)
         async with AsyncExitStack() as stack:
-            batches = await stack.enter_async_context(
-                aclosing(self._answering.database.stream(work))
-            )
+            batches = await stack.enter_async_context(aclosing(self._runner.database.stream(work)))
             await anext(batches)
-            lacking = question.problems.listed()
+            lacking = request.errors.listed()
             rows = _rows(batches, lacking, progress)
             if export.format is ExportFormat.CSV:
                 yield ExportFile(_as_csv(export, rows), None, lacking)
@@ -86,15 +84,15 @@ class MirrorExports:
                 size = await _write_xlsx(file, export, rows)
                 yield ExportFile(_contents(file), size, lacking)
 
-    def _scopes(self, question: Question) -> list[Scope]:
-        scopes = self._answering.scopes(question)
-        for missing in question.problems.listed():
+    def _scopes(self, request: ListRequest) -> list[Scope]:
+        scopes = self._runner.scopes(request)
+        for missing in request.errors.listed():
             raise SyncInProgress(missing.source)
         return scopes
 
     def _read(
         self,
-        question: Question,
+        request: ListRequest,
         scopes: list[Scope],
         export: Export,
         may_see: MaySee,
@@ -103,33 +101,35 @@ class MirrorExports:
         """The first batch is empty, and comes once the question's problems are known."""
         if connection.dialect.name == "postgresql":
             connection.execute(_LIFT_TIME_LIMITS)
-        reading = self._answering.reading(question, scopes, connection)
-        total, done = count_of(reading), 0
-        _require_fit(question, export, reading.standings(), total)
+        transaction = self._runner.transaction(request, scopes, connection)
+        total, done = count_of(transaction), 0
+        _require_fit(request, export, transaction.completeness_list(), total)
         yield _Batch([], done, total)
         today = {scope.source: scope.today for scope in scopes}
-        for invoices in _all_invoices(reading, export):
+        for invoices in _all_invoices(transaction, export):
             done += len(invoices)
             seen = filter(may_see, invoices)
             rows = [row for one in seen for row in rows_of(one, export.rows, today[one.source])]
             yield _Batch(rows, done, total)
 
 
-def _require_fit(question: Question, export: Export, standings: list[Standing], count: int) -> None:
-    for standing in standings:
-        if staleness := standing.staleness(question.now):
+def _require_fit(
+    request: ListRequest, export: Export, completeness_list: list[Completeness], count: int
+) -> None:
+    for completeness in completeness_list:
+        if staleness := completeness.staleness(request.now):
             raise staleness
     if export.format is ExportFormat.XLSX:
         xlsx_file.check_row_count(count)
-    reported(standings, question)
+    add_source_errors(completeness_list, request)
 
 
-def _all_invoices(reading: Reading, export: Export) -> Iterator[list[Invoice]]:
+def _all_invoices(transaction: ReadTransaction, export: Export) -> Iterator[list[Invoice]]:
     last = None
-    while keyed := invoices_in(reading, export.order, Range(BATCH, last)):
+    while keyed := invoices_in(transaction, export.order, Range(BATCH, last)):
         rows, last = [row for _, row in keyed], keyed[-1][0]
-        for batch in _split_by_size(rows, reading.connection):
-            found = load_all(batch, reading.copies, reading.connection)
+        for batch in _split_by_size(rows, transaction.connection):
+            found = load_all(batch, transaction.copies, transaction.connection)
             yield [found.pop(row.entry_id) for row in batch]
 
 

@@ -13,21 +13,21 @@ from typing import NamedTuple
 
 from sqlalchemy import Exists, Table, and_, exists, literal_column, select
 
-from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
 from gateway.mirror.queries.emails import customers_with_email
 from gateway.mirror.queries.matching import Batch
+from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.sums import Addressed, invoice_sums, period_start
 from gateway.mirror.storage.amounts import Summed, summed
 from gateway.mirror.storage.tables import entries, invoices, links, movements
-from gateway.model.activity import ActivityQuestion, MovementSum
+from gateway.model.activity import ActivityRequest, MovementSum
 from gateway.model.enums import InvoiceKind, InvoiceStatus
 from gateway.model.filters import Filter
 from gateway.model.folding import fold_email
 from gateway.model.grouping import Periods
 from gateway.model.money import Money
 from gateway.model.movements import MovementKind
-from gateway.model.records import Addressee
+from gateway.model.records import Ownership
 
 
 class ActivitySum(NamedTuple):
@@ -42,35 +42,37 @@ Found = Iterator[tuple[Scope, Addressed[ActivitySum]]]
 _HAS_NO_SURE_OWNER = movements.c.customer_id == literal_column("''")
 
 
-def activity_sums(reading: Reading, question: ActivityQuestion) -> list[Addressed[ActivitySum]]:
-    periods = Periods.among(question.dimensions)
-    key = ("activity", question.first_day, question.last_day, periods.months)
-    return reading.for_each(key, _Activity(reading, question, periods).of)
+def activity_sums(
+    transaction: ReadTransaction, request: ActivityRequest
+) -> list[Addressed[ActivitySum]]:
+    periods = Periods.among(request.dimensions)
+    key = ("activity", request.first_day, request.last_day, periods.months)
+    return transaction.for_each(key, _Activity(transaction, request, periods).of)
 
 
 class _Activity:
-    def __init__(self, reading: Reading, question: ActivityQuestion, periods: Periods) -> None:
-        self._reading = reading
+    def __init__(
+        self, transaction: ReadTransaction, request: ActivityRequest, periods: Periods
+    ) -> None:
+        self._transaction = transaction
         self._period = period_start(movements.c.month, periods)
-        days = movements.c.day.between(
-            question.first_day.toordinal(), question.last_day.toordinal()
-        )
+        days = movements.c.day.between(request.first_day.toordinal(), request.last_day.toordinal())
         is_in_doubt: Where = movements.c.is_contested
-        if not reading.is_for_staff:
+        if not transaction.is_for_staff:
             is_in_doubt = (is_in_doubt | _HAS_NO_SURE_OWNER).label("is_in_doubt")
         own = (movements.c.kind, movements.c.currency, is_in_doubt)
         self._keys = select(*own, *self._period).where(days | movements.c.day.is_(None))
 
     def of(self, scopes: list[Scope]) -> Found:
-        reading, amounts = self._reading, (movements.c.amount,)
+        transaction, amounts = self._transaction, (movements.c.amount,)
         keys = self._keys.join_from(
             invoices, movements, movements.c.entry_id == invoices.c.entry_id
         )
         own = [s for s in scopes if s.is_for_customer]
-        batches = [Batch(reading.matcher.matches(s) & _is_own(s)) for s in own]
-        batches += reading.matcher.batches([s for s in scopes if not s.is_for_customer])
+        batches = [Batch(transaction.matcher.matches(s) & _is_own(s)) for s in own]
+        batches += transaction.matcher.batches([s for s in scopes if not s.is_for_customer])
         batches += [Batch(self._amending(s)) for s in scopes if _may_have_corrections(s)]
-        yield from invoice_sums(reading, scopes, keys, amounts, self._read, batches)
+        yield from invoice_sums(transaction, scopes, keys, amounts, self._read, batches)
         for scope in scopes:
             if any(one.unattached_movements for one in scope.copy.adapter.relations.values()):
                 yield from self._of_related_records(scope)
@@ -87,7 +89,7 @@ class _Activity:
 
     def _amending(self, scope: Scope) -> Where:
         """The correcting invoices that are in force, and whose originals are picked."""
-        wanted, matcher = scope.wanted, self._reading.matcher
+        wanted, matcher = scope.wanted, self._transaction.matcher
         statuses = (wanted.status or frozenset()) | {InvoiceStatus.ISSUED, InvoiceStatus.UNKNOWN}
         in_force = replace(wanted, kind=InvoiceKind.CORRECTION, status=statuses)
         seen = Filter(kind=InvoiceKind.CORRECTION, status=statuses)
@@ -102,7 +104,7 @@ class _Activity:
         return and_(is_amending, *scope._replace(wanted=seen).conditions(), counts)
 
     def _of_related_records(self, scope: Scope) -> Found:
-        copy, is_picked = scope.copy, self._reading.matcher.matches(scope, stops_early=True)
+        copy, is_picked = scope.copy, self._transaction.matcher.matches(scope, stops_early=True)
         is_linked = _named_invoice_has(links).where(
             links.c.kind == movements.c.related_kind, links.c.key == movements.c.related_key
         )
@@ -115,9 +117,9 @@ class _Activity:
             *([_is_own(scope)] if scope.is_for_customer else []),
             counts,
         )
-        for row in summed(self._reading.connection, query, (movements.c.amount,)):
-            addressee = Addressee(scope.source, row.key[-1], date.min)
-            yield scope, Addressed(addressee, self._read(scope, row))
+        for row in summed(self._transaction.connection, query, (movements.c.amount,)):
+            ownership = Ownership(scope.source, row.key[-1], date.min)
+            yield scope, Addressed(ownership, self._read(scope, row))
 
 
 def _named_invoice_has(table: Table) -> Exists:

@@ -11,8 +11,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 from sqlalchemy import BigInteger, Table, exists, literal, or_, select, tuple_
 
-from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
+from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.snapshots import STORED, Stored
 from gateway.mirror.storage.tables import departures, entries, invoices, version_gaps
 
@@ -48,39 +48,39 @@ class CopyChanges(NamedTuple):
     """How much of the limit it has used."""
 
 
-def start_of(reading: Reading, scope: Scope) -> Position:
-    return Position(scope.copy.id, reading.status(scope).version, scope.today.toordinal())
+def start_of(transaction: ReadTransaction, scope: Scope) -> Position:
+    return Position(scope.copy.id, transaction.status(scope).version, scope.today.toordinal())
 
 
-def is_in_history(reading: Reading, scope: Scope, at: Position) -> bool:
+def is_in_history(transaction: ReadTransaction, scope: Scope, at: Position) -> bool:
     """Whether the copy has been in the state that a client saw. A restored one may not have."""
     version = max(at.version, at.began_in)
-    if at.copy_id != scope.copy.id or version > reading.status(scope).version:
+    if at.copy_id != scope.copy.id or version > transaction.status(scope).version:
         return False
     query = select(version_gaps.c.previous_version).where(
         version_gaps.c.copy_id == at.copy_id, version_gaps.c.next_version > version
     )
-    previous = reading.connection.scalar(query.order_by(version_gaps.c.next_version).limit(1))
+    previous = transaction.connection.scalar(query.order_by(version_gaps.c.next_version).limit(1))
     return previous is None or version <= previous
 
 
-def changes_in(reading: Reading, scope: Scope, at: Position, limit: int) -> CopyChanges:
+def changes_in(transaction: ReadTransaction, scope: Scope, at: Position, limit: int) -> CopyChanges:
     today, turned = scope.today.toordinal(), []
     if at.day < today:
         after = at.next_day_entry_id if at.next_day == today else 0
-        turned = _turned_with_the_day(reading, scope, at, after, limit + 1)
+        turned = _turned_with_the_day(transaction, scope, at, after, limit + 1)
         if len(turned) > limit:
             last = turned[limit - 1].entry_id if limit else after
             at = replace(at, next_day=today, next_day_entry_id=last)
             return CopyChanges(turned[:limit], [], at, True, limit)
     at, room = replace(at, day=today, next_day=0, next_day_entry_id=0), limit - len(turned)
 
-    written = _written(reading, scope, at, room + 1)
-    gone = _gone(reading, scope, at, room + 1)
+    written = _written(transaction, scope, at, room + 1)
+    gone = _gone(transaction, scope, at, room + 1)
     keys = sorted(written.keys() | gone.keys())
     has_more, keys = len(keys) > room, keys[:room]
     if not has_more:
-        at = replace(at, version=reading.status(scope).version, entry_id=_LAST_ID)
+        at = replace(at, version=transaction.status(scope).version, entry_id=_LAST_ID)
     elif keys:
         at = replace(at, version=keys[-1][0], entry_id=keys[-1][1])
     changed = turned + [written[key] for key in keys if key in written]
@@ -100,36 +100,36 @@ def turns_between(day: int, later_day: int) -> Where:
 
 
 def _turned_with_the_day(
-    reading: Reading, scope: Scope, at: Position, after: int, limit: int
+    transaction: ReadTransaction, scope: Scope, at: Position, after: int, limit: int
 ) -> list[Stored]:
     query = select(*STORED).where(
-        reading.matcher.matches(scope),
+        transaction.matcher.matches(scope),
         turns_between(at.day, scope.today.toordinal()),
         ~_is_beyond(invoices, at),
         invoices.c.entry_id > after,
     )
-    rows = reading.connection.execute(query.order_by(invoices.c.entry_id).limit(limit))
+    rows = transaction.connection.execute(query.order_by(invoices.c.entry_id).limit(limit))
     return [Stored(*row) for row in rows]
 
 
 def _written(
-    reading: Reading, scope: Scope, at: Position, limit: int
+    transaction: ReadTransaction, scope: Scope, at: Position, limit: int
 ) -> dict[tuple[int, int], Stored]:
-    query = select(*STORED).where(reading.matcher.matches(scope), _is_beyond(invoices, at))
+    query = select(*STORED).where(transaction.matcher.matches(scope), _is_beyond(invoices, at))
     query = query.order_by(invoices.c.version, invoices.c.entry_id).limit(limit)
-    found = (Stored(*row) for row in reading.connection.execute(query))
+    found = (Stored(*row) for row in transaction.connection.execute(query))
     return {(row.version, row.entry_id): row for row in found}
 
 
 def _gone(
-    reading: Reading, scope: Scope, at: Position, limit: int
+    transaction: ReadTransaction, scope: Scope, at: Position, limit: int
 ) -> dict[tuple[int, int], Departure]:
     """Without those that the caller sees again, or still."""
     is_seen = exists().where(
         entries.c.copy_id == departures.c.copy_id,
         entries.c.native_id == departures.c.native_id,
         invoices.c.entry_id == entries.c.id,
-        reading.matcher.matches(scope),
+        transaction.matcher.matches(scope),
     )
     order = (departures.c.version, departures.c.entry_id)
     query = select(*order, departures.c.native_id, departures.c.customer_id).where(
@@ -140,5 +140,5 @@ def _gone(
     )
     if scope.is_for_customer:
         query = query.where(departures.c.customer_id.in_(scope.wanted.customers or ()))
-    rows = reading.connection.execute(query.order_by(*order).limit(limit))
+    rows = transaction.connection.execute(query.order_by(*order).limit(limit))
     return {(version, entry_id): Departure(*rest) for version, entry_id, *rest in rows}

@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterator, Sequence
 
 from sqlalchemy import and_, bindparam, exists, func, select
 
-from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
 from gateway.mirror.queries.keyset import Key, Keyset, Range
+from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.snapshots import STORED, Stored
 from gateway.mirror.storage.tables import customers, invoices
 from gateway.model.filters import Filter
@@ -26,21 +26,22 @@ _NAMING = (
 
 
 def customers_after(
-    reading: Reading, words: Sequence[str], after: Key | None, limit: int
+    transaction: ReadTransaction, words: Sequence[str], after: Key | None, limit: int
 ) -> list[Key]:
     queries = {
-        s.source: select(customers.c.copy_id).where(_is_listed(s, words)) for s in reading.scopes
+        s.source: select(customers.c.copy_id).where(_is_listed(s, words))
+        for s in transaction.scopes
     }
-    return [key for key, _ in _BY_NAME.rows(reading.connection, queries, Range(limit, after))]
+    return [key for key, _ in _BY_NAME.rows(transaction.connection, queries, Range(limit, after))]
 
 
-def customer_count(reading: Reading, words: Sequence[str]) -> int:
+def customer_count(transaction: ReadTransaction, words: Sequence[str]) -> int:
     def compute(scopes: list[Scope]) -> Iterator[tuple[Scope, int]]:
         for scope in scopes:
             query = select(func.count()).select_from(customers).where(_is_listed(scope, words))
-            yield scope, reading.connection.execute(query).scalar_one()
+            yield scope, transaction.connection.execute(query).scalar_one()
 
-    return sum(reading.for_each(("customer count", tuple(words)), compute))
+    return sum(transaction.for_each(("customer count", tuple(words)), compute))
 
 
 def _is_listed(scope: Scope, words: Sequence[str]) -> Where:
@@ -56,10 +57,10 @@ def _is_seen(scope: Scope) -> Where:
     return and_(invoices.c.copy_id == scope.copy.id, *scope._replace(wanted=rights).conditions())
 
 
-def invoices_naming(reading: Reading, wanted: Collection[Named]) -> dict[Named, Stored]:
+def invoices_naming(transaction: ReadTransaction, wanted: Collection[Named]) -> dict[Named, Stored]:
     """Finds the newest invoice of each of those customers, from which their record is read."""
-    sources = {scope.copy.id: scope.source for scope in reading.scopes}
+    sources = {scope.copy.id: scope.source for scope in transaction.scopes}
     values = {"copy_ids": list(sources), "customer_ids": list({id_ for _, id_ in wanted})}
-    rows = reading.connection.execute(_NAMING, values).all() if wanted else []
+    rows = transaction.connection.execute(_NAMING, values).all() if wanted else []
     found = {(sources[row.copy_id], row.customer_id): Stored(*row[1:]) for row in rows}
     return {name: stored for name, stored in found.items() if name in wanted}

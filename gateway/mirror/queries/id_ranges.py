@@ -8,7 +8,7 @@ from sqlalchemy import Connection, bindparam, func, select
 
 from gateway.mirror.queries.conditions import Where
 from gateway.mirror.storage.amounts import Parameters
-from gateway.mirror.storage.reuse import reused
+from gateway.mirror.storage.reuse import cached_statement
 from gateway.mirror.storage.tables import invoices
 
 IDS_PER_RANGE = 20_000
@@ -17,7 +17,7 @@ _ID = invoices.c.entry_id
 _ENDS = select(select(func.min(_ID)).scalar_subquery(), select(func.max(_ID)).scalar_subquery())
 
 
-@reused
+@cached_statement
 def in_a_range(matches: Where) -> Where:
     """Without parameters, the range has every id."""
     return matches & _ID.between(bindparam("first_id", 0), bindparam("last_id", 2**63 - 1))

@@ -25,7 +25,7 @@ from sqlalchemy import (
 )
 
 from gateway.mirror.queries.conditions import Where
-from gateway.mirror.storage.reuse import reused
+from gateway.mirror.storage.reuse import cached_statement
 
 SOURCES_PER_STATEMENT = 100
 """SQLite refuses a union of more than 500, and PostgreSQL plans a long one slowly."""
@@ -93,7 +93,7 @@ class Keyset(NamedTuple):
         ends = (lambda key: (stop, key)) if is_backward else (lambda key: (key, stop))
         return [row for row in found if self._precedes(*ends(row[0]))]
 
-    @reused
+    @cached_statement
     def _merged(
         self,
         queries: tuple[tuple[str, Select[Any]], ...],

@@ -20,7 +20,7 @@ from sqlalchemy import (
 
 from gateway.mirror.queries.conditions import Scope, Where, is_among
 from gateway.mirror.queries.texts import found_by_text, has_the_text
-from gateway.mirror.storage.reuse import reused
+from gateway.mirror.storage.reuse import cached_statement
 from gateway.mirror.storage.tables import invoices, texts
 
 MAX_RARE = 1_000
@@ -150,7 +150,7 @@ class Matcher:
         return self._rare[scopes]
 
 
-@reused
+@cached_statement
 def _matching(scopes: Alike, is_sqlite: bool, ids: Ids | None, is_all: bool = False) -> Where:
     """`ids` are those of the entries that have the text, if they are known."""
     wanted, copy_ids = scopes[0].wanted, [scope.copy.id for scope in scopes]
@@ -166,7 +166,7 @@ def _matching(scopes: Alike, is_sqlite: bool, ids: Ids | None, is_all: bool = Fa
     return own
 
 
-@reused
+@cached_statement
 def _scanning(scopes: Alike, is_sqlite: bool, is_all: bool) -> Where:
     """`is_all` says that the mirror has no other copy, so that no row needs testing for its own."""
     copy_id = _UNINDEXED_COPY_ID if is_sqlite else invoices.c.copy_id
@@ -174,18 +174,18 @@ def _scanning(scopes: Alike, is_sqlite: bool, is_all: bool) -> Where:
     return and_(*scopes[0].conditions(), is_theirs)
 
 
-@reused
+@cached_statement
 def _matching_row_by_row(scope: Scope) -> Where:
     own = (invoices.c.copy_id == scope.copy.id, *scope.conditions())
     return and_(*own, has_the_text(scope.wanted))
 
 
-@reused
+@cached_statement
 def _count(matches: Where) -> Executable:
     return select(func.count()).select_from(invoices).where(matches)
 
 
-@reused
+@cached_statement
 def _texts_by_copy(scopes: Alike, is_sqlite: bool, most_ids: int) -> Executable:
     found = found_by_text(scopes, is_sqlite).subquery()
     entry_id = found.c.entry_id
@@ -194,6 +194,6 @@ def _texts_by_copy(scopes: Alike, is_sqlite: bool, most_ids: int) -> Executable:
     return select(found.c.copy_id, func.count(), few_ids).group_by(found.c.copy_id)
 
 
-@reused
+@cached_statement
 def _first_texts(scopes: Alike, is_sqlite: bool, seems_rare: bool, limit: int) -> Executable:
     return found_by_text(scopes, is_sqlite, seems_rare).limit(limit)

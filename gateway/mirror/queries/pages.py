@@ -6,16 +6,16 @@ from typing import Any
 
 from sqlalchemy import Column, Select, select
 
-from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, Where
 from gateway.mirror.queries.keyset import Joining, Key, Keyset, Range
 from gateway.mirror.queries.matching import alike
+from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.snapshots import STORED, Stored, form_with, stored_of
 from gateway.mirror.storage.database import allow_generic_plans
-from gateway.mirror.storage.reuse import reused
+from gateway.mirror.storage.reuse import cached_statement
 from gateway.mirror.storage.tables import invoices
 from gateway.model.enums import InvoiceOrderField, SortDirection
-from gateway.model.ordering import Order
+from gateway.model.ordering import SortOrder
 from gateway.model.parts import Parts
 from gateway.sources.source import Snapshot
 
@@ -28,64 +28,66 @@ _COLUMNS: dict[InvoiceOrderField, tuple[Column[Any], int | str]] = {
 }
 
 
-def _keyset(order: Order) -> Keyset:
+def _keyset(order: SortOrder) -> Keyset:
     is_ascending = order.direction is SortDirection.ASC
     if order.field is InvoiceOrderField.ISSUE_DATE:  # A newer invoice has a lower position.
         return Keyset(invoices.c.position, 0, invoices.c.entry_id, not is_ascending, True)
     return Keyset(*_COLUMNS[order.field], invoices.c.entry_id, is_ascending)
 
 
-def invoices_in(reading: Reading, order: Order, within: Range) -> list[tuple[Key, Stored]]:
-    return [(key, Stored(*row)) for key, row in _rows(reading, order, within, stored_of)]
+def invoices_in(
+    transaction: ReadTransaction, order: SortOrder, within: Range
+) -> list[tuple[Key, Stored]]:
+    return [(key, Stored(*row)) for key, row in _rows(transaction, order, within, stored_of)]
 
 
 def page_in(
-    reading: Reading, order: Order, within: Range, parts: Parts
+    transaction: ReadTransaction, order: SortOrder, within: Range, parts: Parts
 ) -> tuple[list[tuple[Key, Stored]], dict[int, Snapshot]]:
     """With those of the invoices that the same statement can bring, by their entries' ids."""
     form = form_with(parts)
     if form is None:
-        return invoices_in(reading, order, within), {}
-    rows = _rows(reading, order, within, form.joining)
-    snapshots = form.decoded([row for _, row in rows], reading.copies)
+        return invoices_in(transaction, order, within), {}
+    rows = _rows(transaction, order, within, form.joining)
+    snapshots = form.decoded([row for _, row in rows], transaction.copies)
     return [(key, Stored(*row[: len(STORED)])) for key, row in rows], snapshots
 
 
 def _rows(
-    reading: Reading, order: Order, within: Range, joining: Joining
+    transaction: ReadTransaction, order: SortOrder, within: Range, joining: Joining
 ) -> list[tuple[Key, Sequence[Any]]]:
-    if not any(map(_is_filtered, reading.scopes)):  # Planning would take longer than reading.
-        allow_generic_plans(reading.connection)
+    if not any(map(_is_filtered, transaction.scopes)):  # Planning would take longer than reading.
+        allow_generic_plans(transaction.connection)
     queries = {
-        scope.source: _stored_where(reading.matcher.matches(scope, stops_early=True))
+        scope.source: _stored_where(transaction.matcher.matches(scope, stops_early=True))
         if scope.wanted.needs_mirror_for
         else _stored_in(scope)
-        for scope in reading.scopes
-        if not reading.matcher.finds_nothing(scope)
+        for scope in transaction.scopes
+        if not transaction.matcher.finds_nothing(scope)
     }
-    return _keyset(order).rows(reading.connection, queries, within, joining)
+    return _keyset(order).rows(transaction.connection, queries, within, joining)
 
 
 def _is_filtered(scope: Scope) -> bool:
     return bool(scope.wanted.conditions or scope.wanted.needs_mirror_for)
 
 
-@reused
+@cached_statement
 def _stored_where(matches: Where) -> Select[Any]:
     return select(*STORED).where(matches)
 
 
-@lru_cache(maxsize=4096)  # `reused` has no room for one from each of a thousand sources.
+@lru_cache(maxsize=4096)  # `cached_statement` has no room for one from each of a thousand sources.
 def _stored_in(scope: Scope) -> Select[Any]:
     """For a scope without a search."""
     return select(*STORED).where(*scope.conditions(), invoices.c.copy_id == scope.copy.id)
 
 
-def count_of(reading: Reading) -> int:
-    filtered = list(filter(_is_filtered, reading.scopes))
-    whole = [reading.status(s).invoice_count for s in reading.scopes if not _is_filtered(s)]
+def count_of(transaction: ReadTransaction) -> int:
+    filtered = list(filter(_is_filtered, transaction.scopes))
+    whole = [transaction.status(s).invoice_count for s in transaction.scopes if not _is_filtered(s)]
 
     def counts() -> list[int]:
-        return [reading.matcher.count(scopes) for scopes in alike(filtered)]
+        return [transaction.matcher.count(scopes) for scopes in alike(filtered)]
 
-    return sum(whole) + sum(reading.remembered("count", counts))
+    return sum(whole) + sum(transaction.remembered("count", counts))

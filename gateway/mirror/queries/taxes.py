@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from sqlalchemy import select
 
-from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope
+from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.sums import Addressed, invoice_sums
 from gateway.mirror.storage.amounts import Summed
 from gateway.mirror.storage.tables import invoices, taxes
@@ -29,11 +29,11 @@ class TaxSum(NamedTuple):
     """Invoices whose net total or tax is unknown."""
 
 
-def tax_sums(reading: Reading) -> list[Addressed[TaxSum]]:
+def tax_sums(transaction: ReadTransaction) -> list[Addressed[TaxSum]]:
     def compute(scopes: list[Scope]) -> Iterator[tuple[Scope, Addressed[TaxSum]]]:
-        return invoice_sums(reading, scopes, _KEYS, (taxes.c.net, taxes.c.tax), _read)
+        return invoice_sums(transaction, scopes, _KEYS, (taxes.c.net, taxes.c.tax), _read)
 
-    return reading.for_each("taxes", compute)
+    return transaction.for_each("taxes", compute)
 
 
 def _read(scope: Scope, row: Summed) -> TaxSum:

@@ -7,31 +7,33 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Select, case, func, literal_column, select
 
-from gateway.mirror.queries.answering import Reading
 from gateway.mirror.queries.conditions import Scope, holds
+from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.sums import Addressed, invoice_sums, period_start
 from gateway.mirror.storage.amounts import Largest, Summed
-from gateway.mirror.storage.reuse import reused
+from gateway.mirror.storage.reuse import cached_statement
 from gateway.mirror.storage.tables import invoices
 from gateway.model import facts
 from gateway.model.conditions import overdue
 from gateway.model.enums import AgeBucket, PaymentStatus, TotalsDimension
-from gateway.model.totals import AGES, Group, GroupKey, Top, TotalsQuestion
+from gateway.model.totals import AGES, Group, GroupKey, Top, TotalsRequest
 
 _BUCKETS = list(AgeBucket)
 
 
-def groups_of(reading: Reading, question: TotalsQuestion) -> list[Addressed[Group]]:
+def groups_of(transaction: ReadTransaction, request: TotalsRequest) -> list[Addressed[Group]]:
     """Each source's own, and a key perhaps more than once."""
-    by, measures = question.dimensions, question.measures
+    by, measures = request.dimensions, request.measures
     amounts = tuple(invoices.c[name] for name in measures)
     by_source, by_customer = TotalsDimension.SOURCE in by, TotalsDimension.CUSTOMER in by
     by_status, by_age = TotalsDimension.PAYMENT_STATUS in by, TotalsDimension.AGE in by
-    by_period, periods_of = bool(question.periods.months), cache(question.periods.of)
+    by_period, periods_of = bool(request.periods.months), cache(request.periods.of)
 
     # Only then is each group of a customer one row, whose rank the database can tell.
-    can_rank = by_customer and not by_age and reading.is_for_staff
-    largest = _largest(question.top, reading.matcher.copy_id) if question.top and can_rank else None
+    can_rank = by_customer and not by_age and transaction.is_for_staff
+    largest = (
+        _largest(request.top, transaction.matcher.copy_id) if request.top and can_rank else None
+    )
 
     def read(scope: Scope, row: Summed) -> Group:
         adapter, values = scope.copy.adapter, iter(row.key)
@@ -48,21 +50,21 @@ def groups_of(reading: Reading, question: TotalsQuestion) -> list[Addressed[Grou
 
     def compute(scopes: list[Scope]) -> Iterator[tuple[Scope, Addressed[Group]]]:
         for today in {scope.today for scope in scopes}:
-            keys, alike = _by_keys(question, today), [s for s in scopes if s.today == today]
-            yield from invoice_sums(reading, alike, keys, amounts, read, largest=largest)
+            keys, alike = _by_keys(request, today), [s for s in scopes if s.today == today]
+            yield from invoice_sums(transaction, alike, keys, amounts, read, largest=largest)
 
-    return reading.for_each(("totals", by, measures, largest and question.top), compute)
-
-
-@reused
-def _by_keys(question: TotalsQuestion, today: date) -> Select[Any]:
-    return select(*_keys(question, today))
+    return transaction.for_each(("totals", by, measures, largest and request.top), compute)
 
 
-def _keys(question: TotalsQuestion, today: date) -> Iterator[ColumnElement[Any]]:
-    by = question.dimensions
+@cached_statement
+def _by_keys(request: TotalsRequest, today: date) -> Select[Any]:
+    return select(*_keys(request, today))
+
+
+def _keys(request: TotalsRequest, today: date) -> Iterator[ColumnElement[Any]]:
+    by = request.dimensions
     yield invoices.c.currency
-    yield from period_start(invoices.c.issue_month, question.periods)
+    yield from period_start(invoices.c.issue_month, request.periods)
     if TotalsDimension.PAYMENT_STATUS in by:
         yield invoices.c.payment_status
     if TotalsDimension.AGE in by:
@@ -71,7 +73,7 @@ def _keys(question: TotalsQuestion, today: date) -> Iterator[ColumnElement[Any]]
         yield invoices.c.customer_id
 
 
-@reused
+@cached_statement
 def _largest(top: Top, copy_id: ColumnElement[int]) -> Largest:
     """Invoices without a customer make groups across sources, so no one source can rank those."""
     has_no_customer = func.coalesce(invoices.c.customer_id, literal_column("''")) == literal_column(

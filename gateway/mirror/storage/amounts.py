@@ -14,7 +14,7 @@ import msgspec
 from sqlalchemy import Column, ColumnElement, Connection, Row, Select, func, literal_column, select
 from sqlalchemy.exc import OperationalError
 
-from gateway.mirror.storage.reuse import reused
+from gateway.mirror.storage.reuse import cached_statement
 from gateway.model.errors import LimitExceeded
 from gateway.model.money import EXACT, Money
 
@@ -145,7 +145,7 @@ def _split_sum(amount: Column[int]) -> tuple[ColumnElement[Any], ...]:
     return func.sum(high), func.sum(low)
 
 
-@reused
+@cached_statement
 def _sums(
     keys: Select[Any],
     amounts: Amounts,
@@ -169,7 +169,7 @@ def _sums(
     return query
 
 
-@reused
+@cached_statement
 def _one_beyond(limit: int, query: Select[Any]) -> Select[Any]:
     return query.limit(limit + 1)
 

@@ -14,7 +14,7 @@ from gateway.infra.http.lenient_json import decode_json, encode_json
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.derived import MIRRORED_PARTS, content_digest
 from gateway.mirror.storage.entries import entries_of
-from gateway.mirror.storage.reads import Found, Read
+from gateway.mirror.storage.reads import FullRead, InvoiceRead
 from gateway.mirror.storage.tables import answers, links, related
 from gateway.model.errors import ProviderBadResponse
 from gateway.model.records import Invoice, Link, Record
@@ -45,7 +45,7 @@ def _links_in(adapter: Adapter, record: Record) -> dict[str, Link]:
 
 
 def outdated_shared_records(
-    connection: Connection, copy: Copy, reads: Sequence[Read]
+    connection: Connection, copy: Copy, reads: Sequence[InvoiceRead]
 ) -> dict[str, set[tuple[str, str]]]:
     """Finds the new and changed invoices that would rest on an older record of their customer.
 
@@ -54,7 +54,7 @@ def outdated_shared_records(
     """
     adapter = copy.adapter
     kinds = {kind for kind, r in adapter.relations.items() if r.is_shared and not r.is_constant}
-    found = {read.native_id: read for read in reads if kinds and isinstance(read, Found)}
+    found = {read.native_id: read for read in reads if kinds and isinstance(read, FullRead)}
     if not found:
         return {}
     known = entries_of(connection, copy.id, found)

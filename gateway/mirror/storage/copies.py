@@ -39,7 +39,7 @@ class Freshness(msgspec.Struct, frozen=True):
     gap: str | None
 
 
-class Status(Freshness, frozen=True):
+class CopyStatus(Freshness, frozen=True):
     """A row of `copies`, without the bookmarks that only sync reads."""
 
     source: str
@@ -58,18 +58,18 @@ class Status(Freshness, frozen=True):
     full_pass_answered_at: float
 
 
-STATUSES = select(*(copies.c[name] for name in Status.__struct_fields__))
+STATUSES = select(*(copies.c[name] for name in CopyStatus.__struct_fields__))
 _STATUS = STATUSES.where(copies.c.id == bindparam("copy_id"))
 _FRESHNESS = select(*(copies.c[name] for name in Freshness.__struct_fields__))
 
 
-def statuses(connection: Connection) -> dict[int, Status]:
-    return {row[0]: Status(*row) for row in connection.execute(STATUSES)}
+def statuses(connection: Connection) -> dict[int, CopyStatus]:
+    return {row[0]: CopyStatus(*row) for row in connection.execute(STATUSES)}
 
 
-def status_of(connection: Connection, copy_id: int) -> Status | None:
+def status_of(connection: Connection, copy_id: int) -> CopyStatus | None:
     row = connection.execute(_STATUS, {"copy_id": copy_id}).first()
-    return Status(*row) if row else None
+    return CopyStatus(*row) if row else None
 
 
 def freshness(connection: Connection) -> dict[int, Freshness]:
@@ -106,7 +106,7 @@ class Copy(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fingerprint:
+class AccountFingerprint:
     """How a configured source is recognised. A copy is served only to a key known to open it."""
 
     adapter: Adapter
@@ -114,14 +114,14 @@ class Fingerprint:
     key: str
 
     @staticmethod
-    def of(adapter: Adapter, secret: bytes) -> "Fingerprint":
+    def of(adapter: Adapter, secret: bytes) -> "AccountFingerprint":
         account = adapter.account
         where = [adapter.source, adapter.name, account.base_url, sorted(account.settings.items())]
         location, key = (
             hashlib.blake2b(msgspec.json.encode(parts), key=secret, digest_size=16).hexdigest()
             for parts in (where, [*where, account.api_key])
         )
-        return Fingerprint(adapter, location, key)
+        return AccountFingerprint(adapter, location, key)
 
     def copy(self, copy_id: int) -> Copy:
         return Copy(copy_id, self.adapter, derivation_of(self.adapter))

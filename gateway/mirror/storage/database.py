@@ -17,7 +17,7 @@ from sqlalchemy.exc import ArgumentError, DBAPIError, IntegrityError, Programmin
 from gateway.config import ConfigError
 from gateway.config.types import SQLITE_PREFIX
 from gateway.infra.telemetry.fair_queue import FairQueue
-from gateway.mirror.storage.transaction import Transaction
+from gateway.mirror.storage.transaction import DbTransaction
 from gateway.model.errors import LimitExceeded, MirrorUnavailable
 
 T = TypeVar("T")
@@ -98,11 +98,11 @@ class Database:
         self._read_queue = FairQueue(READERS)
         self._probe_lock = asyncio.Lock()
         self._last_outage: MirrorUnavailable | None = None
-        self._running: set[Transaction] = set()
+        self._running: set[DbTransaction] = set()
 
     async def read(self, work: Work[T]) -> T:
         """All its statements see the database as of one moment."""
-        transaction = Transaction(self.reading)
+        transaction = DbTransaction(self.reading)
         try:
             return await self._in_turn(self._readers, transaction, partial(transaction.run, work))
         finally:
@@ -114,7 +114,7 @@ class Database:
 
     async def probe(self, work: Work[T]) -> T:
         """Reads on a connection of its own. If that fails, so does every read that is queued."""
-        transaction, known_outage = Transaction(self._probing), self._last_outage
+        transaction, known_outage = DbTransaction(self._probing), self._last_outage
         async with self._probe_lock:
             self._require_no_outage_since(known_outage)
             running = self._submit(self._prober, transaction, partial(transaction.run, work))
@@ -131,12 +131,12 @@ class Database:
                 transaction.interrupt()
 
     async def write(self, work: Work[T]) -> T:
-        transaction = Transaction(self.writing)
+        transaction = DbTransaction(self.writing)
         return await self._submit(self._writer, transaction, partial(transaction.run, work))
 
     async def stream(self, work: Callable[[Connection], Iterator[T]]) -> AsyncGenerator[T, None]:
         """As `read`, on a thread of its own. Each item takes a turn, and has its own deadline."""
-        transaction, thread = Transaction(self.reading), ThreadPoolExecutor(1, "mirror-stream")
+        transaction, thread = DbTransaction(self.reading), ThreadPoolExecutor(1, "mirror-stream")
         items = transaction.items_of(work)
         try:
             while found := await self._in_turn(thread, transaction, partial(_first_of, items)):
@@ -169,7 +169,7 @@ class Database:
             raise MirrorUnavailable(self._last_outage.cause)
 
     async def _in_turn(
-        self, threads: ThreadPoolExecutor, transaction: Transaction, call: Callable[[], T]
+        self, threads: ThreadPoolExecutor, transaction: DbTransaction, call: Callable[[], T]
     ) -> T:
         """The deadline starts with the turn, which lasts until the thread is free again."""
         known_outage = self._last_outage
@@ -196,7 +196,7 @@ class Database:
         return running.result()
 
     def _submit(
-        self, threads: ThreadPoolExecutor, transaction: Transaction, call: Callable[[], T]
+        self, threads: ThreadPoolExecutor, transaction: DbTransaction, call: Callable[[], T]
     ) -> asyncio.Future[T]:
         def run() -> T:
             self._running.add(transaction)

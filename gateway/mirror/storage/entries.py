@@ -17,7 +17,7 @@ MAX_CLOCK_SKEW_SECONDS = 60
 MAX_STALE_READS = 2
 
 
-class Entry(msgspec.Struct):
+class SyncEntry(msgspec.Struct):
     """A row of `entries`."""
 
     copy_id: int
@@ -113,7 +113,7 @@ IS_KNOWN = ~entries.c.is_deleted & (
 )
 """`Entry.is_known`, in SQL."""
 
-_ENTRIES = select(*(entries.c[name] for name in Entry.__struct_fields__))
+_ENTRIES = select(*(entries.c[name] for name in SyncEntry.__struct_fields__))
 
 
 def entries_where(
@@ -121,14 +121,14 @@ def entries_where(
     *conditions: ColumnElement[bool],
     limit: int | None = None,
     by: Column[Any] | None = None,
-) -> list[Entry]:
+) -> list[SyncEntry]:
     query = _ENTRIES.where(*conditions).order_by(by).limit(limit)
-    return [Entry(*row) for row in connection.execute(query)]
+    return [SyncEntry(*row) for row in connection.execute(query)]
 
 
 def entries_of(
     connection: Connection, copy_id: int, native_ids: Collection[str]
-) -> dict[str, Entry]:
+) -> dict[str, SyncEntry]:
     found = entries_where(
         connection, entries.c.copy_id == copy_id, entries.c.native_id.in_(native_ids)
     )

@@ -26,7 +26,7 @@ _line_values = attrgetter(*LineItem.__struct_fields__)
 _encode_details = msgspec.json.Encoder(decimal_format="number").encode
 
 
-class Particulars(TypedDict):
+class StoredRelations(TypedDict):
     line_items: tuple[LineItem, ...] | None
     bill_to: BillingDetails | None
     customer: Customer | None
@@ -67,7 +67,7 @@ def pack_particulars(adapter: Adapter, invoice: Invoice) -> bytes | None:
     return packed if back == _comparable(lines, bill_to, customer) else None
 
 
-def unpack_particulars(adapter: Adapter, native_id: str, packed: bytes) -> Particulars:
+def unpack_particulars(adapter: Adapter, native_id: str, packed: bytes) -> StoredRelations:
     lines, bill_to, person, links = _decoder(adapter.detail_types).decode(packed)
     for link in links:
         to = adapter.links(native_id, link.kind, getattr(adapter, link.method), *link.args)

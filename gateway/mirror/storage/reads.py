@@ -7,7 +7,7 @@ from gateway.model.errors import ProviderError
 from gateway.model.records import Invoice
 
 
-class Found(NamedTuple):
+class FullRead(NamedTuple):
     """All that the mirror keeps of it."""
 
     native_id: str
@@ -17,7 +17,7 @@ class Found(NamedTuple):
     """A list's own JSON for it. None for a look-up, whose answer is `invoice.raw`."""
 
 
-class Glimpsed(NamedTuple):
+class PartialRead(NamedTuple):
     """Only some of it, which can show that the stored answer is out of date but not replace it."""
 
     native_id: str
@@ -25,25 +25,25 @@ class Glimpsed(NamedTuple):
     invoice: Invoice
 
 
-class Listed(NamedTuple):
+class ListedRow(NamedTuple):
     """A row that gives no reason to look it up."""
 
     native_id: str
     began: float
 
 
-class NotFound(NamedTuple):
+class NotFoundRead(NamedTuple):
     native_id: str
     began: float
     is_listed: bool | None = None
     """True if a row has just named it, False if a whole pass lacked it, else None."""
 
 
-class Failed(NamedTuple):
+class FailedRead(NamedTuple):
     native_id: str
     began: float
     error: ProviderError
     customer_id: str | None = None
 
 
-Read = Found | Glimpsed | Listed | NotFound | Failed
+InvoiceRead = FullRead | PartialRead | ListedRow | NotFoundRead | FailedRead

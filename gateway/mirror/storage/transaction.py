@@ -16,7 +16,7 @@ _STEPS_BETWEEN_CHECKS = 1_000_000
 """Of SQLite's virtual machine: some tens of milliseconds. Each check waits for the GIL."""
 
 
-class Transaction:
+class DbTransaction:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._lock = threading.Lock()

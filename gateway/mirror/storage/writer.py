@@ -17,9 +17,16 @@ from gateway.mirror.storage.answers import (
     with_relations,
 )
 from gateway.mirror.storage.copies import Copy, version_at
-from gateway.mirror.storage.entries import Entry, entries_of, entries_where
+from gateway.mirror.storage.entries import SyncEntry, entries_of, entries_where
 from gateway.mirror.storage.projection import DEPARTURE_SECONDS, Projection
-from gateway.mirror.storage.reads import Failed, Found, Glimpsed, Listed, NotFound, Read
+from gateway.mirror.storage.reads import (
+    FailedRead,
+    FullRead,
+    InvoiceRead,
+    ListedRow,
+    NotFoundRead,
+    PartialRead,
+)
 from gateway.mirror.storage.tables import (
     answers,
     copies,
@@ -100,15 +107,15 @@ class Writer:
     # Reads
 
     def apply(
-        self, reads: Sequence[Read], listed_in: int | None = None, *, by_client: bool = False
+        self, reads: Sequence[InvoiceRead], listed_in: int | None = None, *, by_client: bool = False
     ) -> None:
         """Stores what the reads found. `listed_in` is the pass that lists them."""
         known = entries_of(self.connection, self.copy.id, [read.native_id for read in reads])
         before = {native_id: astuple(entry) for native_id, entry in known.items()}
         changed: dict[str, _Answer] = {}
-        withdrawn: list[Entry] = []
+        withdrawn: list[SyncEntry] = []
         for read in reads:
-            entry = known.get(read.native_id) or Entry(self.copy.id, read.native_id)
+            entry = known.get(read.native_id) or SyncEntry(self.copy.id, read.native_id)
             was_served, doubts = entry.is_served, (entry.problem_code, entry.is_email_unconfirmed)
             if listed_in is not None:
                 entry.listed_in = listed_in
@@ -136,7 +143,7 @@ class Writer:
             originals = entries_of(self.connection, self.copy.id, amended)
             self.request({id_: self._now for id_, entry in originals.items() if entry.is_known})
 
-    def apply_client_reads(self, reads: Sequence[Read]) -> None:
+    def apply_client_reads(self, reads: Sequence[InvoiceRead]) -> None:
         """Applies clients' look-ups. One whose customer must be read first is left to sync."""
         deferred = outdated_shared_records(self.connection, self.copy, reads)
         self.apply([read for read in reads if read.native_id not in deferred], by_client=True)
@@ -152,10 +159,12 @@ class Writer:
         stored = stored_invoices(self.connection, self.copy, self.connection.scalars(query).all())
         return {one.correction_of or "" for one in stored.values() if isinstance(one, Invoice)}
 
-    def _learn(self, entry: Entry, read: Read, by_client: bool = False) -> _Answer | None:
+    def _learn(
+        self, entry: SyncEntry, read: InvoiceRead, by_client: bool = False
+    ) -> _Answer | None:
         """The read's answer, if it brings one that differs from the stored one."""
         match read:
-            case Found(invoice=invoice):
+            case FullRead(invoice=invoice):
                 digest, before = derived.content_digest(invoice), entry.content_digest
                 # No event would bring sync back to an invoice that a stale look-up has reopened.
                 adapter, is_look_up = self.copy.adapter, read.record is None
@@ -166,38 +175,38 @@ class Writer:
                         raise ProviderBadResponse(adapter.source, problem)
                     answer = None if digest == before else self._answer_in(read)
                 except ProviderError as error:
-                    failed = Failed(read.native_id, read.began, error, invoice.customer_id)
+                    failed = FailedRead(read.native_id, read.began, error, invoice.customer_id)
                     return self._learn(entry, failed)
                 entry.take(invoice, read.began, self._period)
                 if read.record is not None or before is None:
                     entry.needs_look_up = read.record is None
                 entry.content_digest = digest
                 return answer
-            case Glimpsed() if self._differs(entry, read.invoice):
+            case PartialRead() if self._differs(entry, read.invoice):
                 entry.request(read.began)
                 self.copy.set(self.connection, invoices_requested_at=self._now)
-            case NotFound() if read.is_listed or (entry.is_known and read.is_listed is None):
+            case NotFoundRead() if read.is_listed or (entry.is_known and read.is_listed is None):
                 entry.was_read(read.began)
                 entry.fail(ListedButNotFound(self.copy.adapter.source), read.began)
                 entry.not_found_at = entry.not_found_at or read.began  # A pass will tell.
-            case NotFound():
+            case NotFoundRead():
                 entry.was_read(read.began)
                 entry.delete()
                 entry.content_digest = None
-            case Failed(error=error):
+            case FailedRead(error=error):
                 entry.fail(error, read.began)
                 entry.customer_id = entry.customer_id or read.customer_id
                 # An outage leaves the last answer standing. An unreadable one has replaced it.
                 if error.about_one_record:
                     entry.was_read(read.began)
                     entry.content_digest = None
-            case Listed():
+            case ListedRow():
                 entry.needs_look_up = True
-            case Glimpsed():
+            case PartialRead():
                 pass
         return None
 
-    def _answer_in(self, read: Found) -> _Answer:
+    def _answer_in(self, read: FullRead) -> _Answer:
         adapter, invoice = self.copy.adapter, read.invoice
         self._try_movements(invoice)
         with confined(adapter):
@@ -209,7 +218,7 @@ class Writer:
         with confined(self.copy.adapter):
             list(self.copy.adapter.movements(invoice))
 
-    def _differs(self, entry: Entry, glimpse: Invoice) -> bool:
+    def _differs(self, entry: SyncEntry, glimpse: Invoice) -> bool:
         stored = stored_invoices(self.connection, self.copy, [entry.id]).get(entry.id)
         return not isinstance(stored, Invoice) or derived.differ_in(glimpse.holds, stored, glimpse)
 
@@ -218,7 +227,7 @@ class Writer:
         if not times:
             return
         known = entries_of(self.connection, self.copy.id, times)
-        named = [known.get(native_id) or Entry(self.copy.id, native_id) for native_id in times]
+        named = [known.get(native_id) or SyncEntry(self.copy.id, native_id) for native_id in times]
         for entry in named:
             entry.request(times[entry.native_id])
         self._save(named)
@@ -230,7 +239,7 @@ class Writer:
             self.connection.execute(update(links).where(own).values(outdated_at=self._now))
         self.copy.set(self.connection, invoices_requested_at=self._now)
 
-    def _save(self, changed: list[Entry]) -> None:
+    def _save(self, changed: list[SyncEntry]) -> None:
         if stored := [asdict(entry) for entry in changed if entry.id]:
             for row in stored:
                 row["own_id"] = row.pop("id")

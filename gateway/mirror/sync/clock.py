@@ -2,12 +2,12 @@
 
 from sqlalchemy import update
 
-from gateway.mirror.storage.copies import Status
+from gateway.mirror.storage.copies import CopyStatus
 from gateway.mirror.storage.entries import MAX_CLOCK_SKEW_SECONDS
 from gateway.mirror.storage.tables import copies, entries, links, related
 from gateway.mirror.storage.writer import Writer
 from gateway.mirror.sync.context import SyncContext
-from gateway.mirror.sync.progress import Progress
+from gateway.mirror.sync.progress import SyncProgress
 
 _TIMES = [
     entries.c.refresh_from,
@@ -15,11 +15,11 @@ _TIMES = [
 ]
 
 
-def is_from_the_future(status: Status, now: float) -> bool:
+def is_from_the_future(status: CopyStatus, now: float) -> bool:
     return (status.round_finished_at or 0) > now + MAX_CLOCK_SKEW_SECONDS
 
 
-async def backdate(context: SyncContext, progress: Progress) -> None:
+async def backdate(context: SyncContext, progress: SyncProgress) -> None:
     """Sets every time that has yet to come so far back that all it speaks of is due again."""
     now = context.now()
     long_ago = max(1, now - context.settings.full_pass_seconds)

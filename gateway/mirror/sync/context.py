@@ -10,11 +10,11 @@ from sqlalchemy import Column, ColumnElement, Connection, func, select
 from gateway.config.settings import MirrorConfig
 from gateway.infra.http.errors import ProviderUnreachable
 from gateway.mirror.storage.copies import Copy
-from gateway.mirror.storage.entries import Entry, entries_where
+from gateway.mirror.storage.entries import SyncEntry, entries_where
 from gateway.mirror.storage.tables import copies, entries, is_set
 from gateway.mirror.storage.writer import Writer, writing
 from gateway.mirror.sync.pacing import Pacer
-from gateway.mirror.sync.progress import Progress
+from gateway.mirror.sync.progress import SyncProgress
 from gateway.mirror.sync.scheduler import WorkerSlot
 from gateway.model.errors import (
     ProviderBadResponse,
@@ -58,7 +58,7 @@ class SyncContext:
     def now(self) -> float:
         return self.source.cache.clock()
 
-    async def write(self, work: Callable[[Writer], T], progress: Progress | None = None) -> T:
+    async def write(self, work: Callable[[Writer], T], progress: SyncProgress | None = None) -> T:
         """Commits the work and the progress together, and only while the lease is ours."""
         encoded, now = progress and progress.encode(), self.now()
 
@@ -73,20 +73,20 @@ class SyncContext:
         self.on_commit()
         return result
 
-    async def set(self, progress: Progress | None = None, **values: object) -> None:
+    async def set(self, progress: SyncProgress | None = None, **values: object) -> None:
         """Changes the copy's own row."""
         await self.write(lambda w: values and self.copy.set(w.connection, **values), progress)
 
-    async def progress(self) -> Progress:
+    async def progress(self) -> SyncProgress:
         query = select(copies.c.progress).where(copies.c.id == self.copy.id)
-        return Progress.decode(await self.database.read(lambda c: c.scalar(query)) or "{}")
+        return SyncProgress.decode(await self.database.read(lambda c: c.scalar(query)) or "{}")
 
     async def entries(
         self,
         *conditions: ColumnElement[bool],
         limit: int | None = None,
         by: Column[Any] | None = None,
-    ) -> list[Entry]:
+    ) -> list[SyncEntry]:
         own = entries.c.copy_id == self.copy.id
         return await self.database.read(
             lambda c: entries_where(c, own, *conditions, limit=limit, by=by)

@@ -9,7 +9,7 @@ from gateway.infra.telemetry.logs import log
 from gateway.mirror.storage.entries import IS_KNOWN
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.sync.context import WAVE, SyncContext
-from gateway.mirror.sync.progress import Progress
+from gateway.mirror.sync.progress import SyncProgress
 from gateway.model.errors import ProviderBadResponse, ProviderError
 from gateway.model.parts import NO_PARTS
 
@@ -36,7 +36,7 @@ async def answers_as_empty(context: SyncContext, *among: ColumnElement[bool]) ->
     return bool(known) and not await _finds_any(context, [entry.native_id for entry in known])
 
 
-async def watch_for_recovery(context: SyncContext, progress: Progress) -> None:
+async def watch_for_recovery(context: SyncContext, progress: SyncProgress) -> None:
     """Calls for a full pass within this round if invoices that went missing are back."""
     loss, now = progress.loss, context.now()
     if loss is None:
@@ -51,7 +51,7 @@ async def watch_for_recovery(context: SyncContext, progress: Progress) -> None:
         progress.is_list_due = progress.lacks_invoices = progress.is_full_pass_due = True
 
 
-async def note_recovery(context: SyncContext, progress: Progress) -> None:
+async def note_recovery(context: SyncContext, progress: SyncProgress) -> None:
     """Has the invoices that were not found read again now, and not at growing intervals."""
     progress.loss = None
     not_found = (entries.c.copy_id == context.copy.id) & entries.c.not_found_at.is_not(None)
@@ -60,7 +60,7 @@ async def note_recovery(context: SyncContext, progress: Progress) -> None:
     await context.set(progress, **error_columns(context, progress))
 
 
-def error_columns(context: SyncContext, progress: Progress) -> dict[str, object]:
+def error_columns(context: SyncContext, progress: SyncProgress) -> dict[str, object]:
     """Returns the copy's error after a round or a pass that has finished."""
     if not progress.suspects_loss:
         return {"error_code": None, "error_message": None}

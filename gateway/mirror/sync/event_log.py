@@ -8,13 +8,13 @@ from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from gateway.mirror.storage.answers import stored_invoices
-from gateway.mirror.storage.entries import Entry, entries_of
+from gateway.mirror.storage.entries import SyncEntry, entries_of
 from gateway.mirror.storage.related import RelatedWriter
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.storage.writer import Writer
 from gateway.mirror.sync.context import WAVE, SyncContext
 from gateway.mirror.sync.invoices import InvoiceReader
-from gateway.mirror.sync.progress import Expectation, Progress
+from gateway.mirror.sync.progress import Expectation, SyncProgress
 from gateway.model.filters import Filter
 from gateway.model.records import Invoice
 from gateway.plugin.listing import Changes
@@ -26,7 +26,7 @@ WORTH_A_PAGE = 3
 """So many named invoices make it worth trying the top of the list, where most changes are."""
 
 
-async def join_event_log(context: SyncContext, progress: Progress) -> bool:
+async def join_event_log(context: SyncContext, progress: SyncProgress) -> bool:
     """Before a pass. True if the log is followed from now on, so that the pass must be full."""
     adapter = context.copy.adapter
     if not adapter.has_event_log or progress.event_bookmark is not None:
@@ -42,7 +42,7 @@ class EventLogReader:
         self._adapter = context.copy.adapter
         self._invoices = invoices
 
-    async def follow(self, progress: Progress) -> None:
+    async def follow(self, progress: SyncProgress) -> None:
         """Reads what has changed since the bookmark and moves that on, or calls for a pass."""
         context, changes = self._context, None
         if bookmark := progress.event_bookmark:
@@ -132,7 +132,8 @@ class EventLogReader:
             read = partial(entries_of, copy_id=copy_id, native_ids=wave)
             known = await self._context.database.read(read)
             await self._invoices.look_up(
-                [known.get(native_id) or Entry(copy_id, native_id) for native_id in wave], is_listed
+                [known.get(native_id) or SyncEntry(copy_id, native_id) for native_id in wave],
+                is_listed,
             )
 
 

@@ -5,7 +5,7 @@ from functools import partial
 from sqlalchemy import Connection, select
 
 from gateway.mirror.storage.answers import stored_invoices
-from gateway.mirror.storage.copies import Copy, Fingerprint
+from gateway.mirror.storage.copies import AccountFingerprint, Copy
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.sync.pacing import Pacer
 from gateway.mirror.sync.scheduler import WorkerSlot
@@ -18,7 +18,7 @@ SAMPLE_SIZE = 5
 
 
 async def claim_copy(
-    database: WorkerSlot, fingerprint: Fingerprint, source: Source, pacer: Pacer
+    database: WorkerSlot, fingerprint: AccountFingerprint, source: Source, pacer: Pacer
 ) -> None:
     """Ties the key to the copy of its account, or to a new one. Raises if the provider fails."""
     own = None

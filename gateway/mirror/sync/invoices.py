@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from math import inf, nextafter
 
 from gateway.mirror.storage.derived import MIRRORED_PARTS, row_digest
-from gateway.mirror.storage.entries import Entry, entries_of
-from gateway.mirror.storage.reads import Failed, Found, Listed, NotFound, Read
+from gateway.mirror.storage.entries import SyncEntry, entries_of
+from gateway.mirror.storage.reads import FailedRead, FullRead, InvoiceRead, ListedRow, NotFoundRead
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.sync.context import WAVE, SyncContext, is_one_records_fault
-from gateway.mirror.sync.progress import Progress
+from gateway.mirror.sync.progress import SyncProgress
 from gateway.mirror.sync.relations import RelationReader
 from gateway.model.errors import (
     ProviderAuthFailed,
@@ -37,10 +37,10 @@ class InvoiceReader:
         self,
         chunk: Chunk,
         listed_in: int | None = None,
-        progress: Progress | None = None,
+        progress: SyncProgress | None = None,
         *,
         expects_changes: bool = False,
-    ) -> dict[str, Entry]:
+    ) -> dict[str, SyncEntry]:
         """Stores a page, and with its last rows the progress. Gives what was known of it before."""
         context, began = self._context, chunk.fetched_at
         rows = {
@@ -48,17 +48,17 @@ class InvoiceReader:
         }
         self.rows_seen += len(rows)
         known = await context.database.read(lambda c: entries_of(c, context.copy.id, rows))
-        reads: list[Read] = []
+        reads: list[InvoiceRead] = []
         thin = []
         for native_id, row in rows.items():
-            entry = known.get(native_id) or Entry(context.copy.id, native_id)
+            entry = known.get(native_id) or SyncEntry(context.copy.id, native_id)
             if row.invoice and row.invoice.holds >= MIRRORED_PARTS:
-                reads.append(Found(native_id, began, row.invoice, row.record))
+                reads.append(FullRead(native_id, began, row.invoice, row.record))
             elif _needs_look_up(row, entry, expects_changes):
                 entry.customer_id = entry.customer_id or row.owner
                 thin.append(entry)
             elif listed_in is not None:
-                reads.append(Listed(native_id, began))
+                reads.append(ListedRow(native_id, began))
         await self.look_up(thin, is_listed=True, listed_in=listed_in)
         while len(reads) > ROWS_PER_COMMIT:
             await self._commit(reads[:ROWS_PER_COMMIT], listed_in)
@@ -74,7 +74,10 @@ class InvoiceReader:
                 await self.look_up(named)
 
     async def look_up(
-        self, wanted: Sequence[Entry], is_listed: bool | None = None, listed_in: int | None = None
+        self,
+        wanted: Sequence[SyncEntry],
+        is_listed: bool | None = None,
+        listed_in: int | None = None,
     ) -> bool:
         """Whether the provider answered any of them."""
         has_answered = False
@@ -83,10 +86,10 @@ class InvoiceReader:
         return has_answered
 
     async def _look_up(
-        self, wave: Sequence[Entry], is_listed: bool | None, listed_in: int | None
+        self, wave: Sequence[SyncEntry], is_listed: bool | None, listed_in: int | None
     ) -> bool:
         outcomes = await asyncio.gather(*(self._read(entry, is_listed) for entry in wave))
-        reads: list[Read] = []
+        reads: list[InvoiceRead] = []
         unanswered, failure = 0, None
         for entry, outcome in zip(wave, outcomes, strict=True):
             if isinstance(outcome, ProviderError):
@@ -94,7 +97,7 @@ class InvoiceReader:
                 continue
             reads.append(outcome)
             if outcome.native_id != entry.native_id:
-                reads.append(NotFound(entry.native_id, outcome.began, is_listed=False))
+                reads.append(NotFoundRead(entry.native_id, outcome.began, is_listed=False))
             if error := _outage_in(outcome):
                 unanswered += 1
                 self.outage = self.outage or (None if entry.failures else error)
@@ -105,7 +108,7 @@ class InvoiceReader:
             raise failure
         return unanswered < len(wave)
 
-    async def _is_source_sound(self, failing: Sequence[Entry]) -> bool:
+    async def _is_source_sound(self, failing: Sequence[SyncEntry]) -> bool:
         """Tells bad invoices from an outage by looking up a good one. False if there is none.
 
         An outage is raised, so that it is not written down against any invoice.
@@ -121,7 +124,7 @@ class InvoiceReader:
             raise error
         return bool(sound)
 
-    async def _read(self, entry: Entry, is_listed: bool | None) -> Read | ProviderError:
+    async def _read(self, entry: SyncEntry, is_listed: bool | None) -> InvoiceRead | ProviderError:
         context, native_id = self._context, entry.native_id
         calls = context.pacer.calling(is_urgent=self._is_urgent)
         # It begins after all that its entry speaks of, whatever another replica's clock said.
@@ -132,32 +135,32 @@ class InvoiceReader:
             if not is_one_records_fault(failure):
                 return failure
             if is_listed is False and isinstance(failure, ProviderAuthFailed):
-                return NotFound(native_id, earliest, is_listed)  # It is another account's.
-            return Failed(native_id, earliest, failure, entry.customer_id)
+                return NotFoundRead(native_id, earliest, is_listed)  # It is another account's.
+            return FailedRead(native_id, earliest, failure, entry.customer_id)
         began = max(earliest, calls.began)
         if invoice is None:
-            return NotFound(native_id, began, is_listed)
+            return NotFoundRead(native_id, began, is_listed)
         # A webhook may spell an id in another case, which must not make two invoices of one.
-        return Found(
+        return FullRead(
             native_id if is_listed or entry.is_known else invoice.native_id, began, invoice
         )
 
     async def _commit(
-        self, reads: list[Read], listed_in: int | None, progress: Progress | None = None
+        self, reads: list[InvoiceRead], listed_in: int | None, progress: SyncProgress | None = None
     ) -> None:
         reads = await RelationReader(self._context, is_urgent=self._is_urgent).read_shared(reads)
         if reads or progress:
             await self._context.write(lambda writer: writer.apply(reads, listed_in), progress)
 
 
-def _outage_in(outcome: Read | ProviderError) -> ProviderError | None:
+def _outage_in(outcome: InvoiceRead | ProviderError) -> ProviderError | None:
     """Its failure, unless that is an answer about the invoice."""
-    if isinstance(outcome, Failed):
+    if isinstance(outcome, FailedRead):
         return None if outcome.error.about_one_record else outcome.error
     return outcome if isinstance(outcome, ProviderError) else None
 
 
-def _needs_look_up(row: Row, entry: Entry, expects_changes: bool) -> bool:
+def _needs_look_up(row: Row, entry: SyncEntry, expects_changes: bool) -> bool:
     if not entry.is_known:
         return True
     if entry.failures:

@@ -8,7 +8,7 @@ from typing import Any
 from gateway.infra.cache.memory import CacheEntry, tick
 from gateway.infra.cache.shared import SharedStore
 from gateway.infra.http.budget import CallBudget
-from gateway.infra.http.response import Answer
+from gateway.infra.http.response import Response
 from gateway.infra.telemetry.metrics import Metrics
 from gateway.mirror.sync.allowance import Allowance
 from gateway.model.errors import ProviderRateLimited
@@ -71,7 +71,7 @@ class Pacer:
         value = await call(calls.get)
         return CacheEntry(value=value, fetched_at=calls.began, expires_at=0, started_at=tick())
 
-    async def get(self, target: str) -> tuple[float, Answer]:
+    async def get(self, target: str) -> tuple[float, Response]:
         """When the call went out, and its answer."""
         refusals = 0
         while True:
@@ -124,7 +124,7 @@ class Calls:
         self.began = 0.0
         """When its first call went out."""
 
-    async def get(self, target: str) -> Answer:
+    async def get(self, target: str) -> Response:
         async with self._slots:
             began, answer = await self._pacer.get(target)
         self.began = self.began or began

@@ -8,7 +8,7 @@ from gateway.model.records import Invoice
 from gateway.sources.scan import Bookmark
 
 
-class PassProgress(msgspec.Struct):
+class FullSyncProgress(msgspec.Struct):
     started_at: float
     is_full: bool
     """False for a pass over the list alone, made because a round found that list changed."""
@@ -47,10 +47,10 @@ class Expectation(msgspec.Struct):
         return not (self.is_deleted or owes_more or invoice.native_status in self.past_statuses)
 
 
-class Progress(msgspec.Struct):
+class SyncProgress(msgspec.Struct):
     passes: int = 0
     """How many have begun."""
-    current: PassProgress | None = None
+    current: FullSyncProgress | None = None
     list_read_at: float = 0
     """When the last pass that finished began."""
     round_began_at: float = 0
@@ -83,5 +83,5 @@ class Progress(msgspec.Struct):
         return msgspec.json.encode(self).decode()
 
     @staticmethod
-    def decode(text: str) -> "Progress":
-        return msgspec.json.decode(text, type=Progress)
+    def decode(text: str) -> "SyncProgress":
+        return msgspec.json.decode(text, type=SyncProgress)

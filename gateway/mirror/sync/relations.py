@@ -8,13 +8,13 @@ from functools import partial
 from sqlalchemy import ColumnElement, select
 
 from gateway.mirror.storage.answers import outdated_shared_records
-from gateway.mirror.storage.reads import Failed, Found, Read
+from gateway.mirror.storage.reads import FailedRead, FullRead, InvoiceRead
 from gateway.mirror.storage.related import RelatedRecord, RelatedWriter
 from gateway.mirror.storage.tables import links, related
 from gateway.mirror.storage.writer import Writer
 from gateway.mirror.sync.context import WAVE, SyncContext, is_one_records_fault
 from gateway.mirror.sync.data_loss import InvoicesMissing, answers_as_empty
-from gateway.mirror.sync.progress import PassProgress, Progress
+from gateway.mirror.sync.progress import FullSyncProgress, SyncProgress
 from gateway.model.errors import ProviderBadResponse, ProviderError
 from gateway.plugin.listing import Listing
 from gateway.sources.scan import Chunk, scan_of
@@ -46,7 +46,7 @@ class RelationReader:
                 last = keys[-1]
         await context.derive_all()
 
-    async def read_shared(self, reads: list[Read]) -> list[Read]:
+    async def read_shared(self, reads: list[InvoiceRead]) -> list[InvoiceRead]:
         """Reads the customers of new and changed invoices again, before those are stored.
 
         It returns the reads, with a failure in place of each whose customer could not be read.
@@ -63,8 +63,9 @@ class RelationReader:
             failed |= {(kind, key) for key in await self._read_keys(kind, keys)}
         error = ProviderBadResponse(self._adapter.source, "did not give an invoice's customer")
         return [
-            Failed(read.native_id, read.began, error, read.invoice.customer_id)
-            if isinstance(read, Found) and not failed.isdisjoint(outdated.get(read.native_id, ()))
+            FailedRead(read.native_id, read.began, error, read.invoice.customer_id)
+            if isinstance(read, FullRead)
+            and not failed.isdisjoint(outdated.get(read.native_id, ()))
             else read
             for read in reads
         ]
@@ -77,7 +78,7 @@ class RelationReader:
         return not (drops_any and await answers_as_empty(self._context))
 
     async def read_each_key(
-        self, kind: str, progress: Progress, step: PassProgress
+        self, kind: str, progress: SyncProgress, step: FullSyncProgress
     ) -> AsyncIterator[None]:
         """For a kind that the provider has no whole list of."""
         while keys := await self._keys_after(kind, step.last_key):
@@ -87,7 +88,7 @@ class RelationReader:
             yield
 
     async def read_listing(
-        self, kind: str, listing: Listing, progress: Progress, step: PassProgress
+        self, kind: str, listing: Listing, progress: SyncProgress, step: FullSyncProgress
     ) -> AsyncIterator[None]:
         """One of the lists that together have every record of the kind."""
         scan = scan_of(self._adapter, listing, pages_at_once=1)

@@ -3,18 +3,18 @@
 from collections.abc import AsyncGenerator
 
 from gateway.infra.telemetry.logs import log
-from gateway.mirror.storage.copies import Status, status_of
+from gateway.mirror.storage.copies import CopyStatus, status_of
 from gateway.mirror.storage.tables import entries, is_set
 from gateway.mirror.storage.writer import Superseded
 from gateway.mirror.sync.clock import backdate, is_from_the_future
 from gateway.mirror.sync.context import DERIVED_AT_ONCE, WAVE, SyncContext
 from gateway.mirror.sync.data_loss import error_columns
+from gateway.mirror.sync.full import FullSync
+from gateway.mirror.sync.incremental import RETRIES_PER_ROUND, IncrementalSync
 from gateway.mirror.sync.invoices import InvoiceReader
 from gateway.mirror.sync.pacing import DAY, HOUR
-from gateway.mirror.sync.passes import Pass
-from gateway.mirror.sync.progress import Progress
+from gateway.mirror.sync.progress import SyncProgress
 from gateway.mirror.sync.relations import RelationReader
-from gateway.mirror.sync.rounds import RETRIES_PER_ROUND, Round
 
 ROUNDS_SHARE = 0.75
 """Of a daily allowance. Webhooks and full passes have the rest."""
@@ -25,7 +25,7 @@ _REFRESHED = (is_set(entries.c.needs_look_up), entries.c.problem_code.is_(None))
 class Schedule:
     """After any failure, make a new one: it goes on from what was committed."""
 
-    def __init__(self, context: SyncContext, progress: Progress) -> None:
+    def __init__(self, context: SyncContext, progress: SyncProgress) -> None:
         self._context = context
         self._settings = context.settings
         self._progress = progress
@@ -34,7 +34,7 @@ class Schedule:
         self._derives_until = context.now() + self._settings.interval_seconds / 2
         """A round that keeps failing is always due, so deriving gets a turn before each try."""
         if progress.current:
-            self._pass = Pass(context, progress, progress.current).run()
+            self._pass = FullSync(context, progress, progress.current).run()
 
     async def close(self) -> None:
         if self._pass:
@@ -56,7 +56,7 @@ class Schedule:
         elif self._pass:
             await self._advance_pass()
         elif (is_full := await self._pass_that_is_due(status, now)) is not None:
-            self._pass = (await Pass.begin(self._context, self._progress, is_full)).run()
+            self._pass = (await FullSync.begin(self._context, self._progress, is_full)).run()
         else:
             return await self._refresh_old_answers(status)
         return True
@@ -78,13 +78,13 @@ class Schedule:
             times.append(oldest[0].refresh_from + settings.full_pass_seconds)
         return min(times)
 
-    async def _status(self) -> Status:
+    async def _status(self) -> CopyStatus:
         status = await self._context.database.read(lambda c: status_of(c, self._context.copy.id))
         if status is None:
             raise Superseded
         return status
 
-    def _may_derive(self, status: Status, now: float) -> bool:
+    def _may_derive(self, status: CopyStatus, now: float) -> bool:
         """Rounds go on between the batches, as long as the old rows are served."""
         if status.is_deriving or status.synced_at is None or now < self._derives_until:
             return True
@@ -92,20 +92,22 @@ class Schedule:
 
     # Rounds
 
-    def _is_round_due(self, status: Status, now: float) -> bool:
+    def _is_round_due(self, status: CopyStatus, now: float) -> bool:
         if status.round_requested_at > status.round_answered_at:
             return True
         return not self._context.is_one_off and now >= self._round_due_at(status)
 
-    def _round_due_at(self, status: Status) -> float:
+    def _round_due_at(self, status: CopyStatus) -> float:
         """Rounds that take all of their spacing still leave a pass its turn."""
         spacing = status.round_seconds or 0
         began = max(status.synced_at or 0, self._progress.round_began_at)
         return max(began + spacing, (status.round_finished_at or 0) + spacing / 4)
 
-    async def _first_copy(self, status: Status) -> None:
+    async def _first_copy(self, status: CopyStatus) -> None:
         if status.full_pass_started_at is None:
-            self._pass = self._pass or (await Pass.begin(self._context, self._progress, True)).run()
+            self._pass = (
+                self._pass or (await FullSync.begin(self._context, self._progress, True)).run()
+            )
             await self._advance_pass()
         else:
             began = status.full_pass_started_at
@@ -115,13 +117,13 @@ class Schedule:
 
     async def _round(self) -> None:
         context, progress = self._context, self._progress
-        status, this_round = await self._status(), Round(context)
+        status, this_round = await self._status(), IncrementalSync(context)
         began, calls = context.now(), context.pacer.calls
         progress.is_list_in_doubt = False
         await this_round.run(progress)
         calls = context.pacer.calls - calls
         while progress.lacks_invoices:
-            self._pass = self._pass or (await Pass.begin(context, progress, False)).run()
+            self._pass = self._pass or (await FullSync.begin(context, progress, False)).run()
             await self._advance_pass()
         is_in_doubt = progress.contradicted or progress.suspects_loss or progress.is_list_in_doubt
         as_of = status.synced_at if is_in_doubt else this_round.as_of
@@ -147,7 +149,7 @@ class Schedule:
 
     # Passes
 
-    async def _pass_that_is_due(self, status: Status, now: float) -> bool | None:
+    async def _pass_that_is_due(self, status: CopyStatus, now: float) -> bool | None:
         """True for a full one, False for one of the list alone, None for none."""
         progress, started_at = self._progress, status.full_pass_started_at or 0
         if started_at < status.full_pass_requested_at <= now:
@@ -180,7 +182,7 @@ class Schedule:
         except StopAsyncIteration:
             self._pass, self._pass_ended_at = None, self._context.now()
 
-    async def _refresh_old_answers(self, status: Status) -> bool:
+    async def _refresh_old_answers(self, status: CopyStatus) -> bool:
         """The rest of a full pass: each invoice that no row describes in full is looked up anew."""
         context = self._context
         is_asked = status.full_pass_requested_at > status.full_pass_answered_at

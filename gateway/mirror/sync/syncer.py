@@ -13,17 +13,17 @@ from gateway.config.settings import MirrorConfig
 from gateway.infra.telemetry.logs import describe_exception, log
 from gateway.infra.telemetry.tasks import run_until_first_completes
 from gateway.mirror.monitor import Monitor
-from gateway.mirror.storage.copies import CallsByHour, Copy, Status, leased_calls
+from gateway.mirror.storage.copies import CallsByHour, Copy, CopyStatus, leased_calls
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.upgrades import begin_rederivation
 from gateway.mirror.storage.writer import Superseded
 from gateway.mirror.sync.context import SyncContext
 from gateway.mirror.sync.identity import claim_copy
+from gateway.mirror.sync.incremental import IncrementalSync
 from gateway.mirror.sync.invoices import InvoiceReader
 from gateway.mirror.sync.leases import Lease, Leases
 from gateway.mirror.sync.pacing import Pacer
 from gateway.mirror.sync.relations import RelationReader
-from gateway.mirror.sync.rounds import Round
 from gateway.mirror.sync.schedule import Schedule
 from gateway.mirror.sync.scheduler import Scheduler, WorkerSlot
 from gateway.model.errors import (
@@ -31,7 +31,7 @@ from gateway.model.errors import (
     MirrorUnavailable,
     ProviderError,
     ProviderRateLimited,
-    Relayed,
+    StoredError,
 )
 from gateway.sources.source import Source
 
@@ -99,7 +99,7 @@ class Syncer:
             if status is None:
                 raise MirrorUnavailable("the source's copy was removed")
             if status.error_code and (status.failed_at or 0) > asked_at:
-                raise Relayed(status.error_code, status.error_message or "")
+                raise StoredError(status.error_code, status.error_message or "")
             if is_full and status.full_pass_answered_at < asked_at:
                 if has_led:  # Nothing else makes a schedule leave work undone.
                     problem = "has too little of its sync_calls_per_day left to finish a full pass"
@@ -228,7 +228,7 @@ class Syncer:
                         max(failure.retry_after or 0, self._settings.interval_seconds / 4)
                     )
 
-    def _news_in(self, status: Status) -> tuple[float, float, int]:
+    def _news_in(self, status: CopyStatus) -> tuple[float, float, int]:
         if status.synced_at is None:
             return status.invoices_requested_at, 0, 0
         # A look-up that changes an invoice may outdate the records behind its links.
@@ -260,12 +260,12 @@ async def _until_lost(lease: Lease) -> None:
     raise Superseded
 
 
-async def _answer_webhooks(context: SyncContext, status: Status) -> None:
+async def _answer_webhooks(context: SyncContext, status: CopyStatus) -> None:
     await InvoiceReader(context, is_urgent=True).read_requested()
     if status.synced_at is None:
         return
     if status.glance_requested_at > max(status.glance_answered_at, status.synced_at):
-        await Round(context, is_urgent=True).glance()
+        await IncrementalSync(context, is_urgent=True).quick_sync()
         await context.set(glance_answered_at=status.glance_requested_at)
     await RelationReader(context, is_urgent=True).read_outdated()
 

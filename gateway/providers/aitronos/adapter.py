@@ -7,7 +7,6 @@ from typing import Any
 
 from gateway.plugin import (
     ALL_PARTS,
-    Answer,
     BillingDetails,
     Customer,
     DetailTypes,
@@ -27,6 +26,7 @@ from gateway.plugin import (
     Parts,
     ProviderAuthFailed,
     ProviderError,
+    Response,
     Span,
 )
 from gateway.providers.aitronos import details
@@ -148,7 +148,7 @@ class Aitronos(OffsetAdapter):
     def headers(self) -> dict[str, str]:
         return {"X-API-Key": self.account.api_key}
 
-    def refusal(self, answer: Answer) -> ProviderError:
+    def refusal(self, answer: Response) -> ProviderError:
         if self.dig(self.error_body(answer), "error", "code") != "ORGANIZATION_ACCESS_DENIED":
             return super().refusal(answer)
         return ProviderAuthFailed(

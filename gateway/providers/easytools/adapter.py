@@ -12,7 +12,6 @@ from msgspec.structs import replace
 
 from gateway.plugin import (
     ALL_PARTS,
-    Answer,
     Authentic,
     Customer,
     DetailTypes,
@@ -34,6 +33,7 @@ from gateway.plugin import (
     ProviderError,
     ProviderNotEnabled,
     Relation,
+    Response,
     Setting,
     SortedAdapter,
     Transaction,
@@ -86,7 +86,7 @@ class EasyTools(SortedAdapter):
             headers["X-Easycart-Store"] = store
         return headers
 
-    def refusal(self, answer: Answer) -> ProviderError:
+    def refusal(self, answer: Response) -> ProviderError:
         if answer.status == 422:
             return ProviderNotEnabled(self.source, "is a store that does not use Easybilling")
         return super().refusal(answer)
@@ -310,7 +310,7 @@ def _transaction_keys(transaction: Fields) -> list[str] | None:
     return [native_id] if native_id and transaction.is_given("refunded_amount") else None
 
 
-def _is_malformed_id(native_id: str, response: Answer) -> bool:
+def _is_malformed_id(native_id: str, response: Response) -> bool:
     """An id that is not a UUID gets a 400, and is nobody's. Any other 400 is a failure."""
     return response.status == 400 and not _UUID.fullmatch(native_id)
 

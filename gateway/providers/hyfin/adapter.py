@@ -12,7 +12,6 @@ from msgspec.structs import replace
 
 from gateway.plugin import (
     ALL_PARTS,
-    Answer,
     Batch,
     BillingDetails,
     Customer,
@@ -32,6 +31,7 @@ from gateway.plugin import (
     Parts,
     PaymentStatus,
     ProviderBadResponse,
+    Response,
     Setting,
     WarningCode,
 )
@@ -218,7 +218,7 @@ class Hyfin(FeedAdapter):
     def headers(self) -> dict[str, str]:
         return {"x-access-token": self.account.api_key}
 
-    def is_not_found(self, answer: Answer) -> bool:
+    def is_not_found(self, answer: Response) -> bool:
         """Hyfin documents no 404, so a failure whose message says "not found" counts too."""
         if answer.status not in (200, 400) or b'"errors"' not in answer.body:
             return answer.status == 404
@@ -227,7 +227,7 @@ class Hyfin(FeedAdapter):
         is_about_other = _NOT_THE_INVOICE.search(message) and "invoice" not in message.lower()
         return bool(_NOT_FOUND.search(message)) and not is_about_other
 
-    def read_list(self, answer: Answer) -> Fields:
+    def read_list(self, answer: Response) -> Fields:
         fields = super().read_list(answer)
         if fields.json("success") is False:
             raise ProviderBadResponse(self.source, "refused the call (success: false)")

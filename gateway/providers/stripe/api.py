@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 
 from gateway.plugin import (
-    Answer,
     CursorAdapter,
     Fields,
     Get,
@@ -12,6 +11,7 @@ from gateway.plugin import (
     ProviderBadResponse,
     ProviderError,
     ProviderRateLimited,
+    Response,
 )
 
 API_VERSION = "2026-03-25.dahlia"
@@ -28,7 +28,7 @@ class StripeApi(CursorAdapter):
 
     async def call(
         self, get: Get, path: str, *segments: str, expand: Sequence[str] = (), **params: object
-    ) -> Answer:
+    ) -> Response:
         """Calls Stripe. If the key may not read what is expanded, it asks again for ids alone."""
         if not self.account.base_url.endswith("/v1"):
             path = f"/v1{path}"
@@ -71,15 +71,15 @@ class StripeApi(CursorAdapter):
 
     # Errors
 
-    def missing_parameter(self, response: Answer) -> object:
+    def missing_parameter(self, response: Response) -> object:
         """Returns the parameter that names a missing record, if that is what went wrong."""
         is_missing = self._error_field(response, "code") == "resource_missing"
         return self._error_field(response, "param") if is_missing else None
 
-    def is_not_found(self, answer: Answer) -> bool:
+    def is_not_found(self, answer: Response) -> bool:
         return answer.status == 404 or self._error_field(answer, "code") == "resource_missing"
 
-    def refusal(self, answer: Answer) -> ProviderError:
+    def refusal(self, answer: Response) -> ProviderError:
         trace_id = answer.trace_id
         if permissions := self._missing_permissions(answer):
             problem = f"has an API key that lacks the permission {', '.join(permissions)}"
@@ -89,12 +89,12 @@ class StripeApi(CursorAdapter):
             return ProviderRateLimited(self.source, problem, retry_after=1, trace_id=trace_id)
         return super().refusal(answer)
 
-    def _missing_permissions(self, response: Answer) -> list[str]:
+    def _missing_permissions(self, response: Response) -> list[str]:
         """Takes only the permissions' names from the message, which quotes a part of the key."""
         message = self._error_field(response, "message") if response.status == 403 else ""
         return list(dict.fromkeys(_PERMISSION.findall(str(message))))[:5]
 
-    def _error_field(self, response: Answer, key: str) -> object:
+    def _error_field(self, response: Response, key: str) -> object:
         is_refusal = 400 <= response.status < 500
         return self.dig(self.error_body(response), "error", key) if is_refusal else None
 

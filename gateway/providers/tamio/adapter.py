@@ -7,7 +7,6 @@ from typing import Any
 from msgspec.structs import replace
 
 from gateway.plugin import (
-    Answer,
     DetailTypes,
     Fields,
     Filter,
@@ -21,6 +20,7 @@ from gateway.plugin import (
     Page,
     Parts,
     ProviderBadResponse,
+    Response,
     SortedAdapter,
     Span,
 )
@@ -46,7 +46,7 @@ class Tamio(SortedAdapter, OffsetAdapter):
     def headers(self) -> dict[str, str]:
         return {"Authorization": f"Bearer {self.account.api_key}"}
 
-    def is_not_found(self, answer: Answer) -> bool:
+    def is_not_found(self, answer: Response) -> bool:
         if answer.status == 400:
             return bool(self.dig(self.error_body(answer), "error_code") == RESOURCE_NOT_FOUND)
         return answer.status == 404

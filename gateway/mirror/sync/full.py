@@ -10,7 +10,7 @@ from functools import partial
 
 from sqlalchemy import delete, func
 
-from gateway.mirror.storage.entries import IS_KNOWN, Entry
+from gateway.mirror.storage.entries import IS_KNOWN, SyncEntry
 from gateway.mirror.storage.related import RelatedWriter
 from gateway.mirror.storage.tables import entries, related
 from gateway.mirror.storage.writer import Writer
@@ -24,7 +24,7 @@ from gateway.mirror.sync.data_loss import (
 )
 from gateway.mirror.sync.event_log import join_event_log
 from gateway.mirror.sync.invoices import InvoiceReader, gap_in
-from gateway.mirror.sync.progress import DataLoss, PassProgress, Progress
+from gateway.mirror.sync.progress import DataLoss, FullSyncProgress, SyncProgress
 from gateway.mirror.sync.relations import RelationReader
 from gateway.model.filters import Filter
 from gateway.sources.scan import FeedScan, scan_of
@@ -34,8 +34,10 @@ TOMBSTONE_SECONDS = 86_400
 Step = Callable[[], AsyncIterator[None]]
 
 
-class Pass:
-    def __init__(self, context: SyncContext, progress: Progress, state: PassProgress) -> None:
+class FullSync:
+    def __init__(
+        self, context: SyncContext, progress: SyncProgress, state: FullSyncProgress
+    ) -> None:
         self._context = context
         self._adapter = context.copy.adapter
         self._progress = progress
@@ -44,14 +46,14 @@ class Pass:
         self._relations = RelationReader(context)
 
     @staticmethod
-    async def begin(context: SyncContext, progress: Progress, is_full: bool) -> "Pass":
+    async def begin(context: SyncContext, progress: SyncProgress, is_full: bool) -> "FullSync":
         is_full |= await join_event_log(context, progress) or progress.is_full_pass_due
         now = context.now()
-        progress.current = PassProgress(now, is_full, step_started_at=now)
+        progress.current = FullSyncProgress(now, is_full, step_started_at=now)
         progress.passes, progress.is_list_due = progress.passes + 1, False
         progress.is_full_pass_due = False
         await context.set(progress)
-        return Pass(context, progress, progress.current)
+        return FullSync(context, progress, progress.current)
 
     async def run(self) -> AsyncGenerator[None, None]:
         """Yields after each commit. After a failure, go on from the stored progress."""
@@ -137,7 +139,7 @@ class Pass:
                 progress.is_full_pass_due = progress.is_list_due = True
         state.step_started_at = context.now()
 
-    async def _suspect_loss(self, wave: Sequence[Entry], earlier: DataLoss | None) -> bool:
+    async def _suspect_loss(self, wave: Sequence[SyncEntry], earlier: DataLoss | None) -> bool:
         """Notes that the source has lost invoices, if its look-ups found few of these either."""
         in_wave = entries.c.id.in_([entry.id for entry in wave])
         not_found = await self._context.entries(in_wave, entries.c.not_found_at.is_not(None))

@@ -11,26 +11,26 @@ from contextlib import aclosing
 
 from sqlalchemy import select
 
-from gateway.mirror.storage.entries import IS_KNOWN, Entry
+from gateway.mirror.storage.entries import IS_KNOWN, SyncEntry
 from gateway.mirror.storage.tables import entries, invoices, is_set
 from gateway.mirror.sync.context import WAVE, SyncContext
 from gateway.mirror.sync.data_loss import answers_as_empty, watch_for_recovery
 from gateway.mirror.sync.event_log import EventLogReader
 from gateway.mirror.sync.invoices import InvoiceReader, gap_in
-from gateway.mirror.sync.progress import Progress
+from gateway.mirror.sync.progress import SyncProgress
 from gateway.mirror.sync.relations import RelationReader
 from gateway.model.filters import Filter
 from gateway.plugin.adapter import FeedAdapter, SortedAdapter
 from gateway.plugin.listing import Listing
 from gateway.sources.scan import Chunk, FeedScan, Scan, scan_of
 
-GLANCE_LOOK_UPS = 50
+QUICK_SYNC_LOOK_UPS = 50
 RETRIES_PER_ROUND = 4
 """Of invoices that the provider fails on. With their attempts, more would open the breaker."""
 MAX_RETRY_SECONDS = 3600
 
 
-class Round:
+class IncrementalSync:
     def __init__(self, context: SyncContext, *, is_urgent: bool = False) -> None:
         self._context = context
         self._adapter = context.copy.adapter
@@ -42,7 +42,7 @@ class Round:
         self.as_of = self._began
         """Once it has run, every change before this time that it looks for is in."""
 
-    async def run(self, progress: Progress) -> None:
+    async def run(self, progress: SyncProgress) -> None:
         """Raises if a change that it looks for may not be in."""
         await watch_for_recovery(self._context, progress)
         if self._adapter.has_event_log:
@@ -67,7 +67,7 @@ class Round:
         if self._invoices.outage:
             raise self._invoices.outage
 
-    async def glance(self) -> None:
+    async def quick_sync(self) -> None:
         """After a webhook that names no invoice: where its news most likely is."""
         if self._adapter.has_event_log:  # Only a round moves the bookmark, and it costs no more.
             await self._context.set(round_requested_at=self._began)
@@ -75,10 +75,10 @@ class Round:
             await self._follow_feed(self._adapter, await self._context.progress())
         else:
             await self._read_from_top()
-            await self._read_unsettled(GLANCE_LOOK_UPS)
+            await self._read_unsettled(QUICK_SYNC_LOOK_UPS)
         await self._follow_up()
 
-    async def _check_if_empty(self, progress: Progress) -> None:
+    async def _check_if_empty(self, progress: SyncProgress) -> None:
         """Doubts a list without rows, and calls for a pass if look-ups find nothing either.
 
         Most feeds repeat their last row. One that does not is doubted only in its first idle round.
@@ -103,7 +103,7 @@ class Round:
         self._gap = gap_in(scan) or self._gap
         return listed
 
-    async def _follow_feed(self, adapter: FeedAdapter, progress: Progress) -> None:
+    async def _follow_feed(self, adapter: FeedAdapter, progress: SyncProgress) -> None:
         scan = FeedScan(adapter, self._everything, next(iter(progress.feed_bookmarks), None))
         await self._store_all(scan)
         if scan.reached:
@@ -154,7 +154,7 @@ class Round:
             self.as_of = put_off[0].read_at if put_off else self.as_of
         await self._invoices.look_up(unread)
 
-    async def _newest(self, among: list[Entry], limit: int) -> list[Entry]:
+    async def _newest(self, among: list[SyncEntry], limit: int) -> list[SyncEntry]:
         if len(among) <= limit:
             return among
         own = (entries.c.copy_id == self._context.copy.id, is_set(entries.c.is_unsettled))
@@ -179,7 +179,7 @@ class Round:
             entries.c.problem_code.is_not(None), by=entries.c.failed_at
         )
 
-        def is_due(entry: Entry) -> bool:
+        def is_due(entry: SyncEntry) -> bool:
             wait = min(interval * (2 ** min(entry.failures - 1, 20) - 1), MAX_RETRY_SECONDS)
             return self._began - (entry.failed_at or 0) > wait
 
@@ -190,7 +190,7 @@ class Round:
                 return
 
 
-def _ends_with_an_old_invoice(chunk: Chunk, known: dict[str, Entry]) -> bool:
+def _ends_with_an_old_invoice(chunk: Chunk, known: dict[str, SyncEntry]) -> bool:
     """Undated rows say nothing: a provider may list them anywhere."""
     for native_id, row in reversed(chunk.rows.items()):
         invoice = row.invoice

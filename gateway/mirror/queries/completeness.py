@@ -8,31 +8,31 @@ from sqlalchemy import Connection, Select, exists, func, or_, select
 
 from gateway.mirror.queries.conditions import Scope, holds, is_undecided
 from gateway.mirror.queries.texts import has_the_text
-from gateway.mirror.storage.copies import STATUSES, Freshness, Status
-from gateway.mirror.storage.reuse import reused
+from gateway.mirror.storage.copies import STATUSES, CopyStatus, Freshness
+from gateway.mirror.storage.reuse import cached_statement
 from gateway.mirror.storage.tables import copies, entries, invoices, is_set
 from gateway.model.enums import SyncState
 from gateway.model.errors import (
     GatewayError,
     MirrorBehind,
     ProviderBadResponse,
-    Relayed,
+    StoredError,
     SyncInProgress,
 )
-from gateway.model.problems import MAX_PROBLEMS, Problems
+from gateway.model.source_errors import MAX_INVOICE_ERRORS, SourceErrors
 from gateway.model.time import to_instant
-from gateway.sources.requests import Question
+from gateway.sources.requests import ListRequest
 from gateway.sources.source import Snapshot
 
 
 class Omissions(NamedTuple):
     """The invoices of one scope that may match but are not in its answer, or not up to date."""
 
-    failed: list[tuple[str, Relayed]]
+    failed: list[tuple[str, StoredError]]
     undecided: int
 
 
-class Irregularities(NamedTuple):
+class DataQualityFlags(NamedTuple):
     """Whether a copy has any invoice that an answer could omit. Most copies have none."""
 
     has_problems: bool
@@ -47,22 +47,24 @@ _SURVEY = STATUSES.add_columns(
 )
 
 
-def survey(connection: Connection) -> tuple[dict[int, Status], dict[int, Irregularities]]:
+def load_sync_state(
+    connection: Connection,
+) -> tuple[dict[int, CopyStatus], dict[int, DataQualityFlags]]:
     """Both by each copy's id."""
     rows, width = connection.execute(_SURVEY).all(), len(STATUSES.selected_columns)
     return (
-        {row[0]: Status(*row[:width]) for row in rows},
-        {row[0]: Irregularities(*row[width:]) for row in rows},
+        {row[0]: CopyStatus(*row[:width]) for row in rows},
+        {row[0]: DataQualityFlags(*row[width:]) for row in rows},
     )
 
 
-def omissions_of(connection: Connection, scope: Scope, found: Irregularities) -> Omissions:
+def omissions_of(connection: Connection, scope: Scope, found: DataQualityFlags) -> Omissions:
     failed = _failed(connection, scope) if found.has_problems else []
     query = _undecided_count(scope, found.lacks_customers) if found.has_unknowns else None
     return Omissions(failed, 0 if query is None else connection.execute(query).scalar_one())
 
 
-@reused
+@cached_statement
 def _undecided_count(scope: Scope, lacks_customers: bool) -> Select[Any] | None:
     """None if the filter decides every invoice."""
     wanted, today = scope.wanted, scope.today
@@ -81,17 +83,17 @@ def _undecided_count(scope: Scope, lacks_customers: bool) -> Select[Any] | None:
     return select(func.count()).select_from(invoices).where(*own, or_(*maybes), *may_hold)
 
 
-def _failed(connection: Connection, scope: Scope) -> list[tuple[str, Relayed]]:
+def _failed(connection: Connection, scope: Scope) -> list[tuple[str, StoredError]]:
     query = select(entries.c.native_id, entries.c.problem_code, entries.c.problem_message).where(
         entries.c.copy_id == scope.copy.id, entries.c.problem_code.is_not(None)
     )
     if (customers := scope.wanted.customers) is not None:
         query = query.where(entries.c.customer_id.in_(customers) | entries.c.customer_id.is_(None))
-    rows = connection.execute(query.limit(MAX_PROBLEMS + 1))
-    return [(native_id, Relayed(code, message)) for native_id, code, message in rows]
+    rows = connection.execute(query.limit(MAX_INVOICE_ERRORS + 1))
+    return [(native_id, StoredError(code, message)) for native_id, code, message in rows]
 
 
-class Standing(NamedTuple):
+class Completeness(NamedTuple):
     """Of one scope, in the transaction that answered it."""
 
     scope: Scope
@@ -104,34 +106,38 @@ class Standing(NamedTuple):
             return MirrorBehind(source)
         return SyncInProgress(source) if state is SyncState.FIRST_COPY else None
 
-    def report(self, problems: Problems, now: float) -> None:
+    def report(self, errors: SourceErrors, now: float) -> None:
         source = self.scope.source
         if staleness := self.staleness(now):
-            problems.of_source(source, staleness)
+            errors.of_source(source, staleness)
         if self.status.gap:
-            problems.of_source(source, Relayed(ProviderBadResponse.code, self.status.gap))
+            errors.of_source(source, StoredError(ProviderBadResponse.code, self.status.gap))
         for native_id, failure in self.omissions.failed:
-            problems.of_invoice(source, native_id, failure)
-        problems.undecided(source, self.omissions.undecided)
+            errors.of_invoice(source, native_id, failure)
+        errors.undecided(source, self.omissions.undecided)
 
 
-def synced_at(standings: Sequence[Standing]) -> float | None:
-    times = [standing.status.synced_at for standing in standings]
+def synced_at(completeness_list: Sequence[Completeness]) -> float | None:
+    times = [completeness.status.synced_at for completeness in completeness_list]
     return min((time for time in times if time is not None), default=None)
 
 
-def reported(standings: Sequence[Standing], question: Question) -> datetime | None:
+def add_source_errors(
+    completeness_list: Sequence[Completeness], request: ListRequest
+) -> datetime | None:
     """Adds what the answer may lack to the question's problems, and gives its `asOf`."""
-    for standing in standings:
-        standing.report(question.problems, question.now)
-    return to_instant(synced_at(standings))
+    for completeness in completeness_list:
+        completeness.report(request.errors, request.now)
+    return to_instant(synced_at(completeness_list))
 
 
-def marked(
-    snapshots: Sequence[Snapshot | None], standings: Sequence[Standing], now: float
+def mark_stale(
+    snapshots: Sequence[Snapshot | None], completeness_list: Sequence[Completeness], now: float
 ) -> list[Snapshot]:
     """Those that were found, as stale if their copy is not current."""
-    staleness = {standing.scope.source: standing.staleness(now) for standing in standings}
+    staleness = {
+        completeness.scope.source: completeness.staleness(now) for completeness in completeness_list
+    }
     return [
         snapshot.as_stale(failure) if (failure := staleness[snapshot.value.source]) else snapshot
         for snapshot in snapshots

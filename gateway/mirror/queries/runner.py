@@ -9,15 +9,20 @@ from sqlalchemy import Connection
 
 from gateway.infra.cache.memory import CacheEntry, MemoryCache, tick
 from gateway.mirror.monitor import Monitor
+from gateway.mirror.queries.completeness import (
+    Completeness,
+    Omissions,
+    load_sync_state,
+    omissions_of,
+)
 from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.emails import match_email
 from gateway.mirror.queries.fresh_statuses import FreshStatuses
 from gateway.mirror.queries.matching import Matcher
-from gateway.mirror.queries.standing import Omissions, Standing, omissions_of, survey
-from gateway.mirror.storage.copies import Status
+from gateway.mirror.storage.copies import CopyStatus
 from gateway.mirror.storage.database import Database
 from gateway.model.errors import MirrorUnavailable, SyncInProgress
-from gateway.sources.requests import EmailGrant, Question, can_match
+from gateway.sources.requests import EmailGrant, ListRequest, can_match
 
 T = TypeVar("T")
 
@@ -27,7 +32,7 @@ BYTES_PER_FILTER_CHARACTER = 5
 """What a cached result is taken to weigh. Its key holds the filters, whose size a client sets."""
 
 
-class Answering:
+class QueryRunner:
     def __init__(self, database: Database, monitor: Monitor, memory: MemoryCache) -> None:
         self.database = database
         self._monitor = monitor
@@ -35,50 +40,50 @@ class Answering:
         self._locks: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
         self._statuses = FreshStatuses(database)
 
-    def scopes(self, question: Question, *, may_lack_sources: bool = True) -> list[Scope]:
+    def scopes(self, request: ListRequest, *, may_lack_sources: bool = True) -> list[Scope]:
         """A source whose copy cannot be read yet is reported and left out, if it may be."""
         if self._monitor.outage:
             raise self._monitor.outage.with_traceback(None)
         scopes = []
-        for source, wanted in question.wanted:
+        for source, wanted in request.filters:
             if not can_match(source, wanted):
                 continue
             copy = self._monitor.copies.get(source.name)
             if copy and copy.is_readable(self._monitor.status(source.name)):
-                scopes.append(Scope(copy, wanted, source.today(question.now)))
+                scopes.append(Scope(copy, wanted, source.today(request.now)))
             elif may_lack_sources:
-                question.problems.of_source(source.name, SyncInProgress(source.name))
+                request.errors.of_source(source.name, SyncInProgress(source.name))
             else:
                 raise _being_made()
         return scopes
 
-    async def ask(
-        self, question: Question, scopes: Sequence[Scope], work: "Callable[[Reading], T]"
-    ) -> tuple[T, list[Standing]]:
-        def transaction(connection: Connection) -> tuple[T, list[Standing]]:
-            reading = self.reading(question, scopes, connection)
-            return work(reading), reading.standings()
+    async def run(
+        self, request: ListRequest, scopes: Sequence[Scope], work: "Callable[[ReadTransaction], T]"
+    ) -> tuple[T, list[Completeness]]:
+        def transaction(connection: Connection) -> tuple[T, list[Completeness]]:
+            transaction = self.transaction(request, scopes, connection)
+            return work(transaction), transaction.completeness_list()
 
         return await self.database.read(transaction)
 
-    async def recall(
+    async def run_cached(
         self,
-        question: Question,
+        request: ListRequest,
         scopes: Sequence[Scope],
         name: Hashable,
-        work: "Callable[[Reading], T]",
+        work: "Callable[[ReadTransaction], T]",
         size: Callable[[Any], int] = len,
-    ) -> tuple[T, list[Standing]]:
-        """As `ask`, but until a copy changes, the same answer is given again for one statement.
+    ) -> tuple[T, list[Completeness]]:
+        """As `run`, but until a copy changes, the same answer is given again for one statement.
 
         `name` says all that it depends on beyond the scopes, and `size` how many rows it has.
         """
-        key, arrived_at = ("answer", name, question.is_staff, question.email_grant, *scopes), tick()
+        key, arrived_at = ("answer", name, request.is_staff, request.email_grant, *scopes), tick()
         # Identical questions wait for each other, and then find the result in the cache.
         async with self._locks.setdefault(key, asyncio.Lock()):
             if self._monitor.outage:
                 raise self._monitor.outage.with_traceback(None)
-            known: CacheEntry[tuple[T, list[Standing]]] | None = self.memory.get(key)
+            known: CacheEntry[tuple[T, list[Completeness]]] | None = self.memory.get(key)
             started_at = tick()
             if known and known.started_at < arrived_at:  # It may have missed a commit.
                 if renewed := await self._renewed(known.value[1]):
@@ -86,30 +91,32 @@ class Answering:
                 else:
                     known = None
             if known is None:
-                answer, standings = await self.ask(question, scopes, work)
-                known = cache_entry((answer, standings), size(answer), scopes, started_at)
+                answer, completeness_list = await self.run(request, scopes, work)
+                known = cache_entry((answer, completeness_list), size(answer), scopes, started_at)
                 self.memory.put(key, known)
             return known.value
 
-    async def _renewed(self, standings: Sequence[Standing]) -> list[Standing] | None:
+    async def _renewed(
+        self, completeness_list: Sequence[Completeness]
+    ) -> list[Completeness] | None:
         """With their copies' statuses of now. None if any of the copies has changed."""
-        for scope, before, _ in standings:
+        for scope, before, _ in completeness_list:
             if (polled := self._monitor.status(scope.source)) and polled.version > before.version:
                 return None
         found, renewed = await self._statuses.read(), []
-        for scope, before, omissions in standings:
+        for scope, before, omissions in completeness_list:
             status = found.get(before.id)
             if not (status and status.version == before.version and scope.copy.is_readable(status)):
                 return None
-            renewed.append(Standing(scope, status, omissions))
+            renewed.append(Completeness(scope, status, omissions))
         return renewed
 
-    def reading(
-        self, question: Question, scopes: Sequence[Scope], connection: Connection
-    ) -> "Reading":
-        if question.email_grant:
-            _require_still_matched(connection, question.email_grant, scopes)
-        return Reading(connection, scopes, question.is_staff, self.memory)
+    def transaction(
+        self, request: ListRequest, scopes: Sequence[Scope], connection: Connection
+    ) -> "ReadTransaction":
+        if request.email_grant:
+            _require_still_matched(connection, request.email_grant, scopes)
+        return ReadTransaction(connection, scopes, request.is_staff, self.memory)
 
 
 def _require_still_matched(
@@ -136,10 +143,10 @@ def cache_entry(value: T, rows: int, scopes: Sequence[Scope], started_at: int = 
     return CacheEntry(value=value, fetched_at=0, expires_at=0, started_at=started_at, weight=weight)
 
 
-class Reading:
+class ReadTransaction:
     """One transaction's view of some copies.
 
-    Where an answer is remembered, `question` names all that it depends on beyond the scopes. Its
+    Where an answer is remembered, `request` names all that it depends on beyond the scopes. Its
     rows are shared, and must not be changed.
     """
 
@@ -155,20 +162,20 @@ class Reading:
         self.copies = [scope.copy for scope in scopes]
         self.is_for_staff = is_for_staff
         self._memory = memory
-        self._statuses, self._irregularities = survey(connection)
+        self._statuses, self._data_quality = load_sync_state(connection)
         self.matcher = Matcher(connection, scopes, self._statuses)
         if not all(scope.copy.is_readable(self._statuses.get(scope.copy.id)) for scope in scopes):
             raise _being_made()
 
-    def status(self, scope: Scope) -> Status:
+    def status(self, scope: Scope) -> CopyStatus:
         return self._statuses[scope.copy.id]
 
     def _state(self, scope: Scope) -> Hashable:
         return scope, self.is_for_staff, self.status(scope).version
 
-    def remembered(self, question: Hashable, compute: Callable[[], Sequence[T]]) -> Sequence[T]:
+    def remembered(self, request: Hashable, compute: Callable[[], Sequence[T]]) -> Sequence[T]:
         """Until any of the copies changes."""
-        key = (question, *map(self._state, self.scopes))
+        key = (request, *map(self._state, self.scopes))
         found: CacheEntry[Sequence[T]] | None = self._memory.get(key)
         if found is None:
             rows = compute()
@@ -177,10 +184,10 @@ class Reading:
         return found.value
 
     def for_each(
-        self, question: Hashable, compute: Callable[[list[Scope]], Iterable[tuple[Scope, T]]]
+        self, request: Hashable, compute: Callable[[list[Scope]], Iterable[tuple[Scope, T]]]
     ) -> list[T]:
         """The rows of all scopes. `compute` gets only those whose own copy has changed."""
-        keys = {scope: (self._state(scope), question) for scope in self.scopes}
+        keys = {scope: (self._state(scope), request) for scope in self.scopes}
         found = {scope: self._memory.get(key) for scope, key in keys.items()}
         if missing := [scope for scope, entry in found.items() if entry is None]:
             computed: dict[int, list[T]] = {scope.copy.id: [] for scope in missing}
@@ -192,10 +199,10 @@ class Reading:
                 self._memory.put(keys[scope], entry)
         return [row for entry in found.values() if entry for row in entry.value]
 
-    def standings(self) -> list[Standing]:
+    def completeness_list(self) -> list[Completeness]:
         found = zip(self.scopes, self.for_each("omissions", self._omissions), strict=True)
-        return [Standing(scope, self.status(scope), omissions) for scope, omissions in found]
+        return [Completeness(scope, self.status(scope), omissions) for scope, omissions in found]
 
     def _omissions(self, scopes: list[Scope]) -> Iterator[tuple[Scope, Omissions]]:
         for scope in scopes:
-            yield scope, omissions_of(self.connection, scope, self._irregularities[scope.copy.id])
+            yield scope, omissions_of(self.connection, scope, self._data_quality[scope.copy.id])

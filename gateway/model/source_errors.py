@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gateway.model.errors import GatewayError, Undecided
 
-MAX_PROBLEMS = 100
+MAX_INVOICE_ERRORS = 100
 """About single invoices. A page ends there; a total is incomplete anyway."""
 
 
@@ -20,7 +20,7 @@ class SourceError(NamedTuple):
         return SourceError(source, native_id, error.code, str(error))
 
 
-class Problems:
+class SourceErrors:
     def __init__(self, is_for_staff: bool) -> None:
         self._is_for_staff = is_for_staff
         self._found: dict[SourceError, None] = {}
@@ -37,7 +37,7 @@ class Problems:
             self._found[SourceError(source, None, error.code, message)] = None
         elif not self.is_full:
             self._found[SourceError.of(source, error, native_id)] = None
-            self.is_full = len(self._found) >= MAX_PROBLEMS
+            self.is_full = len(self._found) >= MAX_INVOICE_ERRORS
         else:
             message = "Further invoices could not be read, and are not named."
             self._found[SourceError(source, None, error.code, message)] = None
