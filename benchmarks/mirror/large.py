@@ -36,7 +36,7 @@ _OWN_VALUES = {
     "text": "text || ' ref' || (entry_id + {shift}) || 'x'",
 }
 _TABLES = (
-    *("entries", "answers", "links", "invoices", "particulars"),
+    *("entries", "answers", "links", "invoices"),
     *("texts", "customers", "taxes", "movements"),
 )
 

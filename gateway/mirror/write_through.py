@@ -120,5 +120,5 @@ class WriteThrough:
         with writing(connection, copy, now, self._period) as writer:
             writer.request(news.named)
             if news.wants_quick_sync:
-                copy.set(connection, glance_requested_at=now)
+                copy.set(connection, quick_sync_requested_at=now)
             writer.apply_client_reads(list(news.reads.values()))

@@ -6,21 +6,16 @@ import threading
 from unittest.mock import Mock
 
 import pytest
-from msgspec.structs import replace
 from sqlalchemy import event
 
-from gateway.infra.http.budget import CallBudget
 from gateway.mirror.queries.fresh_statuses import FreshStatuses
-from gateway.mirror.storage.particulars import pack_particulars
-from gateway.model.parts import ALL_PARTS, Needs
 from gateway.sandbox import Sandbox
-from tests.support.databases import execute
-from tests.support.harness import first, gid, until
+from tests.support.harness import gid, until
 from tests.support.mirror import unpaid
 from tests.support.selections import every_field
 
 NO_COST_LIMIT = {"max_cost": 10**9}
-PARTICULARS = f"""source {{ name }} lineItems {{ {every_field("LineItem")} }}
+RELATIONS = f"""source {{ name }} lineItems {{ {every_field("LineItem")} }}
     billTo {{ {every_field("BillingDetails")} }} customer {{ {every_field("Customer")} }}"""
 
 
@@ -48,34 +43,18 @@ def statements_of(client):
     return statements
 
 
-@pytest.mark.parametrize("are_stored", [True, False])
-async def test_lines_and_customers_are_as_in_a_look_up_and_are_mapped_only_if_not_stored(
-    synced, start, url, monkeypatch, are_stored
-):
+async def test_page_maps_stored_responses_only_for_lines_and_customers(synced, start, monkeypatch):
     client, live = await synced(limits=NO_COST_LIMIT), start(limits=NO_COST_LIMIT)
-    if not are_stored:
-        execute(url, "UPDATE mirror_particulars SET packed = NULL")
     mappings = count_mappings(client, monkeypatch)
 
     await client.page(100, selection="number total { amount } amountDue { amount } isOverdue")
     assert mappings() == 0
-    page = await client.page(100, selection=PARTICULARS)
-    assert mappings() == (0 if are_stored else 90)
+    page = await client.page(100, selection=RELATIONS)
+    assert mappings() == 90
 
-    query = f"query($ids: [ID!]!) {{ nodes(ids: $ids) {{ ... on Invoice {{ nativeId {PARTICULARS} }} }} }}"
+    query = f"query($ids: [ID!]!) {{ nodes(ids: $ids) {{ ... on Invoice {{ nativeId {RELATIONS} }} }} }}"
     ids = [gid("Invoice", *key) for key in page.keys]
     assert page.nodes == (await live.data(query, {"ids": ids}))["nodes"]
-
-
-async def test_a_customer_with_a_link_that_could_not_be_made_again_is_not_stored(sandbox, start):
-    source = start("easytools").runtime.sources["easytools"]
-    found = await source.invoice(first(sandbox["easytools"]).id, Needs(ALL_PARTS), CallBudget.of(1))
-    invoice, customer = found.value, found.value.customer
-
-    assert pack_particulars(source.adapter, invoice)
-    for link in (customer.warnings, customer.details.to("locale")):
-        other = replace(invoice, customer=replace(customer, details=link))
-        assert pack_particulars(source.adapter, other) is None
 
 
 @pytest.mark.usefixtures("either_url")

@@ -1,8 +1,5 @@
 """The mirror's derived rows, in a form in which two copies can be compared."""
 
-import zlib
-from contextlib import suppress
-
 import msgspec
 from sqlalchemy import select
 
@@ -26,7 +23,7 @@ def derived_rows(url):
             name: sorted(
                 (
                     {"invoice": keys.get(row["entry_id"]) or (sources[row["copy_id"]], None)}
-                    | {str(k): _plain(k, v) for k, v in row.items() if k not in _NOT_DERIVED}
+                    | {str(k): _plain(v) for k, v in row.items() if k not in _NOT_DERIVED}
                     for row in connection.execute(select(table)).mappings()
                 ),
                 key=repr,
@@ -38,16 +35,6 @@ def derived_rows(url):
     return found
 
 
-def _plain(column, value):
-    if not isinstance(value, bytes):
-        return value
-    return _unpacked(msgspec.msgpack.decode(value[_FORMAT_TAG_BYTES * (column == "summary") :]))
-
-
-def _unpacked(value):
-    """Two builds of zlib need not compress alike."""
-    if isinstance(value, list):
-        return list(map(_unpacked, value))
-    with suppress(TypeError, zlib.error):
-        return zlib.decompress(value)
-    return value
+def _plain(value):
+    """The only bytes are a summary, after a tag that names the release."""
+    return msgspec.msgpack.decode(value[_FORMAT_TAG_BYTES:]) if isinstance(value, bytes) else value

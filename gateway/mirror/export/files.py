@@ -18,7 +18,7 @@ from gateway.mirror.queries.keyset import Range
 from gateway.mirror.queries.pages import count_of, invoices_in
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.snapshots import Stored, load_all
-from gateway.mirror.storage.tables import answers, particulars
+from gateway.mirror.storage.tables import answers
 from gateway.model.enums import ExportFormat
 from gateway.model.errors import GatewayError, SyncInProgress
 from gateway.model.exports import Export, ExportFile, Progress
@@ -27,16 +27,11 @@ from gateway.model.source_errors import SourceError
 from gateway.sources.requests import ListRequest
 
 BATCH = 500
-BATCH_BYTES = 200_000
-"""The most stored bytes that are mapped at once. A larger invoice is mapped by itself."""
+BATCH_BYTES = 32_000
+"""The most compressed bytes that are mapped at once. A larger invoice is mapped by itself."""
 CHUNK_BYTES = 1 << 18
 
-# The body is compressed, maybe twentyfold. The particulars, if stored, hold the lines as they are.
-_BODY_SIZE = func.length(answers.c.body)
-_STORED_SIZES = select(
-    answers.c.entry_id,
-    _BODY_SIZE + func.coalesce(func.length(particulars.c.packed), 20 * _BODY_SIZE),
-).outerjoin_from(answers, particulars, particulars.c.entry_id == answers.c.entry_id)
+_STORED_SIZES = select(answers.c.entry_id, func.length(answers.c.body))
 # The transaction waits for a slow client, which a server's own time limits would not allow.
 _LIFT_TIME_LIMITS = text(
     "SELECT set_config(name, '0', true) FROM pg_settings "

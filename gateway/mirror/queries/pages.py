@@ -10,7 +10,14 @@ from gateway.mirror.queries.conditions import Scope, Where
 from gateway.mirror.queries.keyset import Joining, Key, Keyset, Range
 from gateway.mirror.queries.matching import alike
 from gateway.mirror.queries.runner import ReadTransaction
-from gateway.mirror.queries.snapshots import STORED, Stored, form_with, stored_of
+from gateway.mirror.queries.snapshots import (
+    STORED,
+    Stored,
+    decode_summaries,
+    fit_in_summary,
+    select_summaries,
+    stored_of,
+)
 from gateway.mirror.storage.database import allow_generic_plans
 from gateway.mirror.storage.reuse import cached_statement
 from gateway.mirror.storage.tables import invoices
@@ -45,11 +52,10 @@ def page_in(
     transaction: ReadTransaction, order: SortOrder, within: Range, parts: Parts
 ) -> tuple[list[tuple[Key, Stored]], dict[int, Snapshot]]:
     """With those of the invoices that the same statement can bring, by their entries' ids."""
-    form = form_with(parts)
-    if form is None:
+    if not fit_in_summary(parts):
         return invoices_in(transaction, order, within), {}
-    rows = _rows(transaction, order, within, form.joining)
-    snapshots = form.decoded([row for _, row in rows], transaction.copies)
+    rows = _rows(transaction, order, within, select_summaries)
+    snapshots = decode_summaries([row for _, row in rows], transaction.copies)
     return [(key, Stored(*row[: len(STORED)])) for key, row in rows], snapshots
 
 

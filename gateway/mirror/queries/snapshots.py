@@ -1,12 +1,10 @@
 """Stored invoices as the rest of the gateway reads them."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from enum import Enum
 from functools import partial
 from typing import Any
 
 from msgspec import Struct
-from msgspec.structs import force_setattr
 from sqlalchemy import Connection, FromClause, Select, bindparam, select
 
 from gateway.infra.cache.memory import CacheEntry, MemoryCache
@@ -14,8 +12,7 @@ from gateway.mirror.storage.answers import stored_invoices, with_relations
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.derived import MIRRORED_PARTS, SUMMARY_PARTS, from_summary
-from gateway.mirror.storage.particulars import PARTICULAR_PARTS, unpack_particulars
-from gateway.mirror.storage.tables import answers, entries, invoices, particulars
+from gateway.mirror.storage.tables import answers, entries, invoices
 from gateway.model.parts import Parts
 from gateway.model.records import Invoice
 from gateway.sources.source import Snapshot
@@ -40,51 +37,34 @@ def stored_of(rows: FromClause) -> Select[Any]:
     return select(*(rows.c[column.name] for column in STORED))
 
 
-class Form(Enum):
-    """How an invoice is stored ready to be decoded. The value is the parts that it then holds."""
+def select_summaries(rows: FromClause) -> Select[Any]:
+    """Selects what `decode_summaries` reads, for rows that have the columns of `STORED`."""
+    return (
+        stored_of(rows)
+        .add_columns(entries.c.read_at, answers.c.summary)
+        .join_from(rows, entries, entries.c.id == rows.c.entry_id)
+        .join(answers, answers.c.entry_id == rows.c.entry_id)
+    )
 
-    SUMMARY = SUMMARY_PARTS
-    WITH_PARTICULARS = SUMMARY_PARTS | PARTICULAR_PARTS
 
-    def joining(self, rows: FromClause) -> Select[Any]:
-        """What `decoded` reads, for rows that have the columns of `STORED`."""
-        query = (
-            stored_of(rows)
-            .add_columns(entries.c.read_at, answers.c.summary)
-            .join_from(rows, entries, entries.c.id == rows.c.entry_id)
-            .join(answers, answers.c.entry_id == rows.c.entry_id)
-        )
-        if self is Form.SUMMARY:
-            return query
-        is_own = particulars.c.entry_id == rows.c.entry_id
-        return query.add_columns(particulars.c.packed).join(particulars, is_own)
-
-    def decoded(
-        self, rows: Iterable[Sequence[Any]], copies: Collection[Copy]
-    ) -> dict[int, Snapshot]:
-        """Decodes invoices by their entries' ids, except those not stored in this form."""
-        by_id, holds, found = {copy.id: copy for copy in copies}, self.value, {}
-        for copy_id, entry_id, _, read_at, summary, *packed in rows:
-            _, adapter, derivation = by_id[copy_id]
-            if (invoice := from_summary(summary, derivation, adapter.source, holds)) is None:
-                continue
-            if packed:
-                if packed[0] is None:
-                    continue
-                stored = unpack_particulars(adapter, invoice.native_id, packed[0])
-                for name, value in stored.items():
-                    force_setattr(invoice, name, value)
+def decode_summaries(
+    rows: Iterable[Sequence[Any]], copies: Collection[Copy]
+) -> dict[int, Snapshot]:
+    """Decodes invoices by their entries' ids, except those that another release has stored."""
+    by_id, found = {copy.id: copy for copy in copies}, {}
+    for copy_id, entry_id, _, read_at, summary in rows:
+        _, adapter, derivation = by_id[copy_id]
+        if invoice := from_summary(summary, derivation, adapter.source, SUMMARY_PARTS):
             found[entry_id] = snapshot_of(invoice, read_at)
-        return found
+    return found
 
 
-def form_with(parts: Parts) -> Form | None:
-    """The smallest with all those of the parts that the mirror keeps, if any has them."""
-    return next((form for form in Form if parts & MIRRORED_PARTS <= form.value), None)
+def fit_in_summary(parts: Parts) -> bool:
+    return parts & MIRRORED_PARTS <= SUMMARY_PARTS
 
 
 _IDS = bindparam("ids", type_=invoices.c.entry_id.type, expanding=True)
-_BY_IDS = {form: form.joining(invoices).where(invoices.c.entry_id.in_(_IDS)) for form in Form}
+_SUMMARIES = select_summaries(invoices).where(invoices.c.entry_id.in_(_IDS))
 _READ_AT = select(entries.c.id, entries.c.read_at).where(entries.c.id.in_(_IDS))
 
 
@@ -93,9 +73,9 @@ def load(
 ) -> dict[int, Snapshot]:
     """Each with at least those of the parts that the mirror keeps. One that is gone is left out."""
     found: dict[int, Snapshot] = {}
-    if form := form_with(parts):
+    if fit_in_summary(parts):
         ids = [row.entry_id for row in rows]
-        found = form.decoded(connection.execute(_BY_IDS[form], {"ids": ids}).all(), copies)
+        found = decode_summaries(connection.execute(_SUMMARIES, {"ids": ids}).all(), copies)
     if mapped := load_all([row for row in rows if row.entry_id not in found], copies, connection):
         for entry_id, read_at in connection.execute(_READ_AT, {"ids": list(mapped)}):
             found[entry_id] = snapshot_of(mapped[entry_id], read_at)

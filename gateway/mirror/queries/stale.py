@@ -81,7 +81,7 @@ def _stored(
         entry.requested_at
         or entry.problem_code
         or status.error_code == ProviderAuthFailed.code
-        or status.glance_requested_at > max(status.glance_answered_at, current_at)
+        or status.quick_sync_requested_at > max(status.quick_sync_answered_at, current_at)
     ):
         return None
     row = Stored(copy.id, entry.id, status.version)

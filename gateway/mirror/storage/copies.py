@@ -50,10 +50,10 @@ class CopyStatus(Freshness, frozen=True):
     error_message: str | None
     failed_at: float | None
     invoices_requested_at: float
-    glance_requested_at: float
+    quick_sync_requested_at: float
     round_requested_at: float
     full_pass_requested_at: float
-    glance_answered_at: float
+    quick_sync_answered_at: float
     round_answered_at: float
     full_pass_answered_at: float
 

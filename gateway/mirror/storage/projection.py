@@ -9,13 +9,11 @@ from sqlalchemy import Connection, Row, Table, delete, func, insert, select, upd
 from gateway.mirror.storage import rows
 from gateway.mirror.storage.copies import Copy, version_at
 from gateway.mirror.storage.customers import CustomerWriter
-from gateway.mirror.storage.particulars import pack_particulars
 from gateway.mirror.storage.tables import (
     departures,
     entries,
     invoices,
     movements,
-    particulars,
     taxes,
     texts,
 )
@@ -45,10 +43,6 @@ class Projection:
             own[i] | row for i, one in found.items() for row in rows.movement_rows(one, adapter)
         ]
         taxed = [{"entry_id": i} | row for i, one in found.items() for row in rows.tax_rows(one)]
-        packed = [
-            {"entry_id": i, "packed": pack_particulars(adapter, one)} for i, one in found.items()
-        ]
-
         # In one statement and in order, since SQLite writes a piece of its index at each break.
         in_order = [text[entry_id] for entry_id in sorted(text)]
         with self._customers.replacing(found, is_fresh):
@@ -57,7 +51,6 @@ class Projection:
             self._connection.execute(insert(texts).returning(texts.c.entry_id), in_order)
         self._insert(movements, moved)
         self._insert(taxes, taxed)
-        self._insert(particulars, packed)
 
         self._mark_contested(payments | {row["whole_payment_id"] for row in moved})
         self._record_departures(before, narrow)
@@ -78,7 +71,7 @@ class Projection:
         """Gives the whole payments that they claimed."""
         if not entry_ids:
             return set()
-        for table in (invoices, texts, taxes, particulars):
+        for table in (invoices, texts, taxes):
             self._connection.execute(delete(table).where(table.c.entry_id.in_(entry_ids)))
         gone = delete(movements).where(movements.c.entry_id.in_(entry_ids))
         return set(self._connection.scalars(gone.returning(movements.c.whole_payment_id)))

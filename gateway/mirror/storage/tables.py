@@ -91,11 +91,11 @@ copies = Table(
     Column("lease_until", Double, nullable=False),
     # What other processes ask of the one that holds the lease, and when.
     Column("invoices_requested_at", Double, nullable=False),
-    Column("glance_requested_at", Double, nullable=False),
+    Column("quick_sync_requested_at", Double, nullable=False),
     Column("round_requested_at", Double, nullable=False),
     Column("full_pass_requested_at", Double, nullable=False),
     # The latest of those requests that has been carried out.
-    Column("glance_answered_at", Double, nullable=False),
+    Column("quick_sync_answered_at", Double, nullable=False),
     Column("round_answered_at", Double, nullable=False),
     Column("full_pass_answered_at", Double, nullable=False),
     sqlite_autoincrement=True,  # An id is never used again, so no cache or cursor outlives a copy.
@@ -226,13 +226,6 @@ invoices = Table(
     Index("mirror_invoices_by_month", *BY_MONTH),
     _partial("mirror_invoices_unknowns", "copy_id", where="has_unknowns"),
     _partial("mirror_invoices_lacking_customer", "copy_id", where="lacks_customer"),
-)
-
-particulars = Table(
-    "mirror_particulars",  # See the module `particulars`.
-    metadata,
-    _of_entry(),
-    Column("packed", LargeBinary),  # Null where only mapping the answer gives them.
 )
 
 texts = Table(

@@ -233,7 +233,7 @@ class Syncer:
             return status.invoices_requested_at, 0, 0
         # A look-up that changes an invoice may outdate the records behind its links.
         version = status.version if self._source.adapter.relations else 0
-        return status.invoices_requested_at, status.glance_requested_at, version
+        return status.invoices_requested_at, status.quick_sync_requested_at, version
 
     async def _back_off(self, error: Exception) -> None:
         name = self._source.name
@@ -264,9 +264,9 @@ async def _answer_webhooks(context: SyncContext, status: CopyStatus) -> None:
     await InvoiceReader(context, is_urgent=True).read_requested()
     if status.synced_at is None:
         return
-    if status.glance_requested_at > max(status.glance_answered_at, status.synced_at):
+    if status.quick_sync_requested_at > max(status.quick_sync_answered_at, status.synced_at):
         await IncrementalSync(context, is_urgent=True).quick_sync()
-        await context.set(glance_answered_at=status.glance_requested_at)
+        await context.set(quick_sync_answered_at=status.quick_sync_requested_at)
     await RelationReader(context, is_urgent=True).read_outdated()
 
 

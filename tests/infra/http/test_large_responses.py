@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.providers.hyfin import mapping
 from tests.support.harness import PROVIDERS, codes, first, rewrite
 
 
@@ -56,7 +55,7 @@ async def test_an_invoice_is_mapped_once_and_off_the_loop_only_if_large(
 async def test_the_rows_of_a_large_list_are_mapped_off_the_loop(start, sandbox, monkeypatch):
     hyfin = sandbox["hyfin"]
     hyfin.touch(with_lines(first(hyfin), 1_000))
-    mappers = record_threads(monkeypatch, mapping, "row")
+    mappers = record_threads(monkeypatch, hyfin, "_map_row")
     assert len((await start("hyfin").page(5)).keys) == 5
     assert any(thread is not threading.current_thread() for thread in mappers)
 

@@ -46,6 +46,11 @@ def upgrade() -> None:
         sa.ForeignKeyConstraint(["copy_id"], ["mirror_copies.id"], ondelete="CASCADE"),
         sa.PrimaryKeyConstraint("copy_id", "next_version"),
     )
+    for suffix in ("requested_at", "answered_at"):
+        op.execute(
+            f"ALTER TABLE mirror_copies RENAME COLUMN glance_{suffix} TO quick_sync_{suffix}"
+        )
+    op.drop_table("mirror_particulars")
     _rebuild_customers()
 
 
