@@ -19,7 +19,6 @@ from gateway.execution.engine import Engine, Params, encode
 from gateway.execution.errors import Rejected
 from gateway.infra.telemetry import logs
 from gateway.invoices.access import STAFF
-from gateway.invoices.runtime import Runtime
 from gateway.invoices.viewer import Viewer
 from gateway.model.errors import (
     BadUserInput,
@@ -29,6 +28,7 @@ from gateway.model.errors import (
     SyncInProgress,
     pluralize,
 )
+from gateway.web.wiring import build_runtime
 
 # The filter is read by the schema itself, so that it means what it means in a query.
 _DOCUMENT = """query($filter: InvoiceFilter, $format: ExportFormat!, $rows: ExportRows!) {
@@ -89,7 +89,7 @@ async def _export(
     """Gives what the file lacks."""
     cancel_on_sigterm()
     async with AsyncExitStack() as stack:
-        runtime = Runtime(config)
+        runtime = build_runtime(config)
         stack.push_async_callback(runtime.close)
         await runtime.start()
         token = await _ask_for_link(Engine(runtime), variables)

@@ -19,8 +19,8 @@ from gateway.execution.errors import Rejected
 from gateway.execution.incremental import Payload
 from gateway.infra.telemetry import logs
 from gateway.invoices.access import STAFF
-from gateway.invoices.runtime import Runtime
 from gateway.model.errors import BadUserInput, GatewayError, MirrorBehind, SyncInProgress
+from gateway.web.wiring import build_runtime
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 """For PDF links, which a server with the same `server.secret` can follow."""
@@ -73,7 +73,7 @@ def _is_file_name(document: str) -> bool:
 async def _answer(config: Config | None, params: Params) -> Payload:
     async with AsyncExitStack() as stack:
         config = config or await stack.enter_async_context(on_the_sandbox())
-        runtime, url = Runtime(config), _public_url(config)
+        runtime, url = build_runtime(config), _public_url(config)
         stack.push_async_callback(runtime.close)
         await runtime.start()
         engine = Engine(runtime)

@@ -11,10 +11,10 @@ from gateway.config import Config, load_config
 from gateway.infra.http.errors import ProviderUnreachable
 from gateway.infra.telemetry import logs
 from gateway.infra.telemetry.tasks import start_background_task
-from gateway.invoices.runtime import Runtime
 from gateway.mirror.service import Mirror
 from gateway.mirror.storage.maintenance import erase_source, unread_invoices
 from gateway.model.errors import GatewayError, MirrorUnavailable, pluralize
+from gateway.web.wiring import build_runtime
 
 REFRESH_SECONDS = 0.1
 
@@ -51,7 +51,7 @@ def _remove(path: str | None, source: str) -> int:
 async def _sync_all(config: Config, is_full: bool) -> bool:
     cancel_on_sigterm()
     async with AsyncExitStack() as stack:
-        runtime = Runtime(config)
+        runtime = build_runtime(config)
         stack.push_async_callback(runtime.close)
         await runtime.start()
         mirror = runtime.mirror

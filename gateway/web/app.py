@@ -16,7 +16,6 @@ from gateway.config import Config, load_config
 from gateway.config.warnings import config_warnings
 from gateway.execution.engine import Engine
 from gateway.infra.telemetry import logs
-from gateway.invoices.runtime import Runtime
 from gateway.schema.plugins import unusable_plugins
 from gateway.web.credentials import Credentials
 from gateway.web.exports import ExportRoute
@@ -26,6 +25,7 @@ from gateway.web.graphql_http import GraphQLOverHttp
 from gateway.web.graphql_ws import GraphQLOverWebSocket
 from gateway.web.origins import Cors, check_exposure
 from gateway.web.routes import Endpoint, Routes
+from gateway.web.wiring import build_runtime
 
 
 def create_app(config: Config | str | os.PathLike[str] | None = None) -> Starlette:
@@ -47,7 +47,7 @@ class Gateway:
         self, config: Config, *, workers: int = 1, clock: Callable[[], float] = time.time
     ) -> None:
         check_exposure(config)
-        self.runtime = Runtime(config, workers=workers, clock=clock)
+        self.runtime = build_runtime(config, workers=workers, clock=clock)
         self.engine = Engine(self.runtime)
         self.draining = asyncio.Event()
         """Set it when the server begins to stop: streams that would never end then do."""
