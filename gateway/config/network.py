@@ -8,7 +8,7 @@ import httpx
 from pydantic import AfterValidator, BeforeValidator, SecretStr
 
 from gateway.config.types import CaFile, Secret, Section
-from gateway.model.payment_url import PaymentUrlTemplate
+from gateway.model.setting_values import PaymentUrlTemplate
 
 _APP_ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://[\w.*~\[\]:-]+", re.ASCII)
 _HOST = re.compile(r"[\w.-]+|[0-9a-f:.]+", re.ASCII)

@@ -23,7 +23,7 @@ from pydantic import (
 )
 
 from gateway.infra.http.tls import read_certificates
-from gateway.model.rate import Rate
+from gateway.model.setting_values import Rate
 from gateway.plugin.account import check_header_text, currency_code
 
 SQLITE_PREFIX = "sqlite:///"

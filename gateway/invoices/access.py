@@ -8,8 +8,7 @@ from functools import cached_property
 from gateway.model.enums import Role
 from gateway.model.filters import Filter
 from gateway.model.folding import fold_email
-from gateway.model.parts import NO_PARTS, Part, Parts
-from gateway.model.records import Invoice, Ownership
+from gateway.model.records import NO_PARTS, Invoice, Ownership, Part, Parts
 from gateway.sources.requests import EmailGrant
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from gateway.invoices.access import Caller
 from gateway.model.errors import BadUserInput, Forbidden, TooManyExports
-from gateway.model.exports import Export
+from gateway.model.reports import ExportRequest
 from gateway.sources.sealing import Sealer
 
 LIFETIME_SECONDS = 600
@@ -22,7 +22,7 @@ _PURPOSE = b"export 1"
 
 
 class _Content(NamedTuple):
-    export: Export
+    export: ExportRequest
     caller_digest: str
     sources: frozenset[str] | None
     customers: dict[str, frozenset[str]] | None
@@ -36,7 +36,7 @@ class ExportLinks:
         self._clock = clock
         self._running: Counter[str] = Counter()
 
-    def seal(self, export: Export, caller: Caller) -> tuple[str, datetime]:
+    def seal(self, export: ExportRequest, caller: Caller) -> tuple[str, datetime]:
         """The link's token, and when it expires."""
         expires_at = int(self._clock()) + LIFETIME_SECONDS
         digest = hashlib.blake2b(caller.name.encode(), digest_size=8).hexdigest()
@@ -49,7 +49,7 @@ class ExportLinks:
         return token, datetime.fromtimestamp(expires_at, UTC)
 
     @asynccontextmanager
-    async def redeemed(self, token: str) -> AsyncIterator[tuple[Export, Caller]]:
+    async def redeemed(self, token: str) -> AsyncIterator[tuple[ExportRequest, Caller]]:
         """For as long as the file is made and sent, which holds a connection to the mirror."""
         content: _Content | None = self._sealer.open(token, _PURPOSE, _Content)
         if content is None:

@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from gateway.live.engine import LiveEngine
 from gateway.model.errors import GatewayError, MirrorRequired, MirrorUnavailable
-from gateway.model.grouping import Report
-from gateway.model.ordering import Paging
-from gateway.model.parts import Needs
-from gateway.model.records import Invoice, Ownership
-from gateway.model.time import to_instant
-from gateway.model.totals import Group, Sums, TotalsRequest
+from gateway.model.pages import Paging
+from gateway.model.records import Invoice, Needs, Ownership, to_instant
+from gateway.model.reports import Report
+from gateway.model.totals import TotalsAccumulator, TotalsGroup, TotalsRequest
 from gateway.sources.requests import InvoicePage, ListRequest, invalid_cursor
 
 if TYPE_CHECKING:
@@ -93,11 +91,11 @@ class Lists:
         request: ListRequest,
         asked: TotalsRequest,
         may_see: Callable[[Invoice | Ownership], bool],
-    ) -> Report[Group]:
+    ) -> Report[TotalsGroup]:
         if what := request.needs_mirror_for:
             reports = self.mirror_for(what).reports
             return await reports.totals(request, asked, may_see, may_lack_sources=True)
-        mirror, sums, mirrored = self._mirror, Sums(asked), frozenset[str]()
+        mirror, sums, mirrored = self._mirror, TotalsAccumulator(asked), frozenset[str]()
         if mirror and (ready := mirror.lists.ready(request)):
             with suppress(MirrorUnavailable):
                 if not request.without(ready).can_match:

@@ -16,9 +16,8 @@ from gateway.mirror.queries.pages import page_in
 from gateway.mirror.queries.runner import QueryRunner
 from gateway.mirror.queries.snapshots import Snapshots
 from gateway.mirror.service import Mirror
-from gateway.model.ordering import Paging, SortOrder
-from gateway.model.parts import Needs, Parts
-from gateway.model.records import Invoice
+from gateway.model.pages import Paging, SortOrder
+from gateway.model.records import Invoice, Needs, Parts
 from gateway.plugin.listing import Row
 from gateway.sources.requests import InvoicePage, ListRequest
 from gateway.sources.source import Snapshot, Source

@@ -16,7 +16,7 @@ from gateway.infra.telemetry.tasks import start_background_task
 from gateway.invoices.access import Caller
 from gateway.invoices.rights import Rights
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderError
-from gateway.model.parts import Needs
+from gateway.model.records import Needs
 from gateway.sources.source import Snapshot, Source
 
 MAX_BACKLOG = 1_000

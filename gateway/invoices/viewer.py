@@ -16,19 +16,22 @@ from gateway.infra.http.budget import CallBudget
 from gateway.infra.telemetry.fair_queue import wait_for_loop_turn
 from gateway.invoices.access import Caller, is_visible_to_customer
 from gateway.invoices.runtime import Runtime
-from gateway.model.activity import ActivityGroup, ActivityRequest
-from gateway.model.errors import GatewayError, ProviderError, SyncInProgress
-from gateway.model.exports import Export, ExportFile, ExportLink, Progress
-from gateway.model.filters import Query
-from gateway.model.grouping import Report
-from gateway.model.ordering import Paging
-from gateway.model.pages import ConnectionPage
-from gateway.model.parts import Needs, Part, Parts
-from gateway.model.records import Correction, Customer, Invoice, Link, Ownership
-from gateway.model.source_errors import SourceErrors
-from gateway.model.sync import SyncStatus
-from gateway.model.taxes import TaxGroup
-from gateway.model.totals import Group, TotalsRequest
+from gateway.model.errors import GatewayError, ProviderError, SourceErrors, SyncInProgress
+from gateway.model.filters import InvoiceQuery
+from gateway.model.pages import ConnectionPage, Paging
+from gateway.model.records import Correction, Customer, Invoice, Link, Needs, Ownership, Part, Parts
+from gateway.model.reports import (
+    ActivityGroup,
+    ActivityRequest,
+    ExportFile,
+    ExportLink,
+    ExportRequest,
+    ProgressCallback,
+    Report,
+    SyncStatus,
+    TaxGroup,
+)
+from gateway.model.totals import TotalsGroup, TotalsRequest
 from gateway.sources.pdfs import PdfLink
 from gateway.sources.requests import ChangesPage, InvoicePage, ListRequest, can_match
 from gateway.sources.source import Snapshot, Source
@@ -189,7 +192,7 @@ class Viewer:
 
     # Many invoices
 
-    async def page(self, query: Query, paging: Paging, needs: Needs) -> InvoicePage[Any]:
+    async def page(self, query: InvoiceQuery, paging: Paging, needs: Needs) -> InvoicePage[Any]:
         page = await self._runtime.lists.page(await self._question_in_turn(query), paging, needs)
         page.keep_only(self.admit)
         for node in page.nodes:
@@ -205,48 +208,48 @@ class Viewer:
     ) -> ConnectionPage[Customer, Any]:
         customers = self._runtime.lists.mirror_for("`customers`").customers
         request = await self._question_in_turn(
-            Query(sources=None if sources is None else frozenset(sources))
+            InvoiceQuery(sources=None if sources is None else frozenset(sources))
         )
         return await customers.page(request, words, paging, self._may_see)
 
     async def changes(self, since: str | None, first: int, needs: Needs) -> ChangesPage:
         changes = self._runtime.lists.mirror_for("`changes`").changes
         found = await changes.since(
-            await self._question_in_turn(Query()), since, first, needs, self._may_see
+            await self._question_in_turn(InvoiceQuery()), since, first, needs, self._may_see
         )
         found.changed = [snapshot for snapshot in found.changed if self.admit(snapshot)]
         return found
 
-    async def totals(self, query: Query, asked: TotalsRequest) -> Report[Group]:
+    async def totals(self, query: InvoiceQuery, asked: TotalsRequest) -> Report[TotalsGroup]:
         request = await self._question_in_turn(query.counted())
         return await self._runtime.lists.totals(request, asked, self._may_see)
 
-    async def activity(self, query: Query, asked: ActivityRequest) -> Report[ActivityGroup]:
+    async def activity(self, query: InvoiceQuery, asked: ActivityRequest) -> Report[ActivityGroup]:
         reports = self._runtime.lists.mirror_for("`activity`").reports
         return await reports.activity(
             await self._question_in_turn(query.counted()), asked, self._may_see
         )
 
-    async def taxes(self, query: Query) -> Report[TaxGroup]:
+    async def taxes(self, query: InvoiceQuery) -> Report[TaxGroup]:
         reports = self._runtime.lists.mirror_for("`taxes`").reports
         return await reports.taxes(await self._question_in_turn(query.counted()), self._may_see)
 
-    async def export_link(self, export: Export) -> ExportLink:
+    async def export_link(self, export: ExportRequest) -> ExportLink:
         exports = self._runtime.lists.mirror_for("`export`").exports
         lacking = await exports.check(await self._question_in_turn(export.query), export)
         return ExportLink(*self._runtime.export_links.seal(export, self.caller), lacking)
 
     def export_file(
-        self, export: Export, progress: Progress = lambda done, total: None
+        self, export: ExportRequest, progress: ProgressCallback = lambda done, total: None
     ) -> AbstractAsyncContextManager[ExportFile]:
         exports = self._runtime.lists.mirror_for("`export`").exports
         return exports.open(self._request(export.query), export, self._may_see, progress)
 
-    async def _question_in_turn(self, query: Query) -> ListRequest:
+    async def _question_in_turn(self, query: InvoiceQuery) -> ListRequest:
         await wait_for_loop_turn()  # One request may start hundreds of lists at once.
         return self._request(query)
 
-    def _request(self, query: Query) -> ListRequest:
+    def _request(self, query: InvoiceQuery) -> ListRequest:
         self.sources([name for name, _ in query.customers or ()])  # An unknown one is refused.
         names = sorted(self._runtime.sources if query.sources is None else query.sources)
         wanted = tuple(
@@ -264,7 +267,7 @@ class Viewer:
             self.caller.email_grant,
         )
 
-    def _known_problems(self, query: Query, names: Sequence[str]) -> SourceErrors:
+    def _known_problems(self, query: InvoiceQuery, names: Sequence[str]) -> SourceErrors:
         """Until a source's first copy is finished, an email may have customers there unmatched."""
         errors = SourceErrors(self.caller.is_staff)
         for name in self.caller.unsynced.intersection(names):

@@ -24,14 +24,14 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from gateway.live.ranking import FINGERPRINT_BYTES, ID_BYTES, RankedRow
-from gateway.model.ordering import TOP
+from gateway.model.pages import MAX_RANK
 
 RetryIds = tuple[tuple[str, int], ...]
 """Invoices passed over because their look-up failed, and how often each was tried again."""
 
 
 class SourceCursor(Struct, frozen=True, array_like=True):
-    ceiling: int = TOP
+    ceiling: int = MAX_RANK
     """No unread invoice ranks higher, and no read one lower."""
     page: int = 1
     """A hint. The fingerprints decide."""

@@ -15,9 +15,8 @@ from gateway.live.readers import RowReader
 from gateway.live.recent_pages import RecentPages, versions_of
 from gateway.live.totals import RouteSum
 from gateway.model.errors import GatewayError
-from gateway.model.parts import Needs
-from gateway.model.records import Invoice
-from gateway.model.totals import Sums
+from gateway.model.records import Invoice, Needs
+from gateway.model.totals import TotalsAccumulator
 from gateway.plugin.listing import Listing
 from gateway.sources.requests import (
     InvoicePage,
@@ -104,7 +103,7 @@ class LiveEngine:
         )
 
     async def add_up(
-        self, request: ListRequest, sums: Sums, may_see: Callable[[Invoice], bool]
+        self, request: ListRequest, sums: TotalsAccumulator, may_see: Callable[[Invoice], bool]
     ) -> None:
         now, budget, errors = request.now, request.budget, request.errors
         counted, route_sums = IdSet(), []

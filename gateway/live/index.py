@@ -16,7 +16,7 @@ from gateway.model.errors import (
     ProviderBadResponse,
     ProviderError,
 )
-from gateway.model.parts import Needs, Part
+from gateway.model.records import Needs, Part
 from gateway.plugin.adapter import FeedAdapter
 from gateway.plugin.listing import Changes, Listing, Row
 from gateway.sources.scan import Chunk, FeedScan, Scan, scan_of, uncached

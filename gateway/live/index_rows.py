@@ -12,8 +12,8 @@ from msgspec.structs import replace
 
 from gateway.live.ranking import RankedRow, ReadTime
 from gateway.model.errors import GatewayError, LimitExceeded
-from gateway.model.ordering import TOP, rank_or_creation
-from gateway.model.parts import Part, Parts
+from gateway.model.pages import MAX_RANK, rank_or_creation
+from gateway.model.records import Part, Parts
 from gateway.plugin.adapter import Adapter
 from gateway.plugin.listing import Row
 
@@ -96,10 +96,10 @@ class IndexRows:
             if row.invoice:
                 rank = rank_or_creation(row.invoice, self._adapter.account.timezone)
             elif known:
-                rank = known.rank or TOP
+                rank = known.rank or MAX_RANK
                 row = row._replace(customer_id=row.customer_id or known.customer_id)
             else:
-                rank = TOP  # Where the first page reports it.
+                rank = MAX_RANK  # Where the first page reports it.
             has_moved = known is None or known.rank != rank
             if has_moved:
                 heapq.heappush(self._rows_by_age, (rank, key))

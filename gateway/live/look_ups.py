@@ -7,8 +7,8 @@ from gateway.infra.http.budget import CallBudget
 from gateway.live.ranking import RankedRow
 from gateway.live.row_filter import RowFilter
 from gateway.model.errors import GatewayError, ProviderBadResponse, ProviderError, ProviderTimeout
-from gateway.model.ordering import rank
-from gateway.model.parts import Needs
+from gateway.model.pages import rank
+from gateway.model.records import Needs
 from gateway.sources.source import Snapshot, Source
 
 MAX_WAVE = 100

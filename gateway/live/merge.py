@@ -11,10 +11,9 @@ from gateway.live.cursor import SourceCursor
 from gateway.live.plans import Plan
 from gateway.live.readers import RowReader, RowWindow
 from gateway.live.streams import PageRequest, SourceStream, StreamCheckpoint
-from gateway.model.errors import GatewayError, LimitExceeded
-from gateway.model.ordering import BOTTOM, TOP
-from gateway.model.parts import Parts
-from gateway.model.source_errors import SourceErrors
+from gateway.model.errors import GatewayError, LimitExceeded, SourceErrors
+from gateway.model.pages import MAX_RANK, MIN_RANK
+from gateway.model.records import Parts
 from gateway.sources.source import Snapshot
 
 # Together these keep the cursor of five sources under 2 KB, at up to four listings each.
@@ -60,7 +59,7 @@ class Merge:
             for route, cursor in zip(plan.routes, cursors, strict=True)
         ]
         self._errors = errors
-        self._frontier = TOP
+        self._frontier = MAX_RANK
         self._live: list[SourceStream] = []
         self._failed_at: dict[SourceStream, int] = {}
         self._is_at_limit = False
@@ -111,7 +110,7 @@ class Merge:
         return [
             stream.cursor(
                 own,
-                max(checkpoint.frontier, self._failed_at.get(stream, BOTTOM)),
+                max(checkpoint.frontier, self._failed_at.get(stream, MIN_RANK)),
                 size,
                 has_failed=stream in self._failed_at,
             )

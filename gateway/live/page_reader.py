@@ -9,7 +9,7 @@ from gateway.live.page_cache import PageCache, RankedPage
 from gateway.live.ranking import FINGERPRINT_BYTES, RankedRow
 from gateway.live.readers import RowReader, RowWindow
 from gateway.model.errors import ProviderBadResponse
-from gateway.model.parts import Part
+from gateway.model.records import Part
 from gateway.sources.source import Source
 
 RankOf = Callable[[RankedRow], Awaitable[int | None]]

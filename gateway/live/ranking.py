@@ -6,11 +6,10 @@ from msgspec import Struct
 
 from gateway.model.enums import InvoiceStatus
 from gateway.model.errors import ProviderError
-from gateway.model.ordering import (
+from gateway.model.pages import (
     rank,
 )
-from gateway.model.parts import Part
-from gateway.model.records import Invoice
+from gateway.model.records import Invoice, Part
 from gateway.plugin.listing import Row
 
 # A rank is the day and then the time, as one number. A higher one is newer, and comes first.

@@ -3,10 +3,10 @@
 from datetime import date
 
 from gateway.live.ranking import RankedRow
-from gateway.model.filters import Filter, Verdict
-from gateway.model.ordering import BOTTOM, rank_of_day
+from gateway.model.errors import SourceErrors
+from gateway.model.filters import Filter, FilterVerdict
+from gateway.model.pages import MIN_RANK, rank_of_day
 from gateway.model.records import Invoice
-from gateway.model.source_errors import SourceErrors
 
 
 class RowFilter:
@@ -16,7 +16,7 @@ class RowFilter:
         self._wanted = wanted
         self._today = today
         self._errors = errors
-        self._oldest = rank_of_day(wanted.issued_from) if wanted.issued_from else BOTTOM
+        self._oldest = rank_of_day(wanted.issued_from) if wanted.issued_from else MIN_RANK
 
     def is_past(self, rank: int | None) -> bool:
         """Whether nothing from this rank down can match."""
@@ -29,11 +29,11 @@ class RowFilter:
         return customers is not None and row.customer_id not in (None, *customers)
 
     def excludes(self, invoice: Invoice) -> bool:
-        return self._wanted.verdict(invoice, self._today) is Verdict.MISMATCH
+        return self._wanted.verdict(invoice, self._today) is FilterVerdict.MISMATCH
 
     def keeps(self, invoice: Invoice) -> bool:
         """For a record that holds `parts`. One that cannot be decided is reported."""
         verdict = self._wanted.verdict(invoice, self._today)
-        if verdict is Verdict.UNDECIDED:
+        if verdict is FilterVerdict.UNDECIDED:
             self._errors.undecided(invoice.source)
-        return verdict is Verdict.MATCH
+        return verdict is FilterVerdict.MATCH

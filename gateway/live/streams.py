@@ -17,10 +17,15 @@ from gateway.live.readers import IndexReader, RowReader, RowWindow
 from gateway.live.retries import RetryQueue
 from gateway.live.row_filter import RowFilter
 from gateway.live.scan_reader import ScanReader
-from gateway.model.errors import GatewayError, LimitExceeded, ListedButNotFound, ProviderError
-from gateway.model.ordering import BOTTOM, rank
-from gateway.model.parts import Needs, Part, Parts
-from gateway.model.source_errors import SourceErrors
+from gateway.model.errors import (
+    GatewayError,
+    LimitExceeded,
+    ListedButNotFound,
+    ProviderError,
+    SourceErrors,
+)
+from gateway.model.pages import MIN_RANK, rank
+from gateway.model.records import Needs, Part, Parts
 from gateway.plugin.adapter import SortedAdapter
 from gateway.sources.source import Snapshot
 
@@ -63,7 +68,7 @@ class SourceStream:
         self._max_rows = max(1, route.max_invoices)
         self._misses = 0
         self.rows_passed = 0
-        self.head = BOTTOM
+        self.head = MIN_RANK
         """The rank of the next row."""
         self.checkpoint: StreamCheckpoint | None = None
         """None until the stream is open."""

@@ -17,12 +17,11 @@ from gateway.model.errors import (
     ListedButNotFound,
     ProviderTimeout,
     ProviderUnavailable,
+    SourceErrors,
 )
-from gateway.model.filters import Verdict
-from gateway.model.parts import Needs
-from gateway.model.records import Invoice
-from gateway.model.source_errors import SourceErrors
-from gateway.model.totals import Sums
+from gateway.model.filters import FilterVerdict
+from gateway.model.records import Invoice, Needs
+from gateway.model.totals import TotalsAccumulator
 from gateway.plugin.adapter import SortedAdapter
 from gateway.plugin.listing import Row
 from gateway.sources.scan import Fetch, scan_of, through_cache, uncached
@@ -39,7 +38,7 @@ class RouteSum:
     def __init__(
         self,
         route: Route,
-        sums: Sums,
+        sums: TotalsAccumulator,
         may_see: Callable[[Invoice], bool],
         now: float,
         budget: CallBudget,
@@ -116,9 +115,9 @@ class RouteSum:
     def _count(self, invoice: Invoice, fetched_at: float) -> bool:
         """False if the record holds too little."""
         verdict = self._route.wanted.verdict(invoice, self._today)
-        if verdict is Verdict.UNDECIDED:
+        if verdict is FilterVerdict.UNDECIDED:
             self._errors.undecided(self._source.name)
-        elif verdict is not Verdict.MISMATCH:
+        elif verdict is not FilterVerdict.MISMATCH:
             if not self._parts <= invoice.holds:
                 return False
             if self._may_see(invoice):

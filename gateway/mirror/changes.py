@@ -22,8 +22,7 @@ from gateway.mirror.queries.snapshots import Snapshots
 from gateway.mirror.storage.projection import DEPARTURE_SECONDS
 from gateway.model.errors import BadUserInput, CursorExpired
 from gateway.model.ids import global_id
-from gateway.model.parts import Needs
-from gateway.model.records import Ownership
+from gateway.model.records import Needs, Ownership
 from gateway.sources.requests import ChangesPage, ListRequest
 from gateway.sources.sealing import Sealer
 

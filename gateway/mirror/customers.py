@@ -19,10 +19,8 @@ from gateway.mirror.queries.keyset import Key
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction, cache_entry
 from gateway.mirror.queries.snapshots import Snapshots, Stored
 from gateway.model.folding import fold_email
-from gateway.model.ordering import Paging
-from gateway.model.pages import ConnectionPage
-from gateway.model.parts import Part
-from gateway.model.records import Customer, Invoice, Link, Ownership
+from gateway.model.pages import ConnectionPage, Paging
+from gateway.model.records import Customer, Invoice, Link, Ownership, Part
 from gateway.sources.requests import ListRequest, fingerprint, open_cursor
 from gateway.sources.sealing import Sealer
 

@@ -9,8 +9,8 @@ from gateway.mirror.queries.pages import count_of, page_in
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.snapshots import Snapshots, Stored
 from gateway.model.enums import SyncState
-from gateway.model.ordering import Paging
-from gateway.model.parts import Needs
+from gateway.model.pages import Paging
+from gateway.model.records import Needs
 from gateway.sources.requests import InvoicePage, ListRequest, fingerprint, open_cursor
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot

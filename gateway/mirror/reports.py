@@ -13,13 +13,18 @@ from gateway.mirror.queries.snapshots import Stored
 from gateway.mirror.queries.sums import visible
 from gateway.mirror.queries.taxes import tax_sums
 from gateway.mirror.queries.totals import groups_of
-from gateway.model.activity import ActivityGroup, ActivityRequest, activity_groups
 from gateway.model.errors import UndecidedFigures, pluralize
-from gateway.model.grouping import Report
 from gateway.model.movements import MovementKind
 from gateway.model.records import Customer, Invoice, Ownership
-from gateway.model.taxes import TaxGroup, tax_groups
-from gateway.model.totals import Group, Sums, TotalsRequest
+from gateway.model.reports import (
+    ActivityGroup,
+    ActivityRequest,
+    Report,
+    TaxGroup,
+    activity_groups,
+    tax_groups,
+)
+from gateway.model.totals import TotalsAccumulator, TotalsGroup, TotalsRequest
 from gateway.sources.requests import ListRequest
 
 MaySee = Callable[[Invoice | Ownership], bool]
@@ -44,9 +49,9 @@ class MirrorReports:
         may_see: MaySee,
         *,
         may_lack_sources: bool,
-    ) -> Report[Group]:
-        def read(transaction: ReadTransaction) -> tuple[list[Group], dict[Named, Stored]]:
-            sums = Sums(asked)
+    ) -> Report[TotalsGroup]:
+        def read(transaction: ReadTransaction) -> tuple[list[TotalsGroup], dict[Named, Stored]]:
+            sums = TotalsAccumulator(asked)
             sums.add(visible(groups_of(transaction, asked), may_see))
             groups = sums.groups()
             return groups, _naming(groups, transaction) if asked.names_customers else {}
@@ -63,19 +68,19 @@ class MirrorReports:
         as_of = add_source_errors(completeness_list, request)
         return Report(groups, request.errors.listed(), as_of)
 
-    async def add_up(self, request: ListRequest, sums: Sums, may_see: MaySee) -> None:
+    async def add_up(self, request: ListRequest, sums: TotalsAccumulator, may_see: MaySee) -> None:
         """For totals that also have sources which are read live. If it raises, it added nothing."""
         scopes = self._runner.scopes(request, may_lack_sources=False)
-        work = partial(groups_of, request=sums.question)
+        work = partial(groups_of, request=sums.request)
         groups, completeness_list = await self._runner.run(request, scopes, work)
         sums.add(visible(groups, may_see))
         add_source_errors(completeness_list, request)
         if (oldest := synced_at(completeness_list)) is not None:
-            sums.rests_on(oldest)
+            sums.note_read_time(oldest)
 
     async def with_customers(
-        self, request: ListRequest, groups: Sequence[Group], may_see: MaySee
-    ) -> list[Group]:
+        self, request: ListRequest, groups: Sequence[TotalsGroup], may_see: MaySee
+    ) -> list[TotalsGroup]:
         """Gives a group of these sources its customer's record."""
         scopes = self._runner.scopes(request)
         naming, _ = await self._runner.run(request, scopes, partial(_naming, groups))
@@ -116,11 +121,11 @@ class MirrorReports:
         return Report(groups, request.errors.listed(), as_of)
 
 
-def _naming(groups: Sequence[Group], transaction: ReadTransaction) -> dict[Named, Stored]:
+def _naming(groups: Sequence[TotalsGroup], transaction: ReadTransaction) -> dict[Named, Stored]:
     return invoices_naming(transaction, {key for group in groups if (key := group.key.customer)})
 
 
-def _with(customers: Mapping[Named, Customer], groups: Sequence[Group]) -> list[Group]:
+def _with(customers: Mapping[Named, Customer], groups: Sequence[TotalsGroup]) -> list[TotalsGroup]:
     return [
         group._replace(customer=customers[key])
         if (key := group.key.customer) and key in customers

@@ -30,10 +30,9 @@ from gateway.mirror.sync.syncer import Syncer
 from gateway.mirror.warm_up import warm_up
 from gateway.mirror.write_through import WriteThrough
 from gateway.model.enums import SyncState
-from gateway.model.errors import MirrorUnavailable, StoredError
-from gateway.model.source_errors import SourceError
-from gateway.model.sync import SyncStatus
-from gateway.model.time import to_instant
+from gateway.model.errors import MirrorUnavailable, SourceError, StoredError
+from gateway.model.records import to_instant
+from gateway.model.reports import SyncStatus
 from gateway.sources.cache import Services
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Source

@@ -14,18 +14,17 @@ from gateway.mirror.queries.pages import page_in
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.totals import groups_of
 from gateway.model.enums import TotalsDimension
-from gateway.model.errors import GatewayError
-from gateway.model.filters import Query
-from gateway.model.ordering import SortOrder
-from gateway.model.parts import NO_PARTS
-from gateway.model.source_errors import SourceErrors
+from gateway.model.errors import GatewayError, SourceErrors
+from gateway.model.filters import InvoiceQuery
+from gateway.model.pages import SortOrder
+from gateway.model.records import NO_PARTS
 from gateway.model.totals import TotalsRequest
 from gateway.sources.requests import ListRequest
 from gateway.sources.source import Source
 
 
 async def warm_up(runner: QueryRunner, sources: Iterable[Source], now: float) -> None:
-    nobodys = replace(Query().counted().conditions, customers=frozenset({"."}))
+    nobodys = replace(InvoiceQuery().counted().conditions, customers=frozenset({"."}))
     wanted = tuple((source, nobodys) for source in sources)
     request = ListRequest(wanted, True, now, CallBudget.of(0), SourceErrors(True))
     with suppress(GatewayError):

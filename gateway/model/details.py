@@ -39,16 +39,16 @@ class PublicField(StaffField):
     is_public = True
 
 
-class Declared(NamedTuple):
+class DeclaredField(NamedTuple):
     name: str
     type: Any
     field: StaffField
 
 
-def declared(record: type[Details]) -> Iterator[Declared]:
+def declared_fields(record: type[Details]) -> Iterator[DeclaredField]:
     """The fields, each declared as `Annotated[T | None, StaffField(...)]`, with their `T`."""
     hints = get_type_hints(record, include_extras=True)
     for name in record.__struct_fields__:
         optional, field = get_args(hints[name])
         (type_,) = (member for member in get_args(optional) if member is not NoneType)
-        yield Declared(name, type_, field)
+        yield DeclaredField(name, type_, field)

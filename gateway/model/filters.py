@@ -1,4 +1,8 @@
-"""Which invoices are wanted. The one definition of each condition, for every source."""
+"""Defines each condition on invoices once, for every source.
+
+Conditions are data, so that the mirror can translate them to SQL. Their `holds` methods return
+None where the outcome is undecided.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -6,17 +10,78 @@ from datetime import date
 from decimal import Decimal
 from enum import Enum, auto
 from functools import cached_property, lru_cache
+from typing import Any
 
-from gateway.model import facts
-from gateway.model.conditions import Between, Condition, Contains, OneOf, Since, overdue
+from gateway.model import filter_fields
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus, PaymentStatus
-from gateway.model.facts import Fact
+from gateway.model.filter_fields import FilterField
 from gateway.model.folding import amount_key, fold_case
-from gateway.model.parts import Parts
-from gateway.model.records import Invoice
+from gateway.model.records import Invoice, Parts
 
 
-class Verdict(Enum):
+@dataclass(frozen=True, slots=True)
+class OneOf:
+    field: FilterField
+    values: frozenset[object]
+    undecided: str | None = None
+    """A value that may stand for a wanted one."""
+
+    def holds(self, invoice: Invoice, today: date) -> bool | None:
+        value = self.field.of(invoice)
+        return None if value is None or value == self.undecided else value in self.values
+
+
+@dataclass(frozen=True, slots=True)
+class Between:
+    """Both ends are included."""
+
+    field: FilterField
+    low: Any
+    high: Any
+
+    @property
+    def is_empty(self) -> bool:
+        return bool(self.low > self.high)
+
+    def holds(self, invoice: Invoice, today: date) -> bool | None:
+        value = self.field.of(invoice)
+        return None if value is None else bool(self.low <= value <= self.high)
+
+
+@dataclass(frozen=True, slots=True)
+class Contains:
+    field: FilterField
+    text: str
+
+    def holds(self, invoice: Invoice, today: date) -> bool | None:
+        value = self.field.of(invoice)
+        return None if value is None else self.text in value
+
+
+@dataclass(frozen=True, slots=True)
+class Since:
+    """Whether today has reached a day."""
+
+    field: FilterField
+    is_reached: bool
+    perhaps: FilterField | None = None
+    """An earlier day, from which it is undecided."""
+
+    def holds(self, invoice: Invoice, today: date) -> bool | None:
+        day = today.toordinal()
+        if self.field.of(invoice) <= day:
+            return self.is_reached
+        return None if self.perhaps and self.perhaps.of(invoice) <= day else not self.is_reached
+
+
+Condition = OneOf | Between | Contains | Since
+
+
+def overdue(is_overdue: bool) -> Since:
+    return Since(filter_fields.OVERDUE_FROM, is_overdue, filter_fields.MAYBE_OVERDUE_FROM)
+
+
+class FilterVerdict(Enum):
     MATCH = auto()
     MISMATCH = auto()
     UNDECIDED = auto()
@@ -55,7 +120,7 @@ class Filter:
     @cached_property
     def parts(self) -> Parts:
         """What a record must hold for its verdict not to be UNREAD."""
-        return frozenset(one.fact.part for one in self.conditions if one.fact.part)
+        return frozenset(one.field.part for one in self.conditions if one.field.part)
 
     @property
     def has_conditions(self) -> bool:
@@ -80,7 +145,7 @@ class Filter:
     def is_about_customers_alone(self) -> bool:
         """Whether a sum with it asks nothing that only an invoice could answer."""
         own = replace(self, direction=None, currency=None, customers=None, customer_email=None)
-        return replace(own, is_shown_to_customer=None) == Query().counted().conditions
+        return replace(own, is_shown_to_customer=None) == InvoiceQuery().counted().conditions
 
     def with_undecided(self) -> "Filter":
         """What to ask a provider for, so that it hides no invoice that would be reported."""
@@ -92,18 +157,18 @@ class Filter:
             payment_status=self.payment_status and self.payment_status | {PaymentStatus.UNKNOWN},
         )
 
-    def verdict(self, invoice: Invoice, today: date) -> Verdict:
-        verdict = Verdict.MATCH
+    def verdict(self, invoice: Invoice, today: date) -> FilterVerdict:
+        verdict = FilterVerdict.MATCH
         for condition in self.conditions:
-            part = condition.fact.part
+            part = condition.field.part
             if part and part not in invoice.holds:
-                verdict = Verdict.UNREAD
+                verdict = FilterVerdict.UNREAD
                 continue
             outcome = condition.holds(invoice, today)
             if outcome is False:
-                return Verdict.MISMATCH
-            if outcome is None and verdict is Verdict.MATCH:
-                verdict = Verdict.UNDECIDED
+                return FilterVerdict.MISMATCH
+            if outcome is None and verdict is FilterVerdict.MATCH:
+                verdict = FilterVerdict.UNDECIDED
         return verdict
 
     @cached_property
@@ -112,52 +177,52 @@ class Filter:
 
     def _conditions(self) -> Iterator[Condition]:
         if self.direction:
-            yield OneOf(facts.DIRECTION, frozenset({self.direction.name}))
+            yield OneOf(filter_fields.DIRECTION, frozenset({self.direction.name}))
         if self.kind:
-            yield OneOf(facts.KIND, frozenset({self.kind.name}))
+            yield OneOf(filter_fields.KIND, frozenset({self.kind.name}))
         if self.status is not None:
-            yield self._statuses(facts.STATUS, self.status)
+            yield self._statuses(filter_fields.STATUS, self.status)
         if self.currency:
-            yield OneOf(facts.CURRENCY, frozenset({self.currency}))
+            yield OneOf(filter_fields.CURRENCY, frozenset({self.currency}))
         if self.payment_status is not None:
-            yield self._statuses(facts.PAYMENT_STATUS, self.payment_status)
+            yield self._statuses(filter_fields.PAYMENT_STATUS, self.payment_status)
         if self.is_overdue is not None:
             yield overdue(self.is_overdue)
         if self.issued_from or self.issued_to:
-            yield _days(facts.ISSUE_DAY, self.issued_from, self.issued_to)
+            yield _days(filter_fields.ISSUE_DAY, self.issued_from, self.issued_to)
         if self.number_contains:
-            yield Contains(facts.FOLDED_NUMBER, fold_case(self.number_contains))
+            yield Contains(filter_fields.FOLDED_NUMBER, fold_case(self.number_contains))
         if self.is_open is not None:
-            yield OneOf(facts.IS_OPEN, frozenset({self.is_open}))
+            yield OneOf(filter_fields.IS_OPEN, frozenset({self.is_open}))
         if self.due_from or self.due_to:
-            yield _days(facts.DUE_DAY, self.due_from, self.due_to)
+            yield _days(filter_fields.DUE_DAY, self.due_from, self.due_to)
         if self.total_min is not None or self.total_max is not None:
-            yield _amounts(facts.TOTAL_KEY, self.total_min, self.total_max)
+            yield _amounts(filter_fields.TOTAL_KEY, self.total_min, self.total_max)
         if self.customers is not None:
-            yield OneOf(facts.CUSTOMER_ID, self.customers)
+            yield OneOf(filter_fields.CUSTOMER_ID, self.customers)
         if self.is_shown_to_customer is not None:
-            yield Since(facts.SHOWN_FROM, self.is_shown_to_customer)
+            yield Since(filter_fields.SHOWN_FROM, self.is_shown_to_customer)
 
-    def _statuses(self, fact: Fact, wanted: frozenset[Enum]) -> OneOf:
+    def _statuses(self, field: FilterField, wanted: frozenset[Enum]) -> OneOf:
         names = frozenset(status.name for status in wanted)
         is_undecided = self.unknown_may_match and "UNKNOWN" not in names
-        return OneOf(fact, names, "UNKNOWN" if is_undecided else None)
+        return OneOf(field, names, "UNKNOWN" if is_undecided else None)
 
 
-def _days(fact: Fact, first: date | None, last: date | None) -> Between:
-    return Between(fact, (first or date.min).toordinal(), (last or date.max).toordinal())
+def _days(field: FilterField, first: date | None, last: date | None) -> Between:
+    return Between(field, (first or date.min).toordinal(), (last or date.max).toordinal())
 
 
-def _amounts(fact: Fact, least: Decimal | None, most: Decimal | None) -> Between:
+def _amounts(field: FilterField, least: Decimal | None, most: Decimal | None) -> Between:
     low, high = (
         "" if least is None else amount_key(least),
         "~" if most is None else amount_key(most),
     )
-    return Between(fact, low, high)
+    return Between(field, low, high)
 
 
 @dataclass(frozen=True)
-class Query:
+class InvoiceQuery:
     """A filter across sources."""
 
     conditions: Filter = field(default_factory=Filter)
@@ -171,9 +236,9 @@ class Query:
         ids = frozenset(native_id for source, native_id in self.customers if source == name)
         return replace(self.conditions, customers=ids)
 
-    def counted(self) -> "Query":
+    def counted(self) -> "InvoiceQuery":
         """Sums count issued invoices. A kind or a status in the filter replaces its default."""
-        return Query(_counted(self.conditions), self.sources, self.customers)
+        return InvoiceQuery(_counted(self.conditions), self.sources, self.customers)
 
 
 @lru_cache(maxsize=128)  # A screen asks the same few, and each works out its conditions once.

@@ -1,4 +1,4 @@
-"""Native ids, and the global ids made of them.
+"""Validates native ids and KSeF numbers, and builds global ids.
 
 Clients store global ids, so the format is fixed: unpadded base64url of the type, the source and
 the native ids, joined by colons, with `%` and `:` escaped in each.
@@ -6,6 +6,7 @@ the native ids, joined by colons, with `%` and `:` escaped in each.
 
 import re
 from base64 import b64decode, urlsafe_b64encode
+from datetime import date
 from functools import lru_cache
 from urllib.parse import unquote
 
@@ -54,3 +55,34 @@ def parse_global_id(type_name: str, text: str) -> tuple[str, str]:
         if is_native_id(native_id) and global_id(type_name, source, native_id) == text:
             return source, native_id
     raise BadUserInput(f"{quoted(text)} is not the id of any {type_name}.")
+
+
+# KSeF is Poland's e-invoicing system. The format and checksum of its invoice numbers are in
+# `faktury/numer-ksef.md` of https://github.com/CIRFMF/ksef-docs.
+_NIP = r"[1-9](?!00)[0-9]{9}"
+_CURRENT = re.compile(rf"{_NIP}-(?P<day>[0-9]{{8}})-[0-9A-F]{{12}}-(?P<checksum>[0-9A-F]{{2}})")
+_LEGACY = re.compile(rf"{_NIP}-[0-9]{{8}}-[0-9A-F]{{6}}-[0-9A-F]{{6}}-[0-9A-F]{{2}}")
+_FIRST_YEAR = 2020
+
+
+def is_valid_ksef_number(number: str) -> bool | None:
+    """None for a KSeF 1.0 number, whose checksum rule is not published."""
+    if _LEGACY.fullmatch(number):
+        return None
+    match = _CURRENT.fullmatch(number)
+    if match is None:
+        return False
+    try:
+        year = date.fromisoformat(match["day"]).year
+    except ValueError:
+        return False
+    return year >= _FIRST_YEAR and _crc8(number[:32].encode()) == int(match["checksum"], 16)
+
+
+def _crc8(data: bytes) -> int:
+    crc = 0
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = (crc << 1 ^ 0x07 if crc & 0x80 else crc << 1) & 0xFF
+    return crc

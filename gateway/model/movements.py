@@ -6,8 +6,7 @@ from enum import StrEnum, auto
 
 from gateway.model.enums import CorrectionKind, InvoiceKind, TransactionStatus
 from gateway.model.money import Money
-from gateway.model.parts import Part, Parts
-from gateway.model.records import Invoice, Record
+from gateway.model.records import Invoice, Part, Parts, Record
 
 
 class MovementKind(StrEnum):
@@ -42,7 +41,7 @@ _KIND_OF = {
 }
 
 
-def recorded(invoice: Invoice) -> Iterator[Movement]:
+def recorded_movements(invoice: Invoice) -> Iterator[Movement]:
     """Those that its `transactions` and `corrections` show. A correcting invoice has its own."""
     for payment in invoice.transactions if type(invoice.transactions) is tuple else ():
         if payment.status in _HAS_ARRIVED:
@@ -56,7 +55,9 @@ def recorded(invoice: Invoice) -> Iterator[Movement]:
             yield Movement(kind, correction.credited_amount, at, correction.customer_id)
 
 
-def all_of(invoice: Invoice, shown: Iterable[Movement], unsupported: Parts) -> list[Movement]:
+def all_movements(
+    invoice: Invoice, shown: Iterable[Movement], unsupported: Parts
+) -> list[Movement]:
     """The invoice itself, what its adapter has `shown`, and what its figures add to that."""
     total = invoice.total
     if invoice.kind is InvoiceKind.CORRECTION:

@@ -1,14 +1,14 @@
-"""An invoice and what hangs off it, the same for every provider. Unknown is None, never zero."""
+"""Defines an invoice and its related records for every provider. Unknown is None, never zero."""
 
 from collections.abc import Awaitable, Callable
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from decimal import Decimal
-from typing import Any
+from enum import StrEnum, auto
+from typing import Any, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gateway.model import ksef
 from gateway.model.details import Details
 from gateway.model.enums import (
     CorrectionKind,
@@ -21,9 +21,63 @@ from gateway.model.enums import (
     TransactionStatus,
     WarningCode,
 )
-from gateway.model.ids import global_id
+from gateway.model.ids import global_id, is_valid_ksef_number
 from gateway.model.money import Money
-from gateway.model.parts import NO_PARTS, Parts
+
+
+class Part(StrEnum):
+    """Named as the attribute of `Invoice` that it fills.
+
+    Every answer holds the rest: the id, kind, direction, status and total.
+    """
+
+    NUMBER = auto()
+    PAYMENT_STATUS = auto()
+    IS_OPEN = auto()
+    IS_OVERDUE = auto()
+    DESCRIPTION = auto()
+    PURCHASE_ORDER_NUMBER = auto()
+    NET_TOTAL = auto()
+    TAX_TOTAL = auto()
+    AMOUNT_PAID = auto()
+    AMOUNT_DUE = auto()
+    AMOUNT_REFUNDED = auto()
+    ISSUE_DATE = auto()
+    DUE_DATE = auto()
+    ISSUED_AT = auto()
+    PAID_AT = auto()
+    CREATED_AT = auto()
+    UPDATED_AT = auto()
+    BILLING_PERIOD = auto()
+    LINE_ITEMS = auto()
+    BILL_TO = auto()
+    CUSTOMER_ID = auto()
+    CUSTOMER = auto()
+    TRANSACTIONS = auto()
+    ORDER = auto()
+    CORRECTIONS = auto()
+    CORRECTION_OF = auto()
+    KSEF = auto()
+    PAYMENT_URL = auto()
+    DETAILS = auto()
+    WARNINGS = auto()
+    RAW = auto()
+
+
+Parts = frozenset[Part]
+
+NO_PARTS: Parts = frozenset()
+ALL_PARTS: Parts = frozenset(Part)
+
+
+class Needs(NamedTuple):
+    now: Parts = NO_PARTS
+    """Worth a provider call."""
+    later: Parts = NO_PARTS
+    """Deferred: not worth waiting for, but worth asking for in a call that is made anyway."""
+
+    def merged(self, other: "Needs") -> "Needs":
+        return Needs(self.now | other.now, self.later | other.later)
 
 
 class Record(Struct, frozen=True, gc=False):
@@ -208,7 +262,7 @@ class Ksef(Record, frozen=True):
 
     @property
     def is_number_valid(self) -> bool | None:
-        return None if self.number is None else ksef.is_valid_number(self.number)
+        return None if self.number is None else is_valid_ksef_number(self.number)
 
 
 class Ownership(Record, frozen=True):
@@ -285,3 +339,7 @@ class Invoice(Record, frozen=True, kw_only=True):
         if self.overdue_from is None or today < self.overdue_from:
             return False
         return True if self.is_overdue_certain else None
+
+
+def to_instant(seconds: float | None) -> datetime | None:
+    return None if seconds is None else datetime.fromtimestamp(seconds, UTC)

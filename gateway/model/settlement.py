@@ -25,7 +25,7 @@ class Settlement(TypedDict):
     is_overdue_certain: bool
 
 
-class Reported(TypedDict, total=False):
+class SettlementInput(TypedDict, total=False):
     """What an adapter tells `settle`."""
 
     paid: Required[Money | None]

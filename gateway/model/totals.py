@@ -10,10 +10,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 from gateway.model.enums import AgeBucket, Direction, PaymentStatus, TotalsDimension, TotalsMeasure
-from gateway.model.grouping import Periods, check_group_count, key_order, month_number
 from gateway.model.money import EXACT, Money
-from gateway.model.parts import NO_PARTS, Part, Parts
-from gateway.model.records import Customer, Invoice, Link
+from gateway.model.records import NO_PARTS, Customer, Invoice, Link, Part, Parts
+from gateway.model.reports import Periods, amounts_of, check_group_count, key_order, month_number
 
 AGES = ((30, AgeBucket.DAYS_1_30), (60, AgeBucket.DAYS_31_60), (90, AgeBucket.DAYS_61_90))
 """Each bucket with its most days overdue. Beyond them is OVER_90."""
@@ -30,12 +29,6 @@ _PARTS = {
 TOTAL = "total"
 MEASURES = (TOTAL, "net_total", "tax_total", "amount_paid", "amount_due")
 """The attributes of `Invoice` that can be added up."""
-
-
-def amounts_of(invoice: Invoice, measures: Iterable[str]) -> list[Money | None]:
-    """One in another currency than the total is as good as unknown."""
-    amounts: Iterable[Money | None] = (getattr(invoice, name) for name in measures)
-    return [one if one and one.currency == invoice.total.currency else None for one in amounts]
 
 
 class Top(NamedTuple):
@@ -93,7 +86,7 @@ class GroupKey(NamedTuple):
     """A source and a native id."""
 
 
-class Group(NamedTuple):
+class TotalsGroup(NamedTuple):
     key: GroupKey
     size: int
     """How many invoices."""
@@ -104,8 +97,8 @@ class Group(NamedTuple):
     """For each measure: the invoices where it is not."""
     customer: Customer | Link | None = None
 
-    def plus(self, other: "Group") -> "Group":
-        return Group(
+    def plus(self, other: "TotalsGroup") -> "TotalsGroup":
+        return TotalsGroup(
             self.key,
             self.size + other.size,
             self.measures,
@@ -124,48 +117,48 @@ class Group(NamedTuple):
         return None if self.unknown_count(measure) else self.known(measure)
 
 
-class Sums:
+class TotalsAccumulator:
     """Totals in the making."""
 
-    def __init__(self, question: TotalsRequest) -> None:
-        self.question = question
+    def __init__(self, request: TotalsRequest) -> None:
+        self.request = request
         self.oldest: float | None = None
         """When the oldest thing that was added was read."""
-        self._groups: dict[GroupKey, Group] = {}
+        self._groups: dict[GroupKey, TotalsGroup] = {}
 
     @property
     def parts(self) -> Parts:
-        return self.question.parts
+        return self.request.parts
 
     def add_invoice(self, invoice: Invoice, today: date, fetched_at: float) -> None:
-        question, key = self.question, self._key(invoice, today)
-        amounts = amounts_of(invoice, question.measures)
+        request, key = self.request, self._key(invoice, today)
+        amounts = amounts_of(invoice, request.measures)
         sums = [money.amount if money else Decimal(0) for money in amounts]
         unknowns = [int(money is None) for money in amounts]
-        customer = invoice.customer if key.customer and question.names_customers else None
-        self.add([Group(key, 1, question.measures, sums, unknowns, customer)])
-        self.rests_on(fetched_at)
+        customer = invoice.customer if key.customer and request.names_customers else None
+        self.add([TotalsGroup(key, 1, request.measures, sums, unknowns, customer)])
+        self.note_read_time(fetched_at)
 
-    def add(self, groups: Iterable[Group]) -> None:
+    def add(self, groups: Iterable[TotalsGroup]) -> None:
         own = self._groups
         for group in groups:
             own[group.key] = own[group.key].plus(group) if group.key in own else group
 
-    def rests_on(self, fetched_at: float) -> None:
+    def note_read_time(self, fetched_at: float) -> None:
         if self.oldest is None or fetched_at < self.oldest:
             self.oldest = fetched_at
 
-    def groups(self) -> list[Group]:
-        if top := self.question.top:
+    def groups(self) -> list[TotalsGroup]:
+        if top := self.request.top:
             found = self._largest(top)
             check_group_count(len(found))
             return found
         check_group_count(len(self._groups))
         return [self._groups[key] for key in sorted(self._groups, key=key_order)]
 
-    def _largest(self, top: Top) -> list[Group]:
-        at = self.question.measures.index(top.measure)
-        rivals: defaultdict[tuple[str, Direction], list[Group]] = defaultdict(list)
+    def _largest(self, top: Top) -> list[TotalsGroup]:
+        at = self.request.measures.index(top.measure)
+        rivals: defaultdict[tuple[str, Direction], list[TotalsGroup]] = defaultdict(list)
         for key, group in self._groups.items():
             rivals[key.currency, key.direction].append(group)
         found = []
@@ -177,7 +170,7 @@ class Sums:
         return found
 
     def _key(self, invoice: Invoice, today: date) -> GroupKey:
-        by, periods = self.question.dimensions, self.question.periods
+        by, periods = self.request.dimensions, self.request.periods
         has_customer = TotalsDimension.CUSTOMER in by and invoice.customer_id
         return GroupKey(
             invoice.total.currency,

@@ -26,8 +26,8 @@ from gateway.model.errors import (
 from gateway.model.filters import Filter
 from gateway.model.money import Money
 from gateway.model.movements import Movement, MovementKind
-from gateway.model.parts import ALL_PARTS, Part, Parts
 from gateway.model.records import (
+    ALL_PARTS,
     Address,
     BillingDetails,
     Correction,
@@ -37,6 +37,8 @@ from gateway.model.records import (
     LineItem,
     Link,
     Order,
+    Part,
+    Parts,
     Period,
     Shipment,
     Transaction,

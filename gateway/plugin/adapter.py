@@ -19,9 +19,8 @@ from gateway.model.errors import ProviderAuthFailed, ProviderBadResponse, Provid
 from gateway.model.filters import Filter
 from gateway.model.folding import DAMAGE
 from gateway.model.ids import is_native_id
-from gateway.model.movements import Movement, recorded
-from gateway.model.parts import ALL_PARTS, NO_PARTS, Parts
-from gateway.model.records import Invoice, Link
+from gateway.model.movements import Movement, recorded_movements
+from gateway.model.records import ALL_PARTS, NO_PARTS, Invoice, Link, Parts
 from gateway.plugin.account import Account, Setting
 from gateway.plugin.fields import Fields, RecordContext
 from gateway.plugin.listing import Batch, Changes, Listing, Page, Relation, Row, Span
@@ -155,7 +154,7 @@ class Adapter(ABC):
         Its links are already resolved. Any part of `amount_paid` or `amount_refunded` that these do
         not explain is reported as undated.
         """
-        return recorded(invoice)
+        return recorded_movements(invoice)
 
     def look_up_holds(self, wanted: Parts) -> Parts:
         """Returns all the parts held by the cheapest look-up that gives the `wanted` ones."""

@@ -9,7 +9,7 @@ from itertools import repeat
 from typing import Any, TypeVar, Unpack, get_args, get_origin
 
 from gateway.infra.http.lenient_json import has_damage
-from gateway.model.details import BigInt, Details, Json, declared
+from gateway.model.details import BigInt, Details, Json, declared_fields
 from gateway.model.enums import InvoiceStatus, WarningCode
 from gateway.model.errors import ProviderBadResponse, quoted
 from gateway.model.folding import DAMAGE
@@ -23,9 +23,8 @@ from gateway.model.money import (
     to_decimal,
     trimmed,
 )
-from gateway.model.parts import NO_PARTS, Part, Parts
-from gateway.model.records import Address, DataWarning, Period, Warnings
-from gateway.model.settlement import Reported, Settlement, settle
+from gateway.model.records import NO_PARTS, Address, DataWarning, Part, Parts, Period, Warnings
+from gateway.model.settlement import Settlement, SettlementInput, settle
 from gateway.plugin.account import Account
 from gateway.plugin.parsing import (
     is_placeholder_date,
@@ -300,7 +299,7 @@ class Fields:
     # Rules that every provider's figures are held to. The checks warn; they never repair.
 
     def settle(
-        self, status: InvoiceStatus, total: Money, **reported: Unpack[Reported]
+        self, status: InvoiceStatus, total: Money, **reported: Unpack[SettlementInput]
     ) -> Settlement:
         """Works out what is paid, what is due and when it is late, as arguments for `Invoice`."""
         return settle(status, total, self.warn, **reported)
@@ -401,7 +400,10 @@ DETAIL_TYPES = tuple(_READERS)
 @cache
 def _readers(record: type[Details]) -> list[tuple[str, str, _Reader]]:
     """Returns each field's name, its key in the JSON, and its reader."""
-    return [(name, spec.key or name, _reader(name, kind)) for name, kind, spec in declared(record)]
+    return [
+        (name, spec.key or name, _reader(name, kind))
+        for name, kind, spec in declared_fields(record)
+    ]
 
 
 def _reader(name: str, type_: Any) -> _Reader:

@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable, Collection
 from typing import Any, get_args, get_origin
 
-from gateway.model.details import Details, StaffField, declared
+from gateway.model.details import Details, StaffField, declared_fields
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus
-from gateway.model.parts import Part
-from gateway.model.rate import Rate
+from gateway.model.records import Part
+from gateway.model.setting_values import Rate
 from gateway.plugin.account import Setting
 from gateway.plugin.adapter import (
     Adapter,
@@ -106,7 +106,7 @@ def _nested_records(record: type[Details]) -> list[type[Details]]:
             f"the name of its type {class_name} must be in ASCII, and start with a capital"
         )
     try:
-        fields = list(declared(record))
+        fields = list(declared_fields(record))
     except (ValueError, TypeError, NameError):
         fields = []
     if not fields or not all(isinstance(field, StaffField) for _, _, field in fields):

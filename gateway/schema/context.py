@@ -10,7 +10,7 @@ from graphql import FieldNode
 from gateway.invoices.runtime import Runtime
 from gateway.invoices.subscriptions import Subscriber
 from gateway.invoices.viewer import Viewer
-from gateway.model.parts import Needs
+from gateway.model.records import Needs
 from gateway.schema.lookahead import Lookahead
 from gateway.schema.source_errors import PartialResult, ResponsePath, UnselectedErrors
 

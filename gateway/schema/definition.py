@@ -18,7 +18,7 @@ from strawberry.types.field import StrawberryField
 from strawberry.types.lazy_type import LazyType
 from strawberry.utils.str_converters import to_camel_case
 
-from gateway.model.parts import Needs
+from gateway.model.records import Needs
 from gateway.plugin.adapter import Adapter
 from gateway.schema.context import Info
 from gateway.schema.details import Details, details_union

@@ -50,12 +50,12 @@ def details_union(type_name: str, adapters: Collection[type[Adapter]]) -> Any:
 
 @cache
 def _object_type(record: type[details.Details]) -> type[Details]:
-    fields = {declared.name: _field(declared) for declared in details.declared(record)}
+    fields = {declared.name: _field(declared) for declared in details.declared_fields(record)}
     generated = type(record.__name__, (Details,), {"__module__": __name__, **fields})
     return strawberry.type(generated, description=cleandoc(record.__doc__ or ""))
 
 
-def _field(declared: details.Declared) -> object:
+def _field(declared: details.DeclaredField) -> object:
     def resolve(root: Details) -> object:
         return _graphql_value(getattr(root._record, declared.name))
 

@@ -16,12 +16,12 @@ from gateway.model.enums import (
     TotalsMeasure,
 )
 from gateway.model.errors import BadUserInput, quoted
-from gateway.model.filters import Filter, Query
+from gateway.model.filters import Filter, InvoiceQuery
 from gateway.model.folding import MAX_EMAIL_LENGTH, fold_accents
-from gateway.model.grouping import MAX_GROUPS
 from gateway.model.ids import parse_global_id
 from gateway.model.money import is_currency_code
-from gateway.model.ordering import SortOrder
+from gateway.model.pages import SortOrder
+from gateway.model.reports import MAX_GROUPS
 from gateway.model.totals import Top
 
 T = TypeVar("T")
@@ -120,9 +120,9 @@ OrderArgument = Annotated[
 ]
 
 
-def to_query(filter: InvoiceFilter | None) -> Query:
+def to_query(filter: InvoiceFilter | None) -> InvoiceQuery:
     if not filter:
-        return Query()
+        return InvoiceQuery()
     currency = or_none(filter.currency)
     if currency is not None and not is_currency_code(currency):
         raise BadUserInput(f"{quoted(currency)} is not a three-letter currency code.")
@@ -150,7 +150,7 @@ def to_query(filter: InvoiceFilter | None) -> Query:
     customers = None
     if customer_ids is not None:
         customers = frozenset(parse_global_id("Customer", id_) for id_ in customer_ids)
-    return Query(conditions, _to_set(filter.sources), customers)
+    return InvoiceQuery(conditions, _to_set(filter.sources), customers)
 
 
 def to_search_words(search: str | None) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ import strawberry
 from gateway.model import records
 from gateway.model.details import Json
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus, PaymentStatus
-from gateway.model.parts import Needs, Part, Parts
+from gateway.model.records import Needs, Part, Parts
 from gateway.schema.context import Info
 from gateway.schema.correction import Correction
 from gateway.schema.customer import Customer

@@ -12,8 +12,7 @@ from aiodataloader import DataLoader
 
 from gateway.infra.telemetry.tasks import TimeSlice
 from gateway.invoices.viewer import UNKNOWN, Viewer
-from gateway.model.parts import Needs
-from gateway.model.records import Link
+from gateway.model.records import Link, Needs
 from gateway.schema.fields import MaybeAwaitable
 from gateway.schema.invoice import Invoice
 

@@ -21,7 +21,7 @@ from graphql import (
 from graphql.execution import VariableValues
 from graphql.execution.collect_fields import does_fragment_condition_match
 
-from gateway.model.parts import Needs
+from gateway.model.records import Needs
 
 FieldPath = tuple[str, ...]
 """The names of the fields that lead down from a field, such as `("edges", "node")`."""

@@ -9,12 +9,11 @@ import strawberry
 from strawberry import UNSET, argument
 
 from gateway.invoices import access
-from gateway.model.activity import ActivityRequest
 from gateway.model.enums import ActivityDimension, ExportFormat, ExportRows, Role, TotalsDimension
 from gateway.model.errors import BadUserInput, GatewayError
-from gateway.model.exports import Export
 from gateway.model.ids import check_native_id, parse_global_id
-from gateway.model.ordering import Paging
+from gateway.model.pages import Paging
+from gateway.model.reports import ActivityRequest, ExportRequest
 from gateway.model.totals import TotalsRequest
 from gateway.schema import inputs, reports
 from gateway.schema.connections import CustomerConnection, InvoiceChanges, InvoiceConnection
@@ -230,7 +229,7 @@ class Query:
         ] = ExportRows.INVOICES,
     ) -> Download | None:
         context = info.context
-        export = Export(inputs.to_query(filter), inputs.to_order(order_by), format, rows)
+        export = ExportRequest(inputs.to_query(filter), inputs.to_order(order_by), format, rows)
         link = await context.read_sources(info, lambda: context.viewer.export_link(export))
         url = f"{context.public_url()}/export/{link.token}"
         return Download(url=url, expires_at=link.expires_at)

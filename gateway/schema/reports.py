@@ -6,9 +6,9 @@ from typing import Self
 
 import strawberry
 
-from gateway.model import activity, taxes, totals
+from gateway.model import reports, totals
 from gateway.model.enums import AgeBucket, Direction, PaymentStatus
-from gateway.model.parts import Part
+from gateway.model.records import Part
 from gateway.schema.context import Info
 from gateway.schema.customer import Customer
 from gateway.schema.fields import MAY_CALL_PROVIDER, MaybeAwaitable, follow_link, then
@@ -35,7 +35,7 @@ _AS_OF = "The oldest `syncedAt` of the sources read."
 
 @strawberry.type(description=_GROUP)
 class TotalsGroup:
-    record: strawberry.Private[totals.Group]
+    record: strawberry.Private[totals.TotalsGroup]
 
     @strawberry.field(description="The group's currency.")
     def currency(self) -> str:
@@ -152,7 +152,7 @@ class ActivityGroup:
     )
 
     @classmethod
-    def from_record(cls, record: activity.ActivityGroup) -> Self:
+    def from_record(cls, record: reports.ActivityGroup) -> Self:
         return cls(
             currency=record.key.currency,
             direction=record.key.direction,
@@ -183,7 +183,7 @@ class Activity:
 
 @strawberry.type(description="The lines that are taxed alike, in one currency and one direction.")
 class TaxGroup:
-    record: strawberry.Private[taxes.TaxGroup]
+    record: strawberry.Private[reports.TaxGroup]
 
     @strawberry.field(description="The group's currency.")
     def currency(self) -> str:

@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol, Self
 import strawberry
 from graphql import FieldNode, GraphQLError
 
-from gateway.model import source_errors
+from gateway.model import errors
 from gateway.model.errors import GatewayError
-from gateway.model.exports import ExportLink
+from gateway.model.reports import ExportLink
 
 ResponsePath = tuple[str | int, ...]
 
@@ -25,7 +25,7 @@ class SourceError:
     message: str = strawberry.field(description="What went wrong, for a person to read.")
 
     @classmethod
-    def from_records(cls, errors: Iterable[source_errors.SourceError]) -> list[Self]:
+    def from_records(cls, errors: Iterable[errors.SourceError]) -> list[Self]:
         return [
             cls(source=e.source, native_id=e.native_id, code=e.code, message=e.message)
             for e in errors
@@ -36,7 +36,7 @@ class PartialResult(Protocol):
     """A result that may lack something. A report or an export also has `is_complete`."""
 
     @property
-    def source_errors(self) -> Sequence[source_errors.SourceError]: ...
+    def source_errors(self) -> Sequence[errors.SourceError]: ...
 
 
 class Incomplete(GatewayError):

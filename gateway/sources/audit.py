@@ -15,8 +15,7 @@ from gateway.model.errors import (
     ProviderBadResponse,
 )
 from gateway.model.filters import Filter
-from gateway.model.parts import ALL_PARTS
-from gateway.model.records import DataWarning, Invoice
+from gateway.model.records import ALL_PARTS, DataWarning, Invoice
 from gateway.plugin.adapter import Adapter, CursorAdapter, FeedAdapter, OffsetAdapter, SortedAdapter
 from gateway.plugin.listing import Row
 from gateway.sources.source import Source

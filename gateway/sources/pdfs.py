@@ -13,8 +13,7 @@ from gateway.infra.http.budget import CallBudget
 from gateway.infra.http.downloads import Download
 from gateway.infra.http.response import Response
 from gateway.model.errors import Forbidden, NotFound, ProviderBadResponse
-from gateway.model.parts import Part
-from gateway.model.records import Invoice
+from gateway.model.records import Invoice, Part
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Source
 

@@ -7,11 +7,10 @@ from datetime import datetime
 from typing import NamedTuple
 
 from gateway.infra.http.budget import CallBudget
-from gateway.model.errors import BadUserInput, GatewayError
+from gateway.model.errors import BadUserInput, GatewayError, SourceError, SourceErrors
 from gateway.model.filters import Filter
 from gateway.model.pages import C, ConnectionPage
-from gateway.model.parts import Part
-from gateway.model.source_errors import SourceError, SourceErrors
+from gateway.model.records import Part
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot, Source
 

@@ -10,9 +10,8 @@ from gateway.infra.cache.shared import ReadOptions
 from gateway.infra.http.budget import CallBudget
 from gateway.infra.http.response import Get
 from gateway.model.errors import GatewayError, ProviderBadResponse
-from gateway.model.parts import Needs, Parts
-from gateway.model.payment_url import PaymentUrlTemplate
-from gateway.model.records import Invoice, Link
+from gateway.model.records import Invoice, Link, Needs, Parts
+from gateway.model.setting_values import PaymentUrlTemplate
 from gateway.plugin.adapter import Adapter
 from gateway.sources.cache import BYTES_PER_ENTRY, Read, SourceCache, is_outage
 

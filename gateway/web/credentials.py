@@ -9,7 +9,7 @@ from gateway.config.auth import KeyConfig
 from gateway.invoices.access import STAFF, Caller
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import RateLimited, Unauthenticated
-from gateway.model.rate import Rate
+from gateway.model.setting_values import Rate
 from gateway.web.tokens import Tokens
 
 

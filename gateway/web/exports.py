@@ -8,7 +8,7 @@ from gateway.infra.telemetry.tasks import run_until_first_completes
 from gateway.invoices.runtime import Runtime
 from gateway.invoices.viewer import Viewer
 from gateway.model.enums import ExportFormat
-from gateway.model.exports import Export, ExportFile
+from gateway.model.reports import ExportFile, ExportRequest
 from gateway.web.exchange import Exchange, Headers
 
 _MEDIA_TYPES = {
@@ -28,7 +28,7 @@ class ExportRoute:
             await answer(exchange, Viewer(runtime, await runtime.rights.current(caller)), export)
 
 
-async def _send(exchange: Exchange, viewer: Viewer, export: Export) -> None:
+async def _send(exchange: Exchange, viewer: Viewer, export: ExportRequest) -> None:
     async with AsyncExitStack() as stack:
         opening = asyncio.ensure_future(stack.enter_async_context(viewer.export_file(export)))
         # A workbook takes a while.
@@ -38,7 +38,7 @@ async def _send(exchange: Exchange, viewer: Viewer, export: Export) -> None:
             await exchange.stream(_headers(export, file), file.chunks, is_file=True)
 
 
-async def _describe(exchange: Exchange, viewer: Viewer, export: Export) -> None:
+async def _describe(exchange: Exchange, viewer: Viewer, export: ExportRequest) -> None:
     """Download managers and link previews ask with HEAD, which is no reason to make the file."""
     link = await viewer.export_link(export)
     file = ExportFile(_no_content(), None, link.source_errors)
@@ -49,7 +49,7 @@ async def _no_content() -> AsyncGenerator[bytes, None]:
     yield b""
 
 
-def _headers(export: Export, file: ExportFile) -> Headers:
+def _headers(export: ExportRequest, file: ExportFile) -> Headers:
     mark = "-incomplete" if file.source_errors else ""
     name = f"{export.rows.name}{mark}.{export.format.name}".lower()
     headers = [

@@ -14,7 +14,7 @@ from gateway.infra.cache.shared import SlidingWindow
 from gateway.infra.telemetry.causes import DependencyFailed
 from gateway.infra.telemetry.logs import log
 from gateway.model.errors import AuthUnavailable
-from gateway.model.rate import Rate
+from gateway.model.setting_values import Rate
 from gateway.web.discovery import discover_jwks_url, fetch_keys
 
 FRESH_SECONDS = 600

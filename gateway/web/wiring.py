@@ -26,8 +26,7 @@ from gateway.invoices.rights import Rights
 from gateway.invoices.runtime import Runtime
 from gateway.invoices.subscriptions import Subscriptions
 from gateway.live.engine import LiveEngine
-from gateway.model.payment_url import PaymentUrlTemplate
-from gateway.model.rate import Rate
+from gateway.model.setting_values import PaymentUrlTemplate, Rate
 from gateway.plugin.account import Account
 from gateway.providers.discovery import PluginError, create_adapter
 from gateway.sources.cache import Services, SourceCache

@@ -12,7 +12,7 @@ from graphql import get_named_type, is_abstract_type, is_leaf_type
 from gateway.execution import engine
 from gateway.execution.engine import Engine
 from gateway.infra.http import throttle
-from gateway.model.parts import Needs
+from gateway.model.records import Needs
 from gateway.providers import PROVIDERS as ADAPTERS
 from gateway.schema.context import Info
 from gateway.schema.definition import Schema

@@ -7,8 +7,7 @@ import pytest
 from gateway.invoices.access import Caller
 from gateway.invoices.viewer import Viewer
 from gateway.model.errors import ProviderBadResponse
-from gateway.model.parts import ALL_PARTS, Needs
-from gateway.model.records import Ownership
+from gateway.model.records import ALL_PARTS, Needs, Ownership
 from tests.invoices.test_access import others, visible
 from tests.invoices.test_visibility import as_owner
 from tests.support import lists

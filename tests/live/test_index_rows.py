@@ -9,7 +9,7 @@ from gateway.infra.http.budget import CallBudget
 from gateway.live import index_rows
 from gateway.live.index_rows import IndexRows
 from gateway.live.ranking import ReadTime
-from gateway.model.parts import ALL_PARTS, Needs, Part
+from gateway.model.records import ALL_PARTS, Needs, Part
 from gateway.plugin.listing import Row
 from tests.support.harness import first
 

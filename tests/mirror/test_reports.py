@@ -7,7 +7,6 @@ from decimal import Decimal
 import pytest
 
 from gateway.mirror.storage import amounts as stored_amounts
-from gateway.model import grouping
 from gateway.sandbox.ledger import Line, Transfer
 from tests.support import reports, screens
 from tests.support.harness import AUTH, STAFF_KEY, codes, first, gid, rewrite, token
@@ -315,7 +314,7 @@ async def test_top_keeps_the_largest_of_each_currency(
         sandbox["tamio"].add(
             paid, customer=customer, currency=currency, lines=[Line("Thing", 1, cents, Decimal(0))]
         )
-    monkeypatch.setattr(grouping, "MAX_GROUPS", 3)
+    monkeypatch.setattr("gateway.model.reports.MAX_GROUPS", 3)
     client = await synced("tamio") if is_mirrored else start("tamio")
 
     async def top(by):

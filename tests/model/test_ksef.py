@@ -1,6 +1,6 @@
 import pytest
 
-from gateway.model.ksef import is_valid_number
+from gateway.model.ids import is_valid_ksef_number
 
 
 @pytest.mark.parametrize(
@@ -17,4 +17,4 @@ from gateway.model.ksef import is_valid_number
     ],
 )
 def test_a_ksef_number_is_valid_only_with_the_right_format_and_checksum(number, verdict):
-    assert is_valid_number(number) is verdict
+    assert is_valid_ksef_number(number) is verdict

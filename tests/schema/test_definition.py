@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from graphql import is_enum_type, is_specified_scalar_type
 
-from gateway.model.parts import Part
+from gateway.model.records import Part
 from gateway.providers import PROVIDERS
 from gateway.schema.definition import build_schema
 from gateway.schema.invoice import NEEDS_BY_RESOLVER

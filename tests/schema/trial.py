@@ -6,8 +6,8 @@ import strawberry
 
 from gateway.execution import engine
 from gateway.model.errors import BadUserInput
-from gateway.model.filters import Query as InvoiceQuery
-from gateway.model.ordering import Paging
+from gateway.model.filters import InvoiceQuery
+from gateway.model.pages import Paging
 from gateway.providers import PROVIDERS
 from gateway.schema.connections import InvoiceConnection
 from gateway.schema.context import Info

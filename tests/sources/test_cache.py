@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from gateway.invoices.access import STAFF
-from gateway.model.parts import Needs
+from gateway.model.records import Needs
 from gateway.sandbox import Sandbox
 from gateway.sandbox.ledger import Transfer
 from tests.support.harness import PROVIDERS, call_count, codes, first, hold, until

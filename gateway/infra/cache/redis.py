@@ -28,7 +28,7 @@ from gateway.infra.telemetry.causes import DependencyFailed, network_cause
 from gateway.infra.telemetry.logs import describe_exception, log
 from gateway.infra.telemetry.tasks import start_background_task
 from gateway.model.errors import quoted
-from gateway.model.rate import Rate
+from gateway.model.setting_values import Rate
 
 T = TypeVar("T")
 

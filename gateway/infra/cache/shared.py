@@ -9,8 +9,8 @@ import msgspec
 from cachetools import LRUCache, TTLCache
 
 from gateway.infra.http.response import Get, Response
-from gateway.model.parts import NO_PARTS, Parts
-from gateway.model.rate import Rate
+from gateway.model.records import NO_PARTS, Parts
+from gateway.model.setting_values import Rate
 
 DELIVERY_MEMORY_SECONDS = 900
 """This outlasts a signed webhook's timestamp, which is accepted for five minutes either way."""

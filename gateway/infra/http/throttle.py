@@ -8,7 +8,7 @@ from gateway.infra.cache.shared import AccountEvent, SharedStore
 from gateway.infra.telemetry.logs import log
 from gateway.infra.telemetry.metrics import Metrics
 from gateway.model.errors import ProviderRateLimited, ProviderUnavailable
-from gateway.model.rate import Rate
+from gateway.model.setting_values import Rate
 
 FAILURES_TO_OPEN = 20
 """They count in a row, with retries, so a source that fails one call in five stays available."""

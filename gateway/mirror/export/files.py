@@ -20,10 +20,9 @@ from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.snapshots import Stored, load_all
 from gateway.mirror.storage.tables import answers
 from gateway.model.enums import ExportFormat
-from gateway.model.errors import GatewayError, SyncInProgress
-from gateway.model.exports import Export, ExportFile, Progress
+from gateway.model.errors import GatewayError, SourceError, SyncInProgress
 from gateway.model.records import Invoice
-from gateway.model.source_errors import SourceError
+from gateway.model.reports import ExportFile, ExportRequest, ProgressCallback
 from gateway.sources.requests import ListRequest
 
 BATCH = 500
@@ -55,7 +54,7 @@ class MirrorExports:
         self._runner = runner
         remove_abandoned_folders()
 
-    async def check(self, request: ListRequest, export: Export) -> list[SourceError]:
+    async def check(self, request: ListRequest, export: ExportRequest) -> list[SourceError]:
         """What the file would lack. Raises if it could not be made."""
         count, completeness_list = await self._runner.run(request, self._scopes(request), count_of)
         _require_fit(request, export, completeness_list, count)
@@ -63,7 +62,11 @@ class MirrorExports:
 
     @asynccontextmanager
     async def open(
-        self, request: ListRequest, export: Export, may_see: MaySee, progress: Progress
+        self,
+        request: ListRequest,
+        export: ExportRequest,
+        may_see: MaySee,
+        progress: ProgressCallback,
     ) -> AsyncGenerator[ExportFile, None]:
         """Whatever can be known to go wrong is raised before the file's first byte."""
         work = partial(self._read, request, self._scopes(request), export, may_see)
@@ -89,7 +92,7 @@ class MirrorExports:
         self,
         request: ListRequest,
         scopes: list[Scope],
-        export: Export,
+        export: ExportRequest,
         may_see: MaySee,
         connection: Connection,
     ) -> Iterator[_Batch]:
@@ -109,7 +112,7 @@ class MirrorExports:
 
 
 def _require_fit(
-    request: ListRequest, export: Export, completeness_list: list[Completeness], count: int
+    request: ListRequest, export: ExportRequest, completeness_list: list[Completeness], count: int
 ) -> None:
     for completeness in completeness_list:
         if staleness := completeness.staleness(request.now):
@@ -119,7 +122,7 @@ def _require_fit(
     add_source_errors(completeness_list, request)
 
 
-def _all_invoices(transaction: ReadTransaction, export: Export) -> Iterator[list[Invoice]]:
+def _all_invoices(transaction: ReadTransaction, export: ExportRequest) -> Iterator[list[Invoice]]:
     last = None
     while keyed := invoices_in(transaction, export.order, Range(BATCH, last)):
         rows, last = [row for _, row in keyed], keyed[-1][0]
@@ -141,7 +144,7 @@ def _split_by_size(rows: list[Stored], connection: Connection) -> Iterator[list[
 
 
 async def _rows(
-    batches: AsyncGenerator[_Batch, None], lacking: list[SourceError], progress: Progress
+    batches: AsyncGenerator[_Batch, None], lacking: list[SourceError], progress: ProgressCallback
 ) -> AsyncGenerator[Rows, None]:
     async for batch in batches:
         yield batch.rows
@@ -155,7 +158,7 @@ def _note(cause: str) -> list[Cell]:
     return [f"INCOMPLETE: {cause}"]
 
 
-async def _as_csv(export: Export, rows: AsyncGenerator[Rows, None]) -> AsyncGenerator[bytes]:
+async def _as_csv(export: ExportRequest, rows: AsyncGenerator[Rows, None]) -> AsyncGenerator[bytes]:
     yield csv_file.start(header(export.rows))
     try:
         async for some in rows:
@@ -166,7 +169,9 @@ async def _as_csv(export: Export, rows: AsyncGenerator[Rows, None]) -> AsyncGene
         raise
 
 
-async def _write_xlsx(file: IO[bytes], export: Export, rows: AsyncGenerator[Rows, None]) -> int:
+async def _write_xlsx(
+    file: IO[bytes], export: ExportRequest, rows: AsyncGenerator[Rows, None]
+) -> int:
     """Gives its size."""
     with scratch_folder() as folder:
         sheet = xlsx_file.Sheet(file, folder, header(export.rows))

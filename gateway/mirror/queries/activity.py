@@ -20,14 +20,13 @@ from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.sums import Addressed, invoice_sums, period_start
 from gateway.mirror.storage.amounts import Summed, summed
 from gateway.mirror.storage.tables import entries, invoices, links, movements
-from gateway.model.activity import ActivityRequest, MovementSum
 from gateway.model.enums import InvoiceKind, InvoiceStatus
 from gateway.model.filters import Filter
 from gateway.model.folding import fold_email
-from gateway.model.grouping import Periods
 from gateway.model.money import Money
 from gateway.model.movements import MovementKind
 from gateway.model.records import Ownership
+from gateway.model.reports import ActivityRequest, MovementSum, Periods
 
 
 class ActivitySum(NamedTuple):

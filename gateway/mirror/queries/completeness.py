@@ -13,14 +13,15 @@ from gateway.mirror.storage.reuse import cached_statement
 from gateway.mirror.storage.tables import copies, entries, invoices, is_set
 from gateway.model.enums import SyncState
 from gateway.model.errors import (
+    MAX_INVOICE_ERRORS,
     GatewayError,
     MirrorBehind,
     ProviderBadResponse,
+    SourceErrors,
     StoredError,
     SyncInProgress,
 )
-from gateway.model.source_errors import MAX_INVOICE_ERRORS, SourceErrors
-from gateway.model.time import to_instant
+from gateway.model.records import to_instant
 from gateway.sources.requests import ListRequest
 from gateway.sources.source import Snapshot
 

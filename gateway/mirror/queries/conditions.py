@@ -8,8 +8,7 @@ from sqlalchemy import ColumnElement, and_
 
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.tables import invoices
-from gateway.model.conditions import Between, Condition, Contains, OneOf, Since
-from gateway.model.filters import Filter
+from gateway.model.filters import Between, Condition, Contains, Filter, OneOf, Since
 
 Where = ColumnElement[bool]
 
@@ -40,7 +39,7 @@ def is_among(column: ColumnElement[Any], values: Collection[object]) -> Where:
 
 def holds(condition: Condition, today: date) -> Where:
     """True only where the condition surely holds."""
-    column = invoices.c[condition.fact.name]
+    column = invoices.c[condition.field.name]
     match condition:
         case OneOf(values=values):
             return is_among(column, values)
@@ -51,12 +50,12 @@ def holds(condition: Condition, today: date) -> Where:
         case Since(is_reached=True):
             return column <= today.toordinal()
         case Since(perhaps=perhaps):
-            return invoices.c[(perhaps or condition.fact).name] > today.toordinal()
+            return invoices.c[(perhaps or condition.field).name] > today.toordinal()
 
 
 def is_undecided(condition: Condition, today: date) -> Where | None:
     """True where the condition is undecided. None if it never is."""
-    column, day = invoices.c[condition.fact.name], today.toordinal()
+    column, day = invoices.c[condition.field.name], today.toordinal()
     match condition:
         case OneOf(undecided=str() as undecided):
             return column == undecided

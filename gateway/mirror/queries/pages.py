@@ -22,8 +22,8 @@ from gateway.mirror.storage.database import allow_generic_plans
 from gateway.mirror.storage.reuse import cached_statement
 from gateway.mirror.storage.tables import invoices
 from gateway.model.enums import InvoiceOrderField, SortDirection
-from gateway.model.ordering import SortOrder
-from gateway.model.parts import Parts
+from gateway.model.pages import SortOrder
+from gateway.model.records import Parts
 from gateway.sources.source import Snapshot
 
 _COLUMNS: dict[InvoiceOrderField, tuple[Column[Any], int | str]] = {

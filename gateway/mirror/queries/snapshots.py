@@ -13,8 +13,7 @@ from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.derived import MIRRORED_PARTS, SUMMARY_PARTS, from_summary
 from gateway.mirror.storage.tables import answers, entries, invoices
-from gateway.model.parts import Parts
-from gateway.model.records import Invoice
+from gateway.model.records import Invoice, Parts
 from gateway.sources.source import Snapshot
 
 SUMMARY_BYTES = 3_000

@@ -11,8 +11,7 @@ from gateway.mirror.storage.copies import Copy, status_of
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.entries import entries_of
 from gateway.model.errors import GatewayError, ProviderAuthFailed
-from gateway.model.parts import Parts
-from gateway.model.records import Invoice
+from gateway.model.records import Invoice, Parts
 from gateway.sources.source import Snapshot, Source
 
 WHOLE_SOURCE = ""

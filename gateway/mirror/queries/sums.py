@@ -12,9 +12,9 @@ from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.storage.amounts import Amounts, Largest, Summed, summed
 from gateway.mirror.storage.reuse import cached_statement
 from gateway.mirror.storage.tables import BY_MONTH, invoices
-from gateway.model import facts
-from gateway.model.grouping import Periods
+from gateway.model import filter_fields
 from gateway.model.records import Ownership
+from gateway.model.reports import Periods
 
 T = TypeVar("T")
 MaySee = Callable[[Ownership], bool]
@@ -56,7 +56,7 @@ def invoice_sums(
         for row in summed(transaction.connection, query, amounts, largest, parts):
             scope, ownership = by_id[row.key[width]], None
             if is_for_customer:
-                ownership = Ownership(scope.source, row.key[-2], facts.to_day(row.key[-1]))
+                ownership = Ownership(scope.source, row.key[-2], filter_fields.to_day(row.key[-1]))
             yield scope, Addressed(ownership, read(scope, row))
 
 
@@ -71,7 +71,7 @@ def _by_copy(
 
 def _is_in_index(keys: Select[Any], scopes: Sequence[Scope]) -> bool:
     """Whether `BY_MONTH` has all that the sum reads, so that nothing needs sorting."""
-    tested = {one.fact.name for scope in scopes for one in scope.wanted.conditions}
+    tested = {one.field.name for scope in scopes for one in scope.wanted.conditions}
     return (
         set(keys.selected_columns.keys()) == {"issue_month", "currency"}
         and tested.issubset(BY_MONTH)

@@ -12,7 +12,7 @@ from gateway.mirror.queries.sums import Addressed, invoice_sums
 from gateway.mirror.storage.amounts import Summed
 from gateway.mirror.storage.tables import invoices, taxes
 from gateway.model.money import Money
-from gateway.model.taxes import Taxed, TaxGroup, Treatment
+from gateway.model.reports import NetAndTax, TaxGroup, TaxTreatment
 
 _KEYS = select(
     invoices.c.currency,
@@ -38,7 +38,7 @@ def tax_sums(transaction: ReadTransaction) -> list[Addressed[TaxSum]]:
 
 def _read(scope: Scope, row: Summed) -> TaxSum:
     currency, rate, is_reverse_charge, is_tax_exempt = row.key[:4]
-    treatment = Treatment(rate and Decimal(rate), is_reverse_charge, is_tax_exempt)
-    taxed = Taxed(*(Money.of(amount, currency) for amount in row.sums))
+    treatment = TaxTreatment(rate and Decimal(rate), is_reverse_charge, is_tax_exempt)
+    taxed = NetAndTax(*(Money.of(amount, currency) for amount in row.sums))
     group = TaxGroup(scope.copy.adapter.direction, treatment, taxed)
     return TaxSum(scope.source, group if row.unknowns[0] < row.size else None, row.unknowns[0])

@@ -13,15 +13,15 @@ from gateway.mirror.queries.sums import Addressed, invoice_sums, period_start
 from gateway.mirror.storage.amounts import Largest, Summed
 from gateway.mirror.storage.reuse import cached_statement
 from gateway.mirror.storage.tables import invoices
-from gateway.model import facts
-from gateway.model.conditions import overdue
+from gateway.model import filter_fields
 from gateway.model.enums import AgeBucket, PaymentStatus, TotalsDimension
-from gateway.model.totals import AGES, Group, GroupKey, Top, TotalsRequest
+from gateway.model.filters import overdue
+from gateway.model.totals import AGES, GroupKey, Top, TotalsGroup, TotalsRequest
 
 _BUCKETS = list(AgeBucket)
 
 
-def groups_of(transaction: ReadTransaction, request: TotalsRequest) -> list[Addressed[Group]]:
+def groups_of(transaction: ReadTransaction, request: TotalsRequest) -> list[Addressed[TotalsGroup]]:
     """Each source's own, and a key perhaps more than once."""
     by, measures = request.dimensions, request.measures
     amounts = tuple(invoices.c[name] for name in measures)
@@ -35,7 +35,7 @@ def groups_of(transaction: ReadTransaction, request: TotalsRequest) -> list[Addr
         _largest(request.top, transaction.matcher.copy_id) if request.top and can_rank else None
     )
 
-    def read(scope: Scope, row: Summed) -> Group:
+    def read(scope: Scope, row: Summed) -> TotalsGroup:
         adapter, values = scope.copy.adapter, iter(row.key)
         key = GroupKey(
             next(values),
@@ -46,9 +46,9 @@ def groups_of(transaction: ReadTransaction, request: TotalsRequest) -> list[Addr
             _BUCKETS[age] if by_age and (age := next(values)) is not None else None,
             (adapter.source, own) if by_customer and (own := next(values)) else None,
         )
-        return Group(key, row.size, measures, row.sums, row.unknowns)
+        return TotalsGroup(key, row.size, measures, row.sums, row.unknowns)
 
-    def compute(scopes: list[Scope]) -> Iterator[tuple[Scope, Addressed[Group]]]:
+    def compute(scopes: list[Scope]) -> Iterator[tuple[Scope, Addressed[TotalsGroup]]]:
         for today in {scope.today for scope in scopes}:
             keys, alike = _by_keys(request, today), [s for s in scopes if s.today == today]
             yield from invoice_sums(transaction, alike, keys, amounts, read, largest=largest)
@@ -92,7 +92,7 @@ def _age(today: date) -> ColumnElement[int]:
     due_day = invoices.c.due_day
     by_due_day = case(
         *((due_day >= today.toordinal() - days, place(bucket)) for days, bucket in AGES),
-        (due_day > facts.NO_DAY, place(AgeBucket.OVER_90)),
+        (due_day > filter_fields.NO_DAY, place(AgeBucket.OVER_90)),
     )
     return case(
         (holds(overdue(False), today), place(AgeBucket.NOT_OVERDUE)),

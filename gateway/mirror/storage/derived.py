@@ -9,8 +9,7 @@ import msgspec
 from msgspec.structs import force_setattr, replace
 
 from gateway.model.enums import InvoiceKind, InvoiceStatus, PaymentStatus
-from gateway.model.parts import ALL_PARTS, NO_PARTS, Part, Parts
-from gateway.model.records import Invoice
+from gateway.model.records import ALL_PARTS, NO_PARTS, Invoice, Part, Parts
 from gateway.plugin.adapter import Adapter
 from gateway.providers import PROVIDERS
 from gateway.providers.discovery import adapter_code, plugin_version

@@ -5,14 +5,14 @@ from datetime import tzinfo
 from typing import Any
 
 from gateway.mirror.storage.amounts import amount_columns
-from gateway.model import facts, movements, taxes
+from gateway.model import filter_fields, movements, reports
 from gateway.model.enums import InvoiceKind, InvoiceStatus
 from gateway.model.folding import amount_key, fold_accents, fold_email, natural_key
-from gateway.model.grouping import month_number
 from gateway.model.movements import Movement
-from gateway.model.ordering import BOTTOM, rank
+from gateway.model.pages import MIN_RANK, rank
 from gateway.model.records import BillingDetails, Customer, Invoice, Link
-from gateway.model.totals import MEASURES, amounts_of
+from gateway.model.reports import amounts_of, month_number
+from gateway.model.totals import MEASURES
 from gateway.plugin.adapter import Adapter
 
 Row = dict[str, Any]
@@ -22,16 +22,16 @@ def invoice_row(invoice: Invoice) -> Row:
     due = invoice.amount_due
     lacks_customer = type(invoice.customer) is Link or type(invoice.bill_to) is Link
     return {
-        **{fact.name: fact.of(invoice) for fact in facts.ALL},
+        **{field.name: field.of(invoice) for field in filter_fields.ALL},
         **amount_columns(dict(zip(MEASURES, amounts_of(invoice, MEASURES), strict=True))),
-        "position": -(rank(invoice) or BOTTOM),
-        "due_date_key": facts.DUE_DAY.of(invoice) or facts.NO_DAY,
+        "position": -(rank(invoice) or MIN_RANK),
+        "due_date_key": filter_fields.DUE_DAY.of(invoice) or filter_fields.NO_DAY,
         "amount_due_key": amount_key(due.amount) if due else "",
         "number_key": natural_key(invoice.number or ""),
         "name_key": natural_key(_name_and_email(invoice)[0]),
         "issue_month": month_number(invoice.issue_date),
         "lacks_customer": lacks_customer,
-        "has_unknowns": lacks_customer or facts.has_unknowns(invoice),
+        "has_unknowns": lacks_customer or filter_fields.has_unknowns(invoice),
     }
 
 
@@ -61,8 +61,8 @@ def _searchable(texts: Iterable[str | None]) -> str:
 
 def tax_rows(invoice: Invoice) -> list[Row]:
     """One without amounts stands for totals that are unknown."""
-    found = taxes.breakdown(invoice)
-    parts = found.items() if found else [(taxes.Treatment(), (None, None))]
+    found = reports.tax_breakdown(invoice)
+    parts = found.items() if found else [(reports.TaxTreatment(), (None, None))]
     return [
         {
             "number": number,
@@ -75,7 +75,7 @@ def tax_rows(invoice: Invoice) -> list[Row]:
 
 
 def movement_rows(invoice: Invoice, adapter: Adapter) -> list[Row]:
-    found = movements.all_of(invoice, adapter.movements(invoice), adapter.unsupported)
+    found = movements.all_movements(invoice, adapter.movements(invoice), adapter.unsupported)
     zone = adapter.account.timezone
     if invoice.kind is not InvoiceKind.CORRECTION:
         return [movement_row(one, zone) for one in found]

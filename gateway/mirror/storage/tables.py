@@ -196,7 +196,7 @@ invoices = Table(
     Column("amount_due_key", Bytewise, nullable=False),
     Column("number_key", Bytewise, nullable=False),
     Column("name_key", Bytewise, nullable=False),
-    # The facts that filters test, named as in `model.facts`. Null is unknown.
+    # The fields that filters test, named as in `model.filter_fields`. Null is unknown.
     Column("direction", Bytewise, nullable=False),
     Column("kind", Bytewise, nullable=False),
     Column("status", Bytewise, nullable=False),

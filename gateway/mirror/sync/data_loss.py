@@ -11,7 +11,7 @@ from gateway.mirror.storage.tables import entries
 from gateway.mirror.sync.context import WAVE, SyncContext
 from gateway.mirror.sync.progress import SyncProgress
 from gateway.model.errors import ProviderBadResponse, ProviderError
-from gateway.model.parts import NO_PARTS
+from gateway.model.records import NO_PARTS
 
 CONFIRM_AFTER_SECONDS = 12 * 3600
 """Most of a source's invoices are deleted at once only if they stay missing for this long."""

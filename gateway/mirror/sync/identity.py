@@ -10,8 +10,7 @@ from gateway.mirror.storage.tables import entries
 from gateway.mirror.sync.pacing import Pacer
 from gateway.mirror.sync.scheduler import WorkerSlot
 from gateway.model.errors import ProviderError
-from gateway.model.parts import ALL_PARTS
-from gateway.model.records import Invoice
+from gateway.model.records import ALL_PARTS, Invoice
 from gateway.sources.source import Source
 
 SAMPLE_SIZE = 5

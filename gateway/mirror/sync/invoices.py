@@ -16,7 +16,7 @@ from gateway.model.errors import (
     ProviderAuthFailed,
     ProviderError,
 )
-from gateway.model.parts import ALL_PARTS
+from gateway.model.records import ALL_PARTS
 from gateway.plugin.listing import Row
 from gateway.sources.scan import Chunk, Scan
 

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 from gateway.model.enums import InvoiceStatus, PaymentStatus
 from gateway.model.folding import amount_key, fold_case
-from gateway.model.parts import Part
-from gateway.model.records import Invoice
+from gateway.model.records import Invoice, Part
 
 NO_DAY = 0
 NEVER = date.max.toordinal() + 1
 
 
-class Fact(NamedTuple):
+class FilterField(NamedTuple):
     name: str
     part: Part | None
     """What a record must hold to tell it."""
@@ -32,28 +31,30 @@ def _ordinal(day: date | None, otherwise: int) -> int:
     return day.toordinal() if day else otherwise
 
 
-def _if_readable(name: str, part: Part, of: Callable[[Invoice], Any]) -> Fact:
-    return Fact(name, part, lambda invoice: None if part in invoice.unreadable else of(invoice))
+def _if_readable(name: str, part: Part, of: Callable[[Invoice], Any]) -> FilterField:
+    return FilterField(
+        name, part, lambda invoice: None if part in invoice.unreadable else of(invoice)
+    )
 
 
-DIRECTION = Fact("direction", None, lambda i: i.direction.name)
-KIND = Fact("kind", None, lambda i: i.kind.name)
-STATUS = Fact("status", None, lambda i: i.status.name)
-CURRENCY = Fact("currency", None, lambda i: i.total.currency)
-SHOWN_FROM = Fact("shown_from", None, lambda i: _ordinal(i.shown_from, NEVER))
-TOTAL_KEY = Fact("total_key", None, lambda i: amount_key(i.total.amount))
-IS_OPEN = Fact("is_open", Part.IS_OPEN, lambda i: i.is_open)
-PAYMENT_STATUS = Fact(
+DIRECTION = FilterField("direction", None, lambda i: i.direction.name)
+KIND = FilterField("kind", None, lambda i: i.kind.name)
+STATUS = FilterField("status", None, lambda i: i.status.name)
+CURRENCY = FilterField("currency", None, lambda i: i.total.currency)
+SHOWN_FROM = FilterField("shown_from", None, lambda i: _ordinal(i.shown_from, NEVER))
+TOTAL_KEY = FilterField("total_key", None, lambda i: amount_key(i.total.amount))
+IS_OPEN = FilterField("is_open", Part.IS_OPEN, lambda i: i.is_open)
+PAYMENT_STATUS = FilterField(
     "payment_status",
     Part.PAYMENT_STATUS,
     lambda i: (i.payment_status or PaymentStatus.UNKNOWN).name,
 )
-OVERDUE_FROM = Fact(
+OVERDUE_FROM = FilterField(
     "overdue_from",
     Part.IS_OVERDUE,
     lambda i: _ordinal(i.overdue_from if i.is_overdue_certain else None, NEVER),
 )
-MAYBE_OVERDUE_FROM = Fact(
+MAYBE_OVERDUE_FROM = FilterField(
     "maybe_overdue_from", Part.IS_OVERDUE, lambda i: _ordinal(i.overdue_from, NEVER)
 )
 ISSUE_DAY = _if_readable("issue_day", Part.ISSUE_DATE, lambda i: _ordinal(i.issue_date, NO_DAY))
@@ -61,7 +62,7 @@ DUE_DAY = _if_readable("due_day", Part.DUE_DATE, lambda i: _ordinal(i.due_date, 
 FOLDED_NUMBER = _if_readable("folded_number", Part.NUMBER, lambda i: fold_case(i.number or ""))
 CUSTOMER_ID = _if_readable("customer_id", Part.CUSTOMER_ID, lambda i: i.customer_id or "")
 
-ALL = tuple(value for value in list(globals().values()) if isinstance(value, Fact))
+ALL = tuple(value for value in list(globals().values()) if isinstance(value, FilterField))
 
 
 def has_unknowns(invoice: Invoice) -> bool:
@@ -70,5 +71,5 @@ def has_unknowns(invoice: Invoice) -> bool:
         invoice.status is InvoiceStatus.UNKNOWN
         or PAYMENT_STATUS.of(invoice) == PaymentStatus.UNKNOWN.name
         or not invoice.is_overdue_certain
-        or any(fact.of(invoice) is None for fact in ALL)
+        or any(field.of(invoice) is None for field in ALL)
     )

@@ -1,0 +1,265 @@
+"""Defines what all reports share, the reports of activity, taxes and sync, and exports."""
+
+from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from decimal import Decimal
+from enum import Enum
+from fractions import Fraction
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from gateway.model.enums import (
+    ActivityDimension,
+    Direction,
+    ExportFormat,
+    ExportRows,
+    SyncState,
+)
+from gateway.model.errors import LimitExceeded, SourceError
+from gateway.model.filters import InvoiceQuery
+from gateway.model.money import Money, digits_of, trimmed
+from gateway.model.movements import MovementKind
+from gateway.model.pages import SortOrder
+from gateway.model.records import Invoice, LineItem, Link
+
+G = TypeVar("G")
+
+MAX_GROUPS = 10_000
+
+
+class Report(NamedTuple, Generic[G]):
+    groups: Sequence[G]
+    source_errors: list[SourceError]
+    as_of: datetime | None
+
+    @property
+    def is_complete(self) -> bool:
+        return not self.source_errors
+
+
+def month_number(day: date | None) -> int | None:
+    """Months since the year 0."""
+    return day.year * 12 + day.month - 1 if day else None
+
+
+class Periods(NamedTuple):
+    """Which of them a report is grouped by."""
+
+    by_year: bool
+    by_quarter: bool
+    by_month: bool
+
+    @staticmethod
+    def among(dimensions: Collection[Enum]) -> "Periods":
+        names = {dimension.name for dimension in dimensions}
+        return Periods("YEAR" in names, "QUARTER" in names, "MONTH" in names)
+
+    @property
+    def months(self) -> int | None:
+        """The length of the shortest."""
+        return 1 if self.by_month else 3 if self.by_quarter else 12 if self.by_year else None
+
+    def of(self, month_number: int | None) -> tuple[int | None, str | None, str | None]:
+        """The year, the quarter and the month, each if it is grouped by."""
+        if month_number is None:
+            return None, None, None
+        year, month = divmod(month_number, 12)
+        return (
+            year if self.by_year else None,
+            f"{year:04}-Q{month // 3 + 1}" if self.by_quarter else None,
+            f"{year:04}-{month + 1:02}" if self.by_month else None,
+        )
+
+
+def check_group_count(count: int) -> None:
+    if count > MAX_GROUPS:
+        what = "There are too many groups; narrow the filter, or shorten groupBy"
+        raise LimitExceeded(what, "max_groups", MAX_GROUPS)
+
+
+def key_order(key: Iterable[Any]) -> list[tuple[bool, Any]]:
+    """Text alphabetically, enums as declared, and nulls last."""
+    return [
+        (value is None, list(type(value)).index(value) if isinstance(value, Enum) else value)
+        for value in key
+    ]
+
+
+def amounts_of(invoice: Invoice, measures: Iterable[str]) -> list[Money | None]:
+    """One in another currency than the total is as good as unknown."""
+    amounts: Iterable[Money | None] = (getattr(invoice, name) for name in measures)
+    return [one if one and one.currency == invoice.total.currency else None for one in amounts]
+
+
+class ActivityRequest(NamedTuple):
+    first_day: date = date.min
+    last_day: date = date.max
+    dimensions: frozenset[ActivityDimension] = frozenset()
+
+
+class MovementSum(NamedTuple):
+    source: str
+    direction: Direction
+    month: int | None
+    kind: MovementKind
+    amount: Money
+
+
+class ActivityKey(NamedTuple):
+    currency: str
+    direction: Direction
+    source: str | None
+    year: int | None
+    quarter: str | None
+    month: str | None
+
+
+@dataclass(slots=True)
+class ActivityGroup:
+    """Its sums are named as the kinds of movement."""
+
+    key: ActivityKey
+    billed: Money
+    credited: Money
+    received: Money
+    refunded: Money
+
+    @property
+    def net_billed(self) -> Money:
+        return self.billed - self.credited
+
+
+def activity_groups(
+    sums: Iterable[MovementSum], dimensions: frozenset[ActivityDimension]
+) -> list[ActivityGroup]:
+    by_source, periods = ActivityDimension.SOURCE in dimensions, Periods.among(dimensions)
+    groups: dict[ActivityKey, ActivityGroup] = {}
+    for source, direction, month, kind, amount in sums:
+        named = source if by_source else None
+        key, zero = (
+            ActivityKey(amount.currency, direction, named, *periods.of(month)),
+            amount.zero(),
+        )
+        group = groups.setdefault(key, ActivityGroup(key, zero, zero, zero, zero))
+        setattr(group, kind, getattr(group, kind) + amount)
+    check_group_count(len(groups))
+    return [groups[key] for key in sorted(groups, key=key_order)]
+
+
+class TaxTreatment(NamedTuple):
+    """All None for an invoice whose lines do not explain its totals."""
+
+    rate: Decimal | None = None
+    is_reverse_charge: bool | None = None
+    is_tax_exempt: bool | None = None
+
+
+class NetAndTax(NamedTuple):
+    net: Money
+    tax: Money
+
+    def plus(self, other: "NetAndTax | None") -> "NetAndTax":
+        return self if other is None else NetAndTax(self.net + other.net, self.tax + other.tax)
+
+
+def tax_breakdown(invoice: Invoice) -> dict[TaxTreatment, NetAndTax] | None:
+    """It always adds up to the invoice's own totals. None if those, or a rate, are unread."""
+    (net, tax), lines = amounts_of(invoice, ("net_total", "tax_total")), invoice.line_items or ()
+    if net is None or tax is None or any(type(line.tax_rate) is Link for line in lines):
+        return None
+    whole = NetAndTax(net, tax)
+    return _by_lines(lines, whole) or {_sole_treatment(lines, whole): whole}
+
+
+def _treatment(line: LineItem) -> TaxTreatment:
+    rate = trimmed(line.tax_rate) if isinstance(line.tax_rate, Decimal) else None
+    return TaxTreatment(rate, line.is_reverse_charge, line.is_tax_exempt)
+
+
+def _by_lines(
+    lines: tuple[LineItem, ...], whole: NetAndTax
+) -> dict[TaxTreatment, NetAndTax] | None:
+    found: dict[TaxTreatment, NetAndTax] = {}
+    added_up = None
+    for line in lines:
+        net, tax = _net(line, whole), _in_currency(line.tax_amount, whole)
+        gross = _in_currency(line.gross_amount, whole)
+        if net is None or (tax := tax or (gross and gross - net)) is None:
+            return None
+        own, treatment = NetAndTax(net, tax), _treatment(line)
+        found[treatment], added_up = own.plus(found.get(treatment)), own.plus(added_up)
+    return found if added_up == whole else None
+
+
+def _sole_treatment(lines: tuple[LineItem, ...], whole: NetAndTax) -> TaxTreatment:
+    """For lines that give no tax of their own: the rate that they share, if it explains the tax."""
+    treatments, nets = set(map(_treatment, lines)), [_net(line, whole) for line in lines]
+    if len(treatments) != 1 or any(line.tax_amount for line in lines) or None in nets:
+        return TaxTreatment()
+    (treatment,) = treatments
+    if treatment.rate is None or sum(filter(None, nets), whole.net.zero()) != whole.net:
+        return TaxTreatment()
+    exact = Fraction(whole.net.amount) * Fraction(treatment.rate) / 100
+    rounding = Fraction(len(lines), 10 ** digits_of(whole.tax.currency))
+    return treatment if abs(exact - Fraction(whole.tax.amount)) <= rounding else TaxTreatment()
+
+
+def _net(line: LineItem, whole: NetAndTax) -> Money | None:
+    return _in_currency(line.net_amount, whole)
+
+
+def _in_currency(amount: Money | None, whole: NetAndTax) -> Money | None:
+    return amount if amount and amount.currency == whole.net.currency else None
+
+
+class TaxGroup(NamedTuple):
+    direction: Direction
+    treatment: TaxTreatment
+    taxed: NetAndTax
+
+
+def tax_groups(parts: Iterable[TaxGroup]) -> list[TaxGroup]:
+    """One for each currency, direction and treatment."""
+    groups: dict[tuple[object, ...], TaxGroup] = {}
+    for part in parts:
+        key = (part.taxed.net.currency, part.direction, *part.treatment)
+        known = groups.get(key)
+        groups[key] = part._replace(taxed=part.taxed.plus(known.taxed)) if known else part
+    check_group_count(len(groups))
+    return [groups[key] for key in sorted(groups, key=key_order)]
+
+
+ProgressCallback = Callable[[int, int], None]
+"""Is told how many invoices are done, and of how many."""
+
+
+class ExportRequest(NamedTuple):
+    query: InvoiceQuery
+    order: SortOrder
+    format: ExportFormat
+    rows: ExportRows
+
+
+class ExportLink(NamedTuple):
+    token: str
+    expires_at: datetime
+    source_errors: list[SourceError]
+
+    @property
+    def is_complete(self) -> bool:
+        return not self.source_errors
+
+
+class ExportFile(NamedTuple):
+    chunks: AsyncGenerator[bytes, None]
+    size: int | None
+    """None if it is made as it is read."""
+    source_errors: list[SourceError]
+    """What it lacks. Its last row then says so too."""
+
+
+class SyncStatus(NamedTuple):
+    state: SyncState
+    synced_at: datetime | None
+    invoice_count: int
+    error: SourceError | None
