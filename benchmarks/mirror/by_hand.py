@@ -107,5 +107,5 @@ def search(word: str, copy_ids: Iterable[int], is_sqlite: bool) -> list[str]:
         ) AS own"""
         for copy_id in copy_ids
     )
-    page = f"({newest} ORDER BY position LIMIT 21) AS page JOIN mirror_answers USING (entry_id)"
+    page = f"({newest} ORDER BY position LIMIT 21) AS page JOIN mirror_responses USING (entry_id)"
     return [f"SELECT ({count}), summary FROM {page} ORDER BY position" for count in counts]

@@ -36,7 +36,7 @@ _OWN_VALUES = {
     "text": "text || ' ref' || (entry_id + {shift}) || 'x'",
 }
 _TABLES = (
-    *("entries", "answers", "links", "invoices"),
+    *("entries", "responses", "links", "invoices"),
     *("texts", "customers", "taxes", "movements"),
 )
 

@@ -68,7 +68,7 @@ def _try_mirror(settings: MirrorConfig, sources: Collection[str]) -> str:
 
     url = settings.url.get_secret_value()
     try:
-        counts = maintenance.try_database(url, will_write=settings.sync)
+        counts = maintenance.check_database(url, will_write=settings.sync)
         roles = maintenance.find_other_readers(url)
     except MirrorUnavailable as outage:
         raise DependencyFailed(outage.cause) from None

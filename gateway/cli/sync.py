@@ -12,7 +12,7 @@ from gateway.infra.http.errors import ProviderUnreachable
 from gateway.infra.telemetry import logs
 from gateway.infra.telemetry.tasks import start_background_task
 from gateway.mirror.service import Mirror
-from gateway.mirror.storage.maintenance import erase_source, unread_invoices
+from gateway.mirror.storage.maintenance import erase_source, failed_invoice_counts
 from gateway.model.errors import GatewayError, MirrorUnavailable, pluralize
 from gateway.web.wiring import build_runtime
 
@@ -103,20 +103,20 @@ class _SourceSync:
     def show_progress(self) -> None:
         """Nothing is shown for a source that still waits for its turn."""
         context = self._syncer.context
-        if self._has_ended or not (context or self._syncer.is_standing_by):
+        if self._has_ended or not (context or self._syncer.is_standby):
             return
         status = self._mirror.status(self._name)
         # Only in a first copy does the count of invoices say how much is done.
         total = context.expected if context and status.synced_at is None else None
         text = self._summary(total)
-        if self._syncer.is_standing_by:
+        if self._syncer.is_standby:
             text = f"{pluralize(status.invoice_count, 'invoice')}, waiting for another process"
         self._display.update(self._name, text, status.invoice_count, total)
 
     def _summary(self, total: int | None = None) -> str:
         count = self._mirror.status(self._name).invoice_count
         invoices = f"{count:,} of {total:,} invoices" if total else pluralize(count, "invoice")
-        if self._syncer.is_standing_by:
+        if self._syncer.is_standby:
             return f"{invoices}, synced by another process"
         return f"{invoices}, {pluralize(self._syncer.pacer.calls, 'call')}"
 
@@ -126,7 +126,7 @@ class _SourceSync:
             return
         if status.gap:
             _complain(f"{self._name}: invoices may be missing: {status.gap}")
-        unread = await self._mirror.database.read(lambda c: unread_invoices(c, status.id))
+        unread = await self._mirror.database.read(lambda c: failed_invoice_counts(c, status.id))
         for code, count, example in unread:
             _complain(
                 f"{self._name}: {code}: {pluralize(count, 'invoice')} could not be read, such as "

@@ -19,14 +19,14 @@ from gateway.mirror.queries.changes import (
 from gateway.mirror.queries.completeness import add_source_errors, mark_stale
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.snapshots import Snapshots
-from gateway.mirror.storage.projection import DEPARTURE_SECONDS
+from gateway.mirror.storage.derived_rows import REMOVAL_RETENTION_SECONDS
 from gateway.model.errors import BadUserInput, CursorExpired
 from gateway.model.ids import global_id
 from gateway.model.records import Needs, Ownership
 from gateway.sources.requests import ChangesPage, ListRequest
 from gateway.sources.sealing import Sealer
 
-CURSOR_SECONDS = DEPARTURE_SECONDS - 86_400
+CURSOR_SECONDS = REMOVAL_RETENTION_SECONDS - 86_400
 
 _FORMAT = "c1."
 _SHAPE = re.compile(r"c[0-9]+\.[A-Za-z0-9_-]{22,}")

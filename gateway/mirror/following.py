@@ -15,7 +15,7 @@ from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.changes import turns_between
 from gateway.mirror.storage.copies import CopyStatus
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.derived import content_digest
+from gateway.mirror.storage.derivation import content_digest
 from gateway.mirror.storage.tables import entries, invoices, links, related
 from gateway.model.errors import GatewayError
 from gateway.model.records import Invoice

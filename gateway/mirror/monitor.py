@@ -19,8 +19,8 @@ from gateway.mirror.storage.copies import (
     statuses,
 )
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.opening import open_database, require_own_revision
-from gateway.mirror.storage.tables import copies, keys
+from gateway.mirror.storage.opening import open_database, require_latest_revision
+from gateway.mirror.storage.tables import api_keys, copies
 from gateway.model.errors import MirrorUnavailable
 from gateway.sources.source import Source
 
@@ -35,7 +35,7 @@ class _Poll(NamedTuple):
     stamp: object
     """It differs from the last poll's if any copy or key may have changed."""
     secret: bytes
-    keys: dict[str, int]
+    api_keys: dict[str, int]
     statuses: dict[int, CopyStatus]
 
 
@@ -131,12 +131,12 @@ class Monitor:
                 name: AccountFingerprint.of(source.adapter, poll.secret)
                 for name, source in self._sources.items()
             }
-        if poll.keys != self._last.keys:
+        if poll.api_keys != self._last.api_keys:
             known = {copy.id: copy for copy in self.copies.values()}
             self.copies = {
                 name: known.get(copy_id) or one.copy(copy_id)
                 for name, one in self.fingerprints.items()
-                if (copy_id := poll.keys.get(one.key))
+                if (copy_id := poll.api_keys.get(one.key))
             }
         before, self._last = self.statuses, poll
         self.statuses = {name: poll.statuses[copy.id] for name, copy in self.copies.items()}
@@ -170,7 +170,7 @@ class Monitor:
 
 def _read(last: _Poll, connection: Connection) -> _Poll:
     """Gives the last poll again if nothing has changed."""
-    require_own_revision(connection)
+    require_latest_revision(connection)
     stamp, secret = _change_stamp(connection), secret_of(connection)
     if (stamp, secret) == (last.stamp, last.secret):
         return last
@@ -183,5 +183,5 @@ def _change_stamp(connection: Connection) -> object:
         return connection.connection.dbapi_connection, version
     # A row's `xmin` is the transaction that last wrote it.
     return connection.exec_driver_sql(
-        f"SELECT (SELECT count(*) FROM {keys.name}), sum(xmin::text::bigint) FROM {copies.name}"
+        f"SELECT (SELECT count(*) FROM {api_keys.name}), sum(xmin::text::bigint) FROM {copies.name}"
     ).one()

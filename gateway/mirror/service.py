@@ -20,11 +20,10 @@ from gateway.mirror.queries.snapshots import Snapshots
 from gateway.mirror.queries.stale import StaleCopies
 from gateway.mirror.reports import MirrorReports
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.derived import settings_in
+from gateway.mirror.storage.derivation import settings_digest
 from gateway.mirror.storage.upgrades import record_settings
-from gateway.mirror.sync.allowance import allowances_of
 from gateway.mirror.sync.leases import Leases
-from gateway.mirror.sync.pacing import Pacer
+from gateway.mirror.sync.pacing import Pacer, allowances_of
 from gateway.mirror.sync.scheduler import Scheduler
 from gateway.mirror.sync.syncer import Syncer
 from gateway.mirror.warm_up import warm_up
@@ -99,7 +98,7 @@ class Mirror:
     async def _record_settings(self) -> None:
         """Lets the first release's copies be served at once, also by a process that never syncs."""
         for name, copy in list(self.monitor.copies.items()):
-            if (status := self.monitor.status(name)) and settings_in(status.derivation) is None:
+            if (status := self.monitor.status(name)) and settings_digest(status.derivation) is None:
                 await self.database.write(partial(record_settings, copy=copy))
         await self.monitor.refresh()
 

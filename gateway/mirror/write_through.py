@@ -12,9 +12,9 @@ from gateway.infra.telemetry.logs import describe_exception, log
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.derived import MIRRORED_PARTS
-from gateway.mirror.storage.reads import FullRead, InvoiceRead, NotFoundRead, PartialRead
-from gateway.mirror.storage.writer import Superseded, writing
+from gateway.mirror.storage.derivation import MIRRORED_PARTS
+from gateway.mirror.storage.entries import FullRead, InvoiceRead, NotFoundRead, PartialRead
+from gateway.mirror.storage.writer import LeaseLost, locked_writer
 from gateway.model.errors import MirrorUnavailable
 from gateway.model.records import Invoice
 from gateway.sources.source import Source
@@ -105,7 +105,7 @@ class WriteThrough:
                 continue  # Its first copy has yet to begin, and will read all of this.
             try:
                 await self._database.write(partial(self._write, copy, self._clock(), news))
-            except Superseded:
+            except LeaseLost:
                 continue
             except (MirrorUnavailable, asyncio.CancelledError):
                 later = self._news_of(name)
@@ -117,7 +117,7 @@ class WriteThrough:
             self._monitor.poke()
 
     def _write(self, copy: Copy, now: float, news: _News, connection: Connection) -> None:
-        with writing(connection, copy, now, self._period) as writer:
+        with locked_writer(connection, copy, now, self._period) as writer:
             writer.request(news.named)
             if news.wants_quick_sync:
                 copy.set(connection, quick_sync_requested_at=now)

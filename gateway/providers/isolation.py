@@ -1,6 +1,7 @@
 """Wraps a plug-in so that its bug costs one invoice or its own source, and never another."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
@@ -98,3 +99,17 @@ def _wrap_listings(method: Callable[[Adapter, Filter], list[Listing]]) -> Callab
 def _log_failure(adapter: Adapter, error: Exception) -> str:
     log.error("plug-in failed", source=adapter.source, **describe_exception(error))
     return f"could not be read: its plug-in raised {type(error).__name__}; the log says where"
+
+
+@contextmanager
+def isolating_record(adapter: Adapter) -> Iterator[None]:
+    """Whatever is raised becomes a PluginFailed about one record. Run no statement inside it."""
+    try:
+        yield
+    except Exception as error:
+        log.error("plug-in failed", source=adapter.source, **describe_exception(error))
+        problem = (
+            f"has a record that could not be stored: its plug-in raised {type(error).__name__}; "
+            "the log says where"
+        )
+        raise PluginFailed(adapter.source, problem, about_one_record=True) from None

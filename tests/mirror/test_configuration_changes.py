@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from gateway.mirror.storage import derived
+from gateway.mirror.storage import derivation
 from gateway.model.enums import InvoiceStatus
 from gateway.providers.tamio import mapping
 from gateway.sandbox import Sandbox
@@ -103,7 +103,7 @@ async def test_a_release_that_maps_differently_derives_again_with_no_call(
     bill = add_bill(sandbox["tamio"], state="pending")
     await (await synced("tamio")).close()
     monkeypatch.setitem(mapping.STATUSES, "pending", (InvoiceStatus.DRAFT, None))
-    monkeypatch.setattr(derived, "DERIVATION_VERSION", derived.DERIVATION_VERSION + 1)
+    monkeypatch.setattr(derivation, "DERIVATION_VERSION", derivation.DERIVATION_VERSION + 1)
     forget_calls(sandbox)
 
     client = await derived_again(start, url, "tamio")

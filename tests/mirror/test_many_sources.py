@@ -142,9 +142,7 @@ async def test_one_owner_holds_all_leases_and_another_process_takes_them_on(many
     await holder.gateway.start()
     await until_copied(holder)
     await successor.gateway.start()
-    await until(
-        lambda: all(one.is_standing_by for one in successor.runtime.mirror.syncers.values())
-    )
+    await until(lambda: all(one.is_standby for one in successor.runtime.mirror.syncers.values()))
     ((before, count),) = owners().items()
     assert count == 6
 

@@ -21,7 +21,7 @@ from alembic.script import ScriptDirectory
 from gateway import ConfigError, load_config
 from gateway.infra.telemetry import logs
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.maintenance import erase_source, try_database
+from gateway.mirror.storage.maintenance import check_database, erase_source
 from gateway.mirror.storage.opening import REVISIONS, open_database
 from gateway.mirror.storage.tables import VERSION_TABLE, metadata
 from tests.docs.manual import blocks
@@ -63,7 +63,7 @@ def refusal(start):
         with pytest.raises(ConfigError) as at_start:
             start("tamio", mirror={"url": url})
         with pytest.raises(ConfigError) as at_check:
-            try_database(url, will_write=True)
+            check_database(url, will_write=True)
         assert at_start.value.mistakes == at_check.value.mistakes
         (line,) = at_start.value.mistakes
         return line
@@ -245,7 +245,7 @@ def test_without_psycopg_the_extra_is_named(monkeypatch, tmp_path):
 
 def test_check_leaves_an_empty_postgresql_empty(postgres):
     url = postgres.new_database()
-    assert try_database(url, will_write=True) is None
+    assert check_database(url, will_write=True) is None
     assert (tables_in(url), execute(url, "SELECT extname FROM pg_extension")) == (
         [],
         [("plpgsql",)],
@@ -261,9 +261,9 @@ async def test_a_user_who_may_only_read_serves_lists_but_fails_the_check_for_syn
     forget_calls(sandbox)
     keys = await reader("tamio", mirror={"url": url}).all_keys()
     assert (len(keys), call_count(sandbox)) == (12, 0)
-    assert try_database(url, will_write=False) == {"tamio": 12}
+    assert check_database(url, will_write=False) == {"tamio": 12}
     with pytest.raises(ConfigError, match="permission denied"):
-        try_database(url, will_write=True)
+        check_database(url, will_write=True)
 
 
 # Who else can read it
@@ -358,7 +358,7 @@ async def test_a_removed_source_leaves_postgresqls_files(postgres, synced):
     assert pages_with("inv_000001")
     assert await asyncio.to_thread(erase_source, url, "alguna") == 12
     assert pages_with("inv_000001") == []
-    assert try_database(url, will_write=True) == {"hyfin": 12}
+    assert check_database(url, will_write=True) == {"hyfin": 12}
 
 
 # A database that changes under a running gateway

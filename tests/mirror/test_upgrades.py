@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import pytest
 
-from gateway.mirror.storage import derived
-from gateway.mirror.sync import schedule
+from gateway.mirror.storage import derivation
+from gateway.mirror.sync import planner
 from gateway.model.errors import ProviderAuthFailed
 from gateway.sandbox import Sandbox
 from tests.mirror.released.write import FOLDER, settings
@@ -75,13 +75,13 @@ async def test_derived_rows_change_only_with_a_new_derivation_version(upgraded, 
     }
 
     advice = f"Raise DERIVATION_VERSION, and add to {GOLDEN.name} under it: {json.dumps(digests)}"
-    assert json.loads(GOLDEN.read_text()).get(str(derived.DERIVATION_VERSION)) == digests, advice
+    assert json.loads(GOLDEN.read_text()).get(str(derivation.DERIVATION_VERSION)) == digests, advice
 
 
 @pytest.mark.usefixtures("either_url")
 async def test_reports_and_exports_are_answered_throughout_an_upgrade(upgraded, url, monkeypatch):
-    monkeypatch.setattr(schedule, "DERIVED_AT_ONCE", 7)
-    client, step, meanwhile = await upgraded(), schedule.Schedule.work, []
+    monkeypatch.setattr(planner, "DERIVATION_BATCH", 7)
+    client, step, meanwhile = await upgraded(), planner.SyncPlanner.work, []
     before = await everything(client)
 
     async def step_and_query(self):
@@ -90,7 +90,7 @@ async def test_reports_and_exports_are_answered_throughout_an_upgrade(upgraded, 
         meanwhile.append(await everything(client))
         return has_worked
 
-    monkeypatch.setattr(schedule.Schedule, "work", step_and_query)
+    monkeypatch.setattr(planner.SyncPlanner, "work", step_and_query)
     with suppress(ProviderAuthFailed):
         await client.runtime.mirror.syncers["alguna"].run_once(is_full=False)
 
@@ -99,7 +99,7 @@ async def test_reports_and_exports_are_answered_throughout_an_upgrade(upgraded, 
     assert len(before["export"].splitlines()) == 6 * 16  # With its header, less a deleted invoice.
     assert meanwhile == [before] * 3
     left = "SELECT rows_version, derived_up_to FROM mirror_copies WHERE source = 'alguna'"
-    assert execute(url, left) == [(derived.DERIVATION_VERSION, None)]
+    assert execute(url, left) == [(derivation.DERIVATION_VERSION, None)]
 
 
 @pytest.mark.parametrize(
@@ -120,17 +120,17 @@ async def test_only_a_query_that_needs_new_rows_waits_for_them(upgraded):
     def is_readable(version):
         return monitor.copies["tamio"].is_readable(monitor.status("tamio"), version)
 
-    assert (is_readable(0), is_readable(derived.DERIVATION_VERSION)) == (True, False)
+    assert (is_readable(0), is_readable(derivation.DERIVATION_VERSION)) == (True, False)
     with pytest.raises(ProviderAuthFailed):
         await client.sync()
-    assert is_readable(derived.DERIVATION_VERSION)
+    assert is_readable(derivation.DERIVATION_VERSION)
 
 
 async def test_rounds_go_on_while_rows_are_derived_again(sandbox, synced, reader, url, monkeypatch):
     await (await synced("tamio")).close()
-    monkeypatch.setattr(derived, "DERIVATION_VERSION", derived.DERIVATION_VERSION + 1)
-    monkeypatch.setattr(schedule, "DERIVED_AT_ONCE", 7)
-    client, step, paid_while_deriving = reader("tamio"), schedule.Schedule.work, []
+    monkeypatch.setattr(derivation, "DERIVATION_VERSION", derivation.DERIVATION_VERSION + 1)
+    monkeypatch.setattr(planner, "DERIVATION_BATCH", 7)
+    client, step, paid_while_deriving = reader("tamio"), planner.SyncPlanner.work, []
     bill = sandbox["tamio"].pay(unpaid(sandbox["tamio"]))
 
     async def slow_step(self):
@@ -140,7 +140,7 @@ async def test_rounds_go_on_while_rows_are_derived_again(sandbox, synced, reader
             paid_while_deriving.append(await is_listed_as_paid(client, bill))
         return has_worked
 
-    monkeypatch.setattr(schedule.Schedule, "work", slow_step)
+    monkeypatch.setattr(planner.SyncPlanner, "work", slow_step)
     await client.sync()
 
     assert (paid_while_deriving[0], paid_while_deriving[-1]) == (False, True)

@@ -84,7 +84,7 @@ async def test_a_count_alone_reads_no_page_and_is_not_remembered_as_one(sandbox,
     statements, size = statements_of(client), len(sandbox["tamio"].bills)
 
     assert await client.data("{ invoices { totalCount } }") == {"invoices": {"totalCount": size}}
-    assert not any("mirror_answers" in statement for statement in statements)
+    assert not any("mirror_responses" in statement for statement in statements)
     found = await client.data("{ invoices(first: 20) { totalCount edges { cursor } } }")
     assert len(found["invoices"]["edges"]) == size
 

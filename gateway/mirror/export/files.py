@@ -18,7 +18,7 @@ from gateway.mirror.queries.keyset import Range
 from gateway.mirror.queries.pages import count_of, invoices_in
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.snapshots import Stored, load_all
-from gateway.mirror.storage.tables import answers
+from gateway.mirror.storage.tables import responses
 from gateway.model.enums import ExportFormat
 from gateway.model.errors import GatewayError, SourceError, SyncInProgress
 from gateway.model.records import Invoice
@@ -30,7 +30,7 @@ BATCH_BYTES = 32_000
 """The most compressed bytes that are mapped at once. A larger invoice is mapped by itself."""
 CHUNK_BYTES = 1 << 18
 
-_STORED_SIZES = select(answers.c.entry_id, func.length(answers.c.body))
+_STORED_SIZES = select(responses.c.entry_id, func.length(responses.c.body))
 # The transaction waits for a slow client, which a server's own time limits would not allow.
 _LIFT_TIME_LIMITS = text(
     "SELECT set_config(name, '0', true) FROM pg_settings "
@@ -132,7 +132,7 @@ def _all_invoices(transaction: ReadTransaction, export: ExportRequest) -> Iterat
 
 
 def _split_by_size(rows: list[Stored], connection: Connection) -> Iterator[list[Stored]]:
-    query = _STORED_SIZES.where(answers.c.entry_id.in_([row.entry_id for row in rows]))
+    query = _STORED_SIZES.where(responses.c.entry_id.in_([row.entry_id for row in rows]))
     sizes = dict(connection.execute(query).all())
     start = size = 0
     for index, row in enumerate(rows):

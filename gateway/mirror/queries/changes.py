@@ -14,7 +14,7 @@ from sqlalchemy import BigInteger, Table, exists, literal, or_, select, tuple_
 from gateway.mirror.queries.conditions import Scope, Where
 from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.snapshots import STORED, Stored
-from gateway.mirror.storage.tables import departures, entries, invoices, version_gaps
+from gateway.mirror.storage.tables import entries, invoices, removals, version_gaps
 
 _LAST_ID = 2**62
 
@@ -126,19 +126,19 @@ def _gone(
 ) -> dict[tuple[int, int], Departure]:
     """Without those that the caller sees again, or still."""
     is_seen = exists().where(
-        entries.c.copy_id == departures.c.copy_id,
-        entries.c.native_id == departures.c.native_id,
+        entries.c.copy_id == removals.c.copy_id,
+        entries.c.native_id == removals.c.native_id,
         invoices.c.entry_id == entries.c.id,
         transaction.matcher.matches(scope),
     )
-    order = (departures.c.version, departures.c.entry_id)
-    query = select(*order, departures.c.native_id, departures.c.customer_id).where(
-        departures.c.copy_id == scope.copy.id,
-        departures.c.version > at.began_in,
-        _is_beyond(departures, at),
+    order = (removals.c.version, removals.c.entry_id)
+    query = select(*order, removals.c.native_id, removals.c.customer_id).where(
+        removals.c.copy_id == scope.copy.id,
+        removals.c.version > at.began_in,
+        _is_beyond(removals, at),
         ~is_seen,
     )
     if scope.is_for_customer:
-        query = query.where(departures.c.customer_id.in_(scope.wanted.customers or ()))
+        query = query.where(removals.c.customer_id.in_(scope.wanted.customers or ()))
     rows = transaction.connection.execute(query.order_by(*order).limit(limit))
     return {(version, entry_id): Departure(*rest) for version, entry_id, *rest in rows}

@@ -10,7 +10,7 @@ from gateway.mirror.queries.conditions import Scope, holds, is_undecided
 from gateway.mirror.queries.texts import has_the_text
 from gateway.mirror.storage.copies import STATUSES, CopyStatus, Freshness
 from gateway.mirror.storage.reuse import cached_statement
-from gateway.mirror.storage.tables import copies, entries, invoices, is_set
+from gateway.mirror.storage.tables import copies, entries, invoices, is_true
 from gateway.model.enums import SyncState
 from gateway.model.errors import (
     MAX_INVOICE_ERRORS,
@@ -43,8 +43,8 @@ class DataQualityFlags(NamedTuple):
 
 _SURVEY = STATUSES.add_columns(
     exists().where(entries.c.copy_id == copies.c.id, entries.c.problem_code.is_not(None)),
-    exists().where(invoices.c.copy_id == copies.c.id, is_set(invoices.c.has_unknowns)),
-    exists().where(invoices.c.copy_id == copies.c.id, is_set(invoices.c.lacks_customer)),
+    exists().where(invoices.c.copy_id == copies.c.id, is_true(invoices.c.has_unknowns)),
+    exists().where(invoices.c.copy_id == copies.c.id, is_true(invoices.c.lacks_customer)),
 )
 
 
@@ -80,7 +80,7 @@ def _undecided_count(scope: Scope, lacks_customers: bool) -> Select[Any] | None:
     if not maybes:
         return None
     may_hold = (sure if maybe is None else sure | maybe for sure, maybe in tests)
-    own = (invoices.c.copy_id == scope.copy.id, is_set(flag))
+    own = (invoices.c.copy_id == scope.copy.id, is_true(flag))
     return select(func.count()).select_from(invoices).where(*own, or_(*maybes), *may_hold)
 
 

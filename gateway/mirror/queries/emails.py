@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Select, false, select
 
-from gateway.mirror.storage.derived import row_digest
+from gateway.mirror.storage.derivation import row_digest
 from gateway.mirror.storage.tables import customers, entries, texts
 from gateway.model.folding import fold_email
 from gateway.model.records import Invoice, Link

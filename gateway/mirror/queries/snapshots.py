@@ -8,11 +8,11 @@ from msgspec import Struct
 from sqlalchemy import Connection, FromClause, Select, bindparam, select
 
 from gateway.infra.cache.memory import CacheEntry, MemoryCache
-from gateway.mirror.storage.answers import stored_invoices, with_relations
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.derived import MIRRORED_PARTS, SUMMARY_PARTS, from_summary
-from gateway.mirror.storage.tables import answers, entries, invoices
+from gateway.mirror.storage.derivation import MIRRORED_PARTS, SUMMARY_PARTS, decode_summary
+from gateway.mirror.storage.responses import load_invoices, resolve_links
+from gateway.mirror.storage.tables import entries, invoices, responses
 from gateway.model.records import Invoice, Parts
 from gateway.sources.source import Snapshot
 
@@ -40,9 +40,9 @@ def select_summaries(rows: FromClause) -> Select[Any]:
     """Selects what `decode_summaries` reads, for rows that have the columns of `STORED`."""
     return (
         stored_of(rows)
-        .add_columns(entries.c.read_at, answers.c.summary)
+        .add_columns(entries.c.read_at, responses.c.summary)
         .join_from(rows, entries, entries.c.id == rows.c.entry_id)
-        .join(answers, answers.c.entry_id == rows.c.entry_id)
+        .join(responses, responses.c.entry_id == rows.c.entry_id)
     )
 
 
@@ -53,7 +53,7 @@ def decode_summaries(
     by_id, found = {copy.id: copy for copy in copies}, {}
     for copy_id, entry_id, _, read_at, summary in rows:
         _, adapter, derivation = by_id[copy_id]
-        if invoice := from_summary(summary, derivation, adapter.source, SUMMARY_PARTS):
+        if invoice := decode_summary(summary, derivation, adapter.source, SUMMARY_PARTS):
             found[entry_id] = snapshot_of(invoice, read_at)
     return found
 
@@ -88,9 +88,9 @@ def load_all(
     loaded: dict[int, Invoice] = {}
     for copy in copies:
         if entry_ids := [row.entry_id for row in rows if row.copy_id == copy.id]:
-            found = stored_invoices(connection, copy, entry_ids)
+            found = load_invoices(connection, copy, entry_ids)
             readable = {id_: one for id_, one in found.items() if isinstance(one, Invoice)}
-            loaded |= with_relations(connection, copy, readable)
+            loaded |= resolve_links(connection, copy, readable)
     return loaded
 
 

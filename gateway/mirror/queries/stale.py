@@ -9,7 +9,7 @@ from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.snapshots import Stored, load, snapshot_of
 from gateway.mirror.storage.copies import Copy, status_of
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.entries import entries_of
+from gateway.mirror.storage.entries import entries_by_native_id
 from gateway.model.errors import GatewayError, ProviderAuthFailed
 from gateway.model.records import Invoice, Parts
 from gateway.sources.source import Snapshot, Source
@@ -72,7 +72,7 @@ def _stored(
 ) -> tuple[Invoice, float, float] | None:
     """The invoice, when it was read, and when it was last known to be current."""
     status = status_of(connection, copy.id)
-    entry = entries_of(connection, copy.id, [native_id]).get(native_id)
+    entry = entries_by_native_id(connection, copy.id, [native_id]).get(native_id)
     if status is None or entry is None or not copy.is_readable(status):
         return None
     current_at = max(entry.read_at, status.synced_at or 0)

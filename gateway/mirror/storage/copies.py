@@ -1,4 +1,4 @@
-"""A source's copy as a whole: which one it is, and how it stands."""
+"""Identifies each source's copy, and reads and writes its status and its lease."""
 
 import hashlib
 import time
@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import msgspec
 from sqlalchemy import Connection, bindparam, delete, extract, func, insert, select, update
 
-from gateway.mirror.storage.derived import DERIVATION_VERSION, derivation_of, settings_in
-from gateway.mirror.storage.tables import copies, identity, keys
+from gateway.mirror.storage.derivation import DERIVATION_VERSION, derivation_id, settings_digest
+from gateway.mirror.storage.tables import api_keys, copies, identity
 from gateway.model.enums import SyncState
 from gateway.plugin.adapter import Adapter
 
@@ -18,15 +18,12 @@ ROUNDS_UNTIL_BEHIND = 3
 
 
 def version_at(now: float) -> int:
-    """A copy's version rises with each commit that changes a row, and at least to this.
-
-    So it also rises past every version that clients have seen when a backup has been restored.
-    """
+    """Returns the lowest version for a commit made now, which is above any that a backup lost."""
     return int(now * 1000)
 
 
 class Freshness(msgspec.Struct, frozen=True):
-    """Of a row of `copies`, all that is needed to give a remembered answer again."""
+    """Holds the columns of `copies` that decide whether a cached result is still valid."""
 
     id: int
     derivation: str
@@ -40,7 +37,7 @@ class Freshness(msgspec.Struct, frozen=True):
 
 
 class CopyStatus(Freshness, frozen=True):
-    """A row of `copies`, without the bookmarks that only sync reads."""
+    """Holds a row of `copies`, without the bookmarks that only sync reads."""
 
     source: str
     invoice_count: int
@@ -77,7 +74,7 @@ def freshness(connection: Connection) -> dict[int, Freshness]:
 
 
 class Copy(NamedTuple):
-    """A copy, as this process would derive it."""
+    """Pairs a stored copy with the adapter and derivation that this process has for it."""
 
     id: int
     adapter: Adapter
@@ -92,7 +89,7 @@ class Copy(NamedTuple):
             status is not None
             and not status.is_deriving
             and status.rows_version >= min_rows_version
-            and settings_in(status.derivation) == settings_in(self.derivation)
+            and settings_digest(status.derivation) == settings_digest(self.derivation)
         )
 
     def state(self, status: Freshness | None, now: float) -> SyncState:
@@ -107,7 +104,7 @@ class Copy(NamedTuple):
 
 @dataclass(frozen=True)
 class AccountFingerprint:
-    """How a configured source is recognised. A copy is served only to a key known to open it."""
+    """Recognises a configured account. A copy is served only to a key known to open it."""
 
     adapter: Adapter
     location: str
@@ -124,27 +121,27 @@ class AccountFingerprint:
         return AccountFingerprint(adapter, location, key)
 
     def copy(self, copy_id: int) -> Copy:
-        return Copy(copy_id, self.adapter, derivation_of(self.adapter))
+        return Copy(copy_id, self.adapter, derivation_id(self.adapter))
 
     def candidates(self, connection: Connection) -> list[int]:
-        """The copies that were made with another key, but may be of the same account."""
+        """Lists the copies that were made with another key, but may be of this account."""
         query = select(copies.c.id).where(copies.c.location == self.location)
         return list(connection.scalars(query.order_by(copies.c.id.desc())))
 
     def claim(self, connection: Connection, copy_id: int | None) -> None:
         """Ties the key to that copy, or to a new one, unless another process just has."""
         connection.execute(select(identity).with_for_update())
-        if connection.scalar(select(keys.c.copy_id).where(keys.c.digest == self.key)):
+        if connection.scalar(select(api_keys.c.copy_id).where(api_keys.c.digest == self.key)):
             return
         if copy_id is None:
             new = _NEW_COPY | {
                 "source": self.adapter.source,
                 "location": self.location,
-                "derivation": derivation_of(self.adapter),
+                "derivation": derivation_id(self.adapter),
                 "rows_version": DERIVATION_VERSION,
             }
             copy_id = connection.scalar(insert(copies).values(new).returning(copies.c.id))
-        connection.execute(insert(keys).values(digest=self.key, copy_id=copy_id))
+        connection.execute(insert(api_keys).values(digest=self.key, copy_id=copy_id))
 
 
 _NEW_COPY: dict[str, object] = {
@@ -162,11 +159,11 @@ def secret_of(connection: Connection) -> bytes:
 
 
 def known_keys(connection: Connection) -> dict[str, int]:
-    return {row.digest: row.copy_id for row in connection.execute(select(keys))}
+    return {row.digest: row.copy_id for row in connection.execute(select(api_keys))}
 
 
 def remove_source(connection: Connection, name: str) -> int:
-    """Deletes every copy under that name, with all that is in it. Says how many there were."""
+    """Deletes every copy under that name with all its rows, and returns their number."""
     return connection.execute(delete(copies).where(copies.c.source == name)).rowcount
 
 
@@ -199,7 +196,7 @@ def give_up_leases(connection: Connection, copy_ids: Collection[int], owner: str
 
 
 def leased_calls(connection: Connection, copy_id: int, owner: str) -> CallsByHour | None:
-    """Locks the copy and gives the calls that were made for it. None if its lease is another's."""
+    """Locks the copy and returns its calls by hour, or None if another process has its lease."""
     query = select(copies.c.calls).where(copies.c.id == copy_id, copies.c.lease_owner == owner)
     calls = connection.scalar(query.with_for_update())
     return None if calls is None else msgspec.json.decode(calls, type=CallsByHour)

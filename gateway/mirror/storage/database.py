@@ -1,4 +1,4 @@
-"""Transactions, run on threads so that no statement holds up the event loop."""
+"""Runs transactions on threads, so that no statement holds up the event loop."""
 
 import asyncio
 import sqlite3
@@ -60,15 +60,15 @@ def to_url(text: str) -> URL:
     return make_url(text).set(drivername="postgresql+psycopg")
 
 
-def code_of(error: DBAPIError) -> str:
-    """SQLite's primary result code or PostgreSQL's SQLSTATE. A failed connection has none."""
+def error_code(error: DBAPIError) -> str:
+    """Returns SQLite's result code or PostgreSQL's SQLSTATE. A failed connection has none."""
     name = "_".join(getattr(error.orig, "sqlite_errorname", "").split("_")[:2])
     return name or getattr(error.orig, "sqlstate", "") or ""
 
 
-def cause_of(error: DBAPIError) -> str:
-    """In fixed words: the database's own may quote an invoice."""
-    if (code := code_of(error)) and not error.connection_invalidated:
+def error_cause(error: DBAPIError) -> str:
+    """Describes an error in fixed words, since the database's own may quote an invoice."""
+    if (code := error_code(error)) and not error.connection_invalidated:
         return _CAUSES.get(code, f"a statement failed with {code}")
     known = (f" ({cause})" for words, cause in _NETWORK_CAUSES.items() if words in str(error.orig))
     return f"it cannot be reached{next(known, '')}"
@@ -101,7 +101,7 @@ class Database:
         self._running: set[DbTransaction] = set()
 
     async def read(self, work: Work[T]) -> T:
-        """All its statements see the database as of one moment."""
+        """Runs `work` with all its statements seeing the database as of one moment."""
         transaction = DbTransaction(self.reading)
         try:
             return await self._in_turn(self._readers, transaction, partial(transaction.run, work))
@@ -109,7 +109,7 @@ class Database:
             transaction.interrupt()
 
     async def read_once(self, work: Work[T]) -> T:
-        """For a single statement, which needs no BEGIN and no COMMIT to see one moment."""
+        """Runs a single statement, which needs no BEGIN and COMMIT to see one moment."""
         return await self.read(lambda one: work(one.execution_options(is_one_statement=True)))
 
     async def probe(self, work: Work[T]) -> T:
@@ -135,7 +135,7 @@ class Database:
         return await self._submit(self._writer, transaction, partial(transaction.run, work))
 
     async def stream(self, work: Callable[[Connection], Iterator[T]]) -> AsyncGenerator[T, None]:
-        """As `read`, on a thread of its own. Each item takes a turn, and has its own deadline."""
+        """Reads on a thread of its own. Each item takes a turn, and has its own deadline."""
         transaction, thread = DbTransaction(self.reading), ThreadPoolExecutor(1, "mirror-stream")
         items = transaction.items_of(work)
         try:
@@ -147,7 +147,7 @@ class Database:
             thread.shutdown(wait=False)
 
     def disconnect(self) -> None:
-        """The next transaction connects again."""
+        """Closes the pooled connections. The next transaction connects again."""
         for engine in (self.reading, self._probing, self.writing):
             engine.dispose()
 
@@ -203,15 +203,15 @@ class Database:
             try:
                 return call()
             except DBAPIError as error:
-                if code_of(error) == _QUERY_CANCELED and threads not in (
+                if error_code(error) == _QUERY_CANCELED and threads not in (
                     self._prober,
                     self._writer,
                 ):
                     raise _too_slow() from None
                 is_a_bug = isinstance(error, ProgrammingError | IntegrityError)
-                if is_a_bug and code_of(error) not in _CAUSES:
+                if is_a_bug and error_code(error) not in _CAUSES:
                     raise
-                raise MirrorUnavailable(cause_of(error)) from None
+                raise MirrorUnavailable(error_cause(error)) from None
             finally:
                 self._running.discard(transaction)
 
@@ -238,7 +238,7 @@ async def _ends_within(future: asyncio.Future[T], seconds: float) -> bool:
 
 
 def _first_of(items: Iterator[T]) -> list[T]:
-    """Empty at the end, since a future cannot carry StopIteration."""
+    """Returns an empty list at the end, since a future cannot carry StopIteration."""
     return list(islice(items, 1))
 
 
@@ -289,13 +289,13 @@ def _sqlite_engine(url: URL, is_writer: bool) -> Engine:
 
 
 def allow_generic_plans(connection: Connection) -> None:
-    """For the rest of a transaction whose statements have one best plan for all their values."""
+    """Lets PostgreSQL reuse plans in a transaction whose statements have one best plan each."""
     if connection.dialect.name == "postgresql":
         connection.exec_driver_sql("SET LOCAL plan_cache_mode = auto")
 
 
 def _binary_cursor() -> type:
-    """As text, stored bytes come in hexadecimal, which doubles the time to read a page."""
+    """Returns a cursor class that reads bytes as they are. Hexadecimal doubles a page's time."""
     from psycopg import Cursor, pq  # It is an extra.
 
     class BinaryCursor(Cursor[Any]):

@@ -1,13 +1,13 @@
-"""What sync knows of one invoice, and how each kind of read changes that."""
+"""Defines sync's state for one invoice, and the kinds of read that change it."""
 
 import zlib
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import msgspec
 from sqlalchemy import Column, ColumnElement, Connection, select
 
-from gateway.mirror.storage.derived import is_unsettled, row_digest
+from gateway.mirror.storage.derivation import is_unsettled, row_digest
 from gateway.mirror.storage.tables import entries
 from gateway.model.errors import ProviderError
 from gateway.model.records import Invoice
@@ -18,12 +18,12 @@ MAX_STALE_READS = 2
 
 
 class SyncEntry(msgspec.Struct):
-    """A row of `entries`."""
+    """Holds a row of `entries`."""
 
     copy_id: int
     native_id: str
     id: int = 0
-    """0 until it is stored."""
+    """It is 0 until the entry is stored."""
     read_at: float = 0
     refresh_from: float = 0
     listed_in: int = 0
@@ -46,7 +46,7 @@ class SyncEntry(msgspec.Struct):
 
     @property
     def is_known(self) -> bool:
-        """Whether the provider has ever shown that there is such an invoice."""
+        """Tells whether the provider has ever shown that there is such an invoice."""
         return not self.is_deleted and bool(self.content_digest or self.problem_code)
 
     @property
@@ -60,22 +60,22 @@ class SyncEntry(msgspec.Struct):
     def request(self, since: float) -> None:
         self.requested_at = max(self.requested_at or 0, since)
 
-    def was_read(self, began: float) -> None:
+    def record_read(self, began: float) -> None:
         self.read_at = began
         if self.requested_at is not None and self.requested_at <= began:
             self.requested_at = None
 
-    def take(self, invoice: Invoice, began: float, period: float) -> None:
-        self.was_read(began)
+    def record_success(self, invoice: Invoice, began: float, period: float) -> None:
+        self.record_read(began)
         # A first copy reads all at once. Each gets its own head start, so the next reads spread.
         head_start = 0 if self.refresh_from else zlib.crc32(self.native_id.encode()) / 2**33
         self.refresh_from = began - head_start * period
-        self.describe(invoice)
+        self.copy_fields(invoice)
         self.is_email_unconfirmed &= self.requested_at is not None
         self._clear_problem()
         self.is_deleted = False
 
-    def describe(self, invoice: Invoice) -> None:
+    def copy_fields(self, invoice: Invoice) -> None:
         self.row_digest, self.customer_id = row_digest(invoice), invoice.customer_id
         self.is_unsettled = is_unsettled(invoice)
         self.provider_timestamp = invoice.updated_at.timestamp() if invoice.updated_at else None
@@ -111,12 +111,12 @@ class SyncEntry(msgspec.Struct):
 IS_KNOWN = ~entries.c.is_deleted & (
     entries.c.content_digest.is_not(None) | entries.c.problem_code.is_not(None)
 )
-"""`Entry.is_known`, in SQL."""
+"""This is `SyncEntry.is_known` in SQL."""
 
 _ENTRIES = select(*(entries.c[name] for name in SyncEntry.__struct_fields__))
 
 
-def entries_where(
+def load_entries(
     connection: Connection,
     *conditions: ColumnElement[bool],
     limit: int | None = None,
@@ -126,10 +126,52 @@ def entries_where(
     return [SyncEntry(*row) for row in connection.execute(query)]
 
 
-def entries_of(
+def entries_by_native_id(
     connection: Connection, copy_id: int, native_ids: Collection[str]
 ) -> dict[str, SyncEntry]:
-    found = entries_where(
+    found = load_entries(
         connection, entries.c.copy_id == copy_id, entries.c.native_id.in_(native_ids)
     )
     return {entry.native_id: entry for entry in found}
+
+
+class FullRead(NamedTuple):
+    """A read found all that the mirror keeps of an invoice. Each read says when it `began`."""
+
+    native_id: str
+    began: float
+    invoice: Invoice
+    record: Mapping[str, Any] | None = None
+    """This is a list's JSON for the invoice. A look-up has its JSON in `invoice.raw`."""
+
+
+class PartialRead(NamedTuple):
+    """A read found some parts, which can show that the stored response is out of date."""
+
+    native_id: str
+    began: float
+    invoice: Invoice
+
+
+class ListedRow(NamedTuple):
+    """A list had the invoice, in a row that gave no reason to look it up."""
+
+    native_id: str
+    began: float
+
+
+class NotFoundRead(NamedTuple):
+    native_id: str
+    began: float
+    is_listed: bool | None = None
+    """It is True if a row has just named the invoice, and False if a whole list lacked it."""
+
+
+class FailedRead(NamedTuple):
+    native_id: str
+    began: float
+    error: ProviderError
+    customer_id: str | None = None
+
+
+InvoiceRead = FullRead | PartialRead | ListedRow | NotFoundRead | FailedRead

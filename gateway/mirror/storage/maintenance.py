@@ -1,4 +1,4 @@
-"""What an operator asks of the database itself: how it stands, and to forget a source."""
+"""Checks a database and erases a source, for the `check` and `sync --remove` commands."""
 
 import os
 from collections.abc import Iterator
@@ -9,30 +9,27 @@ from sqlalchemy.exc import DBAPIError
 
 from gateway.config import ConfigError
 from gateway.mirror.storage.copies import remove_source
-from gateway.mirror.storage.database import Database, cause_of
+from gateway.mirror.storage.database import Database, error_cause
 from gateway.mirror.storage.opening import (
     REVISIONS,
-    explaining_failures,
-    is_our_file,
+    is_mirror_file,
     migrate,
     open_database,
     other_readers,
     revision_of,
-    unusable,
+    translating_errors,
+    url_error,
 )
 from gateway.mirror.storage.tables import copies, entries
 from gateway.model.errors import MirrorUnavailable
 
 
-def try_database(url: str, *, will_write: bool) -> dict[str, int] | None:
-    """Each source's count of invoices, or None if there are no tables yet. It changes nothing.
-
-    Raises as opening the database would.
-    """
+def check_database(url: str, *, will_write: bool) -> dict[str, int] | None:
+    """Counts each source's invoices, or returns None without tables. It raises as opening would."""
     with _connected(url) as database:
         if database.file and not os.access(database.file.parent, os.W_OK):
-            is_our_file(database.file)  # It names a folder that is missing.
-            raise unusable(f"the folder {database.file.parent} is not writable")
+            is_mirror_file(database.file)  # It names a folder that is missing.
+            raise url_error(f"the folder {database.file.parent} is not writable")
         if not _has_tables(database):
             if not database.file:
                 with database.writing.connect() as connection:  # It is rolled back.
@@ -56,7 +53,7 @@ def find_other_readers(url: str) -> list[str]:
 
 
 def erase_source(url: str, name: str) -> int:
-    """Deletes all copies under that name, and overwrites their space. Gives their invoice count."""
+    """Deletes and overwrites all copies under that name, and returns their invoice count."""
     with _connected(url) as database:
         if not _has_tables(database):
             raise ConfigError("--remove", "there is no mirror at that address")
@@ -70,12 +67,12 @@ def erase_source(url: str, name: str) -> int:
         try:
             (_rewrite_file if database.file else _rewrite_tables)(database)
         except DBAPIError as error:
-            raise _not_overwritten(cause_of(error)) from None
+            raise _not_overwritten(error_cause(error)) from None
     return counts[name]
 
 
-def unread_invoices(connection: Connection, copy_id: int) -> list[tuple[str, int, str]]:
-    """For each error code, how many invoices have it, and one of their ids."""
+def failed_invoice_counts(connection: Connection, copy_id: int) -> list[tuple[str, int, str]]:
+    """Returns each error code with the number of invoices that have it, and one of their ids."""
     code = entries.c.problem_code
     query = select(code, func.count(), func.min(entries.c.native_id))
     query = query.where(entries.c.copy_id == copy_id, code.is_not(None))
@@ -86,14 +83,14 @@ def unread_invoices(connection: Connection, copy_id: int) -> list[tuple[str, int
 def _connected(url: str) -> Iterator[Database]:
     database = Database(url)
     try:
-        with explaining_failures():
+        with translating_errors():
             yield database
     finally:
         database.disconnect()
 
 
 def _has_tables(database: Database) -> bool:
-    if database.file and not is_our_file(database.file):
+    if database.file and not is_mirror_file(database.file):
         return False
     with database.reading.begin() as connection:
         return revision_of(connection) in REVISIONS
@@ -105,7 +102,7 @@ def _invoice_counts(connection: Connection) -> dict[str, int]:
 
 
 def _rewrite_file(database: Database) -> None:
-    """Deleted rows linger in free pages, in the segments of a full-text index, and in the WAL."""
+    """Purges deleted rows from free pages, the full-text index and the write-ahead log."""
     with database.writing.begin() as connection:
         indexes = "SELECT name FROM sqlite_master WHERE sql LIKE 'CREATE VIRTUAL TABLE%fts5%'"
         for name in connection.exec_driver_sql(indexes).scalars().all():

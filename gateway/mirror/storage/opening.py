@@ -13,15 +13,15 @@ from sqlalchemy.exc import DBAPIError, OperationalError
 
 from gateway.config import ConfigError
 from gateway.infra.telemetry.logs import log
-from gateway.mirror.storage.database import LOCK_SECONDS, Database, cause_of, code_of
+from gateway.mirror.storage.database import LOCK_SECONDS, Database, error_cause, error_code
 from gateway.mirror.storage.tables import VERSION_TABLE
 from gateway.model.errors import MirrorUnavailable
 
 REVISIONS = ("1", "2")
-"""Every migration, oldest first. Listed here so that an ordinary start need not load Alembic."""
+"""The migrations are listed here, oldest first, so that a start need not load Alembic."""
 
 APPLICATION_ID = int.from_bytes(b"IGWM")
-"""In the header of a SQLite file of ours, and the key of PostgreSQL's lock for migrations."""
+"""It marks our SQLite files, and is the key of PostgreSQL's lock for migrations."""
 MIN_SQLITE = (3, 35)
 
 _REFUSALS = (
@@ -29,8 +29,8 @@ _REFUSALS = (
     *("does not exist", "invalid ", "certificate", "does not support SSL"),
 )
 """libpq gives a failed connection no code, so only its words tell a refusal from an outage."""
-_PASSING = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "08", "40", "53", "55", "57")
-"""How the codes begin of what may pass by itself: a full disk, a lock, a restart."""
+_TRANSIENT_CODES = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "08", "40", "53", "55", "57")
+"""Codes that start with these may pass by themselves: a full disk, a lock, a restart."""
 _FIND_PG_TRGM = text(
     "SELECT set_config('search_path', current_setting('search_path') || ', ' || "
     "extnamespace::regnamespace::text, true) FROM pg_extension WHERE extname = 'pg_trgm'"
@@ -48,14 +48,14 @@ _OTHER_READERS = text("""
 """Superusers count as members of the owner's role, so they are left out with it."""
 
 
-def unusable(problem: str) -> ConfigError:
+def url_error(problem: str) -> ConfigError:
     return ConfigError("mirror.url", problem)
 
 
 def open_database(database: Database) -> None:
     """Raises ConfigError for what a person must mend, and MirrorUnavailable for an outage."""
     try:
-        with explaining_failures():
+        with translating_errors():
             if database.file:
                 _prepare_file(database.file)
             with database.reading.begin() as connection:
@@ -77,38 +77,38 @@ def other_readers(connection: Connection) -> list[str]:
 
 
 @contextmanager
-def explaining_failures() -> Iterator[None]:
-    """The database's own words are quoted, so this is not for statements that store invoices."""
+def translating_errors() -> Iterator[None]:
+    """Turns database errors into ours. It quotes them, so it must not wrap storing invoices."""
     try:
         yield
     except sqlite3.Error as error:
-        raise _explained(OperationalError(None, None, error)) from None
+        raise _translate_error(OperationalError(None, None, error)) from None
     except DBAPIError as error:
-        raise _explained(error) from None
+        raise _translate_error(error) from None
 
 
-def _explained(error: DBAPIError) -> ConfigError | MirrorUnavailable:
-    code = code_of(error)
+def _translate_error(error: DBAPIError) -> ConfigError | MirrorUnavailable:
+    code = error_code(error)
     said = str(error.orig).partition("\n")[0].rpartition("FATAL:")[2].strip()
-    if code.startswith(_PASSING) or error.connection_invalidated:
-        return MirrorUnavailable(cause_of(error))
+    if code.startswith(_TRANSIENT_CODES) or error.connection_invalidated:
+        return MirrorUnavailable(error_cause(error))
     if code.startswith("SQLITE"):
-        return unusable(f"the database cannot be used: {cause_of(error)}")
+        return url_error(f"the database cannot be used: {error_cause(error)}")
     if error.statement is None:
         if isinstance(error, OperationalError) and not any(word in said for word in _REFUSALS):
-            return MirrorUnavailable(cause_of(error))
-        return unusable(f"the database refused the connection: {said}")
+            return MirrorUnavailable(error_cause(error))
+        return url_error(f"the database refused the connection: {said}")
     if "trgm" in error.statement:
         problem = "the pg_trgm extension is missing, and this user cannot add it"
-        return unusable(f"{problem}; have it installed: CREATE EXTENSION pg_trgm")
-    return unusable(f"the database cannot be used: {said}")
+        return url_error(f"{problem}; have it installed: CREATE EXTENSION pg_trgm")
+    return url_error(f"the database cannot be used: {said}")
 
 
 # Migrations
 
 
 def migrate(connection: Connection) -> None:
-    """All or nothing, and one process at a time: the others then find it done."""
+    """Migrates in one transaction and one process at a time. The others then find it done."""
     from alembic import command
     from alembic.config import Config
 
@@ -116,7 +116,7 @@ def migrate(connection: Connection) -> None:
         connection.execute(text("SET LOCAL lock_timeout = 0"))
         connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": APPLICATION_ID})
         if connection.scalar(text("SHOW server_encoding")) != "UTF8":
-            raise unusable("the database cannot hold every name; create it with ENCODING 'UTF8'")
+            raise url_error("the database cannot hold every name; create it with ENCODING 'UTF8'")
         connection.execute(_FIND_PG_TRGM)
     if revision_of(connection) != REVISIONS[-1]:
         settings = Config(attributes={"connection": connection})
@@ -125,20 +125,20 @@ def migrate(connection: Connection) -> None:
 
 
 def revision_of(connection: Connection) -> str | None:
-    """None for a database without our tables. Raises for one that this release cannot use."""
+    """Returns None for a database without our tables, and raises for one that is unusable."""
     tables = [name for name in inspect(connection).get_table_names() if name.startswith("mirror_")]
     if VERSION_TABLE not in tables:
         if tables:
-            raise unusable(f"the table {tables[0]} is not the gateway's; use another database")
+            raise url_error(f"the table {tables[0]} is not the gateway's; use another database")
         return None
     revision = _stored_revision(connection)
     if revision not in REVISIONS:
-        raise unusable("the database is from a newer release; upgrade, or use another database")
+        raise url_error("the database is from a newer release; upgrade, or use another database")
     return revision
 
 
-def require_own_revision(connection: Connection) -> None:
-    """In a rolling upgrade, another replica migrates the database while this one runs."""
+def require_latest_revision(connection: Connection) -> None:
+    """Raises if another replica has migrated the database since this one started."""
     if _stored_revision(connection) != REVISIONS[-1]:
         raise MirrorUnavailable("another release has changed its tables")
 
@@ -151,19 +151,19 @@ def _stored_revision(connection: Connection) -> str | None:
 # The SQLite file
 
 
-def is_our_file(path: Path) -> bool:
-    """False if it is missing or empty. Raises for any other file, which it leaves as it is."""
+def is_mirror_file(path: Path) -> bool:
+    """Returns False for a missing or empty file, and raises for another program's file."""
     if sqlite3.sqlite_version_info < MIN_SQLITE:
         needed = ".".join(map(str, MIN_SQLITE))
-        raise unusable(f"this Python has SQLite {sqlite3.sqlite_version}, and {needed} is needed")
+        raise url_error(f"this Python has SQLite {sqlite3.sqlite_version}, and {needed} is needed")
     if not os.path.isdir(path.parent):
-        raise unusable(f"there is no folder {path.parent}; create it")
+        raise url_error(f"there is no folder {path.parent}; create it")
     if not os.path.exists(path) or (path.is_file() and path.stat().st_size == 0):
         return False
     if not os.access(path, os.R_OK):
-        raise unusable(f"{path} cannot be opened ({os.strerror(errno.EACCES)})")
+        raise url_error(f"{path} cannot be opened ({os.strerror(errno.EACCES)})")
     if not path.is_file() or _application_id(path) != APPLICATION_ID:
-        raise unusable(
+        raise url_error(
             f"{path} is not a mirror of this gateway, and was left alone; name a new file"
         )
     return True
@@ -182,7 +182,7 @@ def _application_id(path: Path) -> int | None:
 
 
 def _prepare_file(path: Path) -> None:
-    is_new = not is_our_file(path)
+    is_new = not is_mirror_file(path)
     try:
         if not os.path.exists(path):
             os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
@@ -192,7 +192,7 @@ def _prepare_file(path: Path) -> None:
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise MirrorUnavailable("its disk is full") from None
-        raise unusable(f"{path} cannot be opened ({error.strerror})") from None
+        raise url_error(f"{path} cannot be opened ({error.strerror})") from None
     with closing(sqlite3.connect(path, LOCK_SECONDS, isolation_level=None)) as connection:
         if connection.execute("PRAGMA application_id").fetchone() != (APPLICATION_ID,):
             connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")

@@ -1,8 +1,8 @@
 """The mirror's tables, as the latest migration leaves them.
 
-`answers.body` and `related.body` are the providers' own JSON, and must open in every later release.
-`answers.summary` and the tables from `links` to `movements` are derived from those, and any release
-may derive them again. Times are Unix seconds and days are ordinals, so no time zone matters.
+`responses.body` and `related.body` are the providers' own JSON, and must open in every later
+release. `responses.summary` and the tables from `links` to `movements` are derived from those.
+Times are Unix seconds and days are ordinals, so no time zone matters.
 
 The migrations add what SQLAlchemy cannot declare: the trigram indexes, and the statistics.
 """
@@ -35,7 +35,7 @@ metadata = MetaData()
 
 RowId = BigInteger().with_variant(Integer(), "sqlite")
 """SQLite only counts up a key that is declared INTEGER, which has 64 bits there."""
-Bytewise = Text().with_variant(Text(collation="C"), "postgresql")
+BinaryText = Text().with_variant(Text(collation="C"), "postgresql")
 """Text that compares the same in both databases, whatever the server's locale."""
 
 
@@ -51,7 +51,7 @@ def _of_entry() -> Column[int]:
 
 def _amounts(*names: str) -> list[Column[Any]]:
     """See the module `amounts`."""
-    return [*(Column(name, BigInteger) for name in names), Column("odd_amounts", Bytewise)]
+    return [*(Column(name, BigInteger) for name in names), Column("odd_amounts", BinaryText)]
 
 
 def _partial(name: str, *columns: str, where: str) -> Index:
@@ -69,9 +69,9 @@ copies = Table(
     "mirror_copies",  # One for each account that a source's name has stood for.
     metadata,
     Column("id", Integer, primary_key=True),
-    Column("source", Bytewise, nullable=False),
-    Column("location", Bytewise, nullable=False),  # A digest of provider, address and settings.
-    Column("derivation", Bytewise, nullable=False),  # See `derivation_of`.
+    Column("source", BinaryText, nullable=False),
+    Column("location", BinaryText, nullable=False),  # A digest of provider, address and settings.
+    Column("derivation", BinaryText, nullable=False),  # See `derivation_of`.
     Column("is_deriving", Boolean, nullable=False),  # Its rows are wrong until that has ended.
     Column("derived_up_to", BigInteger),  # While all rows are derived again: the last entry done.
     Column("rows_version", Integer, nullable=False, server_default="0"),  # Of its oldest rows.
@@ -101,10 +101,10 @@ copies = Table(
     sqlite_autoincrement=True,  # An id is never used again, so no cache or cursor outlives a copy.
 )
 
-keys = Table(
+api_keys = Table(
     "mirror_keys",  # The API keys that are known to open a copy's account.
     metadata,
-    Column("digest", Bytewise, primary_key=True),
+    Column("digest", BinaryText, primary_key=True),
     _of_copy(),
 )
 
@@ -113,16 +113,16 @@ entries = Table(
     metadata,
     Column("id", RowId, primary_key=True),
     _of_copy(),
-    Column("native_id", Bytewise, nullable=False),
+    Column("native_id", BinaryText, nullable=False),
     Column("read_at", Double, nullable=False),  # When the read that stands began.
     Column("refresh_from", Double, nullable=False),  # A full pass's period runs from here.
     Column("listed_in", Integer, nullable=False),  # The last pass whose list had it.
     Column("needs_look_up", Boolean, nullable=False),  # Its row does not hold all of it.
     Column("row_digest", LargeBinary),
-    Column("content_digest", LargeBinary),  # Null without an answer.
-    Column("provider_timestamp", Double),  # The stored answer's `updated_at`, if it has one.
+    Column("content_digest", LargeBinary),  # Null without a response.
+    Column("provider_timestamp", Double),  # The stored response's `updated_at`, if it has one.
     Column("changed_in", BigInteger, nullable=False),  # The version at which that last changed.
-    Column("customer_id", Bytewise),
+    Column("customer_id", BinaryText),
     Column("is_unsettled", Boolean, nullable=False),
     Column("needs_deriving", Boolean, nullable=False),
     Column("requested_at", Double),  # A webhook has named it since it was read.
@@ -144,8 +144,8 @@ entries = Table(
     sqlite_autoincrement=True,
 )
 
-answers = Table(
-    "mirror_answers",
+responses = Table(
+    "mirror_responses",
     metadata,
     _of_entry(),
     Column("summary", LargeBinary),  # The invoice without its lines and relations.
@@ -156,9 +156,9 @@ related = Table(
     "mirror_related",  # The records behind an invoice's links: a customer, payments, credit notes.
     metadata,
     Column("copy_id", ForeignKey("mirror_copies.id", ondelete="CASCADE"), primary_key=True),
-    Column("kind", Bytewise, primary_key=True),
-    Column("key", Bytewise, primary_key=True),
-    Column("record_id", Bytewise, primary_key=True),
+    Column("kind", BinaryText, primary_key=True),
+    Column("key", BinaryText, primary_key=True),
+    Column("record_id", BinaryText, primary_key=True),
     Column("position", BigInteger, nullable=False),
     Column("read_at", Double, nullable=False),
     Column("body", LargeBinary, nullable=False),
@@ -168,8 +168,8 @@ links = Table(
     "mirror_links",  # Which invoices rest on which related records.
     metadata,
     _of_entry(),
-    Column("kind", Bytewise, primary_key=True),
-    Column("key", Bytewise, primary_key=True),
+    Column("kind", BinaryText, primary_key=True),
+    Column("key", BinaryText, primary_key=True),
     _of_copy(),
     Column("outdated_at", Double),  # The invoice changed then, and the records were not read since.
     Column("failed_at", Double),
@@ -192,24 +192,24 @@ invoices = Table(
     # Places in each order. 0 or the empty text stands for a null.
     Column("position", BigInteger, nullable=False),  # In the default order.
     Column("due_date_key", Integer, nullable=False),
-    Column("total_key", Bytewise, nullable=False),
-    Column("amount_due_key", Bytewise, nullable=False),
-    Column("number_key", Bytewise, nullable=False),
-    Column("name_key", Bytewise, nullable=False),
+    Column("total_key", BinaryText, nullable=False),
+    Column("amount_due_key", BinaryText, nullable=False),
+    Column("number_key", BinaryText, nullable=False),
+    Column("name_key", BinaryText, nullable=False),
     # The fields that filters test, named as in `model.filter_fields`. Null is unknown.
-    Column("direction", Bytewise, nullable=False),
-    Column("kind", Bytewise, nullable=False),
-    Column("status", Bytewise, nullable=False),
-    Column("payment_status", Bytewise, nullable=False),
+    Column("direction", BinaryText, nullable=False),
+    Column("kind", BinaryText, nullable=False),
+    Column("status", BinaryText, nullable=False),
+    Column("payment_status", BinaryText, nullable=False),
     Column("is_open", Boolean),
-    Column("currency", Bytewise, nullable=False),
+    Column("currency", BinaryText, nullable=False),
     Column("issue_day", Integer),
     Column("due_day", Integer),
     Column("overdue_from", Integer, nullable=False),
     Column("maybe_overdue_from", Integer, nullable=False),
     Column("shown_from", Integer, nullable=False),
-    Column("customer_id", Bytewise),
-    Column("folded_number", Bytewise),
+    Column("customer_id", BinaryText),
+    Column("folded_number", BinaryText),
     Column("lacks_customer", Boolean, nullable=False),  # Their record is still to be read.
     Column("has_unknowns", Boolean, nullable=False),  # Some filter cannot decide it.
     Column("issue_month", Integer),
@@ -233,9 +233,9 @@ texts = Table(
     metadata,
     _of_entry(),
     Column("copy_id", Integer, nullable=False),
-    Column("email", Bytewise),
-    Column("customer_text", Bytewise, nullable=False),
-    Column("text", Bytewise, nullable=False),
+    Column("email", BinaryText),
+    Column("customer_text", BinaryText, nullable=False),
+    Column("text", BinaryText, nullable=False),
     Index("mirror_texts_by_email", "copy_id", "email"),
 )
 
@@ -244,9 +244,9 @@ customers = Table(
     metadata,
     _of_entry(),
     Column("copy_id", Integer, nullable=False),
-    Column("customer_id", Bytewise, nullable=False),
-    Column("name_key", Bytewise, nullable=False),
-    Column("customer_text", Bytewise, nullable=False),
+    Column("customer_id", BinaryText, nullable=False),
+    Column("name_key", BinaryText, nullable=False),
+    Column("customer_text", BinaryText, nullable=False),
     Index("mirror_customers_by_id", "copy_id", "customer_id", unique=True),
     Index("mirror_customers_by_name", "copy_id", "name_key", "customer_id"),
 )
@@ -256,7 +256,7 @@ taxes = Table(
     metadata,
     _of_entry(),
     Column("number", Integer, primary_key=True),
-    Column("rate", Bytewise),
+    Column("rate", BinaryText),
     Column("is_reverse_charge", Boolean),
     Column("is_tax_exempt", Boolean),
     *_amounts("net", "tax"),
@@ -270,16 +270,16 @@ movements = Table(
     _of_copy(),
     # It is derived from an invoice, or else from the related records of one key.
     Column("entry_id", RowId, ForeignKey("mirror_entries.id", ondelete="CASCADE")),
-    Column("related_kind", Bytewise),
-    Column("related_key", Bytewise),
-    Column("amends", Bytewise),  # For a correcting invoice: its original's native id, or nothing.
-    Column("customer_id", Bytewise),
-    Column("whole_payment_id", Bytewise),
+    Column("related_kind", BinaryText),
+    Column("related_key", BinaryText),
+    Column("amends", BinaryText),  # For a correcting invoice: its original's native id, or nothing.
+    Column("customer_id", BinaryText),
+    Column("whole_payment_id", BinaryText),
     Column("is_contested", Boolean, nullable=False),
-    Column("kind", Bytewise, nullable=False),
+    Column("kind", BinaryText, nullable=False),
     Column("day", Integer),
     Column("month", Integer),
-    Column("currency", Bytewise),
+    Column("currency", BinaryText),
     *_amounts("amount"),
     Index("mirror_movements_by_entry", "entry_id"),
     _partial("mirror_movements_amending", "copy_id", where="amends IS NOT NULL"),
@@ -298,15 +298,15 @@ movements = Table(
     ),
 )
 
-departures = Table(
-    "mirror_departures",  # Invoices that have gone, or left their customer's sight. For `changes`.
+removals = Table(
+    "mirror_removals",  # Invoices that have gone, or left their customer's sight. For `changes`.
     metadata,
     Column("id", RowId, primary_key=True),
     _of_copy(),
     Column("version", BigInteger, nullable=False),
     Column("entry_id", BigInteger, nullable=False),
-    Column("native_id", Bytewise, nullable=False),
-    Column("customer_id", Bytewise),  # Who could see it until then, beside staff.
+    Column("native_id", BinaryText, nullable=False),
+    Column("customer_id", BinaryText),  # Who could see it until then, beside staff.
     Index("mirror_departures_in_order", "copy_id", "version", "entry_id"),
 )
 
@@ -320,6 +320,6 @@ version_gaps = Table(
 )
 
 
-def is_set(flag: Column[bool]) -> ColumnElement[bool]:
+def is_true(flag: Column[bool]) -> ColumnElement[bool]:
     """The flag alone. SQLite uses no partial index for SQLAlchemy's own `flag = 1`."""
     return text(f"{flag.table.name}.{flag.name}")  # type: ignore[return-value]

@@ -1,4 +1,4 @@
-"""One transaction on a worker thread, which the event loop can stop."""
+"""Runs one transaction on a worker thread, in a way that the event loop can stop."""
 
 import socket
 import sqlite3
@@ -13,7 +13,7 @@ from sqlalchemy.exc import DBAPIError
 T = TypeVar("T")
 
 _STEPS_BETWEEN_CHECKS = 1_000_000
-"""Of SQLite's virtual machine: some tens of milliseconds. Each check waits for the GIL."""
+"""So many SQLite steps take some tens of milliseconds. Each check waits for the GIL."""
 
 
 class DbTransaction:

@@ -2,12 +2,11 @@
 
 from sqlalchemy import Connection, func, select
 
-from gateway.mirror.storage.answers import stored_invoices
 from gateway.mirror.storage.copies import Copy
-from gateway.mirror.storage.derived import DERIVATION_VERSION, settings_in
-from gateway.mirror.storage.rows import invoice_row
+from gateway.mirror.storage.derivation import DERIVATION_VERSION, settings_digest
+from gateway.mirror.storage.derived_rows import derive_unattached, invoice_row
+from gateway.mirror.storage.responses import load_invoices
 from gateway.mirror.storage.tables import copies, invoices
-from gateway.mirror.storage.unattached import derive_unattached
 from gateway.model.records import Invoice
 
 SAMPLE_SIZE = 500
@@ -23,7 +22,7 @@ def begin_rederivation(connection: Connection, copy: Copy) -> None:
     stored = connection.execute(select(copies).where(copies.c.id == copy.id)).one()
     if stored.derivation == copy.derivation:
         return
-    has_other_settings = settings_in(stored.derivation) != settings_in(copy.derivation)
+    has_other_settings = settings_digest(stored.derivation) != settings_digest(copy.derivation)
     copy.set(
         connection,
         derivation=copy.derivation,
@@ -42,18 +41,20 @@ def record_settings(connection: Connection, copy: Copy) -> None:
     """
     query = select(copies.c.derivation).where(copies.c.id == copy.id).with_for_update()
     stored = connection.scalar(query)
-    if stored and settings_in(stored) is None and _sample_agrees(connection, copy):
-        copy.set(connection, derivation=f"{settings_in(copy.derivation)}.0.")
+    if stored and settings_digest(stored) is None and _sample_agrees(connection, copy):
+        copy.set(connection, derivation=f"{settings_digest(copy.derivation)}.0.")
 
 
 def _sample_agrees(connection: Connection, copy: Copy) -> bool:
     """Whether the newest invoices, and one of each currency, still give the same rows."""
-    own = invoices.c.copy_id == copy.id
-    newest = select(invoices.c.entry_id).where(own).order_by(invoices.c.position).limit(SAMPLE_SIZE)
-    by_currency = select(func.min(invoices.c.entry_id)).where(own).group_by(invoices.c.currency)
+    in_copy = invoices.c.copy_id == copy.id
+    newest = (
+        select(invoices.c.entry_id).where(in_copy).order_by(invoices.c.position).limit(SAMPLE_SIZE)
+    )
+    by_currency = select(func.min(invoices.c.entry_id)).where(in_copy).group_by(invoices.c.currency)
     entry_ids = [*connection.scalars(newest), *connection.scalars(by_currency)]
     for row in connection.execute(select(invoices).where(invoices.c.entry_id.in_(entry_ids))).all():
-        invoice = stored_invoices(connection, copy, [row.entry_id]).get(row.entry_id)
+        invoice = load_invoices(connection, copy, [row.entry_id]).get(row.entry_id)
         if isinstance(invoice, Invoice):
             derived = invoice_row(invoice)
             if any(derived[name] != getattr(row, name) for name in _DEPENDS_ON_SETTINGS):

@@ -1,4 +1,4 @@
-"""One transaction's changes to one copy. Every row of an invoice is written from here."""
+"""Applies one transaction's changes to one copy. Every row of an invoice is written from here."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -7,61 +7,67 @@ from typing import Any, NamedTuple
 from msgspec.structs import asdict, astuple
 from sqlalchemy import ColumnElement, Connection, Table, bindparam, delete, insert, select, update
 
-from gateway.mirror.storage import derived
-from gateway.mirror.storage.adapter_faults import confined
-from gateway.mirror.storage.answers import (
-    mirrored_links,
-    outdated_shared_records,
-    pack,
-    stored_invoices,
-    with_relations,
-)
 from gateway.mirror.storage.copies import Copy, version_at
-from gateway.mirror.storage.entries import SyncEntry, entries_of, entries_where
-from gateway.mirror.storage.projection import DEPARTURE_SECONDS, Projection
-from gateway.mirror.storage.reads import (
+from gateway.mirror.storage.derivation import (
+    DERIVATION_VERSION,
+    content_digest,
+    encode_summary,
+    parts_differ,
+)
+from gateway.mirror.storage.derived_rows import REMOVAL_RETENTION_SECONDS, DerivedRowWriter
+from gateway.mirror.storage.entries import (
     FailedRead,
     FullRead,
     InvoiceRead,
     ListedRow,
     NotFoundRead,
     PartialRead,
+    SyncEntry,
+    entries_by_native_id,
+    load_entries,
+)
+from gateway.mirror.storage.responses import (
+    compress_record,
+    load_invoices,
+    mirrored_links,
+    outdated_shared_records,
+    resolve_links,
 )
 from gateway.mirror.storage.tables import (
-    answers,
     copies,
     entries,
     invoices,
     links,
     related,
+    responses,
     version_gaps,
 )
 from gateway.model.enums import InvoiceKind
 from gateway.model.errors import ListedButNotFound, ProviderBadResponse, ProviderError
 from gateway.model.records import Invoice
+from gateway.providers.isolation import isolating_record
 
 
-class Superseded(Exception):
+class LeaseLost(Exception):
     """The copy is gone, or another process or release has taken it over."""
 
 
-class _Answer(NamedTuple):
+class _ChangedInvoice(NamedTuple):
     invoice: Invoice
     body: bytes
-    """As it is stored."""
 
 
 @contextmanager
-def writing(
+def locked_writer(
     connection: Connection, copy: Copy, now: float, period: float, lease_owner: str | None = None
-) -> Iterator["Writer"]:
-    """Locks the copy, so that its versions are committed in order. `period` is a full pass's."""
+) -> Iterator["CopyWriter"]:
+    """Locks the copy, so that its versions commit in order. `period` is that of a full pass."""
     held = [copies.c.version, copies.c.derivation, copies.c.lease_owner, copies.c.synced_at]
     row = connection.execute(select(*held).where(copies.c.id == copy.id).with_for_update()).first()
     if not row or row.derivation != copy.derivation or lease_owner not in (None, row.lease_owner):
-        raise Superseded
+        raise LeaseLost
     version = max(row.version + 1, version_at(now))
-    writer = Writer(connection, copy, version, now, period, is_first_copy=row.synced_at is None)
+    writer = CopyWriter(connection, copy, version, now, period, is_first_copy=row.synced_at is None)
     yield writer
     if writer.has_changed:
         count = copies.c.invoice_count + writer.invoices_added
@@ -76,7 +82,7 @@ def _record_version_gap(connection: Connection, copy: Copy, previous: int, versi
     """
     last_written = connection.info.setdefault("last_written_versions", {})
     if last_written.get(copy.id, previous + 1) > previous:
-        is_forgotten = version_gaps.c.next_version < version - version_at(DEPARTURE_SECONDS)
+        is_forgotten = version_gaps.c.next_version < version - version_at(REMOVAL_RETENTION_SECONDS)
         connection.execute(
             delete(version_gaps).where(version_gaps.c.copy_id == copy.id, is_forgotten)
         )
@@ -85,7 +91,7 @@ def _record_version_gap(connection: Connection, copy: Copy, previous: int, versi
     last_written[copy.id] = version
 
 
-class Writer:
+class CopyWriter:
     def __init__(
         self,
         connection: Connection,
@@ -102,7 +108,7 @@ class Writer:
         self.invoices_added = 0
         self._now = now
         self._period = period
-        self._projection = Projection(connection, copy, version, now, is_first_copy)
+        self._rows = DerivedRowWriter(connection, copy, version, now, is_first_copy)
 
     # Reads
 
@@ -110,37 +116,39 @@ class Writer:
         self, reads: Sequence[InvoiceRead], listed_in: int | None = None, *, by_client: bool = False
     ) -> None:
         """Stores what the reads found. `listed_in` is the pass that lists them."""
-        known = entries_of(self.connection, self.copy.id, [read.native_id for read in reads])
+        known = entries_by_native_id(
+            self.connection, self.copy.id, [read.native_id for read in reads]
+        )
         before = {native_id: astuple(entry) for native_id, entry in known.items()}
-        changed: dict[str, _Answer] = {}
-        withdrawn: list[SyncEntry] = []
+        changed: dict[str, _ChangedInvoice] = {}
+        removed: list[SyncEntry] = []
         for read in reads:
             entry = known.get(read.native_id) or SyncEntry(self.copy.id, read.native_id)
-            was_served, doubts = entry.is_served, (entry.problem_code, entry.is_email_unconfirmed)
+            was_served, flags = entry.is_served, (entry.problem_code, entry.is_email_unconfirmed)
             if listed_in is not None:
                 entry.listed_in = listed_in
             is_latest = not entry.is_newer_than(read.began, self._now)
-            if is_latest and (answer := self._learn(entry, read, by_client)):
-                changed[entry.native_id] = answer
+            if is_latest and (change := self._apply_read(entry, read, by_client)):
+                changed[entry.native_id] = change
             if was_served and not entry.is_served:
-                withdrawn.append(entry)
+                removed.append(entry)
                 changed.pop(entry.native_id, None)
             if entry.native_id in changed or was_served != entry.is_served:
                 entry.changed_in = self.version
             self.invoices_added += entry.is_served - was_served
-            self.has_changed |= doubts != (entry.problem_code, entry.is_email_unconfirmed)
+            self.has_changed |= flags != (entry.problem_code, entry.is_email_unconfirmed)
             if entry.id or entry.is_known or entry.requested_at:
                 known[entry.native_id] = entry
         self._save([entry for id_, entry in known.items() if astuple(entry) != before.get(id_)])
         found = {known[native_id].id: one for native_id, one in changed.items()}
         # A correction changes what is due on its original, of which no row would tell.
-        amended = self._originals_of([*found, *(entry.id for entry in withdrawn)])
-        amended |= {one.invoice.correction_of or "" for one in changed.values()}
-        amended -= {"", *changed}
-        self._withdraw([entry.id for entry in withdrawn])
+        corrected = self._originals_of([*found, *(entry.id for entry in removed)])
+        corrected |= {one.invoice.correction_of or "" for one in changed.values()}
+        corrected -= {"", *changed}
+        self._remove([entry.id for entry in removed])
         self._store(found)
-        if amended:
-            originals = entries_of(self.connection, self.copy.id, amended)
+        if corrected:
+            originals = entries_by_native_id(self.connection, self.copy.id, corrected)
             self.request({id_: self._now for id_, entry in originals.items() if entry.is_known})
 
     def apply_client_reads(self, reads: Sequence[InvoiceRead]) -> None:
@@ -156,16 +164,16 @@ class Writer:
         query = select(invoices.c.entry_id).where(
             invoices.c.entry_id.in_(entry_ids), invoices.c.kind == InvoiceKind.CORRECTION.name
         )
-        stored = stored_invoices(self.connection, self.copy, self.connection.scalars(query).all())
+        stored = load_invoices(self.connection, self.copy, self.connection.scalars(query).all())
         return {one.correction_of or "" for one in stored.values() if isinstance(one, Invoice)}
 
-    def _learn(
+    def _apply_read(
         self, entry: SyncEntry, read: InvoiceRead, by_client: bool = False
-    ) -> _Answer | None:
-        """The read's answer, if it brings one that differs from the stored one."""
+    ) -> _ChangedInvoice | None:
+        """Updates the entry, and returns the invoice if it differs from the stored one."""
         match read:
             case FullRead(invoice=invoice):
-                digest, before = derived.content_digest(invoice), entry.content_digest
+                digest, before = content_digest(invoice), entry.content_digest
                 # No event would bring sync back to an invoice that a stale look-up has reopened.
                 adapter, is_look_up = self.copy.adapter, read.record is None
                 doubts_reopening = by_client or (is_look_up and adapter.has_event_log)
@@ -173,32 +181,32 @@ class Writer:
                     if digest != before and entry.seems_stale(invoice, doubts_reopening):
                         problem = "gave an earlier state of an invoice than it had given before"
                         raise ProviderBadResponse(adapter.source, problem)
-                    answer = None if digest == before else self._answer_in(read)
+                    change = None if digest == before else self._prepare(read)
                 except ProviderError as error:
                     failed = FailedRead(read.native_id, read.began, error, invoice.customer_id)
-                    return self._learn(entry, failed)
-                entry.take(invoice, read.began, self._period)
+                    return self._apply_read(entry, failed)
+                entry.record_success(invoice, read.began, self._period)
                 if read.record is not None or before is None:
                     entry.needs_look_up = read.record is None
                 entry.content_digest = digest
-                return answer
+                return change
             case PartialRead() if self._differs(entry, read.invoice):
                 entry.request(read.began)
                 self.copy.set(self.connection, invoices_requested_at=self._now)
             case NotFoundRead() if read.is_listed or (entry.is_known and read.is_listed is None):
-                entry.was_read(read.began)
+                entry.record_read(read.began)
                 entry.fail(ListedButNotFound(self.copy.adapter.source), read.began)
                 entry.not_found_at = entry.not_found_at or read.began  # A pass will tell.
             case NotFoundRead():
-                entry.was_read(read.began)
+                entry.record_read(read.began)
                 entry.delete()
                 entry.content_digest = None
             case FailedRead(error=error):
                 entry.fail(error, read.began)
                 entry.customer_id = entry.customer_id or read.customer_id
-                # An outage leaves the last answer standing. An unreadable one has replaced it.
+                # An outage leaves the last response standing. An unreadable one has replaced it.
                 if error.about_one_record:
-                    entry.was_read(read.began)
+                    entry.record_read(read.began)
                     entry.content_digest = None
             case ListedRow():
                 entry.needs_look_up = True
@@ -206,27 +214,29 @@ class Writer:
                 pass
         return None
 
-    def _answer_in(self, read: FullRead) -> _Answer:
+    def _prepare(self, read: FullRead) -> _ChangedInvoice:
         adapter, invoice = self.copy.adapter, read.invoice
-        self._try_movements(invoice)
-        with confined(adapter):
+        self._check_movements(invoice)
+        with isolating_record(adapter):
             record = read.record or adapter.record_in(invoice.raw or b"")
-            return _Answer(invoice, pack(adapter, record))
+            return _ChangedInvoice(invoice, compress_record(adapter, record))
 
-    def _try_movements(self, invoice: Invoice) -> None:
-        """By itself, since the projection writes many invoices at once or none."""
-        with confined(self.copy.adapter):
+    def _check_movements(self, invoice: Invoice) -> None:
+        """Tries the adapter on one invoice, so that its failure cannot cost a whole batch."""
+        with isolating_record(self.copy.adapter):
             list(self.copy.adapter.movements(invoice))
 
-    def _differs(self, entry: SyncEntry, glimpse: Invoice) -> bool:
-        stored = stored_invoices(self.connection, self.copy, [entry.id]).get(entry.id)
-        return not isinstance(stored, Invoice) or derived.differ_in(glimpse.holds, stored, glimpse)
+    def _differs(self, entry: SyncEntry, partial_invoice: Invoice) -> bool:
+        stored = load_invoices(self.connection, self.copy, [entry.id]).get(entry.id)
+        return not isinstance(stored, Invoice) or parts_differ(
+            partial_invoice.holds, stored, partial_invoice
+        )
 
     def request(self, times: Mapping[str, float]) -> None:
-        """Has these invoices read as soon as may be, each by a read that begins after its time."""
+        """Has each invoice read again soon, by a read that begins after the given time."""
         if not times:
             return
-        known = entries_of(self.connection, self.copy.id, times)
+        known = entries_by_native_id(self.connection, self.copy.id, times)
         named = [known.get(native_id) or SyncEntry(self.copy.id, native_id) for native_id in times]
         for entry in named:
             entry.request(times[entry.native_id])
@@ -235,8 +245,8 @@ class Writer:
         if kinds := [
             kind for kind, one in self.copy.adapter.relations.items() if not one.is_shared
         ]:
-            own = links.c.entry_id.in_([entry.id for entry in named]) & links.c.kind.in_(kinds)
-            self.connection.execute(update(links).where(own).values(outdated_at=self._now))
+            in_copy = links.c.entry_id.in_([entry.id for entry in named]) & links.c.kind.in_(kinds)
+            self.connection.execute(update(links).where(in_copy).values(outdated_at=self._now))
         self.copy.set(self.connection, invoices_requested_at=self._now)
 
     def _save(self, changed: list[SyncEntry]) -> None:
@@ -254,59 +264,59 @@ class Writer:
 
     # Answers, and what is derived from them
 
-    def _withdraw(self, entry_ids: Collection[int]) -> None:
+    def _remove(self, entry_ids: Collection[int]) -> None:
         if entry_ids:
             self.has_changed = True
-            self._projection.withdraw(entry_ids)
-            for table in (links, answers):
+            self._rows.remove(entry_ids)
+            for table in (links, responses):
                 self.connection.execute(delete(table).where(table.c.entry_id.in_(entry_ids)))
 
-    def _store(self, changed: Mapping[int, _Answer]) -> None:
+    def _store(self, changed: Mapping[int, _ChangedInvoice]) -> None:
         if not changed:
             return
         derivation = self.copy.derivation
         rows = [
-            {"entry_id": entry_id, "summary": derived.summary_of(invoice, derivation), "body": body}
+            {"entry_id": entry_id, "summary": encode_summary(invoice, derivation), "body": body}
             for entry_id, (invoice, body) in changed.items()
         ]
-        self._replace(answers, changed, rows)
-        found = {entry_id: answer.invoice for entry_id, answer in changed.items()}
+        self._replace(responses, changed, rows)
+        found = {entry_id: change.invoice for entry_id, change in changed.items()}
         self._derive(found, is_changed=True)
 
     def _reject(self, failures: Mapping[int, ProviderError]) -> None:
-        """Stored answers that nothing can be derived from. A round looks each of them up anew."""
+        """Drops the responses that nothing can be derived from. A round looks them up again."""
         if not failures:
             return
-        rejected = entries_where(self.connection, entries.c.id.in_(failures))
+        rejected = load_entries(self.connection, entries.c.id.in_(failures))
         for entry in rejected:
             entry.fail(failures[entry.id], 0)
             entry.content_digest = None
         self._save(rejected)
-        self._withdraw(failures.keys())
+        self._remove(failures.keys())
         self.invoices_added -= len(failures)
 
     def derive_again(self, condition: ColumnElement[bool], limit: int | None = None) -> None:
-        """Derives the rows of the entries that meet the condition from their stored answers."""
-        own = entries.c.copy_id == self.copy.id
-        waiting = entries_where(self.connection, own, condition, limit=limit)
-        stored = stored_invoices(self.connection, self.copy, [entry.id for entry in waiting])
+        """Derives the rows of the entries that meet the condition from their responses."""
+        in_copy = entries.c.copy_id == self.copy.id
+        waiting = load_entries(self.connection, in_copy, condition, limit=limit)
+        stored = load_invoices(self.connection, self.copy, [entry.id for entry in waiting])
         found, unreadable = {}, {}
         for entry in waiting:
             entry.needs_deriving, invoice = False, stored.get(entry.id)
             if isinstance(invoice, Invoice):
                 found[entry.id] = invoice
-                entry.describe(invoice)
-                entry.content_digest = derived.content_digest(invoice)
+                entry.copy_fields(invoice)
+                entry.content_digest = content_digest(invoice)
             elif invoice is not None:
                 unreadable[entry.id] = invoice
         self._save(waiting)
         self._reject(unreadable)
         if found:
             summaries = [
-                {"own_id": i, "summary": derived.summary_of(one, self.copy.derivation)}
+                {"own_id": i, "summary": encode_summary(one, self.copy.derivation)}
                 for i, one in found.items()
             ]
-            statement = update(answers).where(answers.c.entry_id == bindparam("own_id"))
+            statement = update(responses).where(responses.c.entry_id == bindparam("own_id"))
             self.connection.execute(statement, summaries)
             self._derive(found, is_changed=False)
 
@@ -321,7 +331,7 @@ class Writer:
         if len(entry_ids) == limit:
             self.copy.set(self.connection, derived_up_to=entry_ids[-1])
         else:
-            version = derived.DERIVATION_VERSION
+            version = DERIVATION_VERSION
             self.copy.set(
                 self.connection, derived_up_to=None, is_deriving=False, rows_version=version
             )
@@ -363,16 +373,16 @@ class Writer:
     def _derive(self, found: Mapping[int, Invoice], is_changed: bool) -> None:
         self.has_changed = True
         self._link(found, is_changed)
-        sound, failures = {}, {}
-        for entry_id, invoice in with_relations(self.connection, self.copy, found).items():
+        valid, failures = {}, {}
+        for entry_id, invoice in resolve_links(self.connection, self.copy, found).items():
             try:
-                self._try_movements(invoice)
-                sound[entry_id] = invoice
+                self._check_movements(invoice)
+                valid[entry_id] = invoice
             except ProviderError as error:
                 failures[entry_id] = error
         self._reject(failures)
-        if sound:
-            self._projection.put(sound, is_changed)
+        if valid:
+            self._rows.put(valid, is_changed)
 
     def _replace(
         self, table: Table, entry_ids: Collection[int], rows: list[dict[str, Any]]

@@ -8,8 +8,7 @@ from sqlalchemy import ColumnElement, update
 from gateway.infra.telemetry.logs import log
 from gateway.mirror.storage.entries import IS_KNOWN
 from gateway.mirror.storage.tables import entries
-from gateway.mirror.sync.context import WAVE, SyncContext
-from gateway.mirror.sync.progress import SyncProgress
+from gateway.mirror.sync.context import LOOK_UP_BATCH, SyncContext, SyncProgress
 from gateway.model.errors import ProviderBadResponse, ProviderError
 from gateway.model.records import NO_PARTS
 
@@ -30,9 +29,11 @@ class InvoicesMissing(ProviderBadResponse):
         super().__init__(source, problem)
 
 
-async def answers_as_empty(context: SyncContext, *among: ColumnElement[bool]) -> bool:
+async def account_seems_empty(context: SyncContext, *among: ColumnElement[bool]) -> bool:
     """Whether the provider finds none of a few invoices that it should have."""
-    known = await context.entries(IS_KNOWN, entries.c.problem_code.is_(None), *among, limit=WAVE)
+    known = await context.entries(
+        IS_KNOWN, entries.c.problem_code.is_(None), *among, limit=LOOK_UP_BATCH
+    )
     return bool(known) and not await _finds_any(context, [entry.native_id for entry in known])
 
 
@@ -73,7 +74,7 @@ async def _finds_any(context: SyncContext, native_ids: Sequence[str]) -> bool:
     parts = context.copy.adapter.look_up_holds(NO_PARTS)
     for native_id in random.sample(native_ids, min(PROBES, len(native_ids))):
         try:
-            if await context.source.read_invoice(context.pacer.calling().get, native_id, parts):
+            if await context.source.read_invoice(context.pacer.new_read().get, native_id, parts):
                 return True
         except ProviderError as failure:
             if not failure.about_one_record:

@@ -7,14 +7,13 @@ from functools import partial
 from msgspec.structs import replace
 from sqlalchemy import Connection
 
-from gateway.mirror.storage.answers import stored_invoices
-from gateway.mirror.storage.entries import SyncEntry, entries_of
+from gateway.mirror.storage.entries import SyncEntry, entries_by_native_id
 from gateway.mirror.storage.related import RelatedWriter
+from gateway.mirror.storage.responses import load_invoices
 from gateway.mirror.storage.tables import entries
-from gateway.mirror.storage.writer import Writer
-from gateway.mirror.sync.context import WAVE, SyncContext
-from gateway.mirror.sync.invoices import InvoiceReader
-from gateway.mirror.sync.progress import Expectation, SyncProgress
+from gateway.mirror.storage.writer import CopyWriter
+from gateway.mirror.sync.context import LOOK_UP_BATCH, Expectation, SyncContext, SyncProgress
+from gateway.mirror.sync.invoices import InvoiceFetcher
 from gateway.model.filters import Filter
 from gateway.model.records import Invoice
 from gateway.plugin.listing import Changes
@@ -31,13 +30,13 @@ async def join_event_log(context: SyncContext, progress: SyncProgress) -> bool:
     adapter = context.copy.adapter
     if not adapter.has_event_log or progress.event_bookmark is not None:
         return False
-    changes = await adapter.changes(context.pacer.calling().get, None, context.now())
+    changes = await adapter.changes(context.pacer.new_read().get, None, context.now())
     progress.event_bookmark = changes and changes.bookmark
     return True
 
 
 class EventLogReader:
-    def __init__(self, context: SyncContext, invoices: InvoiceReader) -> None:
+    def __init__(self, context: SyncContext, invoices: InvoiceFetcher) -> None:
         self._context = context
         self._adapter = context.copy.adapter
         self._invoices = invoices
@@ -46,7 +45,7 @@ class EventLogReader:
         """Reads what has changed since the bookmark and moves that on, or calls for a pass."""
         context, changes = self._context, None
         if bookmark := progress.event_bookmark:
-            get, now = context.pacer.calling().get, context.now()
+            get, now = context.pacer.new_read().get, context.now()
             changes = await self._adapter.changes(get, bookmark, now)
         if changes is None:
             progress.event_bookmark = None
@@ -86,10 +85,10 @@ class EventLogReader:
         def is_contradicted(
             connection: Connection, native_id: str, expectation: Expectation
         ) -> bool:
-            entry = entries_of(connection, copy.id, [native_id]).get(native_id)
+            entry = entries_by_native_id(connection, copy.id, [native_id]).get(native_id)
             if entry is None or not entry.is_known:
                 return not expectation.is_deleted
-            stored = stored_invoices(connection, copy, [entry.id]).get(entry.id)
+            stored = load_invoices(connection, copy, [entry.id]).get(entry.id)
             return isinstance(stored, Invoice) and not expectation.is_met_by(stored)
 
         def find(connection: Connection) -> dict[str, Expectation]:
@@ -127,9 +126,9 @@ class EventLogReader:
 
     async def _look_up(self, native_ids: set[str], is_listed: bool | None = None) -> None:
         copy_id, ordered = self._context.copy.id, sorted(native_ids)
-        for start in range(0, len(ordered), WAVE):
-            wave = ordered[start : start + WAVE]
-            read = partial(entries_of, copy_id=copy_id, native_ids=wave)
+        for start in range(0, len(ordered), LOOK_UP_BATCH):
+            wave = ordered[start : start + LOOK_UP_BATCH]
+            read = partial(entries_by_native_id, copy_id=copy_id, native_ids=wave)
             known = await self._context.database.read(read)
             await self._invoices.look_up(
                 [known.get(native_id) or SyncEntry(copy_id, native_id) for native_id in wave],
@@ -144,6 +143,6 @@ def _expectation(changes: Changes, native_id: str) -> Expectation:
     return Expectation(MAX_REPEATS, is_deleted, past_statuses, due.amount if due else None)
 
 
-def _outdate(changes: Changes, now: float, writer: Writer) -> None:
+def _outdate(changes: Changes, now: float, writer: CopyWriter) -> None:
     for kind, key in changes.related:
-        RelatedWriter(writer, kind).outdate(key, now)
+        RelatedWriter(writer, kind).mark_outdated(key, now)

@@ -13,19 +13,24 @@ from sqlalchemy import delete, func
 from gateway.mirror.storage.entries import IS_KNOWN, SyncEntry
 from gateway.mirror.storage.related import RelatedWriter
 from gateway.mirror.storage.tables import entries, related
-from gateway.mirror.storage.writer import Writer
-from gateway.mirror.sync.context import WAVE, SyncContext
+from gateway.mirror.storage.writer import CopyWriter
+from gateway.mirror.sync.context import (
+    LOOK_UP_BATCH,
+    DataLoss,
+    FullSyncProgress,
+    SyncContext,
+    SyncProgress,
+)
 from gateway.mirror.sync.data_loss import (
     CONFIRM_AFTER_SECONDS,
     InvoicesMissing,
-    answers_as_empty,
+    account_seems_empty,
     error_columns,
     note_recovery,
 )
 from gateway.mirror.sync.event_log import join_event_log
-from gateway.mirror.sync.invoices import InvoiceReader, gap_in
-from gateway.mirror.sync.progress import DataLoss, FullSyncProgress, SyncProgress
-from gateway.mirror.sync.relations import RelationReader
+from gateway.mirror.sync.invoices import InvoiceFetcher, scan_gap
+from gateway.mirror.sync.relations import RelationFetcher
 from gateway.model.filters import Filter
 from gateway.sources.scan import FeedScan, scan_of
 
@@ -42,8 +47,8 @@ class FullSync:
         self._adapter = context.copy.adapter
         self._progress = progress
         self._state = state
-        self._invoices = InvoiceReader(context)
-        self._relations = RelationReader(context)
+        self._invoices = InvoiceFetcher(context)
+        self._relations = RelationFetcher(context)
 
     @staticmethod
     async def begin(context: SyncContext, progress: SyncProgress, is_full: bool) -> "FullSync":
@@ -56,7 +61,7 @@ class FullSync:
         return FullSync(context, progress, progress.current)
 
     async def run(self) -> AsyncGenerator[None, None]:
-        """Yields after each commit. After a failure, go on from the stored progress."""
+        """Yields after each commit. After a failure, a new run goes on from the last one."""
         state = self._state
         for step in list(self._steps())[state.step :]:
             async for _ in step():
@@ -87,16 +92,16 @@ class FullSync:
             scan.resume(state.bookmark)
         async with aclosing(scan.read(context.pacer.fetch)) as chunks:
             async for chunk in chunks:
-                state.bookmark, state.gap = scan.bookmark(), gap_in(scan, chunk) or state.gap
+                state.bookmark, state.gap = scan.bookmark(), scan_gap(scan, chunk) or state.gap
                 context.expected = state.count = scan.count
                 await self._invoices.store(chunk, progress.passes, progress)
                 yield
-        state.gap = gap_in(scan) or state.gap
+        state.gap = scan_gap(scan) or state.gap
         if isinstance(scan, FeedScan) and scan.reached and not progress.feed_bookmarks:
             progress.feed_bookmarks = [scan.reached]
 
     async def _look_up_unlisted(self) -> AsyncIterator[None]:
-        """What the list lacked is deleted, if a look-up does not find it either."""
+        """Deletes the invoices that the list lacked, if a look-up does not find them either."""
         state = self._state
         is_unlisted = (entries.c.listed_in < self._progress.passes) & ~entries.c.is_deleted
         # One that was read since the pass began is new, or is known to be there.
@@ -110,25 +115,27 @@ class FullSync:
         loss = progress.loss if progress.suspects_loss else None
         is_overdue = loss is not None and context.now() >= loss.since + CONFIRM_AFTER_SECONDS
         progress.is_list_in_doubt |= lacks_most and not is_overdue
-        while wave := await context.entries(
+        while batch := await context.entries(
             is_unlisted,
             may_be_gone,
             entries.c.native_id > state.last_key,
-            limit=WAVE,
+            limit=LOOK_UP_BATCH,
             by=entries.c.native_id,
         ):
             is_suspect = not is_overdue and (
                 lacks_most
                 or (
                     missing > 0
-                    and await answers_as_empty(context, entries.c.listed_in == progress.passes)
+                    and await account_seems_empty(context, entries.c.listed_in == progress.passes)
                 )
             )
             # A list with a gap in it shows nothing to be gone.
-            await self._invoices.look_up(wave, is_listed=None if state.gap or is_suspect else False)
-            if is_suspect and await self._suspect_loss(wave, loss):
+            await self._invoices.look_up(
+                batch, is_listed=None if state.gap or is_suspect else False
+            )
+            if is_suspect and await self._suspect_loss(batch, loss):
                 return
-            state.last_key = wave[-1].native_id
+            state.last_key = batch[-1].native_id
             await context.set(progress)
             yield
         if loss and is_overdue:
@@ -139,11 +146,11 @@ class FullSync:
                 progress.is_full_pass_due = progress.is_list_due = True
         state.step_started_at = context.now()
 
-    async def _suspect_loss(self, wave: Sequence[SyncEntry], earlier: DataLoss | None) -> bool:
+    async def _suspect_loss(self, batch: Sequence[SyncEntry], earlier: DataLoss | None) -> bool:
         """Notes that the source has lost invoices, if its look-ups found few of these either."""
-        in_wave = entries.c.id.in_([entry.id for entry in wave])
+        in_wave = entries.c.id.in_([entry.id for entry in batch])
         not_found = await self._context.entries(in_wave, entries.c.not_found_at.is_not(None))
-        if 2 * len(not_found) <= len(wave):
+        if 2 * len(not_found) <= len(batch):
             return False
         since = earlier.since if earlier else self._context.now()
         self._progress.loss = DataLoss(since, [entry.native_id for entry in not_found])
@@ -167,7 +174,7 @@ class FullSync:
     async def _finish(self) -> None:
         context, progress, state = self._context, self._progress, self._state
         progress.current, progress.list_read_at = None, state.started_at
-        progress.lacks_invoices &= progress.is_list_due  # Only a pass begun since can answer it.
+        progress.lacks_invoices &= progress.is_list_due  # Only a pass begun since ca response it.
         progress.count_difference = state.count - await context.count(IS_KNOWN)
         progress.passes_with_gap = progress.passes_with_gap + 1 if state.gap else 0
         full = {"full_pass_started_at": state.started_at} if state.is_full else {}
@@ -176,9 +183,9 @@ class FullSync:
             entries.c.read_at < context.now() - TOMBSTONE_SECONDS
         )
 
-        def finish(writer: Writer) -> None:
+        def finish(writer: CopyWriter) -> None:
             context.copy.set(writer.connection, gap=state.gap, **full, **error)
-            own = entries.c.copy_id == context.copy.id
-            writer.connection.execute(delete(entries).where(own, is_forgotten))
+            in_copy = entries.c.copy_id == context.copy.id
+            writer.connection.execute(delete(entries).where(in_copy, is_forgotten))
 
         await context.write(finish, progress)

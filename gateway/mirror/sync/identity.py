@@ -1,11 +1,11 @@
-"""Whether a new API key opens the account that a copy was made from."""
+"""Decides whether a new API key opens the account that a copy was made from."""
 
 from functools import partial
 
 from sqlalchemy import Connection, select
 
-from gateway.mirror.storage.answers import stored_invoices
 from gateway.mirror.storage.copies import AccountFingerprint, Copy
+from gateway.mirror.storage.responses import load_invoices
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.sync.pacing import Pacer
 from gateway.mirror.sync.scheduler import WorkerSlot
@@ -30,20 +30,20 @@ async def claim_copy(
 
 
 def _sample(copy: Copy, connection: Connection) -> list[Invoice]:
-    """Settled invoices first: they are the least likely to have changed."""
+    """Picks a few stored invoices, settled ones first, since those seldom change."""
     served = (entries.c.copy_id == copy.id) & entries.c.content_digest.is_not(None)
     query = select(entries.c.id).where(served, entries.c.problem_code.is_(None))
     query = query.order_by(entries.c.is_unsettled, entries.c.id)
-    found = stored_invoices(connection, copy, connection.scalars(query.limit(SAMPLE_SIZE)).all())
+    found = load_invoices(connection, copy, connection.scalars(query.limit(SAMPLE_SIZE)).all())
     return [invoice for invoice in found.values() if isinstance(invoice, Invoice)]
 
 
 async def _has_the_same_invoices(sample: list[Invoice], source: Source, pacer: Pacer) -> bool:
-    """Two accounts may well use the same ids, so an id that is found proves nothing by itself."""
+    """Compares the invoices' contents, since two accounts may well use the same ids."""
     same = 0
     for stored in sample:
         try:
-            found = await source.read_invoice(pacer.calling().get, stored.native_id, ALL_PARTS)
+            found = await source.read_invoice(pacer.new_read().get, stored.native_id, ALL_PARTS)
         except ProviderError as failure:
             if not failure.about_one_record:
                 raise

@@ -12,13 +12,12 @@ from contextlib import aclosing
 from sqlalchemy import select
 
 from gateway.mirror.storage.entries import IS_KNOWN, SyncEntry
-from gateway.mirror.storage.tables import entries, invoices, is_set
-from gateway.mirror.sync.context import WAVE, SyncContext
-from gateway.mirror.sync.data_loss import answers_as_empty, watch_for_recovery
+from gateway.mirror.storage.tables import entries, invoices, is_true
+from gateway.mirror.sync.context import LOOK_UP_BATCH, SyncContext, SyncProgress
+from gateway.mirror.sync.data_loss import account_seems_empty, watch_for_recovery
 from gateway.mirror.sync.event_log import EventLogReader
-from gateway.mirror.sync.invoices import InvoiceReader, gap_in
-from gateway.mirror.sync.progress import SyncProgress
-from gateway.mirror.sync.relations import RelationReader
+from gateway.mirror.sync.invoices import InvoiceFetcher, scan_gap
+from gateway.mirror.sync.relations import RelationFetcher
 from gateway.model.filters import Filter
 from gateway.plugin.adapter import FeedAdapter, SortedAdapter
 from gateway.plugin.listing import Listing
@@ -35,8 +34,8 @@ class IncrementalSync:
         self._context = context
         self._adapter = context.copy.adapter
         (self._everything,) = self._adapter.listings(Filter())
-        self._invoices = InvoiceReader(context, is_urgent=is_urgent)
-        self._relations = RelationReader(context, is_urgent=is_urgent)
+        self._invoices = InvoiceFetcher(context, is_urgent=is_urgent)
+        self._relations = RelationFetcher(context, is_urgent=is_urgent)
         self._began = context.now()
         self._gap: str | None = None
         self.as_of = self._began
@@ -88,7 +87,7 @@ class IncrementalSync:
             progress.is_feed_idle = False
         elif not (is_idle_feed or progress.suspects_loss) and await self._context.count(IS_KNOWN):
             progress.is_list_in_doubt = True
-            if await answers_as_empty(self._context):
+            if await account_seems_empty(self._context):
                 progress.is_list_due = progress.lacks_invoices = True
             else:
                 progress.is_feed_idle = True
@@ -98,9 +97,9 @@ class IncrementalSync:
         async with aclosing(scan.read(self._context.pacer.fetch)) as chunks:
             async for chunk in chunks:
                 await self._invoices.store(chunk, expects_changes=expects_changes)
-                self._gap = gap_in(scan, chunk) or self._gap
+                self._gap = scan_gap(scan, chunk) or self._gap
                 listed |= chunk.rows.keys() if expects_changes else set()
-        self._gap = gap_in(scan) or self._gap
+        self._gap = scan_gap(scan) or self._gap
         return listed
 
     async def _follow_feed(self, adapter: FeedAdapter, progress: SyncProgress) -> None:
@@ -127,7 +126,7 @@ class IncrementalSync:
         async with aclosing(scan.read(self._context.pacer.fetch)) as chunks:
             async for chunk in chunks:
                 known = await self._invoices.store(chunk)
-                self._gap = gap_in(scan, chunk) or self._gap
+                self._gap = scan_gap(scan, chunk) or self._gap
                 if _ends_with_an_old_invoice(chunk, known):
                     break
         return scan
@@ -139,7 +138,7 @@ class IncrementalSync:
             return  # Its rows have all just been read.
         listed = await self._read_listing(listing) if listing else set()
         unsettled = await context.entries(
-            is_set(entries.c.is_unsettled),
+            is_true(entries.c.is_unsettled),
             entries.c.read_at < self._began,
             entries.c.problem_code.is_(None),
             by=entries.c.read_at,
@@ -148,8 +147,8 @@ class IncrementalSync:
         if limit is not None:
             unread = await self._newest(unread, limit)
         elif listing is None:  # In rotation, where the budget does not reach to all of them.
-            affordable = context.pacer.affordable_in(context.settings.interval_seconds) / 2
-            count = int(min(len(unread), max(WAVE, affordable)))
+            affordable = context.pacer.calls_allowed_in(context.settings.interval_seconds) / 2
+            count = int(min(len(unread), max(LOOK_UP_BATCH, affordable)))
             unread, put_off = unread[:count], unread[count:]
             self.as_of = put_off[0].read_at if put_off else self.as_of
         await self._invoices.look_up(unread)
@@ -157,7 +156,7 @@ class IncrementalSync:
     async def _newest(self, among: list[SyncEntry], limit: int) -> list[SyncEntry]:
         if len(among) <= limit:
             return among
-        own = (entries.c.copy_id == self._context.copy.id, is_set(entries.c.is_unsettled))
+        own = (entries.c.copy_id == self._context.copy.id, is_true(entries.c.is_unsettled))
         query = select(entries.c.id).join(invoices).where(*own).order_by(invoices.c.position)
         ids = await self._context.database.read(lambda c: set(c.scalars(query.limit(limit))))
         return [entry for entry in among if entry.id in ids]

@@ -5,13 +5,24 @@ import random
 from collections.abc import Sequence
 from math import inf, nextafter
 
-from gateway.mirror.storage.derived import MIRRORED_PARTS, row_digest
-from gateway.mirror.storage.entries import SyncEntry, entries_of
-from gateway.mirror.storage.reads import FailedRead, FullRead, InvoiceRead, ListedRow, NotFoundRead
+from gateway.mirror.storage.derivation import MIRRORED_PARTS, row_digest
+from gateway.mirror.storage.entries import (
+    FailedRead,
+    FullRead,
+    InvoiceRead,
+    ListedRow,
+    NotFoundRead,
+    SyncEntry,
+    entries_by_native_id,
+)
 from gateway.mirror.storage.tables import entries
-from gateway.mirror.sync.context import WAVE, SyncContext, is_one_records_fault
-from gateway.mirror.sync.progress import SyncProgress
-from gateway.mirror.sync.relations import RelationReader
+from gateway.mirror.sync.context import (
+    LOOK_UP_BATCH,
+    SyncContext,
+    SyncProgress,
+    may_be_record_failure,
+)
+from gateway.mirror.sync.relations import RelationFetcher
 from gateway.model.errors import (
     ProviderAuthFailed,
     ProviderError,
@@ -23,8 +34,8 @@ from gateway.sources.scan import Chunk, Scan
 ROWS_PER_COMMIT = 200
 
 
-class InvoiceReader:
-    """A failure of the whole source is raised. That of one invoice is stored with it."""
+class InvoiceFetcher:
+    """Raises a failure of the whole source, and stores that of one invoice with the invoice."""
 
     def __init__(self, context: SyncContext, *, is_urgent: bool = False) -> None:
         self._context = context
@@ -41,25 +52,27 @@ class InvoiceReader:
         *,
         expects_changes: bool = False,
     ) -> dict[str, SyncEntry]:
-        """Stores a page, and with its last rows the progress. Gives what was known of it before."""
+        """Stores a page and then the progress, and returns the page's earlier entries."""
         context, began = self._context, chunk.fetched_at
         rows = {
             row.native_id: row for row in (chunk.rows | chunk.repeats).values() if row.native_id
         }
         self.rows_seen += len(rows)
-        known = await context.database.read(lambda c: entries_of(c, context.copy.id, rows))
+        known = await context.database.read(
+            lambda c: entries_by_native_id(c, context.copy.id, rows)
+        )
         reads: list[InvoiceRead] = []
-        thin = []
+        to_look_up = []
         for native_id, row in rows.items():
             entry = known.get(native_id) or SyncEntry(context.copy.id, native_id)
             if row.invoice and row.invoice.holds >= MIRRORED_PARTS:
                 reads.append(FullRead(native_id, began, row.invoice, row.record))
             elif _needs_look_up(row, entry, expects_changes):
                 entry.customer_id = entry.customer_id or row.owner
-                thin.append(entry)
+                to_look_up.append(entry)
             elif listed_in is not None:
                 reads.append(ListedRow(native_id, began))
-        await self.look_up(thin, is_listed=True, listed_in=listed_in)
+        await self.look_up(to_look_up, is_listed=True, listed_in=listed_in)
         while len(reads) > ROWS_PER_COMMIT:
             await self._commit(reads[:ROWS_PER_COMMIT], listed_in)
             del reads[:ROWS_PER_COMMIT]
@@ -67,31 +80,35 @@ class InvoiceReader:
         return known
 
     async def read_requested(self) -> None:
-        """Those that a webhook, a look-up or a correction has shown to be out of date."""
+        """Reads the invoices that a webhook, a look-up or a correction showed to be outdated."""
         context = self._context
-        async with context.reading_requested:
-            while named := await context.entries(entries.c.requested_at.is_not(None), limit=WAVE):
+        async with context.requested_invoices_lock:
+            while named := await context.entries(
+                entries.c.requested_at.is_not(None), limit=LOOK_UP_BATCH
+            ):
                 await self.look_up(named)
 
     async def look_up(
         self,
-        wanted: Sequence[SyncEntry],
+        sync_entries: Sequence[SyncEntry],
         is_listed: bool | None = None,
         listed_in: int | None = None,
     ) -> bool:
-        """Whether the provider answered any of them."""
-        has_answered = False
-        for start in range(0, len(wanted), WAVE):
-            has_answered |= await self._look_up(wanted[start : start + WAVE], is_listed, listed_in)
-        return has_answered
+        """Looks the invoices up, and tells whether the provider responded for any."""
+        has_responded = False
+        for start in range(0, len(sync_entries), LOOK_UP_BATCH):
+            has_responded |= await self._look_up(
+                sync_entries[start : start + LOOK_UP_BATCH], is_listed, listed_in
+            )
+        return has_responded
 
     async def _look_up(
-        self, wave: Sequence[SyncEntry], is_listed: bool | None, listed_in: int | None
+        self, batch: Sequence[SyncEntry], is_listed: bool | None, listed_in: int | None
     ) -> bool:
-        outcomes = await asyncio.gather(*(self._read(entry, is_listed) for entry in wave))
+        outcomes = await asyncio.gather(*(self._read(entry, is_listed) for entry in batch))
         reads: list[InvoiceRead] = []
         unanswered, failure = 0, None
-        for entry, outcome in zip(wave, outcomes, strict=True):
+        for entry, outcome in zip(batch, outcomes, strict=True):
             if isinstance(outcome, ProviderError):
                 failure = failure or outcome
                 continue
@@ -101,38 +118,38 @@ class InvoiceReader:
             if error := _outage_in(outcome):
                 unanswered += 1
                 self.outage = self.outage or (None if entry.failures else error)
-        if unanswered == len(wave) and not await self._is_source_sound(wave):
+        if unanswered == len(batch) and not await self._is_source_healthy(batch):
             failure = self.outage
         await self._commit(reads, listed_in)
         if failure:
             raise failure
-        return unanswered < len(wave)
+        return unanswered < len(batch)
 
-    async def _is_source_sound(self, failing: Sequence[SyncEntry]) -> bool:
+    async def _is_source_healthy(self, failing: Sequence[SyncEntry]) -> bool:
         """Tells bad invoices from an outage by looking up a good one. False if there is none.
 
         An outage is raised, so that it is not written down against any invoice.
         """
-        sound = await self._context.entries(
+        healthy = await self._context.entries(
             entries.c.content_digest.is_not(None),
             entries.c.problem_code.is_(None),
             entries.c.id.not_in([entry.id for entry in failing]),
-            limit=WAVE,
+            limit=LOOK_UP_BATCH,
         )
         # At random, since any one of them may have gone bad too.
-        if sound and (error := _outage_in(await self._read(random.choice(sound), None))):
+        if healthy and (error := _outage_in(await self._read(random.choice(healthy), None))):
             raise error
-        return bool(sound)
+        return bool(healthy)
 
     async def _read(self, entry: SyncEntry, is_listed: bool | None) -> InvoiceRead | ProviderError:
         context, native_id = self._context, entry.native_id
-        calls = context.pacer.calling(is_urgent=self._is_urgent)
+        calls = context.pacer.new_read(is_urgent=self._is_urgent)
         # It begins after all that its entry speaks of, whatever another replica's clock said.
         earliest = max(context.now(), nextafter(entry.read_at, inf), entry.requested_at or 0)
         try:
             invoice = await context.source.read_invoice(calls.get, native_id, ALL_PARTS)
         except ProviderError as failure:
-            if not is_one_records_fault(failure):
+            if not may_be_record_failure(failure):
                 return failure
             if is_listed is False and isinstance(failure, ProviderAuthFailed):
                 return NotFoundRead(native_id, earliest, is_listed)  # It is another account's.
@@ -148,13 +165,13 @@ class InvoiceReader:
     async def _commit(
         self, reads: list[InvoiceRead], listed_in: int | None, progress: SyncProgress | None = None
     ) -> None:
-        reads = await RelationReader(self._context, is_urgent=self._is_urgent).read_shared(reads)
+        reads = await RelationFetcher(self._context, is_urgent=self._is_urgent).read_shared(reads)
         if reads or progress:
             await self._context.write(lambda writer: writer.apply(reads, listed_in), progress)
 
 
 def _outage_in(outcome: InvoiceRead | ProviderError) -> ProviderError | None:
-    """Its failure, unless that is an answer about the invoice."""
+    """Returns the read's failure, unless that says something about the invoice itself."""
     if isinstance(outcome, FailedRead):
         return None if outcome.error.about_one_record else outcome.error
     return outcome if isinstance(outcome, ProviderError) else None
@@ -173,8 +190,8 @@ def _needs_look_up(row: Row, entry: SyncEntry, expects_changes: bool) -> bool:
     )
 
 
-def gap_in(scan: Scan, chunk: Chunk | None = None) -> str | None:
-    """Why the scan may have missed invoices that no entry stands for."""
+def scan_gap(scan: Scan, chunk: Chunk | None = None) -> str | None:
+    """Returns why the scan may have missed invoices that no entry stands for."""
     rows = chunk.rows.values() if chunk else ()
     failures = [*scan.gaps, *(row.error for row in rows if row.native_id is None)]
     return str(failures[0]) if failures else None

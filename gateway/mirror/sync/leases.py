@@ -1,4 +1,4 @@
-"""The right to sync each copy. One statement takes or renews all the leases of a process."""
+"""Manages the right to sync each copy. One statement takes or renews all of a process's."""
 
 import asyncio
 import secrets
@@ -12,18 +12,18 @@ from sqlalchemy import Connection
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.copies import CallsByHour, give_up_leases, store_calls, take_leases
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.writer import Superseded
+from gateway.mirror.storage.writer import LeaseLost
 from gateway.mirror.sync.pacing import Pacer
 from gateway.model.errors import MirrorUnavailable
 
 LEASE_SECONDS = 12.0
-"""So another process takes over within about this long of one that dies."""
+"""Another process takes over within about this long of one that dies."""
 RENEWALS_PER_LEASE = 6
 RELEASE_SECONDS = 1.0
 
 
 class Lease:
-    """One that this process holds, or waits for."""
+    """Stands for a lease that this process holds, or waits for."""
 
     def __init__(self, pacer: Pacer) -> None:
         self.pacer = pacer
@@ -48,7 +48,7 @@ class Lease:
 
 
 class Leases:
-    """Sync's workers are few, so a renewal never has many writes ahead of it."""
+    """Keeps this process's leases. The workers are few, so few writes wait ahead of a renewal."""
 
     def __init__(self, database: Database, monitor: Monitor) -> None:
         self.owner = secrets.token_hex(8)
@@ -72,7 +72,7 @@ class Leases:
             await self.release_ended()
 
     async def release_ended(self) -> None:
-        """So that the next process need not wait for them to run out."""
+        """Gives up the leases that have ended, so that the next process need not wait."""
         with suppress(MirrorUnavailable, TimeoutError):
             async with asyncio.timeout(RELEASE_SECONDS), self._releasing:
                 ended, self._ended = self._ended, {}
@@ -106,7 +106,7 @@ class Leases:
         existing = {copy.id for copy in self._monitor.copies.values()}
         for copy_id, lease in leases.items():
             lease.stored_calls = calls.get(copy_id, lease.stored_calls)
-            lease.update(copy_id in held if copy_id in existing else Superseded())
+            lease.update(copy_id in held if copy_id in existing else LeaseLost())
 
     def _take(
         self, copy_ids: list[int], calls: Mapping[int, CallsByHour], connection: Connection

@@ -2,16 +2,23 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
+from sqlalchemy import Connection, func, select
+
+from gateway.config import Config
 from gateway.infra.cache.memory import CacheEntry, tick
 from gateway.infra.cache.shared import SharedStore
 from gateway.infra.http.budget import CallBudget
 from gateway.infra.http.response import Response
 from gateway.infra.telemetry.metrics import Metrics
-from gateway.mirror.sync.allowance import Allowance
+from gateway.mirror.monitor import Monitor
+from gateway.mirror.storage.tables import invoices, movements
+from gateway.mirror.sync.scheduler import WorkerSlot
 from gateway.model.errors import ProviderRateLimited
+from gateway.model.movements import MovementKind
 from gateway.sources.scan.fetching import Call
 from gateway.sources.source import Source
 
@@ -19,6 +26,76 @@ HOUR, DAY = 3600, 86_400
 MAX_429S = 3
 MAX_PAUSE_SECONDS = 70
 """A provider that asks for a longer pause fails the round, which then says why."""
+
+
+class Allowance:
+    """Holds a configured number of calls a day. None is no limit."""
+
+    def __init__(self, calls_per_day: int | None) -> None:
+        self.calls_per_day = calls_per_day
+
+    async def recount(self, database: WorkerSlot) -> None:
+        """Brings `calls_per_day` up to date."""
+
+
+class ProviderAllowance(Allowance):
+    """Divides sync's share of a provider's allowance among the sources that draw on it."""
+
+    def __init__(self, sources: Sequence[Source], share: float, monitor: Monitor) -> None:
+        self._sources = sources
+        self._adapter = sources[0].adapter
+        self._share = share / len(sources)
+        self._monitor = monitor
+        self._counted_at = self._stands_until = 0.0
+        super().__init__(self._for_payments(0))
+
+    async def recount(self, database: WorkerSlot) -> None:
+        now = self._sources[0].cache.clock()
+        if not self._adapter.calls_per_payment or self._counted_at <= now < self._stands_until:
+            return
+        statuses = [status for one in self._sources if (status := self._monitor.status(one.name))]
+        count = partial(
+            _count_payments,
+            [status.id for status in statuses],
+            self._sources[0].today(now).toordinal(),
+        )
+        self.calls_per_day = self._for_payments(await database.read(count))
+        minutes = sum(status.invoice_count for status in statuses) // INVOICES_PER_MINUTE
+        self._counted_at, self._stands_until = now, now + 60 * min(minutes, 60)
+
+    def _for_payments(self, payments: int) -> int | None:
+        smallest = self._adapter.calls_per_day
+        earned = payments * self._adapter.calls_per_payment / PAYMENT_DAYS
+        return smallest and max(1, int(max(smallest, earned) * self._share))
+
+
+def allowances_of(
+    sources: Iterable[Source], config: Config, share: float, monitor: Monitor
+) -> dict[str, Allowance]:
+    """Returns each source's allowance by its name."""
+    groups: dict[object, list[Source]] = {}
+    for source in sources:
+        adapter, account = source.adapter, source.adapter.account
+        key = (adapter.name, account.base_url, account.api_key)
+        groups.setdefault(key if adapter.allowance_is_per_key else source.name, []).append(source)
+    allowances: dict[str, Allowance] = {}
+    for group in groups.values():
+        default = ProviderAllowance(group, share, monitor)
+        for source in group:
+            configured = config.sources[source.name].sync_calls_per_day
+            allowances[source.name] = Allowance(configured) if configured else default
+    return allowances
+
+
+def _count_payments(copy_ids: list[int], today: int, connection: Connection) -> int:
+    query = select(func.count()).join_from(
+        invoices, movements, movements.c.entry_id == invoices.c.entry_id
+    )
+    is_recent = movements.c.day.between(today - PAYMENT_DAYS + 1, today)
+    is_payment = movements.c.kind == MovementKind.RECEIVED.value
+    return connection.execute(
+        query.where(invoices.c.copy_id.in_(copy_ids), is_payment, is_recent)
+    ).scalar_one()
 
 
 class Pacer:
@@ -50,29 +127,29 @@ class Pacer:
 
     @property
     def left_today(self) -> float:
-        """In any 24 hours, since no provider says when its day begins."""
+        """Counts over the last 24 hours, since no provider says when its day begins."""
         oldest = int(self._clock() // HOUR) - 24
         for hour in [hour for hour in self.calls_by_hour if not oldest <= hour <= oldest + 25]:
             del self.calls_by_hour[hour]
         return (self.calls_per_day or float("inf")) - self.calls_by_hour.total()
 
-    def affordable_in(self, seconds: float) -> float:
-        """How many calls the rate and the allowance have room for, on average, in that time."""
+    def calls_allowed_in(self, seconds: float) -> float:
+        """Returns how many calls the rate and the allowance permit in that time, on average."""
         by_rate = self.rate.events / self.rate.seconds if self.rate else float("inf")
         return seconds * min(by_rate, (self.calls_per_day or float("inf")) / DAY)
 
-    def calling(self, *, is_urgent: bool = False) -> "Calls":
-        """For one read. An urgent one does not queue behind the rest of sync."""
-        return Calls(self, self._urgent_slots if is_urgent else self._slots)
+    def new_read(self, *, is_urgent: bool = False) -> "PacedRead":
+        """Starts a read. An urgent one does not queue behind the rest of sync."""
+        return PacedRead(self, self._urgent_slots if is_urgent else self._slots)
 
     async def fetch(self, _key: Hashable, call: Call) -> CacheEntry[Any]:
-        """For a scan. Its chunks' `fetched_at` is then when their read began."""
-        calls = self.calling()
+        """Fetches a scan's page, with `fetched_at` set to when its read began."""
+        calls = self.new_read()
         value = await call(calls.get)
         return CacheEntry(value=value, fetched_at=calls.began, expires_at=0, started_at=tick())
 
     async def get(self, target: str) -> tuple[float, Response]:
-        """When the call went out, and its answer."""
+        """Makes a call, and returns the time at which it went out and the response."""
         refusals = 0
         while True:
             self._spend()
@@ -98,7 +175,7 @@ class Pacer:
         self.calls_by_hour[int(self._clock() // HOUR)] += 1
 
     def _settle(self, attempts: int) -> None:
-        """One call was paid for ahead. It may have taken several attempts, or none."""
+        """Corrects the count: one call was paid for ahead, and took several attempts or none."""
         self.calls_by_hour[int(self._clock() // HOUR)] += attempts - 1
         self._unpaced_retries += max(0, attempts - 1)
         self.calls += attempts
@@ -115,8 +192,8 @@ class Pacer:
         await asyncio.sleep(wait)
 
 
-class Calls:
-    """The calls of one read."""
+class PacedRead:
+    """Makes the calls of one read, and notes when the first went out."""
 
     def __init__(self, pacer: Pacer, slots: asyncio.Semaphore) -> None:
         self._pacer = pacer
@@ -126,6 +203,11 @@ class Calls:
 
     async def get(self, target: str) -> Response:
         async with self._slots:
-            began, answer = await self._pacer.get(target)
+            began, response = await self._pacer.get(target)
         self.began = self.began or began
-        return answer
+        return response
+
+
+PAYMENT_DAYS = 30
+INVOICES_PER_MINUTE = 1_000
+"""A count reads every invoice, so it stands for a minute for each so many, and an hour at most."""

@@ -7,14 +7,19 @@ from functools import partial
 
 from sqlalchemy import ColumnElement, select
 
-from gateway.mirror.storage.answers import outdated_shared_records
-from gateway.mirror.storage.reads import FailedRead, FullRead, InvoiceRead
+from gateway.mirror.storage.entries import FailedRead, FullRead, InvoiceRead
 from gateway.mirror.storage.related import RelatedRecord, RelatedWriter
+from gateway.mirror.storage.responses import outdated_shared_records
 from gateway.mirror.storage.tables import links, related
-from gateway.mirror.storage.writer import Writer
-from gateway.mirror.sync.context import WAVE, SyncContext, is_one_records_fault
-from gateway.mirror.sync.data_loss import InvoicesMissing, answers_as_empty
-from gateway.mirror.sync.progress import FullSyncProgress, SyncProgress
+from gateway.mirror.storage.writer import CopyWriter
+from gateway.mirror.sync.context import (
+    LOOK_UP_BATCH,
+    FullSyncProgress,
+    SyncContext,
+    SyncProgress,
+    may_be_record_failure,
+)
+from gateway.mirror.sync.data_loss import InvoicesMissing, account_seems_empty
 from gateway.model.errors import ProviderBadResponse, ProviderError
 from gateway.plugin.listing import Listing
 from gateway.sources.scan import Chunk, scan_of
@@ -23,14 +28,14 @@ RETRY_ROUNDS = 10
 """A key whose records could not be read is left alone for so many rounds."""
 
 
-class RelationReader:
+class RelationFetcher:
     def __init__(self, context: SyncContext, *, is_urgent: bool = False) -> None:
         self._context = context
         self._adapter = context.copy.adapter
         self._is_urgent = is_urgent
 
     async def read_outdated(self) -> None:
-        """Those of the invoices that have changed. If urgent, one wave: webhooks may be waiting."""
+        """Reads the records of changed invoices. An urgent read stops after one batch."""
         context = self._context
         retry_from = context.now() - RETRY_ROUNDS * context.settings.interval_seconds
         is_due = links.c.failed_at.is_(None) | (links.c.failed_at < retry_from)
@@ -38,7 +43,7 @@ class RelationReader:
         for kind in self._adapter.relations:
             last = ""
             while True:
-                async with context.reading_outdated:
+                async with context.outdated_links_lock:
                     if keys := await self._keys(kind, is_outdated, is_due, links.c.key > last):
                         await self._read_keys(kind, keys)
                 if self._is_urgent or not keys:
@@ -71,16 +76,16 @@ class RelationReader:
         ]
 
     async def may_drop(self, kind: str, is_missing: ColumnElement[bool]) -> bool:
-        """Whether records that a read lacked are gone, and the account does not just seem empty."""
-        own = (related.c.copy_id == self._context.copy.id) & (related.c.kind == kind)
-        query = select(related.c.key).where(own, is_missing).limit(1)
+        """Tells whether records that a read lacked are gone, and the account is not failing."""
+        in_copy = (related.c.copy_id == self._context.copy.id) & (related.c.kind == kind)
+        query = select(related.c.key).where(in_copy, is_missing).limit(1)
         drops_any = await self._context.database.read(lambda c: c.scalar(query)) is not None
-        return not (drops_any and await answers_as_empty(self._context))
+        return not (drops_any and await account_seems_empty(self._context))
 
     async def read_each_key(
         self, kind: str, progress: SyncProgress, step: FullSyncProgress
     ) -> AsyncIterator[None]:
-        """For a kind that the provider has no whole list of."""
+        """Reads the records key by key, for a kind of which there is no complete list."""
         while keys := await self._keys_after(kind, step.last_key):
             step.last_key = keys[-1]
             await self._read_keys(kind, keys)
@@ -90,7 +95,7 @@ class RelationReader:
     async def read_listing(
         self, kind: str, listing: Listing, progress: SyncProgress, step: FullSyncProgress
     ) -> AsyncIterator[None]:
-        """One of the lists that together have every record of the kind."""
+        """Reads one of the lists that together have every record of the kind."""
         scan = scan_of(self._adapter, listing, pages_at_once=1)
         if step.bookmark:
             scan.resume(step.bookmark)
@@ -115,7 +120,7 @@ class RelationReader:
     def _records_in(
         self, kind: str, chunk: Chunk, first_position: int
     ) -> list[RelatedRecord] | None:
-        """None if one of them does not say where it belongs."""
+        """Returns a page's records, or None if one does not say where it belongs."""
         records = []
         for position, row in enumerate(chunk.rows.values(), first_position):
             native_id, record = row.native_id, row.record
@@ -126,17 +131,23 @@ class RelationReader:
         return records
 
     async def _keys(self, kind: str, *conditions: ColumnElement[bool]) -> Sequence[str]:
-        own = (links.c.copy_id == self._context.copy.id) & (links.c.kind == kind)
-        query = select(links.c.key).where(own, *conditions).distinct().order_by(links.c.key)
-        return await self._context.database.read(lambda c: c.scalars(query.limit(WAVE)).all())
+        in_copy = (links.c.copy_id == self._context.copy.id) & (links.c.kind == kind)
+        query = select(links.c.key).where(in_copy, *conditions).distinct().order_by(links.c.key)
+        return await self._context.database.read(
+            lambda c: c.scalars(query.limit(LOOK_UP_BATCH)).all()
+        )
 
     async def _keys_after(self, kind: str, last: str) -> Sequence[str]:
         keys = await self._keys(kind, links.c.key > last)
         if other := self._adapter.relations[kind].also_for:
-            own = (related.c.copy_id == self._context.copy.id) & (related.c.kind == other)
-            query = select(related.c.key).where(own, related.c.key > last).order_by(related.c.key)
-            more = await self._context.database.read(lambda c: c.scalars(query.limit(WAVE)).all())
-            keys = sorted({*keys, *more})[:WAVE]
+            in_copy = (related.c.copy_id == self._context.copy.id) & (related.c.kind == other)
+            query = (
+                select(related.c.key).where(in_copy, related.c.key > last).order_by(related.c.key)
+            )
+            more = await self._context.database.read(
+                lambda c: c.scalars(query.limit(LOOK_UP_BATCH)).all()
+            )
+            keys = sorted({*keys, *more})[:LOOK_UP_BATCH]
         return keys
 
     async def _read_keys(self, kind: str, keys: Sequence[str]) -> set[str]:
@@ -147,7 +158,7 @@ class RelationReader:
             raise InvoicesMissing(self._adapter.source)
         now = self._context.now()
 
-        def store(writer: Writer) -> set[str]:
+        def store(writer: CopyWriter) -> set[str]:
             related, failed = RelatedWriter(writer, kind), set()
             for key, (began, records) in zip(keys, outcomes, strict=True):
                 if isinstance(records, list):
@@ -156,7 +167,7 @@ class RelationReader:
                         related.finish(began, key)
                     except ProviderBadResponse:
                         failed.add(key)
-                elif is_one_records_fault(records):
+                elif may_be_record_failure(records):
                     failed.add(key)
             for key in failed:
                 related.fail(key, now)
@@ -164,14 +175,14 @@ class RelationReader:
 
         failed = await self._context.write(store)
         for _, failure in outcomes:
-            if isinstance(failure, ProviderError) and not is_one_records_fault(failure):
+            if isinstance(failure, ProviderError) and not may_be_record_failure(failure):
                 raise failure
         return failed
 
     async def _read_key(
         self, kind: str, key: str
     ) -> tuple[float, list[RelatedRecord] | ProviderError]:
-        calls = self._context.pacer.calling(is_urgent=self._is_urgent)
+        calls = self._context.pacer.new_read(is_urgent=self._is_urgent)
         try:
             found = await self._adapter.relations[kind].fetch(calls.get, key)
         except ProviderError as failure:
@@ -183,5 +194,5 @@ class RelationReader:
         return calls.began, records
 
 
-def _put(kind: str, records: list[RelatedRecord], began: float, writer: Writer) -> None:
+def _put(kind: str, records: list[RelatedRecord], began: float, writer: CopyWriter) -> None:
     RelatedWriter(writer, kind).put(records, began)

@@ -12,7 +12,7 @@ WORKERS = 4
 WEBHOOK_WORKERS = 4
 TICK_SECONDS = 0.25
 MAX_WAIT_SECONDS = 0.1
-"""How long a step keeps its worker while it waits for anything but the database."""
+"""A step keeps its worker this long while it waits for anything but the database."""
 
 
 class Scheduler:

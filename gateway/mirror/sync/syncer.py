@@ -16,15 +16,15 @@ from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.copies import CallsByHour, Copy, CopyStatus, leased_calls
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.upgrades import begin_rederivation
-from gateway.mirror.storage.writer import Superseded
+from gateway.mirror.storage.writer import LeaseLost
 from gateway.mirror.sync.context import SyncContext
 from gateway.mirror.sync.identity import claim_copy
 from gateway.mirror.sync.incremental import IncrementalSync
-from gateway.mirror.sync.invoices import InvoiceReader
+from gateway.mirror.sync.invoices import InvoiceFetcher
 from gateway.mirror.sync.leases import Lease, Leases
 from gateway.mirror.sync.pacing import Pacer
-from gateway.mirror.sync.relations import RelationReader
-from gateway.mirror.sync.schedule import Schedule
+from gateway.mirror.sync.planner import SyncPlanner
+from gateway.mirror.sync.relations import RelationFetcher
 from gateway.mirror.sync.scheduler import Scheduler, WorkerSlot
 from gateway.model.errors import (
     GatewayError,
@@ -36,7 +36,7 @@ from gateway.model.errors import (
 from gateway.sources.source import Source
 
 IDLE_SECONDS = 1.0
-"""How long a source waits for another process before it looks at its copy again."""
+"""A source waits this long for another process before it checks its copy again."""
 FIRST_RETRY_SECONDS = 1.0
 MAX_OUTAGE_RETRY_SECONDS = 6.0
 
@@ -63,17 +63,17 @@ class Syncer:
         self.pacer = pacer
         self.context: SyncContext | None = None
         """Set while this process holds the lease."""
-        self.is_standing_by = False
+        self.is_standby = False
         """Whether another process held the lease when this one last tried."""
         self.failure: GatewayError | None = None
         """The last one, until something succeeds. The database may have failed to take it."""
 
     async def run(self) -> None:
-        """Until it is cancelled."""
+        """Syncs until it is cancelled."""
         while True:
             try:
-                await self._lead(await self._copy(), self._keep_syncing, is_one_off=False)
-            except Superseded:
+                await self._with_lease(await self._copy(), self._keep_syncing, runs_once=False)
+            except LeaseLost:
                 await asyncio.sleep(IDLE_SECONDS)
             except Exception as error:
                 await self._back_off(error)
@@ -91,9 +91,9 @@ class Syncer:
             await database.write(lambda connection: copy.set(connection, **asked))
         while True:
             has_led = False
-            with suppress(Superseded):
+            with suppress(LeaseLost):
                 if not self._wanting_lease.locked():  # Else `run` is asked, like any other.
-                    has_led = await self._lead(copy, self._sync_what_is_due, is_one_off=True)
+                    has_led = await self._with_lease(copy, self._sync_what_is_due, runs_once=True)
             await self._monitor.refresh()
             status = self._monitor.status(self._source.name)
             if status is None:
@@ -123,22 +123,22 @@ class Syncer:
                 await claim_copy(database, fingerprint, self._source, self.pacer)
             await self._monitor.refresh()
         if name not in self._monitor.copies:
-            raise Superseded
+            raise LeaseLost
         return self._monitor.copies[name]
 
     # The lease
 
-    async def _lead(
-        self, copy: Copy, work: Callable[[SyncContext], Awaitable[None]], is_one_off: bool
+    async def _with_lease(
+        self, copy: Copy, work: Callable[[SyncContext], Awaitable[None]], runs_once: bool
     ) -> bool:
-        """Does the work under the lease. A one-off does not wait for that, and gives False."""
+        """Does the work under the lease. A single run returns False instead of waiting for it."""
         async with self._wanting_lease, self._leases.wanted(copy.id, self.pacer) as lease:
             while not await lease.next_state():
-                self.is_standing_by = True
+                self.is_standby = True
                 self.failure, self._failures = None, 0  # The holder reports through the database.
-                if is_one_off:
+                if runs_once:
                     return False
-            self.is_standing_by = False
+            self.is_standby = False
             async with self._slot() as database:
                 lease.stored_calls = await database.write(partial(self._take_over, copy))
             log.info("sync taken on", source=self._source.name)
@@ -151,7 +151,7 @@ class Syncer:
                 self._settings,
                 self._leases.owner,
                 self._monitor.poke,
-                is_one_off,
+                runs_once,
             )
             try:
                 await run_until_first_completes(
@@ -164,7 +164,7 @@ class Syncer:
     def _take_over(self, copy: Copy, connection: Connection) -> CallsByHour:
         calls = leased_calls(connection, copy.id, self._leases.owner)
         if calls is None:
-            raise Superseded
+            raise LeaseLost
         begin_rederivation(connection, copy)
         return calls
 
@@ -181,16 +181,16 @@ class Syncer:
     async def _sync_what_is_due(
         self, context: SyncContext, changed: asyncio.Event | None = None
     ) -> None:
-        """Given an event that tells of changes to the copy's status, it goes on for ever."""
+        """Does all that is due. With an event that signals new statuses, it never returns."""
         async with context.database:
-            schedule = Schedule(context, await context.progress())
+            schedule = SyncPlanner(context, await context.progress())
         try:
             while (due_at := await self._step(context, schedule)) is None or changed:
                 if due_at is not None and changed:
                     await self._scheduler.sleep_until(due_at, changed)
             async with context.database:
-                await InvoiceReader(context).read_requested()
-                await RelationReader(context).read_outdated()
+                await InvoiceFetcher(context).read_requested()
+                await RelationFetcher(context).read_outdated()
         except ProviderError as failure:
             async with context.database:
                 await context.set(
@@ -200,7 +200,7 @@ class Syncer:
         finally:
             await schedule.close()
 
-    async def _step(self, context: SyncContext, schedule: Schedule) -> float | None:
+    async def _step(self, context: SyncContext, schedule: SyncPlanner) -> float | None:
         """Does one step of work. If none is due, it gives the time at which one will be."""
         async with context.database:
             await self.pacer.allowance.recount(context.database)
@@ -209,26 +209,26 @@ class Syncer:
         return due_at
 
     async def _on_webhooks(self, context: SyncContext) -> None:
-        """It has workers of its own, so that no round or queue of rounds holds a webhook up."""
+        """Handles webhooks on workers of their own, so that no round holds one up."""
         slot = WorkerSlot(self._database, self._scheduler.webhook_workers)
-        context, seen = replace(context, database=slot), _NO_NEWS
+        context, seen = replace(context, database=slot), _NO_PENDING_WORK
         with self._monitor.watching(self._source.name) as changed:
             while True:
                 status = self._monitor.status(self._source.name)
-                if not status or status.is_deriving or seen == (news := self._news_in(status)):
+                if not status or status.is_deriving or seen == (news := self._pending_work(status)):
                     await changed.wait()
                     changed.clear()
                     continue
                 try:
                     async with slot:
-                        await _answer_webhooks(context, status)
+                        await _handle_webhooks(context, status)
                     seen = news
                 except ProviderError as failure:
                     await asyncio.sleep(
                         max(failure.retry_after or 0, self._settings.interval_seconds / 4)
                     )
 
-    def _news_in(self, status: CopyStatus) -> tuple[float, float, int]:
+    def _pending_work(self, status: CopyStatus) -> tuple[float, float, int]:
         if status.synced_at is None:
             return status.invoices_requested_at, 0, 0
         # A look-up that changes an invoice may outdate the records behind its links.
@@ -252,22 +252,22 @@ class Syncer:
         await asyncio.sleep(max(wait, min(getattr(error, "retry_after", None) or 0, 60)))
 
 
-_NO_NEWS = (0.0, 0.0, 0)
+_NO_PENDING_WORK = (0.0, 0.0, 0)
 
 
 async def _until_lost(lease: Lease) -> None:
     await lease.next_state()
-    raise Superseded
+    raise LeaseLost
 
 
-async def _answer_webhooks(context: SyncContext, status: CopyStatus) -> None:
-    await InvoiceReader(context, is_urgent=True).read_requested()
+async def _handle_webhooks(context: SyncContext, status: CopyStatus) -> None:
+    await InvoiceFetcher(context, is_urgent=True).read_requested()
     if status.synced_at is None:
         return
     if status.quick_sync_requested_at > max(status.quick_sync_answered_at, status.synced_at):
         await IncrementalSync(context, is_urgent=True).quick_sync()
         await context.set(quick_sync_answered_at=status.quick_sync_requested_at)
-    await RelationReader(context, is_urgent=True).read_outdated()
+    await RelationFetcher(context, is_urgent=True).read_outdated()
 
 
 def _cause(error: GatewayError) -> dict[str, str]:

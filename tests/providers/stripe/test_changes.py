@@ -183,7 +183,7 @@ async def test_an_index_needs_no_right_to_the_event_log(client, stripe):
 # The mirror
 
 
-async def test_the_mirror_answers_as_stripe_does_and_without_a_call(start, stripe, mirror):
+async def test_the_mirror_responses_as_stripe_does_and_without_a_call(start, stripe, mirror):
     long, credited = unpaid(stripe)[:2]
     long.lines = [Line(f"Line {n}", 1, 100, Decimal(n % 3)) for n in range(101)]
     stripe.terms[credited.id].credit_notes = [CreditNote("cn_early", 100, NOW)]

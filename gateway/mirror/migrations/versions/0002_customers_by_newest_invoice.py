@@ -50,6 +50,8 @@ def upgrade() -> None:
         op.execute(
             f"ALTER TABLE mirror_copies RENAME COLUMN glance_{suffix} TO quick_sync_{suffix}"
         )
+    op.rename_table("mirror_answers", "mirror_responses")
+    op.rename_table("mirror_departures", "mirror_removals")
     op.drop_table("mirror_particulars")
     _rebuild_customers()
 

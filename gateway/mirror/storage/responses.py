@@ -1,4 +1,4 @@
-"""From a provider's JSON to its stored form, and from that back to an invoice."""
+"""Converts a provider's JSON to its stored form, and that back to an invoice."""
 
 import zlib
 from collections import defaultdict
@@ -12,26 +12,25 @@ from sqlalchemy import Connection, and_, select
 
 from gateway.infra.http.lenient_json import decode_json, encode_json
 from gateway.mirror.storage.copies import Copy
-from gateway.mirror.storage.derived import MIRRORED_PARTS, content_digest
-from gateway.mirror.storage.entries import entries_of
-from gateway.mirror.storage.reads import FullRead, InvoiceRead
-from gateway.mirror.storage.tables import answers, links, related
+from gateway.mirror.storage.derivation import MIRRORED_PARTS, content_digest
+from gateway.mirror.storage.entries import FullRead, InvoiceRead, entries_by_native_id
+from gateway.mirror.storage.tables import links, related, responses
 from gateway.model.errors import ProviderBadResponse
 from gateway.model.records import Invoice, Link, Record
 from gateway.plugin.adapter import Adapter
 from gateway.plugin.fields import Fields
 
 
-def pack(adapter: Adapter, record: Mapping[str, Any]) -> bytes:
+def compress_record(adapter: Adapter, record: Mapping[str, Any]) -> bytes:
     return zlib.compress(encode_json(adapter.redacted(record)), 1)
 
 
-def unpack(adapter: Adapter, body: bytes) -> Fields:
+def decompress_record(adapter: Adapter, body: bytes) -> Fields:
     return adapter.fields(decode_json(zlib.decompress(body)))
 
 
 def mirrored_links(adapter: Adapter, invoice: Invoice) -> Iterator[Link]:
-    """Its links, and its lines', that stand for records which the mirror keeps."""
+    """Yields the links of an invoice and its lines whose records the mirror keeps."""
     for record in (invoice, *(invoice.line_items or ())) if adapter.relations else ():
         yield from _links_in(adapter, record).values()
 
@@ -57,7 +56,7 @@ def outdated_shared_records(
     found = {read.native_id: read for read in reads if kinds and isinstance(read, FullRead)}
     if not found:
         return {}
-    known = entries_of(connection, copy.id, found)
+    known = entries_by_native_id(connection, copy.id, found)
     needed = {
         (native_id, link.kind, key)
         for native_id, read in found.items()
@@ -78,24 +77,28 @@ def outdated_shared_records(
     return dict(outdated)
 
 
-def stored_invoices(
+def load_invoices(
     connection: Connection, copy: Copy, entry_ids: Collection[int]
 ) -> dict[int, Invoice | ProviderBadResponse]:
-    """Each as this release maps its answer, with its links unresolved."""
+    """Maps the stored responses with this release's adapter, and leaves their links as they are."""
     found: dict[int, Invoice | ProviderBadResponse] = {}
-    query = select(answers.c.entry_id, answers.c.body).where(answers.c.entry_id.in_(entry_ids))
+    query = select(responses.c.entry_id, responses.c.body).where(
+        responses.c.entry_id.in_(entry_ids)
+    )
     for entry_id, body in connection.execute(query):
         try:
-            found[entry_id] = copy.adapter.invoice_from(unpack(copy.adapter, body), MIRRORED_PARTS)
+            found[entry_id] = copy.adapter.invoice_from(
+                decompress_record(copy.adapter, body), MIRRORED_PARTS
+            )
         except ProviderBadResponse as error:
             found[entry_id] = error.with_traceback(None)
     return found
 
 
-def with_relations(
+def resolve_links(
     connection: Connection, copy: Copy, invoices: Mapping[int, Invoice]
 ) -> dict[int, Invoice]:
-    """With values in place of links. One whose records are outdated or unreadable stays a link."""
+    """Replaces links with their values, unless the records are outdated or unreadable."""
     adapter = copy.adapter
     if not (adapter.relations and invoices):
         return dict(invoices)
@@ -112,15 +115,17 @@ def with_relations(
     )
     records: defaultdict[tuple[str, str], list[Fields]] = defaultdict(list)
     for kind, key, body in connection.execute(query):
-        records[kind, key].append(unpack(adapter, body))
+        records[kind, key].append(decompress_record(adapter, body))
 
     def values_for(entry_id: int, record: Record) -> dict[str, Any]:
         values = {}
         for name, link in _links_in(adapter, record).items():
             if all((entry_id, link.kind, key) in current for key in link.args):
-                own = [one for key in link.args for one in records[link.kind, key]]
+                in_copy = [one for key in link.args for one in records[link.kind, key]]
                 with suppress(ProviderBadResponse):
-                    values[name] = adapter.relations[link.kind].value(invoices[entry_id], link, own)
+                    values[name] = adapter.relations[link.kind].value(
+                        invoices[entry_id], link, in_copy
+                    )
         return values
 
     def resolved(entry_id: int, invoice: Invoice) -> Invoice:

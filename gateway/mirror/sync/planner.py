@@ -1,29 +1,30 @@
-"""What the holder of a copy's lease does next: a round, a step of a pass, or nothing."""
+"""Decides what the holder of a copy's lease does next: a round, a step of a pass, or nothing."""
 
 from collections.abc import AsyncGenerator
 
+from sqlalchemy import update
+
 from gateway.infra.telemetry.logs import log
 from gateway.mirror.storage.copies import CopyStatus, status_of
-from gateway.mirror.storage.tables import entries, is_set
-from gateway.mirror.storage.writer import Superseded
-from gateway.mirror.sync.clock import backdate, is_from_the_future
-from gateway.mirror.sync.context import DERIVED_AT_ONCE, WAVE, SyncContext
+from gateway.mirror.storage.entries import MAX_CLOCK_SKEW_SECONDS
+from gateway.mirror.storage.tables import copies, entries, is_true, links, related
+from gateway.mirror.storage.writer import CopyWriter, LeaseLost
+from gateway.mirror.sync.context import DERIVATION_BATCH, LOOK_UP_BATCH, SyncContext, SyncProgress
 from gateway.mirror.sync.data_loss import error_columns
 from gateway.mirror.sync.full import FullSync
 from gateway.mirror.sync.incremental import RETRIES_PER_ROUND, IncrementalSync
-from gateway.mirror.sync.invoices import InvoiceReader
+from gateway.mirror.sync.invoices import InvoiceFetcher
 from gateway.mirror.sync.pacing import DAY, HOUR
-from gateway.mirror.sync.progress import SyncProgress
-from gateway.mirror.sync.relations import RelationReader
+from gateway.mirror.sync.relations import RelationFetcher
 
 ROUNDS_SHARE = 0.75
-"""Of a daily allowance. Webhooks and full passes have the rest."""
+"""Rounds may use this share of a daily allowance. Webhooks and full passes have the rest."""
 MAX_GAP_RETRY_SECONDS = 3600
-_REFRESHED = (is_set(entries.c.needs_look_up), entries.c.problem_code.is_(None))
+_REFRESHED = (is_true(entries.c.needs_look_up), entries.c.problem_code.is_(None))
 
 
-class Schedule:
-    """After any failure, make a new one: it goes on from what was committed."""
+class SyncPlanner:
+    """Plans one copy's sync. After a failure, a new planner goes on from the last commit."""
 
     def __init__(self, context: SyncContext, progress: SyncProgress) -> None:
         self._context = context
@@ -41,28 +42,30 @@ class Schedule:
             await self._pass.aclose()
 
     async def work(self) -> bool:
-        """Does the most pressing thing. False if nothing is due."""
+        """Does the most pressing step, and returns False if none is due."""
         status, now = await self._status(), self._context.now()
-        if is_from_the_future(status, now):
+        if has_future_timestamps(status, now):
             await self.close()
-            await backdate(self._context, self._progress)
+            await reset_future_timestamps(self._context, self._progress)
             self._pass, self._pass_ended_at = None, self._progress.list_read_at
         elif (entry_id := status.derived_up_to) is not None and self._may_derive(status, now):
-            await self._context.write(lambda writer: writer.derive_after(entry_id, DERIVED_AT_ONCE))
+            await self._context.write(
+                lambda writer: writer.derive_after(entry_id, DERIVATION_BATCH)
+            )
         elif status.synced_at is None:
             await self._first_copy(status)
         elif self._is_round_due(status, now):
             await self._round()
         elif self._pass:
             await self._advance_pass()
-        elif (is_full := await self._pass_that_is_due(status, now)) is not None:
+        elif (is_full := await self._due_pass(status, now)) is not None:
             self._pass = (await FullSync.begin(self._context, self._progress, is_full)).run()
         else:
-            return await self._refresh_old_answers(status)
+            return await self._refresh_old_invoices(status)
         return True
 
     async def next_due_at(self) -> float:
-        """When `work`, which has found nothing due, will find something if the status stays."""
+        """Returns when `work` will next find something due, if the status stays as it is."""
         context, settings, status = self._context, self._settings, await self._status()
         times = [
             self._round_due_at(status),
@@ -81,7 +84,7 @@ class Schedule:
     async def _status(self) -> CopyStatus:
         status = await self._context.database.read(lambda c: status_of(c, self._context.copy.id))
         if status is None:
-            raise Superseded
+            raise LeaseLost
         return status
 
     def _may_derive(self, status: CopyStatus, now: float) -> bool:
@@ -95,7 +98,7 @@ class Schedule:
     def _is_round_due(self, status: CopyStatus, now: float) -> bool:
         if status.round_requested_at > status.round_answered_at:
             return True
-        return not self._context.is_one_off and now >= self._round_due_at(status)
+        return not self._context.runs_once and now >= self._round_due_at(status)
 
     def _round_due_at(self, status: CopyStatus) -> float:
         """Rounds that take all of their spacing still leave a pass its turn."""
@@ -149,8 +152,8 @@ class Schedule:
 
     # Passes
 
-    async def _pass_that_is_due(self, status: CopyStatus, now: float) -> bool | None:
-        """True for a full one, False for one of the list alone, None for none."""
+    async def _due_pass(self, status: CopyStatus, now: float) -> bool | None:
+        """Returns True if a full pass is due, False for one of the list alone, else None."""
         progress, started_at = self._progress, status.full_pass_started_at or 0
         if started_at < status.full_pass_requested_at <= now:
             return True
@@ -166,13 +169,13 @@ class Schedule:
         return None
 
     def _gap_retry_at(self) -> float:
-        """A gap may close by the next round, or never."""
+        """Backs off, since a gap may close by the next round or never."""
         wait: float = self._settings.interval_seconds * 2 ** min(self._progress.passes_with_gap, 20)
         return self._pass_ended_at + min(wait, MAX_GAP_RETRY_SECONDS)
 
     def _can_refresh(self) -> bool:
         pacer = self._context.pacer
-        kept_for_rounds = WAVE + (pacer.calls_per_day or 0) * (1 - ROUNDS_SHARE)
+        kept_for_rounds = LOOK_UP_BATCH + (pacer.calls_per_day or 0) * (1 - ROUNDS_SHARE)
         return pacer.left_today >= kept_for_rounds and not self._progress.suspects_loss
 
     async def _advance_pass(self) -> None:
@@ -182,8 +185,8 @@ class Schedule:
         except StopAsyncIteration:
             self._pass, self._pass_ended_at = None, self._context.now()
 
-    async def _refresh_old_answers(self, status: CopyStatus) -> bool:
-        """The rest of a full pass: each invoice that no row describes in full is looked up anew."""
+    async def _refresh_old_invoices(self, status: CopyStatus) -> bool:
+        """Completes a full pass by looking up the invoices that no row describes in full."""
         context = self._context
         is_asked = status.full_pass_requested_at > status.full_pass_answered_at
         asked_at = status.full_pass_requested_at
@@ -195,14 +198,40 @@ class Schedule:
         old = await context.entries(
             *_REFRESHED,
             is_old | (entries.c.read_at < asked_at) if is_asked else is_old,
-            limit=WAVE,
+            limit=LOOK_UP_BATCH,
             by=entries.c.refresh_from,
         )
         if is_asked and not old:
             old = await context.entries(entries.c.failed_at < asked_at, limit=RETRIES_PER_ROUND)
         if old:
-            await InvoiceReader(context).look_up(old)
-            await RelationReader(context).read_outdated()
+            await InvoiceFetcher(context).look_up(old)
+            await RelationFetcher(context).read_outdated()
         elif is_asked:
             await context.set(full_pass_answered_at=asked_at)
         return bool(old)
+
+
+_TIMES = [
+    entries.c.refresh_from,
+    *(c for table in (copies, entries, links, related) for c in table.c if c.name.endswith("_at")),
+]
+
+
+def has_future_timestamps(status: CopyStatus, now: float) -> bool:
+    return (status.round_finished_at or 0) > now + MAX_CLOCK_SKEW_SECONDS
+
+
+async def reset_future_timestamps(context: SyncContext, progress: SyncProgress) -> None:
+    """Recovers from a clock that was ahead, by making all that it stamped due again."""
+    now = context.now()
+    long_ago = max(1, now - context.settings.full_pass_seconds)
+    progress.current, progress.list_read_at, progress.round_began_at = None, long_ago, long_ago
+
+    def write(writer: CopyWriter) -> None:
+        for column in _TIMES:
+            table = column.table
+            in_copy = (table.c.id if table is copies else table.c.copy_id) == context.copy.id
+            statement = update(table).where(in_copy, column > now)
+            writer.connection.execute(statement.values({column: long_ago}))
+
+    await context.write(write, progress)

@@ -1,4 +1,4 @@
-"""What is worked out from an invoice, to be stored beside the provider's answer."""
+"""Computes an invoice's summary and digests, and names the rules that derived a copy's rows."""
 
 import hashlib
 import zlib
@@ -15,7 +15,7 @@ from gateway.providers import PROVIDERS
 from gateway.providers.discovery import adapter_code, plugin_version
 
 DERIVATION_VERSION = 1
-"""Raise it with any change that derives other rows from the same answers. A test insists on it."""
+"""Raise it with any change that derives other rows from the same responses. A test checks."""
 
 MIRRORED_PARTS = ALL_PARTS - {Part.RAW, Part.PAYMENT_URL}
 SUMMARY_PARTS = MIRRORED_PARTS - {
@@ -29,7 +29,7 @@ SUMMARY_PARTS = MIRRORED_PARTS - {
     Part.DETAILS,
     Part.WARNINGS,
 }
-"""A page that selects no more than these is answered from `answers.summary` alone."""
+"""A page that selects no more than these is read from `responses.summary` alone."""
 
 _UNSTORED = {"holds", "source", *(ALL_PARTS - SUMMARY_PARTS)}
 _Summary: Any = msgspec.defstruct(
@@ -39,13 +39,13 @@ _Summary: Any = msgspec.defstruct(
     array_like=True,
     kw_only=True,
 )
-"""An invoice that msgspec can make in one call, since none of its attributes may be a link."""
+"""msgspec can decode this form of an invoice in one call, since it holds no link."""
 _decode_summary = msgspec.msgpack.Decoder(_Summary).decode
 # JSON takes whole numbers of any size. A link's functions say nothing of its invoice.
 _encode_content = msgspec.json.Encoder(enc_hook=lambda _: None, order="deterministic").encode
 
 
-def summary_of(invoice: Invoice, derivation: str) -> bytes:
+def encode_summary(invoice: Invoice, derivation: str) -> bytes:
     values = [None if n in _UNSTORED else getattr(invoice, n) for n in _Summary.__struct_fields__]
     return _format_tag(derivation) + msgspec.msgpack.encode(values)
 
@@ -55,8 +55,8 @@ def _format_tag(derivation: str) -> bytes:
     return b"\0" + zlib.crc32(derivation.encode()).to_bytes(4)
 
 
-def from_summary(summary: bytes, derivation: str, source: str, holds: Parts) -> Invoice | None:
-    """Decodes a summary, unless another release wrote it. The caller sets any further parts."""
+def decode_summary(summary: bytes, derivation: str, source: str, holds: Parts) -> Invoice | None:
+    """Decodes a summary, or returns None if another release wrote it."""
     tag = _format_tag(derivation)
     if not summary.startswith(tag):
         return None
@@ -67,7 +67,7 @@ def from_summary(summary: bytes, derivation: str, source: str, holds: Parts) -> 
 
 
 def is_unsettled(invoice: Invoice) -> bool:
-    """Whether it is expected to change, so that each round looks at it."""
+    """Tells whether the invoice is expected to change, so that each round checks it."""
     if invoice.status in (InvoiceStatus.DRAFT, InvoiceStatus.PENDING, InvoiceStatus.UNKNOWN):
         return True
     if invoice.status is InvoiceStatus.VOID or invoice.kind is InvoiceKind.CORRECTION:
@@ -76,17 +76,17 @@ def is_unsettled(invoice: Invoice) -> bool:
 
 
 def row_digest(invoice: Invoice) -> bytes:
-    """Of what even a thin row tells. It is the same for a row and for a look-up."""
+    """Digests the fields that every list row has, so that a row and a look-up compare."""
     return _digest((invoice.native_status, invoice.total, invoice.updated_at))
 
 
 def content_digest(invoice: Invoice) -> bytes:
-    """Of all that a caller could see. It is the same for a whole row and for a look-up."""
+    """Digests all that a caller could see, alike for a complete row and for a look-up."""
     return _digest(replace(invoice, holds=NO_PARTS, raw=None, payment_url=None))
 
 
-def differ_in(parts: Parts, one: Invoice, other: Invoice) -> bool:
-    """Whether two records of an invoice disagree on what both hold."""
+def parts_differ(parts: Parts, one: Invoice, other: Invoice) -> bool:
+    """Tells whether two records of an invoice disagree on any of these parts."""
     names = ["status", "total", *(parts & MIRRORED_PARTS).intersection(one.__struct_fields__)]
     return (
         len({_digest([getattr(invoice, name) for name in names]) for invoice in (one, other)}) > 1
@@ -97,14 +97,14 @@ def _digest(value: object) -> bytes:
     return hashlib.blake2b(_encode_content(value), digest_size=12).digest()
 
 
-def derivation_of(adapter: Adapter) -> str:
+def derivation_id(adapter: Adapter) -> str:
     """Names what the rows depend on: the settings, this release's rules and a plug-in's code."""
     account = adapter.account
     settings = _digest((str(account.timezone), sorted(account.minor_unit_digits.items())))
     return f"{settings.hex()}.{DERIVATION_VERSION}.{_plugin_digest(type(adapter))}"
 
 
-def settings_in(derivation: str) -> str | None:
+def settings_digest(derivation: str) -> str | None:
     """Returns the digest of the settings, which the first release did not keep apart."""
     settings, separator, _ = derivation.partition(".")
     return settings if separator else None

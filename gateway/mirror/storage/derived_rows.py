@@ -1,0 +1,245 @@
+"""Derives the rows that lists and reports read, and keeps them in step with the responses."""
+
+from collections.abc import Collection, Iterable, Mapping
+from datetime import datetime, tzinfo
+from typing import Any
+
+from sqlalchemy import Connection, Row, Table, delete, func, insert, select, update
+
+from gateway.mirror.storage.amounts import amount_columns
+from gateway.mirror.storage.copies import Copy, version_at
+from gateway.mirror.storage.customers import CustomerWriter
+from gateway.mirror.storage.responses import decompress_record
+from gateway.mirror.storage.tables import (
+    entries,
+    invoices,
+    movements,
+    related,
+    removals,
+    taxes,
+    texts,
+)
+from gateway.model import filter_fields
+from gateway.model.enums import InvoiceKind, InvoiceStatus
+from gateway.model.folding import amount_key, fold_accents, fold_email, natural_key
+from gateway.model.movements import Movement, all_movements
+from gateway.model.pages import MIN_RANK, rank
+from gateway.model.records import BillingDetails, Customer, Invoice, Link
+from gateway.model.reports import TaxTreatment, amounts_of, month_number, tax_breakdown
+from gateway.model.totals import MEASURES
+from gateway.plugin.adapter import Adapter
+
+RowValues = dict[str, Any]
+
+
+def invoice_row(invoice: Invoice) -> RowValues:
+    due = invoice.amount_due
+    lacks_customer = type(invoice.customer) is Link or type(invoice.bill_to) is Link
+    return {
+        **{field.name: field.of(invoice) for field in filter_fields.ALL},
+        **amount_columns(dict(zip(MEASURES, amounts_of(invoice, MEASURES), strict=True))),
+        "position": -(rank(invoice) or MIN_RANK),
+        "due_date_key": filter_fields.DUE_DAY.of(invoice) or filter_fields.NO_DAY,
+        "amount_due_key": amount_key(due.amount) if due else "",
+        "number_key": natural_key(invoice.number or ""),
+        "name_key": natural_key(_name_and_email(invoice)[0]),
+        "issue_month": month_number(invoice.issue_date),
+        "lacks_customer": lacks_customer,
+        "has_unknowns": lacks_customer or filter_fields.has_unknowns(invoice),
+    }
+
+
+def text_row(invoice: Invoice) -> RowValues:
+    """Returns the searchable text, which has only what the invoice's customer may read too."""
+    name, email = _name_and_email(invoice)
+    billed = invoice.bill_to if type(invoice.bill_to) is BillingDetails else BillingDetails()
+    ids = (invoice.number, invoice.purchase_order_number, invoice.description)
+    lines = (line.description for line in invoice.line_items or ())
+    return {
+        "text": _searchable([*ids, *lines, name, email, billed.name, billed.company, billed.email]),
+        "customer_text": _searchable([name, email]),
+        "email": fold_email(email),
+    }
+
+
+def _name_and_email(invoice: Invoice) -> tuple[str, str]:
+    customer = invoice.customer
+    name, email = (customer.name, customer.email) if type(customer) is Customer else (None, None)
+    return name if type(name) is str else "", email if type(email) is str else ""
+
+
+def _searchable(texts: Iterable[str | None]) -> str:
+    """Joins texts with line breaks, so that no word of a search matches across two of them."""
+    return fold_accents("\n".join(dict.fromkeys(filter(None, texts))))
+
+
+def tax_rows(invoice: Invoice) -> list[RowValues]:
+    """Returns a row for each tax rate, or one without amounts if the totals are unknown."""
+    found = tax_breakdown(invoice)
+    parts = found.items() if found else [(TaxTreatment(), (None, None))]
+    return [
+        {
+            "number": number,
+            **treatment._asdict(),
+            "rate": None if treatment.rate is None else f"{treatment.rate:f}",
+            **amount_columns({"net": net, "tax": tax}),
+        }
+        for number, (treatment, (net, tax)) in enumerate(parts)
+    ]
+
+
+def movement_rows(invoice: Invoice, adapter: Adapter) -> list[RowValues]:
+    found = all_movements(invoice, adapter.movements(invoice), adapter.unsupported)
+    zone = adapter.account.timezone
+    if invoice.kind is not InvoiceKind.CORRECTION:
+        return [movement_row(item, zone) for item in found]
+    if invoice.status is InvoiceStatus.UNKNOWN:  # It may not be in force.
+        found = [Movement(item.kind, None, item.at) for item in found]
+    return [movement_row(item, zone) | {"amends": invoice.correction_of or ""} for item in found]
+
+
+def movement_row(movement: Movement, zone: tzinfo) -> RowValues:
+    amount, day = movement.amount, movement.day_in(zone)
+    return {
+        "kind": movement.kind.value,
+        "day": day.toordinal() if day else None,
+        "month": month_number(day),
+        "currency": amount.currency if amount else None,
+        **amount_columns({"amount": amount if day else None}),
+        "customer_id": movement.customer_id,
+        "whole_payment_id": movement.whole_payment_id,
+        "is_contested": False,
+        "amends": None,
+    }
+
+
+def derive_unattached(
+    connection: Connection, copy: Copy, kind: str, keys: Collection[str] | None = None
+) -> bool:
+    """Derives the movements that belong to no invoice, and tells whether any may have changed."""
+    adapter, zone = copy.adapter, copy.adapter.account.timezone
+    movements_in = adapter.relations[kind].unattached_movements
+    if movements_in is None or keys == set():
+        return False
+    old = delete(movements).where(movements.c.copy_id == copy.id, movements.c.related_kind == kind)
+    query = select(related.c.key, related.c.body).where(
+        related.c.copy_id == copy.id, related.c.kind == kind
+    )
+    if keys is not None:
+        old, query = (
+            old.where(movements.c.related_key.in_(keys)),
+            query.where(related.c.key.in_(keys)),
+        )
+    had_any = connection.execute(old).rowcount > 0
+    rows = [
+        {
+            "copy_id": copy.id,
+            "related_kind": kind,
+            "related_key": key,
+            **movement_row(movement, zone),
+            "amends": movement.invoice_id,
+        }
+        for key, body in connection.execute(query)
+        for movement in movements_in(key, decompress_record(adapter, body))
+    ]
+    if rows:
+        connection.execute(insert(movements), rows)
+    return had_any or bool(rows)
+
+
+REMOVAL_RETENTION_SECONDS = 91 * 86_400
+"""The record of a removed invoice is kept this long. A `changes` cursor lasts a day less."""
+
+
+class DerivedRowWriter:
+    def __init__(
+        self, connection: Connection, copy: Copy, version: int, now: float, is_first_copy: bool
+    ) -> None:
+        self._connection = connection
+        self._copy = copy
+        self._version = version
+        self._now = now
+        self._customers = CustomerWriter(connection, copy, now, is_first_copy)
+
+    def put(self, found: Mapping[int, Invoice], is_fresh: bool) -> None:
+        """Replaces these invoices' rows. `is_fresh` says that they were just read."""
+        before, adapter = self._stored_rows(found), self._copy.adapter
+        ids = {entry_id: {"entry_id": entry_id, "copy_id": self._copy.id} for entry_id in found}
+        invoice_rows = {i: ids[i] | invoice_row(item) for i, item in found.items()}
+        text = {i: ids[i] | text_row(item) for i, item in found.items()}
+        movement_list: list[RowValues] = [
+            ids[i] | row for i, item in found.items() for row in movement_rows(item, adapter)
+        ]
+        tax_list = [{"entry_id": i} | row for i, item in found.items() for row in tax_rows(item)]
+        # In one statement and in order, since SQLite writes a piece of its index at each break.
+        in_order = [text[entry_id] for entry_id in sorted(text)]
+        with self._customers.replacing(found, is_fresh):
+            payments = self._delete(before)
+            self._insert(
+                invoices, [row | {"version": self._version} for row in invoice_rows.values()]
+            )
+            self._connection.execute(insert(texts).returning(texts.c.entry_id), in_order)
+        self._insert(movements, movement_list)
+        self._insert(taxes, tax_list)
+
+        self._mark_contested(payments | {row["whole_payment_id"] for row in movement_list})
+        self._record_removals(before, invoice_rows)
+
+    def remove(self, entry_ids: Collection[int]) -> None:
+        before = self._stored_rows(entry_ids)
+        with self._customers.replacing(entry_ids):
+            self._mark_contested(self._delete(before))
+        self._record_removals(before, {})
+
+    def _stored_rows(self, entry_ids: Collection[int]) -> dict[int, Row[Any]]:
+        columns = (invoices.c.entry_id, invoices.c.customer_id, invoices.c.shown_from)
+        query = select(*columns, entries.c.native_id).join_from(invoices, entries)
+        rows = self._connection.execute(query.where(invoices.c.entry_id.in_(entry_ids)))
+        return {row.entry_id: row for row in rows}
+
+    def _delete(self, entry_ids: Collection[int]) -> set[str | None]:
+        """Deletes the invoices' rows, and returns the ids of the whole payments they claimed."""
+        if not entry_ids:
+            return set()
+        for table in (invoices, texts, taxes):
+            self._connection.execute(delete(table).where(table.c.entry_id.in_(entry_ids)))
+        gone = delete(movements).where(movements.c.entry_id.in_(entry_ids))
+        return set(self._connection.scalars(gone.returning(movements.c.whole_payment_id)))
+
+    def _insert(self, table: Table, new: list[RowValues]) -> None:
+        if new:
+            self._connection.execute(insert(table), new)
+
+    def _mark_contested(self, payment_ids: set[str | None]) -> None:
+        """Marks the payments that two invoices each claim whole, which count for neither."""
+        if named := payment_ids - {None}:
+            rivals = movements.alias("rivals")
+            is_same = (rivals.c.copy_id == movements.c.copy_id) & (
+                rivals.c.whole_payment_id == movements.c.whole_payment_id
+            )
+            is_contested = select(func.count()).where(is_same).scalar_subquery() > 1
+            statement = update(movements).where(
+                movements.c.copy_id == self._copy.id,
+                movements.c.whole_payment_id.in_(named),
+                movements.c.is_contested != is_contested,
+            )
+            self._connection.execute(statement.values(is_contested=is_contested))
+
+    def _record_removals(
+        self, before: Mapping[int, Row[Any]], after: Mapping[int, RowValues]
+    ) -> None:
+        """Records the invoices that are gone, or that their customer can no longer see."""
+        zone = self._copy.adapter.account.timezone
+        today, gone = datetime.fromtimestamp(self._now, zone).toordinal(), []
+        for entry_id, old in before.items():
+            new = after.get(entry_id)
+            seen_by = old.customer_id if old.shown_from <= today else None
+            is_still_seen = new and new["customer_id"] == seen_by and new["shown_from"] <= today
+            if new is None or (seen_by and not is_still_seen):
+                where = {"copy_id": self._copy.id, "version": self._version, "entry_id": entry_id}
+                gone.append(where | {"native_id": old.native_id, "customer_id": seen_by})
+        if gone:
+            is_forgotten = removals.c.version < version_at(self._now - REMOVAL_RETENTION_SECONDS)
+            ids = removals.c.copy_id == self._copy.id
+            self._connection.execute(delete(removals).where(ids, is_forgotten))
+            self._insert(removals, gone)
