@@ -17,6 +17,7 @@ from gateway.invoices.access import Caller
 from gateway.invoices.rights import Rights
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderError
 from gateway.model.records import Needs
+from gateway.sources.events import Changed, SourceEvent
 from gateway.sources.source import Snapshot, Source
 
 MAX_BACKLOG = 1_000
@@ -133,7 +134,6 @@ class _ChangeReader:
         self._source = source
         self._unread: dict[str, None] = {}
         self._reads: dict[str, asyncio.Task[None]] = {}
-        source.on_changed.append(self._on_changed)
 
     def remove(self, subscriber: Subscriber) -> None:
         self.subscribers.remove(subscriber)
@@ -142,7 +142,7 @@ class _ChangeReader:
             for read in self._reads.values():
                 read.cancel()
 
-    def _on_changed(self, native_ids: tuple[str, ...]) -> None:
+    def on_changed(self, native_ids: tuple[str, ...]) -> None:
         if not self.subscribers:
             return
         self._unread |= dict.fromkeys(native_ids)
@@ -195,6 +195,10 @@ class Subscriptions:
         self._rights = rights
         self._readers = {name: _ChangeReader(source) for name, source in sources.items()}
         self.subscriber_count = 0
+
+    def on_event(self, source: Source, event: SourceEvent) -> None:
+        if isinstance(event, Changed):
+            self._readers[source.name].on_changed(event.native_ids)
 
     @contextmanager
     def subscribed(

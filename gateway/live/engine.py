@@ -18,6 +18,7 @@ from gateway.model.errors import GatewayError
 from gateway.model.records import Invoice, Needs
 from gateway.model.totals import TotalsAccumulator
 from gateway.plugin.listing import Listing
+from gateway.sources.events import SourceEvent
 from gateway.sources.requests import (
     InvoicePage,
     ListRequest,
@@ -25,6 +26,7 @@ from gateway.sources.requests import (
 )
 from gateway.sources.scan.id_set import IdSet
 from gateway.sources.sealing import Sealer
+from gateway.sources.source import Source
 
 
 class LiveEngine:
@@ -33,6 +35,10 @@ class LiveEngine:
         self._indexes: dict[str, dict[Listing, Index]] = {}
         self._plans: LRUCache[object, Plan] = LRUCache(256)  # One for each filter in use; 1 MB.
         self._recent = RecentPages()
+
+    def on_event(self, source: Source, event: SourceEvent) -> None:
+        for index in self._indexes.get(source.name, {}).values():
+            index.on_event(event)
 
     async def page(
         self,

@@ -19,6 +19,7 @@ from gateway.model.errors import (
 from gateway.model.records import Needs, Part
 from gateway.plugin.adapter import FeedAdapter
 from gateway.plugin.listing import Changes, Listing, Row
+from gateway.sources.events import Invalidated, LookedUp, SourceEvent
 from gateway.sources.scan import Chunk, FeedScan, Scan, scan_of, uncached
 from gateway.sources.source import Source
 
@@ -73,8 +74,13 @@ class Index:
         self._rechecks: dict[str, _Recheck] = {}
         self._not_found: dict[str, int] = {}
         """Listed invoices that a look-up did not find, and when. A full read settles each."""
-        source.on_evicted.append(self._mark_for_recheck)
-        source.on_not_found.append(self._mark_not_found)
+
+    def on_event(self, event: SourceEvent) -> None:
+        match event:
+            case Invalidated(native_ids):
+                self._mark_for_recheck(native_ids)
+            case LookedUp(native_id, None) if self._latest and self._latest.rows.get(native_id):
+                self._not_found.setdefault(native_id, tick())
 
     @property
     def is_fresh(self) -> bool:
@@ -113,10 +119,6 @@ class Index:
         if len(self._rechecks) > self._source.max_scan_invoices:  # Nobody reads this index.
             self._rechecks.clear()
             self._source.cache.evictions.evict_source()
-
-    def _mark_not_found(self, native_id: str) -> None:
-        if self._latest and self._latest.rows.get(native_id):
-            self._not_found.setdefault(native_id, tick())
 
     def _is_expired(self) -> bool:
         return self._latest is None or self._cache.clock() >= self._expires_at

@@ -9,10 +9,10 @@ from gateway.config import Config
 from gateway.config.settings import MirrorConfig
 from gateway.infra.telemetry.logs import log
 from gateway.infra.telemetry.tasks import start_background_task
+from gateway.mirror.change_publisher import ChangePublisher
 from gateway.mirror.changes import MirrorChanges
 from gateway.mirror.customers import MirrorCustomers
 from gateway.mirror.export.files import MirrorExports
-from gateway.mirror.following import Follower
 from gateway.mirror.lists import MirrorLists
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.runner import QueryRunner
@@ -54,7 +54,7 @@ class Mirror:
         self._metrics = services.metrics
         self._clock = services.clock
         self._tasks: list[asyncio.Task[None]] = []
-        self._write_through: WriteThrough | None = None
+        self._is_serving = False
         self.database = Database(settings.url.get_secret_value())
         self.monitor = Monitor(self.database, sources)
         self.runner = runner = QueryRunner(self.database, self.monitor, services.memory)
@@ -64,13 +64,15 @@ class Mirror:
         self.reports = MirrorReports(runner, self.customers)
         self.changes = MirrorChanges(self.monitor, runner, snapshots)
         self.exports = MirrorExports(runner)
+        self.stale_copies = StaleCopies(sources.values(), self.database, self.monitor)
+        self.publisher = ChangePublisher(sources, self.database, self.monitor)
+        self.write_through = WriteThrough(self.database, self.monitor, settings, services.clock)
         self._scheduler = Scheduler(services.clock, settings.interval_seconds)
         self._leases = Leases(self.database, self.monitor)
         self.syncers: dict[str, Syncer] = {}
         share = settings.rate_share
         allowances = allowances_of(sources.values(), config, share, self.monitor)
         for name, source in sources.items():
-            StaleCopies(source, self.database, self.monitor)
             pacer = Pacer(source, services.store, services.metrics, share, allowances[name])
             self.syncers[name] = Syncer(
                 source, self.database, self.monitor, self._scheduler, self._leases, pacer, settings
@@ -81,16 +83,11 @@ class Mirror:
         with suppress(MirrorUnavailable):
             await self.monitor.refresh()
             await self._record_settings()
-        works = []
+        self._is_serving, works = is_serving, []
         if is_serving:
-            sources, database, clock = self._sources.values(), self.database, self._clock
-            await warm_up(self.runner, sources, clock())
+            await warm_up(self.runner, self._sources.values(), self._clock())
             self._metrics.before_scrape.append(self._set_gauges)
-            follower = Follower(sources, database, self.monitor, clock)
-            self._write_through = WriteThrough(
-                sources, database, self.monitor, self._settings, clock
-            )
-            works += [follower.run(), self._write_through.run(), self._log_first_copies()]
+            works += [self.publisher.run(), self.write_through.run(), self._log_first_copies()]
             works += [syncer.run() for syncer in self.syncers.values() if self._settings.sync]
         works += [self.monitor.run(), self._scheduler.run(), self._leases.run()]
         self._tasks = [start_background_task(work, "mirror") for work in works]
@@ -109,8 +106,8 @@ class Mirror:
         await self._leases.release_ended()
         with suppress(MirrorUnavailable, TimeoutError):  # A webhook was answered, so it must count.
             async with asyncio.timeout(1):
-                if self._write_through:
-                    await self._write_through.flush()
+                if self._is_serving:
+                    await self.write_through.flush()
         await self.database.close()
 
     def status(self, name: str) -> SyncStatus:

@@ -1,7 +1,7 @@
 """Passes on to the database what this process learns: its look-ups, and its webhooks."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -17,6 +17,7 @@ from gateway.mirror.storage.entries import FullRead, InvoiceRead, NotFoundRead, 
 from gateway.mirror.storage.writer import LeaseLost, locked_writer
 from gateway.model.errors import MirrorUnavailable
 from gateway.model.records import Invoice
+from gateway.sources.events import LookedUp, SourceEvent, WebhookReceived
 from gateway.sources.source import Source
 
 MAX_WAITING = 1_000
@@ -46,7 +47,6 @@ class WriteThrough:
 
     def __init__(
         self,
-        sources: Iterable[Source],
         database: Database,
         monitor: Monitor,
         settings: MirrorConfig,
@@ -54,14 +54,17 @@ class WriteThrough:
     ) -> None:
         self._database = database
         self._monitor = monitor
-        self._period = settings.full_pass_seconds
+        self._settings = settings
         self._clock = clock
         self._waiting: dict[str, _News] = {}
         self._has_news = asyncio.Event()
-        for source in sources:
-            if settings.sync:
-                source.on_looked_up.append(partial(self._on_look_up, source.name))
-            source.on_webhook.append(partial(self._on_webhook, source.name))
+
+    def on_event(self, source: Source, event: SourceEvent) -> None:
+        match event:
+            case LookedUp(native_id, invoice, began) if self._settings.sync:
+                self._on_look_up(source.name, native_id, invoice, began)
+            case WebhookReceived(native_ids):
+                self._on_webhook(source.name, native_ids)
 
     def _news_of(self, name: str) -> _News:
         self._has_news.set()
@@ -117,7 +120,7 @@ class WriteThrough:
             self._monitor.poke()
 
     def _write(self, copy: Copy, now: float, news: _News, connection: Connection) -> None:
-        with locked_writer(connection, copy, now, self._period) as writer:
+        with locked_writer(connection, copy, now, self._settings.full_pass_seconds) as writer:
             writer.request(news.named)
             if news.wants_quick_sync:
                 copy.set(connection, quick_sync_requested_at=now)

@@ -1,6 +1,6 @@
 """One configured account: its invoices and their relations, each through the cache."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from datetime import date, datetime
 from functools import partial
 from typing import Any
@@ -14,12 +14,13 @@ from gateway.model.records import Invoice, Link, Needs, Parts
 from gateway.model.setting_values import PaymentUrlTemplate
 from gateway.plugin.adapter import Adapter
 from gateway.sources.cache import BYTES_PER_ENTRY, Read, SourceCache, is_outage
+from gateway.sources.events import Invalidated, LookedUp, SourceEvent
 
 Snapshot = CacheEntry[Invoice]
 """An invoice as one provider answer gave it."""
 
-IdsListener = Callable[[tuple[str, ...]], None]
-LastResort = Callable[[str, Parts, GatewayError], Awaitable[Snapshot | None]]
+EventHandler = Callable[["Source", SourceEvent], None]
+StaleFallback = Callable[["Source", str, Parts, GatewayError], Awaitable[Snapshot | None]]
 
 
 class Source:
@@ -37,34 +38,23 @@ class Source:
         self.cache = cache
         self.max_scan_invoices = max_scan_invoices
         self.payment_url = payment_url
-        self.on_webhook: list[IdsListener] = []
-        self.on_evicted: list[IdsListener] = []
-        self.on_changed: list[IdsListener] = []
-        self.on_not_found: list[Callable[[str], None]] = []
-        self.on_looked_up: list[Callable[[str, Invoice | None, float], None]] = []
-        """Each hears what a look-up of this process found, and when it began."""
-        self.last_resort: LastResort | None = None
-        """Where to find a stale copy that the cache lacks."""
+        self.event_handlers: Sequence[EventHandler] = ()
+        self.stale_fallback: StaleFallback | None = None
+        """This finds a stale invoice that the cache lacks. The app's wiring sets both."""
 
     def today(self, now: float) -> date:
         return datetime.fromtimestamp(now, self.adapter.account.timezone).date()
 
-    # Changes. Each method speaks to this process alone, and no ids stand for the whole source.
-
-    def hear_webhook(self, invoice_ids: tuple[str, ...]) -> None:
-        self.evict(invoice_ids)
-        for listener in self.on_webhook:
-            listener(invoice_ids)
-
-    def evict(self, invoice_ids: tuple[str, ...]) -> None:
-        self.cache.evict(invoice_ids)
-        for listener in self.on_evicted:
-            listener(invoice_ids)
-        self.announce(invoice_ids)
-
-    def announce(self, invoice_ids: tuple[str, ...]) -> None:
-        for listener in self.on_changed:
-            listener(invoice_ids)
+    def publish(self, event: SourceEvent) -> None:
+        """Applies an event to this process's cache, and then passes it to each handler."""
+        match event:
+            case Invalidated(native_ids):
+                self.cache.evict(native_ids)
+            case LookedUp(native_id, None):
+                # This voids every copy, and the not-found itself, so a new invoice is seen at once.
+                self.cache.evictions.evict(native_id)
+        for handle in self.event_handlers:
+            handle(self, event)
 
     def has_read_since(self, native_id: str, moment: float) -> bool:
         """Whether the cache has a look-up that is no older."""
@@ -99,14 +89,14 @@ class Source:
             options=ReadOptions(parts),
             accepts=partial(_holds, parts),
             is_kept=is_kept,
-            on_answer=partial(self._looked_up, native_id),
+            on_answer=lambda entry: self.publish(LookedUp(native_id, entry.value, entry.began)),
         )
         try:
             entry: CacheEntry[Any] = await self.cache.get(read, budget)
         except GatewayError as failure:
             stale = self._stale_invoice(native_id, needs.now, failure)
-            if stale is None and self.last_resort and is_outage(failure):
-                stale = await self.last_resort(native_id, needs.now, failure)
+            if stale is None and self.stale_fallback and is_outage(failure):
+                stale = await self.stale_fallback(self, native_id, needs.now, failure)
             if stale:
                 return stale
             raise
@@ -158,15 +148,6 @@ class Source:
 
     def _look_up(self, native_id: str, get: Get, options: ReadOptions) -> Awaitable[Invoice | None]:
         return self.read_invoice(get, native_id, options.parts)
-
-    def _looked_up(self, native_id: str, entry: CacheEntry[Invoice | None]) -> None:
-        if entry.value is None:
-            # This voids every copy, and the not-found itself: a new invoice is seen at once.
-            self.cache.evictions.evict(native_id)
-            for hear_not_found in self.on_not_found:
-                hear_not_found(native_id)
-        for listener in self.on_looked_up:
-            listener(native_id, entry.value, entry.began)
 
     def _stale_invoice(
         self, native_id: str, parts: Parts, failure: GatewayError

@@ -10,6 +10,7 @@ from gateway.infra.http.lenient_json import JSON_ERRORS, decode_json
 from gateway.infra.telemetry.tasks import start_background_task
 from gateway.model.errors import BadUserInput, NotFound, Unauthenticated
 from gateway.plugin.adapter import Authentic
+from gateway.sources.events import WebhookReceived
 from gateway.sources.source import Source
 
 SECONDS_BETWEEN_SOURCE_EVICTIONS = 5.0
@@ -25,7 +26,6 @@ class Webhooks:
         self._store = store
         self._evicted_at: dict[str, float] = {}
         self._postponed: dict[str, asyncio.Task[None]] = {}
-        store.listen(self._on_event)
 
     async def receive(
         self, name: str, path_secret: str | None, headers: Mapping[str, str], body: bytes
@@ -90,10 +90,11 @@ class Webhooks:
         del self._postponed[source.name]
         await self._evict_source(source)
 
-    def _on_event(self, event: AccountEvent) -> None:
+    def on_account_event(self, event: AccountEvent) -> None:
+        """Publishes a webhook that this or another replica has received."""
         for source in self._sources.values():
             if event.account != source.cache.account or event.evicted is None:
                 continue
-            source.hear_webhook(event.evicted)
+            source.publish(WebhookReceived(event.evicted))
             if not event.evicted:
                 self._evicted_at[source.name] = time.monotonic()

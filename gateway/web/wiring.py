@@ -32,7 +32,7 @@ from gateway.providers.discovery import PluginError, create_adapter
 from gateway.sources.cache import Services, SourceCache
 from gateway.sources.pdfs import Pdfs
 from gateway.sources.sealing import Sealer
-from gateway.sources.source import Source
+from gateway.sources.source import EventHandler, Source
 from gateway.sources.webhooks import Webhooks
 
 
@@ -77,6 +77,21 @@ def build_runtime(
     cleanup.push_async_callback(webhooks.close)
 
     rights = Rights(sources, mirror)
+    live, subscriptions = LiveEngine(sealer), Subscriptions(sources, rights)
+
+    # Every listener to changes is attached here, and nowhere else.
+    store.listen(webhooks.on_account_event)
+    handlers: list[EventHandler] = [live.on_event, subscriptions.on_event]
+    if mirror:
+        handlers += [
+            mirror.stale_copies.on_event,
+            mirror.publisher.on_event,
+            mirror.write_through.on_event,
+        ]
+    for source in sources.values():
+        source.event_handlers = handlers
+        source.stale_fallback = mirror.stale_copies.find if mirror else None
+
     return Runtime(
         config=config,
         clock=clock,
@@ -89,10 +104,10 @@ def build_runtime(
         mirror=mirror,
         pdfs=Pdfs(sources, sealer, clock),
         webhooks=webhooks,
-        lists=Lists(LiveEngine(sealer), mirror),
+        lists=Lists(live, mirror),
         export_links=ExportLinks(sealer, clock),
         rights=rights,
-        subscriptions=Subscriptions(sources, rights),
+        subscriptions=subscriptions,
         close=cleanup.aclose,
     )
 

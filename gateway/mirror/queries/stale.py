@@ -1,5 +1,6 @@
-"""A look-up that is answered from the mirror, because its provider is failing."""
+"""Serves a look-up from the mirror while its provider is failing."""
 
+from collections.abc import Iterable
 from functools import partial
 
 from cachetools import TTLCache
@@ -12,6 +13,7 @@ from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.entries import entries_by_native_id
 from gateway.model.errors import GatewayError, ProviderAuthFailed
 from gateway.model.records import Invoice, Parts
+from gateway.sources.events import LookedUp, SourceEvent, WebhookReceived
 from gateway.sources.source import Snapshot, Source
 
 WHOLE_SOURCE = ""
@@ -19,32 +21,41 @@ MAX_INVALIDATIONS = 50_000
 
 
 class StaleCopies:
-    """By the rules for any stale copy: within its time, and never after a not-found, a refused key
-    or a webhook. A copy's time runs from its last read or the last round, whichever is later.
+    """Serves a stored invoice by the rules for any stale copy.
+
+    It must be within its time, which runs from its last read or the last sync, whichever is later.
+    It is never served after a not-found, a refused key or a webhook.
     """
 
-    def __init__(self, source: Source, database: Database, monitor: Monitor) -> None:
-        self._source = source
-        self._cache = cache = source.cache
+    def __init__(self, sources: Iterable[Source], database: Database, monitor: Monitor) -> None:
         self._database = database
         self._monitor = monitor
-        self._invalidated_at: TTLCache[str, float] = TTLCache(
-            MAX_INVALIDATIONS, cache.stale_for + 1, cache.clock
-        )
-        """What this process has heard, and may not have been able to write down."""
-        source.on_webhook.append(lambda native_ids: self._invalidate(*native_ids or [WHOLE_SOURCE]))
-        source.on_not_found.append(self._invalidate)
-        source.last_resort = self.find
+        self._invalidated_at: dict[str, TTLCache[str, float]] = {
+            source.name: TTLCache(MAX_INVALIDATIONS, source.cache.stale_for + 1, source.cache.clock)
+            for source in sources
+        }
+        """The database may be down, so what this process has learnt is also kept here."""
 
-    def _invalidate(self, *native_ids: str) -> None:
-        if len(self._invalidated_at) + len(native_ids) >= MAX_INVALIDATIONS:
-            self._invalidated_at.clear()
+    def on_event(self, source: Source, event: SourceEvent) -> None:
+        match event:
+            case WebhookReceived(native_ids):
+                self._invalidate(source, *native_ids or [WHOLE_SOURCE])
+            case LookedUp(native_id, None):
+                self._invalidate(source, native_id)
+
+    def _invalidate(self, source: Source, *native_ids: str) -> None:
+        invalidated_at = self._invalidated_at[source.name]
+        if len(invalidated_at) + len(native_ids) >= MAX_INVALIDATIONS:
+            invalidated_at.clear()
             native_ids = (WHOLE_SOURCE,)
-        self._invalidated_at.update(dict.fromkeys(native_ids, self._cache.clock()))
+        invalidated_at.update(dict.fromkeys(native_ids, source.cache.clock()))
 
-    async def find(self, native_id: str, parts: Parts, failure: GatewayError) -> Snapshot | None:
-        copy = self._monitor.copies.get(self._source.name)
-        are_allowed = self._cache.stale_for > self._cache.ttl
+    async def find(
+        self, source: Source, native_id: str, parts: Parts, failure: GatewayError
+    ) -> Snapshot | None:
+        cache, invalidated_at = source.cache, self._invalidated_at[source.name]
+        copy = self._monitor.copies.get(source.name)
+        are_allowed = cache.stale_for > cache.ttl
         if copy is None or self._monitor.outage or not are_allowed:
             return None
         try:
@@ -56,21 +67,20 @@ class StaleCopies:
         invoice, read_at, current_at = found
         is_usable = (
             parts <= invoice.holds
-            and read_at > self._invalidated_at.get(native_id, 0)
-            and current_at
-            > max(self._invalidated_at.get(WHOLE_SOURCE, 0), self._cache.key_refused_time)
-            and self._cache.clock() < current_at + self._cache.stale_for
+            and read_at > invalidated_at.get(native_id, 0)
+            and current_at > max(invalidated_at.get(WHOLE_SOURCE, 0), cache.key_refused_time)
+            and cache.clock() < current_at + cache.stale_for
         )
         if not is_usable:
             return None
-        self._cache.count["stale"]()
+        cache.count["stale"]()
         return snapshot_of(invoice, read_at).as_stale(failure)
 
 
 def _stored(
     copy: Copy, native_id: str, parts: Parts, connection: Connection
 ) -> tuple[Invoice, float, float] | None:
-    """The invoice, when it was read, and when it was last known to be current."""
+    """Returns the invoice, when it was read, and when it was last known to be current."""
     status = status_of(connection, copy.id)
     entry = entries_by_native_id(connection, copy.id, [native_id]).get(native_id)
     if status is None or entry is None or not copy.is_readable(status):

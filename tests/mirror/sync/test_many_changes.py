@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from gateway.invoices import subscriptions
-from gateway.mirror import following
+from gateway.mirror import change_publisher
 from tests.support.harness import codes, exact, until
 from tests.support.mirror import subscribed
 
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.parametrize("name", ["hyfin"])
 
 @pytest.fixture
 async def client(syncing, monkeypatch):
-    monkeypatch.setattr(following, "MAX_CHANGES", 2)
+    monkeypatch.setattr(change_publisher, "MAX_CHANGES", 2)
     return await syncing(listens=True)
 
 
