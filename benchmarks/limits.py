@@ -14,7 +14,7 @@ from graphql import get_introspection_query
 from benchmarks import tools
 from benchmarks.replay import Replay, with_lines
 from benchmarks.tools import Stall, print_table
-from gateway.cli.server import tune_interpreter
+from gateway.cli.serve import tune_interpreter
 from gateway.config import Config
 from gateway.config.settings import LimitsConfig
 from gateway.sandbox import Sandbox

@@ -17,7 +17,7 @@ import uvloop
 
 from benchmarks import tools
 from benchmarks.tools import Stall, longest_stall
-from gateway.cli.server import tune_interpreter
+from gateway.cli.serve import tune_interpreter
 from gateway.infra.telemetry import logs
 from gateway.sandbox import Sandbox
 from tests.support.harness import AUTH, STAFF_KEY, Client, token

@@ -1,18 +1,22 @@
-"""The `invoice-gateway` command."""
+"""Parses the arguments of the `invoice-gateway` command, and runs a subcommand."""
 
 import argparse
+import asyncio
 import io
 import os
 import re
+import signal
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+import msgspec
+
 from gateway.cli import check, export, query, serve
-from gateway.cli.mirror_url import use_mirror
+from gateway.cli.common import parse_database_url, print_error
 from gateway.config import ConfigError, load_config
-from gateway.config.environment import read_env_file
+from gateway.config.environment import MIRROR_VARIABLE, read_env_file
 from gateway.infra.telemetry import metrics
 from gateway.providers import PROVIDERS
 from gateway.schema.definition import build_schema
@@ -25,10 +29,10 @@ MOST_DEMO_INVOICES = 100_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status is 0 for success, 1 for a failure, and 2 for wrong use."""
+    """Returns the exit status: 0 for success, 1 for a failure, and 2 for wrong use."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A source's name, on an ASCII terminal.
-    options = vars(_parser().parse_args(arguments))
+    options = vars(_build_parser().parse_args(arguments))
     command: Callable[..., int] = options.pop("command")
     try:
         if env_file := options.pop("env_file", None):
@@ -38,23 +42,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 raise ConfigError(
                     "--mirror", "it cannot be used with --demo; leave one of the two out"
                 )
-            use_mirror(url)
+            # The flag takes the place of the variable, which in turn wins over the file.
+            os.environ[MIRROR_VARIABLE] = parse_database_url(url, "--mirror")
         status = command(**options)
         sys.stdout.flush()
     except ConfigError as error:
         for mistake in error.mistakes:
-            print(f"invoice-gateway: {mistake}", file=sys.stderr)
+            print_error(mistake)
         return 2
     except BrokenPipeError:  # As after `| head`. Python would try to flush once more at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
         return 130
+    except asyncio.CancelledError:  # See `cancel_on_sigterm`.
+        return 128 + signal.SIGTERM
     return status
 
 
 def _load_env_file(path: Path) -> None:
-    """Into the process' own environment, where TLS, OpenTelemetry and the workers look too."""
+    """Sets the variables in this process, where TLS, OpenTelemetry and the workers look too."""
     for name, value in read_env_file(path, os.environ).items():
         try:
             os.environ[name] = value
@@ -63,14 +70,14 @@ def _load_env_file(path: Path) -> None:
     metrics.reload_multiprocess_mode()
 
 
-class _Parser(argparse.ArgumentParser):
+class _RedactingParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        """It quotes a misplaced argument, which may be a database's address with its password."""
+        """Hides the password in a misplaced database address, which argparse would quote."""
         super().error(re.sub(r"(?<=://).*@|(?<=password=)\S+", "...", message))
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+def _build_parser() -> argparse.ArgumentParser:
+    parser = _RedactingParser(
         prog="invoice-gateway", description="One GraphQL schema over six billing providers."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
@@ -85,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_address(command)
     command.add_argument(
         "--invoices",
-        type=_between(FEWEST_DEMO_INVOICES, MOST_DEMO_INVOICES),
+        type=_integer_between(FEWEST_DEMO_INVOICES, MOST_DEMO_INVOICES),
         default=DEMO_INVOICES,
         metavar="N",
         help="the number of invoices, over all providers (default: %(default)s)",
@@ -102,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_address(command)
     command.add_argument(
         "--workers",
-        type=_between(1, 256),
+        type=_integer_between(1, 256),
         default=1,
         metavar="N",
         help="the number of processes (default: 1)",
@@ -112,7 +119,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_config(command, or_demo=True)
     command.add_argument(
         "--variables",
-        type=query.variables,
+        type=_json_object,
         metavar="JSON",
         help="the operation's variables, as a JSON object",
     )
@@ -120,9 +127,7 @@ def _parser() -> argparse.ArgumentParser:
         "--operation-name", metavar="NAME", help="the operation to run, if the document has several"
     )
     text = command.add_mutually_exclusive_group(required=True)
-    text.add_argument(
-        "--file", type=_file_name, metavar="FILE", help="read the document from this file"
-    )
+    _add_file_option(text, "--file", "read the document from this file")
     text.add_argument(
         "document", nargs="?", metavar="DOCUMENT", help="GraphQL text, or - for standard input"
     )
@@ -161,49 +166,32 @@ def _parser() -> argparse.ArgumentParser:
     )
     command.add_argument(
         "--filter",
-        type=query.variables,
+        type=_json_object,
         metavar="JSON",
         help="the invoices to export, as an InvoiceFilter such as '{\"isOpen\": true}'",
     )
-    command.add_argument(
-        "--output",
-        required=True,
-        type=_file_name,
-        metavar="FILE",
-        help="the file to write, or - for standard output",
-    )
+    summary = "the file to write, or - for standard output"
+    _add_file_option(command, "--output", summary, required=True)
 
     command = add("schema", _print_schema, "Print the schema in SDL.")
-    command.add_argument(
-        "--config",
-        dest="path",
-        type=_file_name,
-        metavar="FILE",
-        help="print the schema that this configuration serves, including its plug-ins",
-    )
+    summary = "print the schema that this configuration serves, including its plug-ins"
+    _add_file_option(command, "--config", summary, dest="path")
     return parser
 
 
 def _add_config(command: argparse.ArgumentParser, *, or_demo: bool = False) -> None:
     where = command.add_mutually_exclusive_group()
-    where.add_argument(
-        "--config",
-        dest="path",
-        type=_file_name,
-        metavar="FILE",
-        help="the configuration file (default: $GATEWAY_CONFIG, or ./gateway.toml); without one, "
-        "each variable such as STRIPE_API_KEY makes a source",
+    summary = (
+        "the configuration file (default: $GATEWAY_CONFIG, or ./gateway.toml); without one, "
+        "each variable such as STRIPE_API_KEY makes a source"
     )
+    _add_file_option(where, "--config", summary, dest="path")
     if or_demo:
         where.add_argument(
             "--demo", action="store_true", dest="on_demo", help="use simulated providers"
         )
-    command.add_argument(
-        "--env-file",
-        type=_file_name,
-        metavar="FILE",
-        help="read environment variables from this file; those that are already set are kept",
-    )
+    summary = "read environment variables from this file; those that are already set are kept"
+    _add_file_option(command, "--env-file", summary)
     command.add_argument(
         "--mirror",
         metavar="URL",
@@ -211,10 +199,22 @@ def _add_config(command: argparse.ArgumentParser, *, or_demo: bool = False) -> N
     )
 
 
-def _file_name(text: str) -> str:
-    if not text:  # As from an unset shell variable. The default must not stand in for it.
-        raise argparse.ArgumentTypeError("the file's name is empty")
-    return text
+def _add_file_option(
+    command: argparse._ActionsContainer, flag: str, help: str, **more: Any
+) -> None:
+    def file_name(text: str) -> str:
+        if not text:  # As from an unset shell variable. The default must not stand in for it.
+            raise argparse.ArgumentTypeError("the file's name is empty")
+        return text
+
+    command.add_argument(flag, type=file_name, metavar="FILE", help=help, **more)
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        return msgspec.json.decode(text, type=dict[str, Any])
+    except (ValueError, RecursionError) as error:
+        raise argparse.ArgumentTypeError(f"not a JSON object: {error}") from None
 
 
 def _add_address(command: argparse.ArgumentParser) -> None:
@@ -223,13 +223,13 @@ def _add_address(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument(
         "--port",
-        type=_between(0, 65535),
+        type=_integer_between(0, 65535),
         default=8000,
         help="the port to listen on (default: %(default)s)",
     )
 
 
-def _between(lowest: int, highest: int) -> Callable[[str], int]:
+def _integer_between(lowest: int, highest: int) -> Callable[[str], int]:
     def number(text: str) -> int:
         if not (text.isdecimal() and lowest <= int(text) <= highest):
             raise argparse.ArgumentTypeError(f"use a whole number from {lowest} to {highest}")

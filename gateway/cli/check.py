@@ -1,65 +1,70 @@
-"""`invoice-gateway check`."""
+"""Runs `invoice-gateway check`, which tries each source and each other dependency."""
 
 import asyncio
 import os
-from collections.abc import Iterator
-from contextlib import AsyncExitStack
+from collections.abc import Awaitable, Collection, Iterator
+from typing import NamedTuple
 
-from gateway.cli import dependencies
-from gateway.cli.dependencies import Outcome
-from gateway.cli.sandbox import on_the_sandbox
-from gateway.config import Config, load_config
+from gateway.cli.common import (
+    describe_failure,
+    open_runtime,
+)
+from gateway.config import Config, ConfigError, load_config
+from gateway.config.settings import MirrorConfig
 from gateway.config.warnings import config_warnings
-from gateway.infra.http.errors import ProviderUnreachable
 from gateway.infra.telemetry import logs
-from gateway.model.errors import GatewayError
+from gateway.infra.telemetry.causes import DependencyFailed
+from gateway.invoices.runtime import Runtime
+from gateway.model.errors import MirrorUnavailable
 from gateway.schema.plugins import unusable_plugins
 from gateway.sources.audit import Findings, audit
 from gateway.web.app import Gateway
+from gateway.web.jwks import Jwks
 
-_HEADINGS = (
-    "SOURCE",
-    "PROVIDER",
-    "REACHABLE",
-    "CREDENTIALS",
-    "LIST",
-    "INVOICE",
-    "UNREADABLE",
-    "UNKNOWN",
-)
+_HEADINGS = "SOURCE PROVIDER REACHABLE CREDENTIALS LIST INVOICE UNREADABLE UNKNOWN"
 _PROXY_VARIABLES = ("HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY")
+
+
+class _ProbeResult(NamedTuple):
+    name: str
+    is_ok: bool
+    detail: str
+    lacks_proxy: bool
+    """This is true for a dependency that is called over HTTP with no `proxy`."""
 
 
 def run(path: str | None, on_demo: bool) -> int:
     config = None if on_demo else load_config(path)
     logs.configure("error")
-    findings, outcomes = asyncio.run(_try_all(config))
+    findings, probes = asyncio.run(_try_all(config))
     print("The configuration is valid.\n")
-    _print_table([_HEADINGS, *map(_row, findings)])
+    _print_table([tuple(_HEADINGS.split()), *map(_table_row, findings)])
     for found in findings:
         if notes := dict.fromkeys(_notes(found)):
             print(f"\n{found.source}:", *(f"  {note}" for note in notes), sep="\n")
-    for dependency, is_ok, detail in outcomes:
-        print(f"\n{dependency.name}: {'ok' if is_ok else 'FAILED'}: {detail}")
+    for name, is_ok, detail, _ in probes:
+        print(f"\n{name}: {'ok' if is_ok else 'FAILED'}: {detail}")
     if config:
-        for warning in (*config_warnings(config), *_unused_proxy(config, findings, outcomes)):
+        for warning in (
+            *config_warnings(config),
+            *_unused_proxy_warnings(config, findings, probes),
+        ):
             print(f"\nWarning: {warning}")
     for line in unusable_plugins():
         print(f"\nWarning: {line}")
-    has_failed = any(found.failures for found in findings) or not all(o.is_ok for o in outcomes)
+    has_failed = any(found.failures for found in findings) or not all(p.is_ok for p in probes)
     return 1 if has_failed else 0
 
 
-async def _try_all(config: Config | None) -> tuple[list[Findings], list[Outcome]]:
-    async with AsyncExitStack() as stack:
-        config = config or await stack.enter_async_context(on_the_sandbox())
-        # Built whole, so that manifests are checked too, but for the mirror: that would create it.
-        runtime = Gateway(config.model_copy(update={"mirror": None})).runtime
-        stack.push_async_callback(runtime.close)
-        await runtime.start()
+async def _try_all(config: Config | None) -> tuple[list[Findings], list[_ProbeResult]]:
+    def build(config: Config) -> Runtime:
+        # The whole app checks manifests too. The mirror is left out, as starting would create it.
+        return Gateway(config.model_copy(update={"mirror": None})).runtime
+
+    async with open_runtime(config, build) as runtime:
         return await asyncio.gather(
             asyncio.gather(*map(audit, runtime.sources.values())),
-            asyncio.gather(*map(dependencies.attempt, dependencies.configured(config, runtime))),
+            asyncio.gather(*_probes(runtime, config.mirror if config else None)),
         )
 
 
@@ -70,7 +75,7 @@ def _print_table(rows: list[tuple[str, ...]]) -> None:
         print("  ".join(cells).rstrip())
 
 
-def _row(found: Findings) -> tuple[str, ...]:
+def _table_row(found: Findings) -> tuple[str, ...]:
     return (
         found.source,
         found.provider,
@@ -84,24 +89,73 @@ def _row(found: Findings) -> tuple[str, ...]:
 
 
 def _notes(found: Findings) -> Iterator[str]:
-    yield from map(_failure, found.failures)
+    yield from map(describe_failure, found.failures)
     yield from (f"{warning.code.name}: {warning.message}" for warning in found.warnings)
     yield from (f"unknown field, not offered: {name!a}" for name in found.unknown_fields)
 
 
-def _failure(failure: GatewayError) -> str:
-    cause = f" Cause: {failure.cause}." if isinstance(failure, ProviderUnreachable) else ""
-    return f"{failure.code}: {failure}{cause}"
-
-
-def _unused_proxy(
-    config: Config, findings: list[Findings], outcomes: list[Outcome]
+def _unused_proxy_warnings(
+    config: Config, findings: list[Findings], probes: list[_ProbeResult]
 ) -> Iterator[str]:
     failed = [f.source for f in findings if f.failures and not config.sources[f.source].proxy]
-    failed += [o.dependency.name for o in outcomes if not o.is_ok and o.dependency.lacks_proxy]
+    failed += [p.name for p in probes if not p.is_ok and p.lacks_proxy]
     names = (name for upper in _PROXY_VARIABLES for name in (upper, upper.lower()))
     if failed and (variable := next(filter(os.environ.get, names), None)):
         yield (
             f"{variable} is set, but the gateway does not use it by itself; if this network "
             f'needs it, add proxy = "${{{variable}}}" for {", ".join(failed)}'
         )
+
+
+def _probes(runtime: Runtime, mirror: MirrorConfig | None) -> Iterator[Awaitable[_ProbeResult]]:
+    """Yields an attempt at each dependency beside the sources. Each has a time limit of its own."""
+    config = runtime.config
+    for table, settings in config.auth.all_issuers.items():
+        if not settings.secret:
+            jwks = Jwks(settings, runtime.http_client(settings), runtime.clock)
+            name = "JWKS" if table == "jwt" else f"JWKS of {settings.issuer}"
+            yield _probe(name, jwks.probe(), lacks_proxy=settings.proxy is None)
+    if config.cache.redis_url:
+        from gateway.infra.cache.redis import RedisStore  # An optional extra.
+
+        assert isinstance(runtime.store, RedisStore)
+        yield _probe("Redis", runtime.store.probe())
+    if mirror:
+        yield _probe("Mirror", asyncio.to_thread(_try_mirror, mirror, config.sources))
+
+
+async def _probe(name: str, attempt: Awaitable[str], *, lacks_proxy: bool = False) -> _ProbeResult:
+    try:
+        return _ProbeResult(name, True, await attempt, lacks_proxy)
+    except DependencyFailed as failure:
+        return _ProbeResult(name, False, str(failure), lacks_proxy)
+
+
+def _try_mirror(settings: MirrorConfig, sources: Collection[str]) -> str:
+    from gateway.mirror.storage import maintenance  # It imports SQLAlchemy.
+
+    url = settings.url.get_secret_value()
+    try:
+        counts = maintenance.check_database(url, will_write=settings.sync)
+        roles = maintenance.find_other_readers(url)
+    except MirrorUnavailable as outage:
+        raise DependencyFailed(outage.cause) from None
+    except ConfigError as error:
+        raise DependencyFailed(str(error)) from None
+    warning = (
+        f"\n\nWarning: these database roles can read every invoice in the mirror: "
+        f"{', '.join(roles)}; give it a schema of its own, as docs/mirror.md shows"
+    )
+    return _describe_contents(counts, sources) + (warning if roles else "")
+
+
+def _describe_contents(counts: dict[str, int] | None, sources: Collection[str]) -> str:
+    if not counts:
+        return "it is empty; `sync` or `serve` makes the first copy"
+    held = ", ".join(f"{name} {count:,}" for name, count in counts.items())
+    unserved = (
+        f"; {name} is not configured, and `sync --remove {name}` erases it"
+        for name in counts
+        if name not in sources
+    )
+    return f"invoices by source: {held}{''.join(unserved)}"

@@ -1,4 +1,4 @@
-"""`invoice-gateway export`."""
+"""Runs `invoice-gateway export`."""
 
 import asyncio
 import os
@@ -11,14 +11,19 @@ from typing import IO, Any
 
 import msgspec
 
-from gateway.cli.mirror_url import no_mirror
+from gateway.cli.common import (
+    cancel_on_sigterm,
+    open_runtime,
+    print_error,
+    require_mirror,
+    run_as_staff,
+)
 from gateway.cli.progress import showing_progress
-from gateway.cli.signals import TERMINATED, cancel_on_sigterm
 from gateway.config import Config, ConfigError, load_config
-from gateway.execution.engine import Engine, Params, encode
-from gateway.execution.errors import Rejected
+from gateway.execution.engine import Params, encode
 from gateway.infra.telemetry import logs
 from gateway.invoices.access import STAFF
+from gateway.invoices.runtime import Runtime
 from gateway.invoices.viewer import Viewer
 from gateway.model.errors import (
     BadUserInput,
@@ -28,7 +33,6 @@ from gateway.model.errors import (
     SyncInProgress,
     pluralize,
 )
-from gateway.web.wiring import build_runtime
 
 # The filter is read by the schema itself, so that it means what it means in a query.
 _DOCUMENT = """query($filter: InvoiceFilter, $format: ExportFormat!, $rows: ExportRows!) {
@@ -42,26 +46,23 @@ def run(
 ) -> int:
     logs.configure("critical")  # Each failure is printed in words instead.
     config = load_config(path)
-    if config.mirror is None:
-        raise no_mirror()
+    require_mirror(config)
     kind = format or ("xlsx" if output.lower().endswith(".xlsx") else "csv")
     variables = {"filter": filter, "format": kind.upper(), "rows": rows.upper()}
     try:
-        with _opened(output) as file:
-            lacking = asyncio.run(_export(config, variables, file, output))
+        with _open_output(output) as file:
+            problems = asyncio.run(_export(config, variables, file, output))
     except GatewayError as failure:
         hint = " Run `invoice-gateway sync` first." if failure.code in _NOT_CURRENT else ""
-        lacking = [f"{failure.code}: {failure}{hint}"]
-    except asyncio.CancelledError:
-        return TERMINATED
-    for line in lacking:
-        print(f"invoice-gateway: {line}", file=sys.stderr)
-    return 1 if lacking else 0
+        problems = [f"{failure.code}: {failure}{hint}"]
+    for line in problems:
+        print_error(line)
+    return 1 if problems else 0
 
 
 @contextmanager
-def _opened(output: str) -> Iterator[IO[bytes]]:
-    """The file takes its name only once it is whole, and only its owner can read it."""
+def _open_output(output: str) -> Iterator[IO[bytes]]:
+    """Opens a file that only its owner can read, and that gets its name once it is whole."""
     from gateway.mirror.export import scratch  # A gateway without a mirror never loads it.
 
     path = Path(output).resolve()
@@ -86,42 +87,37 @@ def _opened(output: str) -> Iterator[IO[bytes]]:
 async def _export(
     config: Config, variables: dict[str, Any], file: IO[bytes], name: str
 ) -> list[str]:
-    """Gives what the file lacks."""
+    """Writes the file, and returns a line for each thing that it lacks."""
     cancel_on_sigterm()
     async with AsyncExitStack() as stack:
-        runtime = build_runtime(config)
-        stack.push_async_callback(runtime.close)
-        await runtime.start()
-        token = await _ask_for_link(Engine(runtime), variables)
-        export, _ = await stack.enter_async_context(runtime.export_links.redeemed(token))
+        runtime = await stack.enter_async_context(open_runtime(config))
+        token = await _export_token(runtime, variables)
+        export, _ = await stack.enter_async_context(runtime.export_links.redeem(token))
         display = stack.enter_context(showing_progress([name], sys.stderr))
         count = 0
 
-        def show(done: int, total: int) -> None:
+        def show_progress(done: int, total: int) -> None:
             nonlocal count
             count = done
             display.update(name, f"{done:,} of {total:,} invoices", done, total)
 
-        async with Viewer(runtime, STAFF).export_file(export, show) as made:
-            async for chunk in made.chunks:
+        async with Viewer(runtime, STAFF).export_file(export, show_progress) as exported:
+            async for chunk in exported.chunks:
                 file.write(chunk)
-        is_whole = not made.source_errors
-        summary = f"{'finished' if is_whole else 'incomplete'}, {pluralize(count, 'invoice')}"
-        display.end(name, summary, is_complete=is_whole)
-        return [f"{one.source}: {one.code}: {one.message}" for one in made.source_errors]
+        is_complete = not exported.source_errors
+        summary = f"{'finished' if is_complete else 'incomplete'}, {pluralize(count, 'invoice')}"
+        display.end(name, summary, is_complete=is_complete)
+        return [
+            f"{error.source}: {error.code}: {error.message}" for error in exported.source_errors
+        ]
 
 
-async def _ask_for_link(engine: Engine, variables: dict[str, Any]) -> str:
-    try:
-        job = await engine.prepare(
-            Params(_DOCUMENT, variables, None), engine.loaders(STAFF), lambda: ""
-        )
-        answer = msgspec.json.decode(encode(await engine.run(job)))
-    except (GatewayError, Rejected) as error:
-        answer = engine.error_response(error)
-    if link := (answer.get("data") or {}).get("export"):
+async def _export_token(runtime: Runtime, variables: dict[str, Any]) -> str:
+    payload = await run_as_staff(runtime, Params(_DOCUMENT, variables, None))
+    response = msgspec.json.decode(encode(payload))
+    if link := (response.get("data") or {}).get("export"):
         return str(link["url"]).rpartition("/")[2]
-    failure = answer["errors"][0]
+    failure = response["errors"][0]
     if failure["extensions"]["code"] == BadUserInput.code:
         raise ConfigError("--filter", failure["message"])
     raise StoredError(failure["extensions"]["code"], failure["message"])

@@ -1,10 +1,10 @@
-"""How far a command's tasks have come: a bar each on a terminal, and plain lines elsewhere."""
+"""Shows how far a command's tasks have come: as bars on a terminal, and as lines elsewhere."""
 
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Protocol, TextIO
+from typing import TYPE_CHECKING, TextIO
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -14,24 +14,17 @@ MAX_BARS = 20
 """More would not fit on a screen, so they get plain lines."""
 
 
-class Display(Protocol):
-    def update(self, task: str, text: str, done: int = 0, total: int | None = None) -> None:
-        """Call it as often as you like. Without a total, the bar only shows that work goes on."""
-
-    def end(self, task: str, text: str, *, is_complete: bool = True) -> None: ...
-
-
 @contextmanager
-def showing_progress(tasks: Sequence[str], stream: TextIO) -> Iterator[Display]:
+def showing_progress(tasks: Sequence[str], stream: TextIO) -> Iterator["ProgressDisplay"]:
     """What is printed on standard error meanwhile appears above the bars."""
-    if len(tasks) <= MAX_BARS and stream.isatty() and (bars := _bars_on(stream)):
+    if len(tasks) <= MAX_BARS and stream.isatty() and (bars := _create_bars(stream)):
         with bars:
-            yield _Bars(bars, tasks)
+            yield _BarDisplay(bars, tasks)
     else:
-        yield _Lines(stream, tasks)
+        yield _LineDisplay(stream, tasks)
 
 
-class _Lines:
+class _LineDisplay:
     def __init__(self, stream: TextIO, tasks: Sequence[str]) -> None:
         self._stream = stream
         self._printed_at = dict.fromkeys(tasks, time.monotonic())
@@ -48,12 +41,13 @@ class _Lines:
         print(f"{task}: {text}", file=self._stream, flush=True)
 
 
-class _Bars:
+class _BarDisplay:
     def __init__(self, bars: "Progress", tasks: Sequence[str]) -> None:
         self._bars = bars
         self._ids = {task: bars.add_task(task, total=None, text="") for task in tasks}
 
     def update(self, task: str, text: str, done: int = 0, total: int | None = None) -> None:
+        """Without a total, the bar only shows that work goes on."""
         # A total may be an estimate, and rich stops the clock of a bar that has once been full.
         total = max(total, done + 1) if total else None
         self._bars.update(self._ids[task], completed=done, total=total, text=text)
@@ -63,8 +57,11 @@ class _Bars:
         self._bars.stop_task(self._ids[task])
 
 
-def _bars_on(terminal: TextIO) -> "Progress | None":
-    """None for a terminal that cannot redraw a line."""
+ProgressDisplay = _LineDisplay | _BarDisplay
+
+
+def _create_bars(terminal: TextIO) -> "Progress | None":
+    """Returns None for a terminal that cannot redraw a line."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 

@@ -1,36 +1,24 @@
-"""`invoice-gateway query`."""
+"""Runs `invoice-gateway query`."""
 
-import argparse
 import asyncio
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from gateway.cli.sandbox import on_the_sandbox
+from gateway.cli.common import open_runtime, print_error, run_as_staff
 from gateway.config import Config, ConfigError, load_config
 from gateway.config.files import decode_text, read_text
-from gateway.execution.engine import Engine, Params, encode
-from gateway.execution.errors import Rejected
+from gateway.execution.engine import Params, encode
 from gateway.execution.incremental import Payload
 from gateway.infra.telemetry import logs
-from gateway.invoices.access import STAFF
-from gateway.model.errors import BadUserInput, GatewayError, MirrorBehind, SyncInProgress
-from gateway.web.wiring import build_runtime
+from gateway.model.errors import MirrorBehind, SyncInProgress
 
 DEFAULT_URL = "http://127.0.0.1:8000"
-"""For PDF links, which a server with the same `server.secret` can follow."""
-
-
-def variables(text: str) -> dict[str, Any]:
-    try:
-        return msgspec.json.decode(text, type=dict[str, Any])
-    except (ValueError, RecursionError) as error:
-        raise argparse.ArgumentTypeError(f"not a JSON object: {error}") from None
+"""PDF links lead here by default. A server with the same `server.secret` can follow them."""
 
 
 def run(
@@ -44,13 +32,13 @@ def run(
     text = _read_document(document, file)
     config = None if on_demo else load_config(path)
     logs.configure("error")
-    payload = asyncio.run(_answer(config, Params(text, variables, operation_name)))
+    payload = asyncio.run(_run_operation(config, Params(text, variables, operation_name)))
     body = encode(payload)
     sys.stdout.buffer.write(msgspec.json.format(body) + b"\n")
     sys.stdout.flush()
     source_errors = payload.get("extensions", {}).get("sourceErrors", [])
-    for line in (*map(_source_error, source_errors), *_hints(payload, body, config)):
-        print(f"invoice-gateway: {line}", file=sys.stderr)
+    for line in (*map(_describe_source_error, source_errors), *_hints(payload, body, config)):
+        print_error(line)
     return 1 if "errors" in payload or source_errors else 0
 
 
@@ -70,27 +58,16 @@ def _is_file_name(document: str) -> bool:
     return "{" not in document and document != "-" and (has_suffix or os.path.isfile(document))
 
 
-async def _answer(config: Config | None, params: Params) -> Payload:
-    async with AsyncExitStack() as stack:
-        config = config or await stack.enter_async_context(on_the_sandbox())
-        runtime, url = build_runtime(config), _public_url(config)
-        stack.push_async_callback(runtime.close)
-        await runtime.start()
-        engine = Engine(runtime)
-        try:
-            job = await engine.prepare(params, engine.loaders(STAFF), lambda: url)
-            if job.operation.is_subscription:
-                raise BadUserInput("A subscription needs a running server: use `serve` or `demo`.")
-        except (GatewayError, Rejected) as error:
-            return engine.error_response(error)
-        return await engine.run(job)
+async def _run_operation(config: Config | None, params: Params) -> Payload:
+    async with open_runtime(config) as runtime:
+        return await run_as_staff(runtime, params, _public_url(config))
 
 
 def _public_url(config: Config | None) -> str:
     return (config.server.public_url if config else None) or DEFAULT_URL
 
 
-def _source_error(error: dict[str, Any]) -> str:
+def _describe_source_error(error: dict[str, Any]) -> str:
     where = ".".join(map(str, error["path"]))
     invoice = f" (invoice {error['nativeId']!r})" if error["nativeId"] else ""
     return f"{where}: {error['source']}{invoice}: {error['code']}: {error['message']}"

@@ -1,20 +1,26 @@
-"""`invoice-gateway sync`. Only that command imports this module, and the database with it."""
+"""Runs `invoice-gateway sync`. Only that command imports this module, and SQLAlchemy with it."""
 
 import asyncio
+import os
 import sys
 from contextlib import AsyncExitStack
 
-from gateway.cli.mirror_url import mirror_url, no_mirror
-from gateway.cli.progress import Display, showing_progress
-from gateway.cli.signals import TERMINATED, cancel_on_sigterm
+from gateway.cli.common import (
+    cancel_on_sigterm,
+    describe_failure,
+    open_runtime,
+    parse_database_url,
+    print_error,
+    require_mirror,
+)
+from gateway.cli.progress import ProgressDisplay, showing_progress
 from gateway.config import Config, load_config
-from gateway.infra.http.errors import ProviderUnreachable
+from gateway.config.environment import MIRROR_VARIABLE
 from gateway.infra.telemetry import logs
 from gateway.infra.telemetry.tasks import start_background_task
 from gateway.mirror.service import Mirror
 from gateway.mirror.storage.maintenance import erase_source, failed_invoice_counts
 from gateway.model.errors import GatewayError, MirrorUnavailable, pluralize
-from gateway.web.wiring import build_runtime
 
 REFRESH_SECONDS = 0.1
 
@@ -23,26 +29,22 @@ def run(path: str | None, is_full: bool, remove: str | None) -> int:
     logs.configure("critical")  # Each failure is printed in words instead.
     try:
         if remove is not None:
-            return _remove(path, remove)
+            return _remove_source(path, remove)
         config = load_config(path)
-        if config.mirror is None:
-            raise no_mirror()
+        require_mirror(config)
         return 0 if asyncio.run(_sync_all(config, is_full)) else 1
     except MirrorUnavailable as outage:
-        _complain(str(outage))
+        print_error(str(outage))
         return 1
-    except asyncio.CancelledError:
-        return TERMINATED
 
 
-def _complain(line: str) -> None:
-    print(f"invoice-gateway: {line}", file=sys.stderr)
-
-
-def _remove(path: str | None, source: str) -> int:
-    url = mirror_url(path)
-    if url is None:
-        raise no_mirror()
+def _remove_source(path: str | None, source: str) -> int:
+    # A whole address needs no configuration, of which none is left after the last source.
+    url = os.environ.get(MIRROR_VARIABLE, "")
+    if url and (not url.startswith("sqlite:") or url.startswith("sqlite:////")):
+        url = parse_database_url(url, MIRROR_VARIABLE)
+    else:
+        url = require_mirror(load_config(path)).url.get_secret_value()
     count = erase_source(url, source)
     print(f"{source}: removed, with its {pluralize(count, 'invoice')}")
     return 0
@@ -51,9 +53,7 @@ def _remove(path: str | None, source: str) -> int:
 async def _sync_all(config: Config, is_full: bool) -> bool:
     cancel_on_sigterm()
     async with AsyncExitStack() as stack:
-        runtime = build_runtime(config)
-        stack.push_async_callback(runtime.close)
-        await runtime.start()
+        runtime = await stack.enter_async_context(open_runtime(config))
         mirror = runtime.mirror
         assert mirror is not None
         if mirror.monitor.outage:
@@ -78,7 +78,7 @@ async def _show_progress(syncs: "list[_SourceSync]") -> None:
 
 
 class _SourceSync:
-    def __init__(self, mirror: Mirror, name: str, display: Display) -> None:
+    def __init__(self, mirror: Mirror, name: str, display: ProgressDisplay) -> None:
         self._mirror = mirror
         self._name = name
         self._display = display
@@ -86,13 +86,12 @@ class _SourceSync:
         self._has_ended = False
 
     async def run(self, is_full: bool) -> bool:
-        """Whether it finished."""
+        """Syncs the source, and returns whether that succeeded."""
         try:
             await self._syncer.run_once(is_full)
             await self._report_omissions()
         except GatewayError as failure:
-            cause = f" Cause: {failure.cause}." if isinstance(failure, ProviderUnreachable) else ""
-            _complain(f"{self._name}: {failure.code}: {failure}{cause}")
+            print_error(f"{self._name}: {describe_failure(failure)}")
             self._display.end(self._name, f"failed, {self._summary()}", is_complete=False)
             return False
         finally:
@@ -125,10 +124,10 @@ class _SourceSync:
         if status is None:
             return
         if status.gap:
-            _complain(f"{self._name}: invoices may be missing: {status.gap}")
+            print_error(f"{self._name}: invoices may be missing: {status.gap}")
         unread = await self._mirror.database.read(lambda c: failed_invoice_counts(c, status.id))
         for code, count, example in unread:
-            _complain(
+            print_error(
                 f"{self._name}: {code}: {pluralize(count, 'invoice')} could not be read, such as "
                 f"{example!a}; later rounds try again"
             )

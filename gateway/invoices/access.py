@@ -1,39 +1,61 @@
-"""Who is asking, and which invoices are theirs to see."""
+"""Says who a caller is, and which invoices their credential and their email let them see."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
+from typing import TYPE_CHECKING
 
-from gateway.model.enums import Role
+from cachetools import TTLCache
+
+from gateway.infra.http.budget import CallBudget
+from gateway.infra.telemetry.fair_queue import Share, current_share
+from gateway.infra.telemetry.logs import log
+from gateway.model.enums import Role, SyncState
 from gateway.model.filters import Filter
 from gateway.model.folding import fold_email
-from gateway.model.records import NO_PARTS, Invoice, Ownership, Part, Parts
+from gateway.model.records import NO_PARTS, Invoice, Link, Ownership, Part, Parts
 from gateway.sources.requests import EmailGrant
+from gateway.sources.source import Snapshot, Source
+
+if TYPE_CHECKING:
+    from gateway.mirror.service import Mirror
+
+LOG_EVERY_SECONDS = 60
+"""This holds for each distinct hint. Every user of a misconfigured login gets the same one."""
+STAFF_THREADS = 3
+"""One key may serve a whole office, whose pages should not wait for a colleague's report."""
+CUSTOMER_THREADS = 1
+"""Each busy thread competes with every other request for the GIL."""
+
+_NO_MATCH = "No customer in the mirror has its verified email."
+_NO_MATCH_YET = (
+    "Its verified email matches no customer so far, but the mirror's first copy is not finished, "
+    "or the address is being read again."
+)
 
 
 def is_visible_to_customer(invoice: Invoice | Ownership, today: date) -> bool:
-    """To its own customer."""
     return invoice.shown_from is not None and invoice.shown_from <= today
 
 
 @dataclass(frozen=True)
 class Caller:
     name: str = field(repr=False)
-    """Tells callers apart for their rate. It may be personal, so it is never logged."""
+    """This tells callers apart for their rate. It may be personal, so it is never logged."""
     sources: frozenset[str] | None = None
-    """None is all of them."""
+    """None stands for all sources."""
     customers: Mapping[str, frozenset[str]] | None = field(default=None, repr=False)
-    """For a customer: their native ids in each source. None for staff."""
+    """These are a customer's native ids in each source. Staff have None."""
     expires_at: float | None = None
     hint: str | None = None
-    """Why the credential grants nothing. None if it grants something."""
+    """This says why the credential grants nothing, if that is so."""
     email: str | None = field(default=None, repr=False)
-    """A verified address. `Rights` adds the customers who have it to `customers`."""
-    before_matching: "Caller | None" = field(default=None, repr=False)
-    """Once they are added: the caller as the credential alone has it, to match afresh from."""
-    unsynced: frozenset[str] = frozenset()
-    """The sources in which `email` may yet match more, because sync has not finished reading."""
+    """This is verified. `RightsResolver` adds the customers who have it to `customers`."""
+    without_email_matches: "Caller | None" = field(default=None, repr=False)
+    """Once they are added, this is the caller as the credential alone has it, to match afresh."""
+    unsynced_sources: frozenset[str] = frozenset()
+    """In these sources `email` may yet match more, because sync has not finished reading."""
 
     @cached_property
     def is_staff(self) -> bool:
@@ -45,7 +67,7 @@ class Caller:
 
     @cached_property
     def access_parts(self) -> Parts:
-        """The parts that an invoice must hold to tell whether this caller may see it."""
+        """Returns the parts that an invoice must hold to tell whether this caller may see it."""
         if self.is_staff:
             return NO_PARTS
         return frozenset({Part.CUSTOMER_ID, Part.CUSTOMER} if self.email else {Part.CUSTOMER_ID})
@@ -56,24 +78,26 @@ class Caller:
             return Role.NONE
         return Role.STAFF if self.is_staff else Role.CUSTOMER
 
-    def allows(self, source: str) -> bool:
-        """Whether the credential's list of sources does, whoever's invoices are there."""
+    def allows_source(self, source: str) -> bool:
+        """Tells whether the credential lists the source, whoever's invoices are there."""
         return self.sources is None or source in self.sources
 
-    def may_use(self, source: str) -> bool:
-        return self.allows(source) and (self.customers is None or bool(self.customers.get(source)))
+    def may_read_source(self, source: str) -> bool:
+        return self.allows_source(source) and (
+            self.customers is None or bool(self.customers.get(source))
+        )
 
     def is_customer(self, source: str, native_id: str | None) -> bool:
         return self.customers is not None and native_id in self.customers.get(source, ())
 
     def is_matched_by_email(self, invoice: Invoice) -> bool:
-        """Whether the caller has no claim to the invoice's customer but their address."""
-        credential = self.before_matching
+        """Tells whether the caller's only claim to the invoice's customer is their address."""
+        credential = self.without_email_matches
         return bool(credential and not credential.is_customer(invoice.source, invoice.customer_id))
 
     @cached_property
     def email_grant(self) -> EmailGrant | None:
-        credential, email = self.before_matching, fold_email(self.email or "")
+        credential, email = self.without_email_matches, fold_email(self.email or "")
         if not (credential and email and self.customers):
             return None
         customers = ((source, id_) for source, ids in self.customers.items() for id_ in ids)
@@ -81,20 +105,92 @@ class Caller:
 
     def may_see(self, invoice: Invoice | Ownership, today: Callable[[], date]) -> bool:
         """A record that does not hold its customer's id is no customer's."""
-        if not self.may_use(invoice.source):
+        if not self.may_read_source(invoice.source):
             return False
         return self.is_staff or (
             self.is_customer(invoice.source, invoice.customer_id)
             and is_visible_to_customer(invoice, today())
         )
 
-    def narrow(self, source: str, wanted: Filter) -> Filter:
-        """The filter that also says what `may_see` says, so that less has to be read."""
+    def restrict_filter(self, source: str, filter: Filter) -> Filter:
+        """Adds the rule of `may_see` to a filter, so that less has to be read."""
         if self.customers is None:
-            return wanted
-        own = self.customers[source]
-        customers = own if wanted.customers is None else own & wanted.customers
-        return replace(wanted, customers=customers, is_shown_to_customer=True)
+            return filter
+        own_ids = self.customers[source]
+        customers = own_ids if filter.customers is None else own_ids & filter.customers
+        return replace(filter, customers=customers, is_shown_to_customer=True)
 
 
 STAFF = Caller("anonymous")
+
+
+class RightsResolver:
+    def __init__(self, sources: Mapping[str, Source], mirror: "Mirror | None") -> None:
+        self._sources = sources
+        self._mirror = mirror
+        self._logged: TTLCache[str, bool] = TTLCache(100, LOG_EVERY_SECONDS)
+
+    async def resolve(self, authenticated: Caller) -> Caller:
+        """Returns the rights for one operation or event. They are never kept, so they follow sync.
+
+        It raises MirrorUnavailable rather than grant less than the caller has. Every request
+        starts here, so this also counts the rest of the task's work as that caller's.
+        """
+        threads = STAFF_THREADS if authenticated.is_staff else CUSTOMER_THREADS
+        current_share.set(Share(authenticated.name, threads))
+        caller = authenticated.without_email_matches or authenticated
+        if caller.email and self._mirror:
+            caller = await self._with_email_matches(caller, caller.email, self._mirror)
+        if caller.hint and caller.hint not in self._logged:
+            self._logged[caller.hint] = True
+            log.warning("credential grants nothing", hint=caller.hint)
+        return caller
+
+    async def confirm_email_match(
+        self, caller: Caller, snapshot: Snapshot, budget: CallBudget
+    ) -> bool:
+        """Tells whether a match by email holds for an invoice that is fresh from a provider.
+
+        The mirror may not know of it yet, nor that its customer has a new address.
+        """
+        invoice, address = snapshot.value, fold_email(caller.email or "")
+        if not (self._mirror and caller.is_matched_by_email(invoice)):
+            return True
+        email = invoice.customer_email
+        if isinstance(email, str) and fold_email(email) == address:
+            return True
+        if await self._mirror.customers.has_alike(invoice):
+            return True
+        if not isinstance(email, Link):
+            return False
+        customer = await self._sources[invoice.source].related(
+            email, budget, since=snapshot.fetched_at
+        )
+        return (
+            customer.value is not None and fold_email(email.pick(customer.value) or "") == address
+        )
+
+    async def _with_email_matches(self, caller: Caller, email: str, mirror: "Mirror") -> Caller:
+        allowed = list(filter(caller.allows_source, self._sources))
+        if not allowed:
+            return caller
+        # This comes first, or a copy that finishes meanwhile would pass for one searched whole.
+        unsynced = frozenset(n for n in allowed if mirror.status(n).state is SyncState.FIRST_COPY)
+        matches = await mirror.customers.with_email(email)
+        customers = dict(caller.customers or {})
+        for name in allowed:
+            # Part of a copy may lack a customer's newest invoice, and so show an old address.
+            if name not in unsynced and (matched_ids := matches.customers.get(name)):
+                customers[name] = matched_ids.union(customers.get(name, ()))
+        unsynced |= matches.unconfirmed.intersection(allowed)
+        hint = None
+        if not any(map(customers.get, allowed)):
+            reason = _NO_MATCH_YET if unsynced else _NO_MATCH
+            hint = " ".join(filter(None, (caller.hint, reason)))
+        return replace(
+            caller,
+            customers=customers,
+            hint=hint,
+            unsynced_sources=unsynced,
+            without_email_matches=caller,
+        )

@@ -1,4 +1,4 @@
-"""Sends a question about many invoices to the mirror, or to the providers, source by source."""
+"""Routes a list or a total to the mirror or to the live engine, source by source."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,39 +15,35 @@ from gateway.sources.requests import InvoicePage, ListRequest, invalid_cursor
 if TYPE_CHECKING:
     from gateway.mirror.service import Mirror
 
+MaySee = Callable[[Invoice | Ownership], bool]
 
-class Lists:
-    """A cursor stays with the engine that made it, so it starts by naming the mirrored sources."""
+
+class EngineRouter:
+    """A cursor stays with the engine that made it, so its tag names the mirrored sources."""
 
     def __init__(self, live: LiveEngine, mirror: "Mirror | None") -> None:
         self._live = live
         self._mirror = mirror
 
-    def mirror_for(self, what: str) -> "Mirror":
+    def require_mirror(self, feature: str) -> "Mirror":
         if self._mirror is None:
-            raise MirrorRequired(what)
+            raise MirrorRequired(feature)
         return self._mirror
 
-    # Pages
-
     async def page(self, request: ListRequest, paging: Paging, needs: Needs) -> InvoicePage[Any]:
-        what = paging.needs_mirror_for or request.needs_mirror_for
-        mirror = self.mirror_for(what) if what else self._mirror
-        mirrored, paging = _untagged(paging, request)
-        if what:
+        if feature := paging.needs_mirror_for or request.needs_mirror_for:
+            self.require_mirror(feature)
+        mirrored, paging = _untag_cursors(paging, request)
+        if feature:
             if mirrored is not None and request.without(mirrored).can_match:
                 raise invalid_cursor()
-            return await self._from_mirror(request.names, request, paging, needs, is_only_way=True)
-        if mirrored is not None:
-            return await self._page(mirrored, request, paging, needs)
-        if mirror:
+            return await self._mirror_page(None, request, paging, needs)
+        if self._mirror and mirrored is None:
             with suppress(MirrorUnavailable):
                 if paging.counts:  # The count must be of the list that is paged.
-                    return await self._from_mirror(
-                        request.names, request, paging, needs, is_only_way=True
-                    )
-                return await self._page(mirror.lists.ready(request), request, paging, needs)
-        return await self._page(frozenset(), request, paging, needs)
+                    return await self._mirror_page(None, request, paging, needs)
+                return await self._page(self._mirror.lists.ready(request), request, paging, needs)
+        return await self._page(mirrored or frozenset(), request, paging, needs)
 
     async def _page(
         self, mirrored: frozenset[str], request: ListRequest, paging: Paging, needs: Needs
@@ -62,51 +58,42 @@ class Lists:
             page = await mixed_page(self._live, self._mirror, mirrored, request, paging, needs)
             _tag_cursors(page, mirrored, request)
         else:
-            return await self._from_mirror(mirrored, request, paging, needs, is_only_way=False)
+            return await self._mirror_page(mirrored, request, paging, needs)
         if paging.counts:
             try:
-                page.count = await self.mirror_for("`totalCount`").lists.count(request)
+                page.count = await self.require_mirror("`totalCount`").lists.count(request)
                 page.source_errors = request.errors.listed()
             except GatewayError as failure:
                 page.count = failure
         return page
 
-    async def _from_mirror(
-        self,
-        mirrored: frozenset[str],
-        request: ListRequest,
-        paging: Paging,
-        needs: Needs,
-        is_only_way: bool,
+    async def _mirror_page(
+        self, mirrored: frozenset[str] | None, request: ListRequest, paging: Paging, needs: Needs
     ) -> InvoicePage[Any]:
+        """With None for `mirrored`, the mirror serves all sources, even those that it lacks."""
         assert self._mirror is not None
-        page = await self._mirror.lists.page(request, paging, needs, may_lack_sources=is_only_way)
-        _tag_cursors(page, mirrored, request)
+        page = await self._mirror.lists.page(request, paging, needs, may_lack_sources=not mirrored)
+        _tag_cursors(page, mirrored or request.names, request)
         return page
 
-    # Totals
-
     async def totals(
-        self,
-        request: ListRequest,
-        asked: TotalsRequest,
-        may_see: Callable[[Invoice | Ownership], bool],
+        self, request: ListRequest, totals: TotalsRequest, may_see: MaySee
     ) -> Report[TotalsGroup]:
-        if what := request.needs_mirror_for:
-            reports = self.mirror_for(what).reports
-            return await reports.totals(request, asked, may_see, may_lack_sources=True)
-        mirror, sums, mirrored = self._mirror, TotalsAccumulator(asked), frozenset[str]()
+        if feature := request.needs_mirror_for:
+            reports = self.require_mirror(feature).reports
+            return await reports.totals(request, totals, may_see, may_lack_sources=True)
+        mirror, sums, mirrored = self._mirror, TotalsAccumulator(totals), frozenset[str]()
         if mirror and (ready := mirror.lists.ready(request)):
             with suppress(MirrorUnavailable):
                 if not request.without(ready).can_match:
                     return await mirror.reports.totals(
-                        request, asked, may_see, may_lack_sources=False
+                        request, totals, may_see, may_lack_sources=False
                     )
                 await mirror.reports.add_up(request.only(ready), sums, may_see)
                 mirrored = ready
         await self._live.add_up(request.without(mirrored), sums, may_see)
         groups = sums.groups()
-        if mirror and mirrored and asked.names_customers:
+        if mirror and mirrored and totals.names_customers:
             groups = await mirror.reports.with_customers(request.only(mirrored), groups, may_see)
         return Report(groups, request.errors.listed(), to_instant(sums.oldest))
 
@@ -117,27 +104,31 @@ def _tag_cursors(page: InvoicePage[Any], mirrored: frozenset[str], request: List
 
 
 def _tag(mirrored: frozenset[str], request: ListRequest) -> str:
-    bits = (1 << at for at, (source, _) in enumerate(request.filters) if source.name in mirrored)
+    bits = (
+        1 << index for index, (source, _) in enumerate(request.filters) if source.name in mirrored
+    )
     return f"{sum(bits):x}"
 
 
-def _untagged(paging: Paging, request: ListRequest) -> tuple[frozenset[str] | None, Paging]:
-    """The sources that its cursors name as mirrored, if it has any, and the bare cursors."""
-    found, cursors = None, {}
+def _untag_cursors(paging: Paging, request: ListRequest) -> tuple[frozenset[str] | None, Paging]:
+    """Returns the sources that the cursors name as mirrored, and the cursors without tags."""
+    mirrored, cursors = None, {}
     for name, cursor in (("after", paging.after), ("before", paging.before)):
         if cursor is not None:
             tag, _, cursors[name] = cursor.rpartition(".")
-            named = _named_by(tag, request)
-            found = named if found is None else found & named
-    return found, paging._replace(after=cursors.get("after"), before=cursors.get("before"))
+            named = _sources_in_tag(tag, request)
+            mirrored = named if mirrored is None else mirrored & named
+    return mirrored, paging._replace(after=cursors.get("after"), before=cursors.get("before"))
 
 
-def _named_by(tag: str, request: ListRequest) -> frozenset[str]:
+def _sources_in_tag(tag: str, request: ListRequest) -> frozenset[str]:
     try:
         bits = int(tag or "0", 16)
     except ValueError:
         raise invalid_cursor() from None
-    names = frozenset(one.name for at, (one, _) in enumerate(request.filters) if bits >> at & 1)
+    names = frozenset(
+        source.name for index, (source, _) in enumerate(request.filters) if bits >> index & 1
+    )
     if tag != (_tag(names, request) if names else ""):
         raise invalid_cursor()
     return names

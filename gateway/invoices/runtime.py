@@ -11,9 +11,9 @@ from gateway.infra.cache.shared import SharedStore
 from gateway.infra.http.transport import HttpClient
 from gateway.infra.telemetry.metrics import Metrics
 from gateway.infra.telemetry.tracing import Tracing
+from gateway.invoices.access import RightsResolver
 from gateway.invoices.exports import ExportLinks
-from gateway.invoices.lists import Lists
-from gateway.invoices.rights import Rights
+from gateway.invoices.lists import EngineRouter
 from gateway.invoices.subscriptions import Subscriptions
 from gateway.model.errors import BadUserInput, quoted
 from gateway.sources.pdfs import Pdfs
@@ -37,9 +37,9 @@ class Runtime:
     mirror: "Mirror | None"
     pdfs: Pdfs
     webhooks: Webhooks
-    lists: Lists
+    lists: EngineRouter
     export_links: ExportLinks
-    rights: Rights
+    rights: RightsResolver
     subscriptions: Subscriptions
     close: Callable[[], Awaitable[None]]
 

@@ -13,117 +13,118 @@ from cachetools import TTLCache
 from gateway.infra.cache.memory import CacheEntry
 from gateway.infra.http.budget import CallBudget
 from gateway.infra.telemetry.tasks import start_background_task
-from gateway.invoices.access import Caller
-from gateway.invoices.rights import Rights
+from gateway.invoices.access import Caller, RightsResolver
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderError
 from gateway.model.records import Needs
 from gateway.sources.events import Changed, SourceEvent
 from gateway.sources.source import Snapshot, Source
 
 MAX_BACKLOG = 1_000
-"""Invoices that wait for one subscriber: as many as one webhook may name."""
+"""So many invoices may wait for one subscriber, which is as many as one webhook may name."""
 MAX_UNREAD = 10_000
-"""Invoices of one source that wait to be read."""
+"""So many invoices of one source may wait to be read."""
 MAX_CALLS_PER_READ = 10
 """A look-up is one call, unless an adapter has to page through a long invoice."""
 UNMATCHED_SECONDS = 120
-"""How long a change waits for its customer's email. The mirror announces it again after that."""
+"""A change waits this long for its customer's email. Later, the mirror announces it again."""
 REMATCH_SECONDS = 0.5
 
 
-Outcome = Snapshot | GatewayError
-Admit = Callable[[Caller, Snapshot], Snapshot | None]
-_Key = tuple[str, str]
-"""A source and a native id."""
+ReadResult = Snapshot | GatewayError
+VisibilityCheck = Callable[[Caller, Snapshot], bool]
+_InvoiceKey = tuple[str, str]
+"""This is a source and a native id."""
 
 
-class Change(NamedTuple):
+class InvoiceEvent(NamedTuple):
     source: str
-    outcome: Outcome
+    result: ReadResult
     caller: Caller
-    """With the rights that they have as it is sent."""
+    """The caller has the rights of the moment at which the event is sent."""
 
 
 class Subscriber:
-    """One subscription's backlog. An invoice waits in it once, in its latest state."""
+    """Holds one subscription's backlog. An invoice waits in it once, in its latest state."""
 
-    def __init__(self, caller: Caller, needs: Needs, admit: Admit, rights: Rights) -> None:
+    def __init__(
+        self, caller: Caller, needs: Needs, is_visible: VisibilityCheck, rights: RightsResolver
+    ) -> None:
         self.needs = needs.merged(Needs(caller.access_parts))
         self._caller = caller
-        self._admit = admit
+        self._is_visible = is_visible
         self._rights = rights
-        self._backlog: dict[_Key, Outcome] = {}
-        self._unmatched: TTLCache[_Key, Snapshot] = TTLCache(MAX_BACKLOG, UNMATCHED_SECONDS)
-        """Not the caller's so far. A webhook comes before the mirror has a new customer's email."""
+        self._backlog: dict[_InvoiceKey, ReadResult] = {}
+        self._unmatched: TTLCache[_InvoiceKey, Snapshot] = TTLCache(MAX_BACKLOG, UNMATCHED_SECONDS)
+        """These may yet be the caller's: a webhook comes before the mirror has a new email."""
         self._overflow: LimitExceeded | None = None
-        self._has_news = asyncio.Event()
+        self._wake_up = asyncio.Event()
 
-    def offer(self, source: str, native_id: str, outcome: Outcome | None) -> None:
+    def offer(self, source: str, native_id: str, result: ReadResult | None) -> None:
         key = (source, native_id)
-        if isinstance(outcome, GatewayError) and not self._caller.is_staff:
+        if isinstance(result, GatewayError) and not self._caller.is_staff:
             return  # Even the failure would tell of what may be another's invoice.
-        if outcome is not None and self._may_hear(outcome):
-            self._queue(key, outcome)
+        if result is not None and self._may_receive(result):
+            self._queue(key, result)
             return
         self._backlog.pop(key, None)
-        if not (self._caller.email and isinstance(outcome, CacheEntry)):
+        if not (self._caller.email and isinstance(result, CacheEntry)):
             self._unmatched.pop(key, None)
             return
         if not self._unmatched:
-            self._has_news.set()  # From now on `next` wakes by itself.
-        self._unmatched[key] = outcome
+            self._wake_up.set()  # From now on `next` wakes by itself.
+        self._unmatched[key] = result
 
     def end(self, overflow: LimitExceeded) -> None:
-        """For a subscriber that would miss a change."""
+        """Ends a subscription that would otherwise miss a change."""
         self._overflow = overflow
-        self._has_news.set()
+        self._wake_up.set()
 
-    async def next(self) -> Change:
+    async def next(self) -> InvoiceEvent:
         while True:
             if self._caller.email and (self._backlog or self._unmatched):
-                await self._match_again()
+                await self._rematch_email()
             if self._overflow:
                 raise self._overflow
             if self._backlog:
                 source, _ = key = next(iter(self._backlog))
-                outcome = self._backlog.pop(key)
-                if await self._is_confirmed(outcome):
-                    return Change(source, outcome, self._caller)
+                result = self._backlog.pop(key)
+                if await self._is_confirmed(result):
+                    return InvoiceEvent(source, result, self._caller)
                 continue
-            self._has_news.clear()
+            self._wake_up.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(REMATCH_SECONDS if self._unmatched else None):
-                    await self._has_news.wait()
+                    await self._wake_up.wait()
 
-    def _may_hear(self, outcome: Outcome) -> bool:
-        return isinstance(outcome, GatewayError) or bool(self._admit(self._caller, outcome))
+    def _may_receive(self, result: ReadResult) -> bool:
+        return isinstance(result, GatewayError) or self._is_visible(self._caller, result)
 
-    async def _is_confirmed(self, outcome: Outcome) -> bool:
-        if isinstance(outcome, GatewayError):
+    async def _is_confirmed(self, result: ReadResult) -> bool:
+        if isinstance(result, GatewayError):
             return True
         try:
             budget = CallBudget.of(MAX_CALLS_PER_READ)
-            return await self._rights.is_confirmed(self._caller, outcome, budget)
+            return await self._rights.confirm_email_match(self._caller, result, budget)
         except ProviderError:  # Even the failure would tell of what may be another's invoice.
             return False
 
-    def _queue(self, key: _Key, outcome: Outcome) -> None:
+    def _queue(self, key: _InvoiceKey, result: ReadResult) -> None:
         self._unmatched.pop(key, None)
         if key not in self._backlog and len(self._backlog) >= MAX_BACKLOG:
             self.end(
                 LimitExceeded("The subscriber fell behind", "subscription_backlog", MAX_BACKLOG)
             )
         else:
-            self._backlog[key] = outcome
-            self._has_news.set()
+            self._backlog[key] = result
+            self._wake_up.set()
 
-    async def _match_again(self) -> None:
+    async def _rematch_email(self) -> None:
         """Judges all that waits anew if the email now matches other customers."""
-        earlier, self._caller = self._caller, await self._rights.current(self._caller)
+        earlier, self._caller = self._caller, await self._rights.resolve(self._caller)
         if self._caller.customers != earlier.customers:
             unmatched = [(key, self._unmatched.get(key)) for key in list(self._unmatched)]
-            for key, outcome in [*unmatched, *self._backlog.items()]:
-                self.offer(*key, outcome)
+            for key, result in [*unmatched, *self._backlog.items()]:
+                self.offer(*key, result)
 
 
 class _ChangeReader:
@@ -177,21 +178,19 @@ class _ChangeReader:
 
     async def _publish(self, native_id: str) -> None:
         needs = reduce(Needs.merged, (subscriber.needs for subscriber in self.subscribers))
-        outcome: Outcome | None
+        result: ReadResult | None
         try:
-            outcome = await self._source.invoice(
-                native_id, needs, CallBudget.of(MAX_CALLS_PER_READ)
-            )
+            result = await self._source.invoice(native_id, needs, CallBudget.of(MAX_CALLS_PER_READ))
         except GatewayError as failure:
-            outcome = failure
+            result = failure
         for subscriber in self.subscribers:
-            subscriber.offer(self._source.name, native_id, outcome)
+            subscriber.offer(self._source.name, native_id, result)
 
 
 class Subscriptions:
     """It has nothing to close: the reads end with the last subscription."""
 
-    def __init__(self, sources: Mapping[str, Source], rights: Rights) -> None:
+    def __init__(self, sources: Mapping[str, Source], rights: RightsResolver) -> None:
         self._rights = rights
         self._readers = {name: _ChangeReader(source) for name, source in sources.items()}
         self.subscriber_count = 0
@@ -201,13 +200,17 @@ class Subscriptions:
             self._readers[source.name].on_changed(event.native_ids)
 
     @contextmanager
-    def subscribed(
-        self, caller: Caller, sources: Collection[str] | None, needs: Needs, admit: Admit
+    def subscribe(
+        self,
+        caller: Caller,
+        sources: Collection[str] | None,
+        needs: Needs,
+        is_visible: VisibilityCheck,
     ) -> Iterator[Subscriber]:
-        """`sources` is None for all."""
-        subscriber = Subscriber(caller, needs, admit, self._rights)
+        """With None for `sources`, it follows all of them."""
+        subscriber = Subscriber(caller, needs, is_visible, self._rights)
         # An email may come to match in a source where it matches nobody now.
-        is_followed = caller.allows if caller.email else caller.may_use
+        is_followed = caller.allows_source if caller.email else caller.may_read_source
         names = self._readers if sources is None else sources
         readers = {self._readers[name] for name in names if is_followed(name)}
         for reader in readers:

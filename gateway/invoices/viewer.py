@@ -1,7 +1,7 @@
-"""The invoices as one caller may see them, for one request.
+"""Reads invoices as one caller may see them, for one request.
 
 Every invoice that reaches a resolver or a sum passes `_may_see`. That is the one place where
-access is decided; narrowing a list's filter beforehand only saves work.
+access is decided; restricting a list's filter beforehand only saves work.
 """
 
 import asyncio
@@ -9,7 +9,8 @@ from collections.abc import Awaitable, Collection, Sequence
 from contextlib import AbstractAsyncContextManager
 from datetime import date
 from enum import Enum
-from typing import Any, Literal
+from itertools import compress
+from typing import Any, Final
 
 from gateway.infra.cache.memory import CacheEntry
 from gateway.infra.http.budget import CallBudget
@@ -37,19 +38,15 @@ from gateway.sources.requests import ChangesPage, InvoicePage, ListRequest, can_
 from gateway.sources.source import Snapshot, Source
 
 
-class _Unknown(Enum):
-    UNKNOWN = "It takes a provider call to tell."
+class NotCached(Enum):
+    NOT_CACHED = "It takes a provider call to tell."
 
 
-UNKNOWN: Literal[_Unknown.UNKNOWN] = _Unknown.UNKNOWN
-
-_OWNER = frozenset({Part.CUSTOMER_ID})
+NOT_CACHED: Final = NotCached.NOT_CACHED
 
 
 class Viewer:
-    """It remembers each outcome, failures too, so that a request never asks for a thing twice."""
-
-    __slots__ = ("_failures", "_related", "_runtime", "_snapshots", "budget", "caller", "now")
+    """Remembers each result, failures too, so that a request never reads a thing twice."""
 
     def __init__(self, runtime: Runtime, caller: Caller, *, records_calls: bool = False) -> None:
         self._runtime = runtime
@@ -62,9 +59,9 @@ class Viewer:
         self._related: dict[tuple[str, ...], CacheEntry[Any]] = {}
 
     def sources(self, names: Collection[str] | None = None) -> list[Source]:
-        """Those of `names`, or of all, that the caller may use."""
+        """Returns the sources that the caller may read, among `names` or among all."""
         chosen = map(self._runtime.source, self._runtime.sources if names is None else names)
-        return [source for source in chosen if self.caller.may_use(source.name)]
+        return [source for source in chosen if self.caller.may_read_source(source.name)]
 
     def source_of(self, invoice: Invoice | Ownership) -> Source:
         return self._runtime.sources[invoice.source]
@@ -80,45 +77,45 @@ class Viewer:
 
     # One invoice
 
-    def known_invoice(
+    def cached_invoice(
         self, source_name: str, native_id: str, parts: Parts
-    ) -> Snapshot | Literal[_Unknown.UNKNOWN] | None:
-        """What `invoice` would give, if that needs no waiting."""
-        source = self._runtime.source(source_name)
-        if not self.caller.sees_everything:
-            if not self.caller.may_use(source_name):
+    ) -> Snapshot | NotCached | None:
+        """Returns what `invoice` would, if that needs no waiting."""
+        source, sees_everything = self._runtime.source(source_name), self.caller.sees_everything
+        if not sees_everything:
+            if not self.caller.may_read_source(source_name):
                 return None
             parts |= self.caller.access_parts
         key = (source_name, native_id)
         if key in self._snapshots:
-            seen = self._snapshots[key]
-            if seen is None or parts <= seen.value.holds:
-                return seen
+            earlier = self._snapshots[key]
+            if earlier is None or parts <= earlier.value.holds:
+                return earlier
         snapshot = source.cached(native_id, parts)
-        if snapshot and not self.caller.is_matched_by_email(snapshot.value):
+        if snapshot and (sees_everything or not self.caller.is_matched_by_email(snapshot.value)):
             source.cache.count["hit"]()
-            return self.admit(snapshot)
+            return snapshot if sees_everything or self._may_see(snapshot.value) else None
         if key in self._failures:
             raise self._failures[key].with_traceback(None)
-        return UNKNOWN
+        return NOT_CACHED
 
     async def invoice(self, source_name: str, native_id: str, needs: Needs) -> Snapshot | None:
-        """None alike for an invoice that does not exist and for one that is someone else's."""
-        known = self.known_invoice(source_name, native_id, needs.now)
-        if known is not UNKNOWN:
-            return known
+        """Returns None both for an invoice that does not exist and for someone else's."""
+        cached = self.cached_invoice(source_name, native_id, needs.now)
+        if cached is not NOT_CACHED:
+            return cached
         needs = Needs(needs.now | self.caller.access_parts, needs.later)
         source, key = self._runtime.sources[source_name], (source_name, native_id)
         try:
             found = await source.invoice(native_id, needs, self.budget)
-            snapshot = found and self.admit(found)
-            rights = self._runtime.rights
-            if snapshot and not await rights.is_confirmed(self.caller, snapshot, self.budget):
+            snapshot = found if found and self.is_visible(found) else None
+            confirm = self._runtime.rights.confirm_email_match
+            if snapshot and not await confirm(self.caller, snapshot, self.budget):
                 snapshot = None
             if found and found.failure and not snapshot:
                 raise found.failure  # As for an id that the cache has never heard of.
         except GatewayError as failure:
-            if self._would_reveal(failure) and self._snapshots.get(key) is None:
+            if self._reveals_existence(failure) and self._snapshots.get(key) is None:
                 snapshot = None
             else:
                 self._failures[key] = failure
@@ -126,21 +123,21 @@ class Viewer:
         self._snapshots[key] = snapshot
         return snapshot
 
-    def admit(self, snapshot: Snapshot) -> Snapshot | None:
-        return snapshot if self.caller.sees_everything or self._may_see(snapshot.value) else None
+    def is_visible(self, snapshot: Snapshot) -> bool:
+        return self.caller.sees_everything or self._may_see(snapshot.value)
 
     def _may_see(self, invoice: Invoice | Ownership) -> bool:
         return self.caller.may_see(invoice, lambda: self.today(self.source_of(invoice)))
 
-    def _would_reveal(self, failure: GatewayError) -> bool:
-        """Whether the failure tells a customer that an invoice, maybe another's, exists."""
+    def _reveals_existence(self, failure: GatewayError) -> bool:
+        """Tells whether the failure shows a customer that an invoice, maybe another's, exists."""
         is_specific = isinstance(failure, ProviderError) and failure.about_one_record
         return is_specific and not self.caller.is_staff
 
-    # What hangs off an invoice. A link is only ever found in an invoice that was admitted.
+    # Related records. A link is only ever found in an invoice that the caller may see.
 
-    def known_value(self, link: Link) -> Any:
-        """What `follow` would give, if that needs no waiting; else UNKNOWN."""
+    def cached_link_value(self, link: Link) -> Any:
+        """Returns what `follow_link` would, if that needs no waiting."""
         key = (link.source, "link", link.kind, *link.args)
         if key in self._failures:
             raise self._failures[key].with_traceback(None)
@@ -148,11 +145,11 @@ class Viewer:
         if entry is None:
             source = self._runtime.sources[link.source]
             if (entry := source.cached_related(link)) is None:
-                return UNKNOWN
+                return NOT_CACHED
             source.cache.count["hit"]()
         return None if entry.value is None else link.pick(entry.value)
 
-    async def follow(self, link: Link) -> Any:
+    async def follow_link(self, link: Link) -> Any:
         key = (link.source, "link", link.kind, *link.args)
         if key not in self._related and key not in self._failures:
             # Only an invoice that says it is stale may have stale relations.
@@ -165,12 +162,12 @@ class Viewer:
                 )
             except GatewayError as failure:
                 self._failures[key] = failure
-        return self.known_value(link)
+        return self.cached_link_value(link)
 
-    def corrections(
+    def visible_corrections(
         self, invoice: Invoice, corrections: tuple[Correction, ...] | None
     ) -> tuple[Correction, ...] | Awaitable[tuple[Correction, ...]] | None:
-        """Without those that are known to be another's. Telling may take a look-up for each."""
+        """Leaves out those that are known to be another's, which may take a look-up for each."""
         if self.caller.is_staff or not corrections:
             return corrections
         return self._own_corrections(self.source_of(invoice), corrections)
@@ -178,23 +175,24 @@ class Viewer:
     async def _own_corrections(
         self, source: Source, corrections: tuple[Correction, ...]
     ) -> tuple[Correction, ...]:
-        async def is_hidden(correction: Correction) -> bool:
+        needs = Needs(frozenset({Part.CUSTOMER_ID}))
+
+        async def is_own(correction: Correction) -> bool:
             owner = correction.customer_id
             if correction.document_id:
-                found = await source.invoice(correction.document_id, Needs(_OWNER), self.budget)
+                found = await source.invoice(correction.document_id, needs, self.budget)
                 if found and not is_visible_to_customer(found.value, self.today(source)):
-                    return True
+                    return False
                 owner = found.value.customer_id if found else owner
-            return owner is not None and not self.caller.is_customer(source.name, owner)
+            return owner is None or self.caller.is_customer(source.name, owner)
 
-        hidden = await asyncio.gather(*map(is_hidden, corrections))
-        return tuple(one for one, is_so in zip(corrections, hidden, strict=True) if not is_so)
+        return tuple(compress(corrections, await asyncio.gather(*map(is_own, corrections))))
 
     # Many invoices
 
     async def page(self, query: InvoiceQuery, paging: Paging, needs: Needs) -> InvoicePage[Any]:
-        page = await self._runtime.lists.page(await self._question_in_turn(query), paging, needs)
-        page.keep_only(self.admit)
+        page = await self._runtime.lists.page(await self._request_in_turn(query), paging, needs)
+        page.keep_only(self.is_visible)
         for node in page.nodes:
             failure = page.failures.get(node)
             if failure or node.failure:  # For its fields to report, and its relations to go by.
@@ -206,71 +204,69 @@ class Viewer:
     async def customers(
         self, sources: Collection[str] | None, words: Sequence[str], paging: Paging
     ) -> ConnectionPage[Customer, Any]:
-        customers = self._runtime.lists.mirror_for("`customers`").customers
-        request = await self._question_in_turn(
-            InvoiceQuery(sources=None if sources is None else frozenset(sources))
-        )
+        customers = self._runtime.lists.require_mirror("`customers`").customers
+        query = InvoiceQuery(sources=None if sources is None else frozenset(sources))
+        request = await self._request_in_turn(query)
         return await customers.page(request, words, paging, self._may_see)
 
     async def changes(self, since: str | None, first: int, needs: Needs) -> ChangesPage:
-        changes = self._runtime.lists.mirror_for("`changes`").changes
-        found = await changes.since(
-            await self._question_in_turn(InvoiceQuery()), since, first, needs, self._may_see
-        )
-        found.changed = [snapshot for snapshot in found.changed if self.admit(snapshot)]
+        changes = self._runtime.lists.require_mirror("`changes`").changes
+        request = await self._request_in_turn(InvoiceQuery())
+        found = await changes.since(request, since, first, needs, self._may_see)
+        found.changed = list(filter(self.is_visible, found.changed))
         return found
 
-    async def totals(self, query: InvoiceQuery, asked: TotalsRequest) -> Report[TotalsGroup]:
-        request = await self._question_in_turn(query.counted())
-        return await self._runtime.lists.totals(request, asked, self._may_see)
+    async def totals(self, query: InvoiceQuery, totals: TotalsRequest) -> Report[TotalsGroup]:
+        request = await self._request_in_turn(query.counted())
+        return await self._runtime.lists.totals(request, totals, self._may_see)
 
-    async def activity(self, query: InvoiceQuery, asked: ActivityRequest) -> Report[ActivityGroup]:
-        reports = self._runtime.lists.mirror_for("`activity`").reports
-        return await reports.activity(
-            await self._question_in_turn(query.counted()), asked, self._may_see
-        )
+    async def activity(
+        self, query: InvoiceQuery, activity: ActivityRequest
+    ) -> Report[ActivityGroup]:
+        reports = self._runtime.lists.require_mirror("`activity`").reports
+        request = await self._request_in_turn(query.counted())
+        return await reports.activity(request, activity, self._may_see)
 
     async def taxes(self, query: InvoiceQuery) -> Report[TaxGroup]:
-        reports = self._runtime.lists.mirror_for("`taxes`").reports
-        return await reports.taxes(await self._question_in_turn(query.counted()), self._may_see)
+        reports = self._runtime.lists.require_mirror("`taxes`").reports
+        return await reports.taxes(await self._request_in_turn(query.counted()), self._may_see)
 
     async def export_link(self, export: ExportRequest) -> ExportLink:
-        exports = self._runtime.lists.mirror_for("`export`").exports
-        lacking = await exports.check(await self._question_in_turn(export.query), export)
-        return ExportLink(*self._runtime.export_links.seal(export, self.caller), lacking)
+        exports = self._runtime.lists.require_mirror("`export`").exports
+        source_errors = await exports.check(await self._request_in_turn(export.query), export)
+        return ExportLink(*self._runtime.export_links.seal(export, self.caller), source_errors)
 
     def export_file(
         self, export: ExportRequest, progress: ProgressCallback = lambda done, total: None
     ) -> AbstractAsyncContextManager[ExportFile]:
-        exports = self._runtime.lists.mirror_for("`export`").exports
-        return exports.open(self._request(export.query), export, self._may_see, progress)
+        exports = self._runtime.lists.require_mirror("`export`").exports
+        return exports.open(self._list_request(export.query), export, self._may_see, progress)
 
-    async def _question_in_turn(self, query: InvoiceQuery) -> ListRequest:
+    async def _request_in_turn(self, query: InvoiceQuery) -> ListRequest:
         await wait_for_loop_turn()  # One request may start hundreds of lists at once.
-        return self._request(query)
+        return self._list_request(query)
 
-    def _request(self, query: InvoiceQuery) -> ListRequest:
+    def _list_request(self, query: InvoiceQuery) -> ListRequest:
         self.sources([name for name, _ in query.customers or ()])  # An unknown one is refused.
         names = sorted(self._runtime.sources if query.sources is None else query.sources)
-        wanted = tuple(
-            (source, self.caller.narrow(source.name, query.of_source(source.name)))
+        filters = tuple(
+            (source, self.caller.restrict_filter(source.name, query.of_source(source.name)))
             for source in self.sources(names)
         )
-        is_staff = self.caller.is_staff
         return ListRequest(
-            wanted,
-            is_staff,
+            filters,
+            self.caller.is_staff,
             self.now,
             self.budget,
-            self._known_problems(query, names),
+            self._sync_errors(query, names),
             query.conditions.needs_mirror_for,
             self.caller.email_grant,
         )
 
-    def _known_problems(self, query: InvoiceQuery, names: Sequence[str]) -> SourceErrors:
+    def _sync_errors(self, query: InvoiceQuery, names: Sequence[str]) -> SourceErrors:
         """Until a source's first copy is finished, an email may have customers there unmatched."""
         errors = SourceErrors(self.caller.is_staff)
-        for name in self.caller.unsynced.intersection(names):
+        for name in self.caller.unsynced_sources.intersection(names):
             if can_match(self._runtime.sources[name], query.of_source(name)):
                 errors.of_source(name, SyncInProgress(name))
         return errors

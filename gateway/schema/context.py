@@ -56,12 +56,12 @@ class Context:
         self, sources: list[str] | None, needs: Needs
     ) -> AbstractContextManager[Subscriber]:
         self.viewer.sources(sources)  # This refuses an unknown name.
-        return self._runtime.subscriptions.subscribed(
+        return self._runtime.subscriptions.subscribe(
             self.viewer.caller,
             sources,
             needs,
             # Each change gets a new viewer, since what a customer may see depends on the day.
-            lambda caller, snapshot: Viewer(self._runtime, caller).admit(snapshot),
+            lambda caller, snapshot: Viewer(self._runtime, caller).is_visible(snapshot),
         )
 
 

@@ -265,7 +265,7 @@ class Invoice(Node):
     def corrections(self, info: Info) -> MaybeAwaitable[list[Correction] | None]:
         viewer, loaded = info.context.viewer, follow_link(info, self.record.corrections)
         return then(
-            then(loaded, lambda found: viewer.corrections(self.record, found)),
+            then(loaded, lambda found: viewer.visible_corrections(self.record, found)),
             lambda shown: None if shown is None else [Correction(record=one) for one in shown],
         )
 

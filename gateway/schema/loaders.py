@@ -11,7 +11,7 @@ from functools import cached_property
 from aiodataloader import DataLoader
 
 from gateway.infra.telemetry.tasks import TimeSlice
-from gateway.invoices.viewer import UNKNOWN, Viewer
+from gateway.invoices.viewer import NOT_CACHED, Viewer
 from gateway.model.records import Link, Needs
 from gateway.schema.fields import MaybeAwaitable
 from gateway.schema.invoice import Invoice
@@ -31,8 +31,8 @@ class InvoiceByKeyLoader:
 
     def load(self, key: InvoiceKey, needs: Needs) -> MaybeAwaitable[Invoice | None]:
         source, native_id = key
-        snapshot = self._viewer.known_invoice(source, native_id, needs.now)
-        if snapshot is not UNKNOWN:
+        snapshot = self._viewer.cached_invoice(source, native_id, needs.now)
+        if snapshot is not NOT_CACHED:
             return None if snapshot is None else Invoice(snapshot)
         self._needs[key] = self._needs.get(key, needs).merged(needs)
         if source not in self._by_source:
@@ -60,8 +60,8 @@ class ValueByLinkLoader:
         self._by_kind: dict[tuple[str, str], DataLoader[Link, object]] = {}
 
     def load(self, link: Link) -> MaybeAwaitable[object]:
-        value: object = self._viewer.known_value(link)
-        if value is not UNKNOWN:
+        value: object = self._viewer.cached_link_value(link)
+        if value is not NOT_CACHED:
             return value
         kind = (link.source, link.kind)
         if kind not in self._by_kind:
@@ -69,7 +69,9 @@ class ValueByLinkLoader:
         return self._by_kind[kind].load(link)
 
     async def _load_batch(self, links: list[Link]) -> list[object]:
-        return list(await asyncio.gather(*map(self._viewer.follow, links), return_exceptions=True))
+        return list(
+            await asyncio.gather(*map(self._viewer.follow_link, links), return_exceptions=True)
+        )
 
 
 class Loaders:

@@ -1,1 +1,1 @@
-"""HTTP and WebSocket: GraphQL, credentials, PDFs, webhooks and health."""
+"""Builds the app, and serves GraphQL over HTTP and WebSocket, PDFs, webhooks and health."""

@@ -1,4 +1,4 @@
-"""What the claims of a verified token grant, and why they grant nothing where they do not."""
+"""Works out what the claims of a verified token grant, or why they grant nothing."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
@@ -14,7 +14,7 @@ Claims = Mapping[str, Any]
 
 
 def find_claim(claims: Claims, name: str) -> Any:
-    """By its literal name, or else as a dotted path. A step may have dots, as a URL does."""
+    """Finds a claim by its literal name, or else by a dotted path whose steps may have dots."""
     if name in claims:
         return claims[name]
     head, dot, rest = name.rpartition(".")
@@ -28,7 +28,7 @@ def find_claim(claims: Claims, name: str) -> Any:
 
 
 class ClaimRules:
-    """One issuer's. A hint is logged, so it names claims and settings and never quotes a value."""
+    """Reads one issuer's tokens. Hints are logged, so they never quote a claim's value."""
 
     def __init__(self, settings: JwtConfig, sources: Collection[str]) -> None:
         self._settings = settings
@@ -44,14 +44,14 @@ class ClaimRules:
         subject = claims.get("sub") or email or sorted(map(str, customers.items()))
         caller = Caller(
             name=f"jwt:{settings.issuer} {subject!r}",
-            sources=None if sources is None else _names(sources, settings.sources_claim),
+            sources=None if sources is None else _text_set(sources, settings.sources_claim),
             customers=None if is_staff else customers,
             expires_at=claims["exp"],
             email=email,
         )
-        if any(map(caller.may_use, self._sources)):
+        if any(map(caller.may_read_source, self._sources)):
             return caller
-        return replace(caller, hint=" ".join(self._reasons(claims, caller)))
+        return replace(caller, hint=" ".join(self._why_nothing_is_granted(claims, caller)))
 
     def _has_staff_role(self, claims: Claims) -> bool:
         name, staff_roles = self._settings.role_claim, self._settings.staff_roles
@@ -69,20 +69,22 @@ class ClaimRules:
             claim = _from_json(claim)
         if not isinstance(claim, dict):
             raise Unauthenticated(f"The token's `{name}` must map sources to customers' ids.")
-        return {source: _names(ids, name) for source, ids in claim.items() if _is_text(source)}
+        return {source: _text_set(ids, name) for source, ids in claim.items() if _is_text(source)}
 
     def _verified_email(self, claims: Claims) -> str | None:
         settings = self._settings
         email = find_claim(claims, settings.email_claim)
-        said = find_claim(claims, settings.email_verified_claim)
-        is_verified = said is True or said == "true" or (said is None and settings.trust_email)
+        verified = find_claim(claims, settings.email_verified_claim)
+        is_verified = (
+            verified is True or verified == "true" or (verified is None and settings.trust_email)
+        )
         return email if is_verified and _is_text(email) else None
 
     # Why a token grants nothing
 
-    def _reasons(self, claims: Claims, caller: Caller) -> Iterator[str]:
+    def _why_nothing_is_granted(self, claims: Claims, caller: Caller) -> Iterator[str]:
         settings = self._settings
-        if not any(map(caller.allows, self._sources)):
+        if not any(map(caller.allows_source, self._sources)):
             yield f"The token's `{settings.sources_claim}` names no configured source."
             return
         yield self._why_not_staff(claims)
@@ -137,7 +139,7 @@ def _from_json(text: str) -> object:
         return None
 
 
-def _names(claim: object, name: str) -> frozenset[str]:
+def _text_set(claim: object, name: str) -> frozenset[str]:
     values = claim if isinstance(claim, list) else [claim]
     if not all(type(value) in (str, int) for value in values):
         raise Unauthenticated(f"The token's `{name}` must hold text, or lists of text.")

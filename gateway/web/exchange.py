@@ -1,35 +1,100 @@
-"""One HTTP request and its answer. A thin layer over ASGI: it is on every request's path."""
+"""Reads one HTTP request and sends its response, in a thin layer over ASGI."""
 
 import asyncio
 import gzip
 import hashlib
 from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing
-from functools import partial
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 from starlette.requests import HTTPConnection
 from starlette.types import Receive, Scope, Send
 
 from gateway.execution.engine import encode
 from gateway.execution.errors import format_request_error
+from gateway.execution.incremental import DeferFormat
+from gateway.infra.telemetry.tasks import run_until_first_completes
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderError, RateLimited
-from gateway.web.negotiation import JSON, preferences
+
+JSON = b"application/json; charset=utf-8"
+GRAPHQL_JSON = b"application/graphql-response+json; charset=utf-8"
+
+_JSON_TYPES = {
+    "application/graphql-response+json": GRAPHQL_JSON,
+    "application/json": JSON,
+    "application/*": JSON,
+    "*/*": JSON,
+}
+_MAX_HEADER_LENGTH = 1_000
+SUBSCRIPTION_SPEC = "subscriptionSpec=1.0"
+"""Apollo's clients subscribe with this parameter of `multipart/mixed`."""
+
+
+class AcceptedTypes(NamedTuple):
+    json: bytes | None
+    """This is the media type for a response in one part."""
+    multipart: DeferFormat | None
+    multipart_subscription: bool
+    event_stream: bool
+    html: bool
+
+    @property
+    def only_event_stream(self) -> bool:
+        return self.event_stream and not (self.json or self.multipart)
+
+
+def _acceptable_values(header: bytes) -> dict[str, list[str]]:
+    """Returns the values in lower case, the best first, each with its parameters."""
+    ranked = []
+    for item in header[:_MAX_HEADER_LENGTH].decode("latin-1").lower().split(","):
+        value, *parameters = (part.strip().replace('"', "") for part in item.split(";"))
+        try:
+            quality = float(next((p[2:] for p in parameters if p.startswith("q=")), 1))
+        except ValueError:
+            quality = 1
+        if quality > 0:
+            ranked.append((quality, value, parameters))
+    found: dict[str, list[str]] = {}
+    for _, value, parameters in sorted(ranked, key=lambda item: -item[0]):
+        found.setdefault(value, []).extend(parameters)
+    return found
+
+
+@lru_cache(maxsize=64)  # Each kind of client sends the same header every time.
+def parse_accept(header: bytes) -> AcceptedTypes:
+    types = _acceptable_values(header or b"*/*")
+    named = [name for name in types if name in _JSON_TYPES]
+    best = next((name for name in named if "*" not in name), named[0] if named else "")
+    multipart = None
+    if "multipart/mixed" in types:
+        # With no parameter it is the older format, which every client that knows @defer reads.
+        is_current = DeferFormat.CURRENT.value.lower() in types["multipart/mixed"]
+        multipart = DeferFormat.CURRENT if is_current else DeferFormat.OF_2022
+    return AcceptedTypes(
+        json=_JSON_TYPES.get(best),
+        multipart=multipart,
+        multipart_subscription=SUBSCRIPTION_SPEC.lower() in types.get("multipart/mixed", ()),
+        event_stream="text/event-stream" in types,
+        html="text/html" in types,
+    )
+
 
 Headers = list[tuple[bytes, bytes]]
 
-NEVER_STORED = (b"cache-control", b"private, no-store")
+_NO_STORE = (b"cache-control", b"private, no-store")
 MIN_BYTES_TO_COMPRESS = 1_000
 MAX_BYTES_TO_COMPRESS_AT_ONCE = 250_000
-"""About 3 ms of the event loop's time. A larger body is compressed on a thread."""
+"""This takes about 3 ms of the event loop's time. A larger body is compressed on a thread."""
 SLOW_READER_SECONDS = 15.0
 """A client that takes nothing for this long is dropped, so that nothing piles up for it."""
 SLOW_DOWNLOAD_SECONDS = 60.0
-"""The same for a file. TCP shows nothing of a slow client until much of its buffer is empty."""
+"""A file gets longer, as TCP shows nothing of a slow client until its buffer is largely empty."""
 MAX_SEND_BYTES = 1 << 16
 """A stream is sent in pieces of this size, so that a slow client is seen to take each."""
 
 _compress = partial(gzip.compress, compresslevel=3, mtime=0)
-_REVALIDATED = (b"cache-control", b"private, no-cache")
+_NO_CACHE = (b"cache-control", b"private, no-cache")
 _VARY = (b"vary", b"Accept, Accept-Encoding, Authorization")
 _STATUSES = {
     "BAD_USER_INPUT": 400,
@@ -46,17 +111,15 @@ _STATUSES = {
 }
 
 
-class HttpProblem(GatewayError):
-    """A request that is wrong as HTTP, before GraphQL comes into it."""
+class HttpError(GatewayError):
+    """The request is wrong as HTTP, before GraphQL comes into it."""
 
     code = "BAD_USER_INPUT"
 
-    def __init__(
-        self, status: int, message: str, headers: Iterable[tuple[bytes, bytes]] = ()
-    ) -> None:
+    def __init__(self, status: int, message: str, headers: Headers | None = None) -> None:
         super().__init__(message)
         self.status = status
-        self.headers = list(headers)
+        self.headers = headers or []
 
 
 class BodyTooLarge(LimitExceeded):
@@ -64,12 +127,12 @@ class BodyTooLarge(LimitExceeded):
         super().__init__("The request's body is too large", "max_body_bytes", limit)
 
 
-class ClientLeft(Exception):
-    pass
+class ClientDisconnected(Exception):
+    """The client has gone, or has stopped reading."""
 
 
 def public_url(scope: Scope, configured: str | None) -> str:
-    """The gateway's address as the client reaches it, with the path that it is mounted under."""
+    """Returns the gateway's address as the client reaches it, with the path that it is under."""
     if configured:
         return configured
     url = HTTPConnection(scope).url
@@ -77,7 +140,7 @@ def public_url(scope: Scope, configured: str | None) -> str:
     return f"{scheme}://{url.netloc}{scope.get('root_path', '')}"
 
 
-class Exchange:
+class HttpExchange:
     __slots__ = ("_send", "headers", "receive", "scope")
 
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -97,7 +160,7 @@ class Exchange:
         while True:
             message = await self.receive()
             if message["type"] == "http.disconnect":
-                raise ClientLeft
+                raise ClientDisconnected
             chunks.append(message.get("body", b""))
             size += len(chunks[-1])
             if size > limit:
@@ -105,8 +168,7 @@ class Exchange:
             if not message.get("more_body"):
                 return b"".join(chunks)
 
-    async def client_left(self) -> None:
-        """Returns when the client has gone."""
+    async def wait_for_disconnect(self) -> None:
         while (await self.receive())["type"] != "http.disconnect":
             pass
 
@@ -122,12 +184,17 @@ class Exchange:
         headers = [(b"content-type", media_type), _VARY, *extra]
         if with_etag:
             etag = _etag(media_type, body)
-            headers += [_REVALIDATED, (b"etag", b"W/" + etag)]  # Weak: it holds for any encoding.
-            if self._names_etag(etag):
+            headers += [_NO_CACHE, (b"etag", b"W/" + etag)]  # Weak: it holds for any encoding.
+            if self._matches_etag(etag):
                 status, body = 304, b""
         else:
-            headers.append(NEVER_STORED)
-        if len(body) >= MIN_BYTES_TO_COMPRESS and self._takes_gzip():
+            headers.append(_NO_STORE)
+        encodings = self.headers.get(b"accept-encoding")
+        if (
+            encodings
+            and len(body) >= MIN_BYTES_TO_COMPRESS
+            and "gzip" in _acceptable_values(encodings)
+        ):
             is_large = len(body) > MAX_BYTES_TO_COMPRESS_AT_ONCE
             body = await asyncio.to_thread(_compress, body) if is_large else _compress(body)
             headers.append((b"content-encoding", b"gzip"))
@@ -136,11 +203,11 @@ class Exchange:
         await self._send({"type": "http.response.start", "status": status, "headers": headers})
         await self._send({"type": "http.response.body", "body": body})
 
-    def client_holds(self, body: bytes, media_type: bytes) -> bool:
-        return self._names_etag(_etag(media_type, body))
+    def client_has_cached(self, body: bytes, media_type: bytes) -> bool:
+        return self._matches_etag(_etag(media_type, body))
 
-    async def refuse(self, error: Exception) -> None:
-        """Answers with an error in GraphQL's shape, on any route."""
+    async def respond_with_error(self, error: Exception) -> None:
+        """Sends an error in GraphQL's shape, on any route."""
         status, headers = http_status(error)
         await self.respond(status, encode({"errors": format_request_error(error)}), JSON, headers)
 
@@ -156,34 +223,22 @@ class Exchange:
                 async with asyncio.timeout(seconds):
                     await self._send(message)
             except (TimeoutError, OSError):
-                raise ClientLeft from None
+                raise ClientDisconnected from None
 
         async def send_chunks() -> None:
             async with aclosing(chunks):
-                start = {"status": 200, "headers": [*headers, NEVER_STORED]}
+                start = {"status": 200, "headers": [*headers, _NO_STORE]}
                 await self._send({"type": "http.response.start", **start})
                 async for chunk in chunks:
                     for offset in range(0, len(chunk), MAX_SEND_BYTES):
                         await send(chunk[offset : offset + MAX_SEND_BYTES])
             await send(b"", more_body=False)
 
-        tasks = [asyncio.create_task(send_chunks()), asyncio.create_task(self.client_left())]
-        try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
-        for task in done:
-            task.result()
+        await run_until_first_completes(send_chunks(), self.wait_for_disconnect())
 
-    def _names_etag(self, etag: bytes) -> bool:
+    def _matches_etag(self, etag: bytes) -> bool:
         known = self.headers.get(b"if-none-match", b"")
         return etag in known or known == b"*"
-
-    def _takes_gzip(self) -> bool:
-        accepted = self.headers.get(b"accept-encoding")
-        return accepted is not None and "gzip" in preferences(accepted)
 
 
 def _etag(media_type: bytes, body: bytes) -> bytes:
@@ -191,7 +246,7 @@ def _etag(media_type: bytes, body: bytes) -> bytes:
 
 
 def http_status(error: Exception) -> tuple[int, Headers]:
-    if isinstance(error, HttpProblem):
+    if isinstance(error, HttpError):
         return error.status, error.headers
     if isinstance(error, BodyTooLarge):
         return 413, []

@@ -1,4 +1,4 @@
-"""GraphiQL: a page of our own, over assets from a CDN or from a local folder."""
+"""Serves GraphiQL's page, with its assets from a CDN or from a local folder."""
 
 import base64
 import hashlib
@@ -12,7 +12,7 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 
 from gateway.config import ConfigError
-from gateway.web.exchange import Exchange
+from gateway.web.exchange import HttpExchange
 
 CDN = "https://cdn.jsdelivr.net/npm/"
 _STATIC = files("gateway.web") / "static"
@@ -26,40 +26,37 @@ class Asset(NamedTuple):
 
     @property
     def local_path(self) -> str:
-        """Below a node_modules folder."""
+        """Returns the path below a node_modules folder."""
         return f"{self.package}/{self.path}"
 
     def tag(self, is_local: bool) -> str:
-        where = f'"graphiql/{self.local_path}"'
+        attributes = f'"graphiql/{self.local_path}"'
         if not is_local:
             url = f"{CDN}{self.package}@{self.version}/{self.path}"
-            where = f'"{url}" integrity="{self.integrity}" crossorigin="anonymous"'
-        is_style = self.path.endswith(".css")
-        return (
-            f'<link rel="stylesheet" href={where}>'
-            if is_style
-            else f"<script src={where}></script>"
-        )
+            attributes = f'"{url}" integrity="{self.integrity}" crossorigin="anonymous"'
+        if self.path.endswith(".css"):
+            return f'<link rel="stylesheet" href={attributes}>'
+        return f"<script src={attributes}></script>"
 
 
 ASSETS = msgspec.json.decode((_STATIC / "assets.json").read_bytes(), type=list[Asset])
 
 
 def examples() -> list[str]:
-    """The documents in the first tabs."""
+    """Returns the documents that the first tabs show."""
     found = sorted((_STATIC / "examples").iterdir(), key=lambda file: file.name)
     return [file.read_text(encoding="utf-8") for file in found]
 
 
 class GraphiQL:
     def __init__(self, assets: Path | None) -> None:
-        self._files = (
-            {asset.local_path: assets / asset.local_path for asset in ASSETS} if assets else {}
-        )
+        self._files = {a.local_path: assets / a.local_path for a in ASSETS} if assets else {}
         for path in self._files.values():
             if not path.is_file():
-                wanted = " ".join(dict.fromkeys(f"{a.package}@{a.version}" for a in ASSETS))
-                raise ConfigError("server.graphiql_assets", f"no {path}; run npm install {wanted}")
+                packages = " ".join(dict.fromkeys(f"{a.package}@{a.version}" for a in ASSETS))
+                raise ConfigError(
+                    "server.graphiql_assets", f"no {path}; run npm install {packages}"
+                )
         documents = msgspec.json.encode(examples()).decode().replace("<", "\\u003c")
         script = f"const EXAMPLES = {documents};\n{(_STATIC / 'graphiql.js').read_text('utf-8')}"
         tags = "\n".join(asset.tag(is_local=bool(assets)) for asset in ASSETS)
@@ -74,11 +71,11 @@ class GraphiQL:
             "connect-src 'self'; frame-ancestors 'none'"
         ).encode()
 
-    async def respond(self, exchange: Exchange) -> None:
+    async def respond(self, exchange: HttpExchange) -> None:
         policy = [(b"content-security-policy", self._policy)]
         await exchange.respond(200, self._page, b"text/html; charset=utf-8", policy)
 
     async def asset(self, request: Request) -> Response:
-        """Only the listed files, whatever else the folder holds."""
+        """Serves only the listed files, whatever else the folder holds."""
         path = self._files.get(request.path_params["path"])
         return FileResponse(path) if path else Response(status_code=404)

@@ -1,11 +1,13 @@
-"""GraphQL over HTTP: https://graphql.github.io/graphql-over-http/"""
+"""Serves GraphQL over HTTP: https://graphql.github.io/graphql-over-http/"""
 
 import asyncio
 from collections.abc import Callable
 from contextlib import aclosing
 from functools import partial
-from operator import attrgetter
+from typing import Any
+from urllib.parse import parse_qsl
 
+import msgspec
 from msgspec.structs import replace
 from starlette.types import Receive, Scope, Send
 
@@ -13,91 +15,172 @@ from gateway.execution.engine import Engine, Params, PreparedOperation, encode
 from gateway.execution.errors import Rejected
 from gateway.execution.incremental import Payload
 from gateway.infra.telemetry.tasks import start_background_task
-from gateway.model.errors import Forbidden, GatewayError, PersistedQueryNotFound
+from gateway.model.errors import Forbidden, GatewayError, LimitExceeded, PersistedQueryNotFound
 from gateway.schema.loaders import Loaders
-from gateway.web import params, streams
-from gateway.web.credentials import Credentials
-from gateway.web.exchange import BodyTooLarge, Exchange, HttpProblem, http_status, public_url
+from gateway.web import streams
+from gateway.web.credentials import Authenticator
+from gateway.web.exchange import (
+    JSON,
+    SUBSCRIPTION_SPEC,
+    AcceptedTypes,
+    BodyTooLarge,
+    HttpError,
+    HttpExchange,
+    http_status,
+    parse_accept,
+    public_url,
+)
 from gateway.web.graphiql import GraphiQL
-from gateway.web.negotiation import JSON, SUBSCRIPTION_SPEC, Accepted, accepted
+
+
+class _PersistedQuery(msgspec.Struct, rename="camel"):
+    sha256_hash: str
+    version: int = 1
+
+
+class _Extensions(msgspec.Struct, rename="camel"):
+    persisted_query: _PersistedQuery | None = None
+    provider_calls: bool = False
+
+
+class _GraphQLRequest(msgspec.Struct, rename="camel"):
+    query: str | None = None
+    variables: dict[str, Any] | None = None
+    operation_name: str | None = None
+    extensions: _Extensions | None = None
+    document_id: str | None = None
+    doc_id: str | None = msgspec.field(default=None, name="doc_id")  # Relay's guides call it so.
+    id: str | int | None = None
+
+
+_decode_body = msgspec.json.Decoder(_GraphQLRequest | list[_GraphQLRequest]).decode
+
+
+def _params_from_body(body: bytes, max_batch: int) -> Params | list[Params]:
+    try:
+        decoded = _decode_body(body.removeprefix(b"\xef\xbb\xbf"))
+    except (ValueError, RecursionError) as error:
+        raise _malformed("body", error) from None
+    if not isinstance(decoded, list):
+        return _to_params(decoded)
+    if not decoded:
+        raise HttpError(400, "The batch is empty.")
+    if len(decoded) > max_batch:
+        raise LimitExceeded(f"The batch has {len(decoded)} operations", "max_batch", max_batch)
+    return [_to_params(request) for request in decoded]
+
+
+def _params_from_query_string(query_string: bytes) -> Params:
+    try:
+        fields: dict[str, Any] = dict(parse_qsl(query_string.decode(), errors="strict"))
+        for name in fields.keys() & {"variables", "extensions"}:
+            fields[name] = msgspec.json.decode(fields[name])
+    except (ValueError, RecursionError) as error:
+        raise _malformed("query string", error) from None
+    return params_from_json(fields)
+
+
+def params_from_json(value: object) -> Params:
+    try:
+        return _to_params(msgspec.convert(value, _GraphQLRequest))
+    except ValueError as error:
+        raise _malformed("request", error) from None
+
+
+def _malformed(what: str, error: Exception) -> HttpError:
+    cause = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)[:200]
+    return HttpError(400, f"The {what} is not a GraphQL request: {cause}.")
+
+
+def _to_params(request: _GraphQLRequest) -> Params:
+    extensions = request.extensions or _Extensions()
+    persisted = extensions.persisted_query
+    if persisted and persisted.version != 1:
+        raise HttpError(400, "Only version 1 of persisted queries is supported.")
+    document_id = request.document_id or request.doc_id or (request.id and str(request.id)) or None
+    if request.query is None and not (document_id or persisted):
+        raise HttpError(400, "The request has no `query`.")
+    return Params(
+        request.query,
+        request.variables,
+        request.operation_name,
+        document_id,
+        persisted.sha256_hash if persisted else None,
+        extensions.provider_calls,
+    )
+
 
 WATCH_AFTER_SECONDS = 0.25
 """A request that takes longer is worth a task that notices when its client leaves."""
-
-_wants_calls = attrgetter("wants_calls")
 
 
 class GraphQLOverHttp:
     def __init__(
         self,
         engine: Engine,
-        credentials: Credentials,
+        authenticator: Authenticator,
         graphiql: GraphiQL | None,
         draining: asyncio.Event,
     ) -> None:
         self._engine = engine
-        self._credentials = credentials
+        self._authenticator = authenticator
         self._graphiql = graphiql
         self._draining = draining
         self._config = engine.runtime.config
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        exchange = Exchange(scope, receive, send)
-        accepts = accepted(exchange.headers.get(b"accept", b""))
-        if (
-            self._graphiql
-            and accepts.html
-            and scope["method"] == "GET"
-            and not scope["query_string"]
-        ):
+        exchange = HttpExchange(scope, receive, send)
+        accepts = parse_accept(exchange.headers.get(b"accept", b""))
+        is_bare_get = scope["method"] == "GET" and not scope["query_string"]
+        if self._graphiql and accepts.html and is_bare_get:
             return await self._graphiql.respond(exchange)
         try:
             if not (accepts.json or accepts.multipart or accepts.event_stream):
-                raise HttpProblem(
+                raise HttpError(
                     406,
                     "The Accept header must allow application/graphql-response+json or "
                     "application/json.",
                 )
-            caller = await self._credentials.caller(exchange.headers.get(b"authorization"))
-            asked = await self._read(exchange)
-            batch = asked if isinstance(asked, list) else [asked]
-            if self._credentials.rate:
-                await self._credentials.charge(caller, scope, len(batch))
-            caller = await self._engine.runtime.rights.current(caller)
+            caller = await self._authenticator.authenticate(exchange.headers.get(b"authorization"))
+            params = await self._read_params(exchange)
+            batch = params if isinstance(params, list) else [params]
+            if self._authenticator.rate:
+                await self._authenticator.check_rate(caller, scope, len(batch))
+            caller = await self._engine.runtime.rights.resolve(caller)
         except GatewayError as error:
             status, headers = http_status(error)
             body = encode(self._engine.error_response(error))
             return await exchange.respond(status, body, accepts.json or JSON, headers)
 
         if exchange.headers.get(b"x-provider-calls") == b"true":
-            batch = [replace(one, wants_calls=True) for one in batch]
-        loaders = self._engine.loaders(caller, records_calls=any(map(_wants_calls, batch)))
+            batch = [replace(item, wants_calls=True) for item in batch]
+        loaders = self._engine.loaders(caller, records_calls=any(p.wants_calls for p in batch))
         url = partial(public_url, scope, self._config.server.public_url)
-        if isinstance(asked, list):
-            with _Watch(exchange, loaders):
-                answers = await self._batch(batch, loaders, url)
-            return await exchange.respond(200, encode(answers), accepts.json or JSON)
-        return await self._single(exchange, accepts, batch[0], loaders, url)
+        if isinstance(params, list):
+            with _DisconnectWatcher(exchange, loaders):
+                payloads = await self._run_batch(batch, loaders, url)
+            return await exchange.respond(200, encode(payloads), accepts.json or JSON)
+        return await self._respond_to_operation(exchange, accepts, batch[0], loaders, url)
 
-    async def _read(self, exchange: Exchange) -> Params | list[Params]:
+    async def _read_params(self, exchange: HttpExchange) -> Params | list[Params]:
         scope, limits = exchange.scope, self._config.limits
         if scope["method"] == "POST":
             # Other types are what a form on any site can send without asking.
             media_type = exchange.headers.get(b"content-type", b"").partition(b";")[0]
             if media_type.strip().lower() != b"application/json":
-                raise HttpProblem(415, "Send the request as Content-Type: application/json.")
-            return params.from_body(await exchange.body(limits.max_body_bytes), limits.max_batch)
+                raise HttpError(415, "Send the request as Content-Type: application/json.")
+            return _params_from_body(await exchange.body(limits.max_body_bytes), limits.max_batch)
         if scope["method"] != "GET":
-            raise HttpProblem(405, "Use GET or POST.", [(b"allow", b"GET, POST")])
+            raise HttpError(405, "Use GET or POST.", [(b"allow", b"GET, POST")])
         if len(scope["query_string"]) > limits.max_body_bytes:
             raise BodyTooLarge(limits.max_body_bytes)
-        return params.from_query_string(scope["query_string"])
+        return _params_from_query_string(scope["query_string"])
 
-    async def _single(
+    async def _respond_to_operation(
         self,
-        exchange: Exchange,
-        accepts: Accepted,
-        asked: Params,
+        exchange: HttpExchange,
+        accepts: AcceptedTypes,
+        params: Params,
         loaders: Loaders,
         url: Callable[[], str],
     ) -> None:
@@ -105,11 +188,11 @@ class GraphQLOverHttp:
         try:
             may_defer = bool(accepts.multipart or not accepts.json)
             job = await engine.prepare(
-                asked, loaders, url, may_defer=may_defer, headers=exchange.text_headers
+                params, loaders, url, may_defer=may_defer, headers=exchange.text_headers
             )
             is_subscription = job.operation.is_subscription
             if is_subscription and not (accepts.event_stream or accepts.multipart_subscription):
-                raise HttpProblem(
+                raise HttpError(
                     406,
                     "A subscription needs a WebSocket, Accept: text/event-stream or "
                     f"Accept: multipart/mixed;{SUBSCRIPTION_SPEC}.",
@@ -125,84 +208,84 @@ class GraphQLOverHttp:
             events = streams.multipart_subscription(engine, job, self._draining)
             return await exchange.stream(streams.MULTIPART_SUBSCRIPTION, events)
         if is_subscription or accepts.only_event_stream:
-            events = streams.server_sent(engine, job, self._draining)
+            events = streams.server_sent_events(engine, job, self._draining)
             return await exchange.stream(streams.EVENT_STREAM, events)
         if accepts.multipart and (job.defers or not accepts.json):
             async with aclosing(engine.run_in_parts(job, accepts.multipart)) as parts:
-                with _Watch(exchange, loaders):
+                with _DisconnectWatcher(exchange, loaders):
                     payload = await anext(parts)
                 if "hasNext" in payload or not accepts.json:
                     headers = streams.multipart_headers(accepts.multipart)
-                    return await exchange.stream(headers, streams.multipart(payload, parts))
+                    return await exchange.stream(
+                        headers, streams.multipart_deferred(payload, parts)
+                    )
         else:
-            payload = await engine.run(job, _Watch(exchange, loaders))
+            payload = await engine.run(job, _DisconnectWatcher(exchange, loaders))
         with_etag = exchange.scope["method"] == "GET" and "errors" not in payload
         body = encode(payload)
         if with_etag and b"if-none-match" in exchange.headers:
-            body = self._as_client_holds_it(exchange, body, media_type)
+            body = self._prefer_cached_body(exchange, body, media_type)
         return await exchange.respond(200, body, media_type, with_etag=with_etag)
 
-    def _as_client_holds_it(self, exchange: Exchange, body: bytes, media_type: bytes) -> bytes:
-        """The client's own copy, if only its PDF links differ and are still good; else `body`."""
-        if exchange.client_holds(body, media_type):
+    def _prefer_cached_body(self, exchange: HttpExchange, body: bytes, media_type: bytes) -> bytes:
+        """Returns the client's cached body if only its PDF links differ and are still valid."""
+        if exchange.client_has_cached(body, media_type):
             return body
         earlier = self._engine.runtime.pdfs.with_previous_links(body)
-        return earlier if exchange.client_holds(earlier, media_type) else body
+        return earlier if exchange.client_has_cached(earlier, media_type) else body
 
-    async def _batch(
+    async def _run_batch(
         self, batch: list[Params], loaders: Loaders, url: Callable[[], str]
     ) -> list[Payload]:
-        """All are admitted before any runs, so that they start together and share their calls."""
+        """Prepares all operations first, so that they start together and share their calls."""
         jobs: list[PreparedOperation | Payload] = []
         cost = 0
-        for asked in batch:
+        for params in batch:
             try:
-                job = await self._engine.prepare(asked, loaders, url, batch_cost=cost)
+                job = await self._engine.prepare(params, loaders, url, batch_cost=cost)
                 if job.operation.is_subscription:
-                    raise HttpProblem(400, "A subscription cannot be part of a batch.")
+                    raise HttpError(400, "A subscription cannot be part of a batch.")
                 jobs.append(job)
                 cost += job.cost
             except (GatewayError, Rejected) as error:
                 jobs.append(self._engine.error_response(error))
 
-        async def answer(admitted: PreparedOperation | Payload) -> Payload:
-            return (
-                await self._engine.run(admitted)
-                if isinstance(admitted, PreparedOperation)
-                else admitted
-            )
+        async def run(job: PreparedOperation | Payload) -> Payload:
+            return await self._engine.run(job) if isinstance(job, PreparedOperation) else job
 
-        return await asyncio.gather(*map(answer, jobs))
+        return await asyncio.gather(*map(run, jobs))
 
 
-def _refusal_status(error: Exception, accepts: Accepted) -> int:
-    """For a well-formed request that never ran. Clients of the older media type expect a 200."""
-    if isinstance(error, HttpProblem | Forbidden):
+def _refusal_status(error: Exception, accepts: AcceptedTypes) -> int:
+    """Picks the status for an operation that never ran. Clients of plain JSON expect a 200."""
+    if isinstance(error, HttpError | Forbidden):
         return http_status(error)[0]
     is_legacy = accepts.json is JSON
     return 200 if is_legacy or isinstance(error, PersistedQueryNotFound) else 400
 
 
-class _Watch:
+class _DisconnectWatcher:
     """Ends a request's provider calls when its client leaves. Those under way may be shared."""
 
-    __slots__ = ("_exchange", "_loaders", "_pending")
-
-    def __init__(self, exchange: Exchange, loaders: Loaders) -> None:
+    def __init__(self, exchange: HttpExchange, loaders: Loaders) -> None:
         self._exchange = exchange
         self._loaders = loaders
 
     def __enter__(self) -> None:
-        self._pending: asyncio.TimerHandle | asyncio.Task[None]
-        self._pending = asyncio.get_running_loop().call_later(WATCH_AFTER_SECONDS, self._begin)
+        self._timer_or_task: asyncio.TimerHandle | asyncio.Task[None]
+        self._timer_or_task = asyncio.get_running_loop().call_later(
+            WATCH_AFTER_SECONDS, self._start_watching
+        )
 
     def __exit__(self, *_: object) -> None:
-        self._pending.cancel()
-        del self._pending  # Else a cycle keeps the request's invoices until a full collection.
+        self._timer_or_task.cancel()
+        del (
+            self._timer_or_task
+        )  # Else a cycle keeps the request's invoices until a full collection.
 
-    def _begin(self) -> None:
-        self._pending = start_background_task(self._watch(), "watch for the client leaving")
+    def _start_watching(self) -> None:
+        self._timer_or_task = start_background_task(self._watch(), "watch for the client leaving")
 
     async def _watch(self) -> None:
-        await self._exchange.client_left()
+        await self._exchange.wait_for_disconnect()
         self._loaders.viewer.budget.exhaust()

@@ -1,9 +1,9 @@
-"""GraphQL over a WebSocket, in either of its subprotocols."""
+"""Serves GraphQL over a WebSocket, in either of its subprotocols."""
 
 import asyncio
 from contextlib import aclosing, suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 from starlette.websockets import WebSocket, WebSocketDisconnect
@@ -11,86 +11,111 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from gateway.execution.engine import Engine, encode
 from gateway.invoices.access import Caller
 from gateway.model.errors import AuthUnavailable, GatewayError, LimitExceeded, Unauthenticated
-from gateway.web import exchange, params, streams, ws_protocols
-from gateway.web.credentials import Credentials
-from gateway.web.origins import may_open_socket
-from gateway.web.ws_protocols import Subprotocol
+from gateway.web import exchange, streams
+from gateway.web.credentials import Authenticator
+from gateway.web.graphql_http import params_from_json
+from gateway.web.middleware import may_open_socket
+
+
+class Subprotocol(NamedTuple):
+    """Holds what sets a subprotocol apart. The texts after its name are types of message."""
+
+    name: str
+    subscribe: str
+    unsubscribe: str
+    result: str
+    terminate: str | None = None
+    keep_alive: str | None = None
+    init_error: str | None = None
+    allows_id_reuse: bool = False
+    sends_error_list: bool = True
+
+
+GRAPHQL_TRANSPORT_WS = Subprotocol(
+    "graphql-transport-ws", subscribe="subscribe", unsubscribe="complete", result="next"
+)
+"""See https://github.com/enisdenjo/graphql-ws/blob/master/PROTOCOL.md."""
+
+LEGACY_GRAPHQL_WS = Subprotocol(
+    "graphql-ws",
+    subscribe="start",
+    unsubscribe="stop",
+    result="data",
+    terminate="connection_terminate",
+    keep_alive="ka",
+    init_error="connection_error",
+    allows_id_reuse=True,
+    sends_error_list=False,
+)
+"""See https://github.com/apollographql/subscriptions-transport-ws/blob/master/PROTOCOL.md."""
+
 
 INIT_SECONDS = 10.0
-_GONE = (WebSocketDisconnect, RuntimeError, OSError)
+_DISCONNECTED = (WebSocketDisconnect, RuntimeError, OSError)
 
 
-class _Message(msgspec.Struct):
+class _ClientMessage(msgspec.Struct):
     type: str
     id: str | None = None
     payload: dict[str, Any] | None = None
 
 
-class _Close(Exception):
-    def __init__(self, code: int, reason: str) -> None:
-        self.code = code
-        self.reason = reason
+class _CloseSocket(Exception):
+    """Its arguments are the code and the reason to close the socket with."""
 
 
-class GraphQLOverWebSocket:
-    def __init__(self, engine: Engine, credentials: Credentials) -> None:
-        self._engine = engine
-        self._credentials = credentials
-
-    async def serve(self, socket: WebSocket) -> None:
-        if not may_open_socket(socket.scope, self._engine.runtime.config):
-            return await socket.close()
-        protocol = ws_protocols.choose(socket.scope["subprotocols"])
-        if protocol is None:
-            await socket.accept()
-            return await socket.close(4406, "Subprotocol not acceptable")
-        await socket.accept(protocol.name)
-        return await _Connection(socket, protocol, self._engine, self._credentials).run()
+async def serve_websocket(engine: Engine, authenticator: Authenticator, socket: WebSocket) -> None:
+    if not may_open_socket(socket.scope, engine.runtime.config):
+        return await socket.close()
+    for protocol in (GRAPHQL_TRANSPORT_WS, LEGACY_GRAPHQL_WS):
+        if protocol.name in socket.scope["subprotocols"]:
+            await socket.accept(protocol.name)
+            return await _GraphQLConnection(socket, protocol, engine, authenticator).run()
+    await socket.accept()
+    return await socket.close(4406, "Subprotocol not acceptable")
 
 
-class _Connection:
+class _GraphQLConnection:
     def __init__(
-        self, socket: WebSocket, protocol: Subprotocol, engine: Engine, credentials: Credentials
+        self, socket: WebSocket, protocol: Subprotocol, engine: Engine, authenticator: Authenticator
     ) -> None:
         self._socket = socket
         self._protocol = protocol
         self._engine = engine
-        self._credentials = credentials
+        self._authenticator = authenticator
         self._config = engine.runtime.config
         self._operations: dict[str, asyncio.Task[None]] = {}
 
     async def run(self) -> None:
-        closing = None
         try:
-            caller = await self._initialise()
-            await self._serve(caller)
-        except* _Close as group:
-            closing = group.exceptions[0]
-        except* _GONE:
-            pass
-        if isinstance(closing, _Close):
-            with suppress(*_GONE):
+            await self._serve(await self._initialise())
+        except* _CloseSocket as group:
+            with suppress(*_DISCONNECTED):
                 async with asyncio.timeout(1):
-                    await self._socket.close(closing.code, closing.reason)
+                    await self._socket.close(*group.exceptions[0].args)
+        except* _DISCONNECTED:
+            pass
 
     async def _initialise(self) -> Caller:
         try:
             async with asyncio.timeout(INIT_SECONDS):
                 message = await self._receive()
         except TimeoutError:
-            raise _Close(4408, "Connection initialisation timeout") from None
+            raise _CloseSocket(4408, "Connection initialisation timeout") from None
         if message.type == self._protocol.subscribe:
-            raise _Close(4401, "Unauthorized")
+            raise _CloseSocket(4401, "Unauthorized")
         if message.type != "connection_init":
-            raise _Close(4400, "Expected connection_init")
+            raise _CloseSocket(4400, "Expected connection_init")
         try:
-            caller = await self._credentials.caller(self._authorization(message.payload or {}))
+            caller = await self._authenticator.authenticate(
+                self._authorization(message.payload or {})
+            )
         except (AuthUnavailable, Unauthenticated) as error:
-            if self._protocol.refusal:
-                await self._send(type=self._protocol.refusal, payload=self._errors(error))
+            if self._protocol.init_error:
+                await self._send(type=self._protocol.init_error, payload=self._errors(error))
             if isinstance(error, AuthUnavailable):
-                raise _Close(1013, "Try again later") from None
-            raise _Close(4403, "Forbidden") from None
+                raise _CloseSocket(1013, "Try again later") from None
+            raise _CloseSocket(4403, "Forbidden") from None
         await self._send(type="connection_ack")
         return caller
 
@@ -111,22 +136,31 @@ class _Connection:
             while True:
                 message = await self._receive()
                 if message.type == "connection_init":
-                    raise _Close(4429, "Too many initialisation requests")
+                    raise _CloseSocket(4429, "Too many initialisation requests")
                 if message.id is not None and message.type == self._protocol.subscribe:
                     await self._start(message.id, message.payload, caller, tasks)
                 elif message.id is not None and message.type == self._protocol.unsubscribe:
                     self._stop(message.id)
                 else:
-                    raise _Close(4400, "Invalid message")
+                    raise _CloseSocket(4400, "Invalid message")
 
     async def _start(
         self, operation_id: str, request: object, caller: Caller, tasks: asyncio.TaskGroup
     ) -> None:
-        if operation_id in self._operations and not self._protocol.replaces_operations:
-            raise _Close(4409, "Subscriber for that id already exists")
+        if operation_id in self._operations and not self._protocol.allows_id_reuse:
+            raise _CloseSocket(4409, "Subscriber for that id already exists")
         self._stop(operation_id)
-        if await self._has_room(operation_id, caller):
-            operation = self._operate(operation_id, request, caller)
+        limit = self._config.limits.max_subscriptions
+        try:
+            if len(self._operations) >= limit:
+                raise LimitExceeded("Too many operations on one socket", "max_subscriptions", limit)
+            if caller.expires_at is not None and self._engine.runtime.clock() >= caller.expires_at:
+                raise Unauthenticated("The token has expired.")
+            await self._authenticator.check_rate(caller, self._socket.scope)
+        except GatewayError as error:
+            await self._send(type="error", id=operation_id, payload=self._errors(error))
+        else:
+            operation = self._run_operation(operation_id, request, caller)
             self._operations[operation_id] = tasks.create_task(operation)
 
     def _stop(self, operation_id: str) -> None:
@@ -141,59 +175,46 @@ class _Connection:
     async def _close_at(self, expires_at: float) -> None:
         # A moment later, so that each subscription first tells its client why it ends.
         await asyncio.sleep(expires_at - self._engine.runtime.clock() + 0.1)
-        raise _Close(4403, "The token has expired")
+        raise _CloseSocket(4403, "The token has expired")
 
-    async def _has_room(self, operation_id: str, caller: Caller) -> bool:
-        limit = self._config.limits.max_subscriptions
-        try:
-            if len(self._operations) >= limit:
-                raise LimitExceeded("Too many operations on one socket", "max_subscriptions", limit)
-            if caller.expires_at is not None and self._engine.runtime.clock() >= caller.expires_at:
-                raise Unauthenticated("The token has expired.")
-            await self._credentials.charge(caller, self._socket.scope)
-        except GatewayError as error:
-            await self._send(type="error", id=operation_id, payload=self._errors(error))
-            return False
-        return True
-
-    async def _operate(self, operation_id: str, request: object, caller: Caller) -> None:
+    async def _run_operation(self, operation_id: str, request: object, caller: Caller) -> None:
         engine = self._engine
         url = partial(exchange.public_url, self._socket.scope, self._config.server.public_url)
-        last: dict[str, object] = {"type": "complete"}
+        last_message: dict[str, object] = {"type": "complete"}
         try:
-            asked = params.from_json(request)
-            caller = await engine.runtime.rights.current(caller)
-            loaders = engine.loaders(caller, records_calls=asked.wants_calls)
-            job = await engine.prepare(asked, loaders, url)
-            async with aclosing(streams.results(engine, job)) as payloads:
+            params = params_from_json(request)
+            caller = await engine.runtime.rights.resolve(caller)
+            loaders = engine.loaders(caller, records_calls=params.wants_calls)
+            job = await engine.prepare(params, loaders, url)
+            async with aclosing(streams.operation_results(engine, job)) as payloads:
                 async for payload in payloads:
                     await self._send(type=self._protocol.result, id=operation_id, payload=payload)
-        except (_Close, *_GONE):
+        except (_CloseSocket, *_DISCONNECTED):
             raise
         except Exception as error:
-            last = {"type": "error", "payload": self._errors(error)}
+            last_message = {"type": "error", "payload": self._errors(error)}
         del self._operations[operation_id]
-        await self._send(id=operation_id, **last)
+        await self._send(id=operation_id, **last_message)
 
     def _errors(self, error: Exception) -> object:
         errors = self._engine.error_response(error)["errors"]
-        return errors if self._protocol.lists_errors else errors[0]
+        return errors if self._protocol.sends_error_list else errors[0]
 
-    async def _receive(self) -> _Message:
-        """The next message that is not a ping or a pong."""
+    async def _receive(self) -> _ClientMessage:
+        """Returns the next message that is not a ping or a pong."""
         while True:
             event = await self._socket.receive()
             if event["type"] == "websocket.disconnect":
                 raise WebSocketDisconnect
             data = event.get("text") or event.get("bytes") or ""
             if len(data) > self._config.limits.max_body_bytes:
-                raise _Close(1009, "The message exceeds max_body_bytes")
+                raise _CloseSocket(1009, "The message exceeds max_body_bytes")
             try:
-                message = msgspec.json.decode(data, type=_Message)
+                message = msgspec.json.decode(data, type=_ClientMessage)
             except (ValueError, RecursionError):
-                raise _Close(4400, "Invalid message") from None
+                raise _CloseSocket(4400, "Invalid message") from None
             if message.type == self._protocol.terminate:
-                raise _Close(1000, "Terminated")
+                raise _CloseSocket(1000, "Terminated")
             if message.type == "ping":
                 await self._send(type="pong")
             elif message.type != "pong":
@@ -204,4 +225,4 @@ class _Connection:
             async with asyncio.timeout(exchange.SLOW_READER_SECONDS):
                 await self._socket.send_text(encode(message).decode())
         except TimeoutError:
-            raise _Close(1013, "The client is not reading") from None
+            raise _CloseSocket(1013, "The client is not reading") from None

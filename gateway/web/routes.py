@@ -1,8 +1,9 @@
-"""The routes beside GraphQL: PDFs, webhooks, health and metrics."""
+"""Serves the routes beside GraphQL: PDFs, exports, webhooks, health and metrics."""
 
 import asyncio
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import AsyncExitStack
 from urllib.parse import quote
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
@@ -10,36 +11,49 @@ from starlette.datastructures import QueryParams
 from starlette.types import Receive, Scope, Send
 
 from gateway.execution.engine import encode
+from gateway.infra.telemetry.tasks import run_until_first_completes
 from gateway.invoices.runtime import Runtime
+from gateway.invoices.viewer import Viewer
+from gateway.model.enums import ExportFormat
 from gateway.model.errors import Forbidden
-from gateway.web.credentials import Credentials
-from gateway.web.exchange import Exchange
+from gateway.model.reports import ExportRequest
+from gateway.web.credentials import Authenticator
+from gateway.web.exchange import Headers, HttpExchange
 
 MAX_FILE_NAME_LENGTH = 100
+_EXPORT_MEDIA_TYPES = {
+    ExportFormat.CSV: b"text/csv; charset=utf-8",
+    ExportFormat.XLSX: b"application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+}
 
 
 class Endpoint:
-    """A handler as an ASGI app. `Front` answers for what it raises."""
+    """Wraps a handler as an ASGI app. `RequestMiddleware` responds to what it raises."""
 
-    def __init__(self, handler: Callable[[Exchange], Awaitable[None]]) -> None:
+    def __init__(self, handler: Callable[[HttpExchange], Awaitable[None]]) -> None:
         self._handler = handler
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._handler(Exchange(scope, receive, send))
+        await self._handler(HttpExchange(scope, receive, send))
 
 
-class Routes:
-    def __init__(self, runtime: Runtime, credentials: Credentials, draining: asyncio.Event) -> None:
+class RouteHandlers:
+    def __init__(
+        self, runtime: Runtime, authenticator: Authenticator, draining: asyncio.Event
+    ) -> None:
         self._runtime = runtime
-        self._credentials = credentials
+        self._authenticator = authenticator
         self._draining = draining
 
-    async def pdf(self, exchange: Exchange) -> None:
+    async def pdf(self, exchange: HttpExchange) -> None:
         download, name = await self._runtime.pdfs.open(exchange.scope["path_params"]["token"])
         is_inline = QueryParams(exchange.scope["query_string"]).get("inline") == "true"
         headers = [
             (b"content-type", b"application/pdf"),
-            (b"content-disposition", _disposition("inline" if is_inline else "attachment", name)),
+            (
+                b"content-disposition",
+                _pdf_disposition("inline" if is_inline else "attachment", name),
+            ),
             (b"referrer-policy", b"no-referrer"),
         ]
         try:
@@ -47,34 +61,71 @@ class Routes:
         finally:
             await download.close()
 
-    async def webhook(self, exchange: Exchange) -> None:
-        named = exchange.scope["path_params"]
+    async def export(self, exchange: HttpExchange) -> None:
+        runtime, token = self._runtime, exchange.scope["path_params"]["token"]
+        async with runtime.export_links.redeem(token) as (export, caller):
+            viewer = Viewer(runtime, await runtime.rights.resolve(caller))
+            if exchange.scope["method"] != "HEAD":
+                return await _send_export(exchange, viewer, export)
+            # Download managers and link previews send HEAD, which is no reason to make the file.
+            link = await viewer.export_link(export)
+            return await exchange.stream(_export_headers(export, link.is_complete), _no_content())
+
+    async def webhook(self, exchange: HttpExchange) -> None:
+        path = exchange.scope["path_params"]
         body = await exchange.body(self._runtime.config.limits.max_body_bytes)
         headers = exchange.text_headers()
-        await self._runtime.webhooks.receive(named["source"], named.get("secret"), headers, body)
+        await self._runtime.webhooks.receive(path["source"], path.get("secret"), headers, body)
         await exchange.respond(200, b'{"status":"ok"}')
 
-    async def healthz(self, exchange: Exchange) -> None:
+    async def healthz(self, exchange: HttpExchange) -> None:
         await exchange.respond(200, b'{"status":"ok"}')
 
-    async def readyz(self, exchange: Exchange) -> None:
-        """Neither a provider nor Redis can fail it: every replica would leave at the same time."""
+    async def readyz(self, exchange: HttpExchange) -> None:
+        """Ignores providers and Redis, whose outage would take out every replica at once."""
         is_draining, store = self._draining.is_set(), self._runtime.store
         state = {"status": "stopping" if is_draining else "ok"}
         if store.is_remote:
             state["redis"] = "ok" if store.is_reachable else "unreachable"
         await exchange.respond(503 if is_draining else 200, encode(state))
 
-    async def metrics(self, exchange: Exchange) -> None:
-        caller = await self._credentials.caller(exchange.headers.get(b"authorization"))
+    async def metrics(self, exchange: HttpExchange) -> None:
+        caller = await self._authenticator.authenticate(exchange.headers.get(b"authorization"))
         if not caller.sees_everything:
             raise Forbidden("Only staff with access to all sources may read the metrics.")
         body = self._runtime.metrics.render()
         await exchange.respond(200, body, CONTENT_TYPE_PLAIN_0_0_4.encode())
 
 
-def _disposition(kind: str, name: str) -> bytes:
-    """RFC 6266: a plain name for old clients, and one in UTF-8. Neither can leave its quotes."""
+def _pdf_disposition(kind: str, name: str) -> bytes:
+    """Gives a plain name for old clients and one in UTF-8 (RFC 6266). Neither can hold a quote."""
     readable = re.sub(r"[^\w.-]+", "-", name)[:MAX_FILE_NAME_LENGTH].strip(".-") or "invoice"
     plain = re.sub(r"[^\w.-]", "_", readable, flags=re.ASCII)
     return f"{kind}; filename=\"{plain}.pdf\"; filename*=UTF-8''{quote(readable)}.pdf".encode()
+
+
+async def _send_export(exchange: HttpExchange, viewer: Viewer, export: ExportRequest) -> None:
+    async with AsyncExitStack() as stack:
+        opening = asyncio.ensure_future(stack.enter_async_context(viewer.export_file(export)))
+        # A workbook takes a while.
+        await run_until_first_completes(opening, exchange.wait_for_disconnect())
+        if not opening.cancelled():
+            file = opening.result()
+            headers = _export_headers(export, is_complete=not file.source_errors)
+            if file.size is not None:
+                headers.append((b"content-length", b"%d" % file.size))
+            await exchange.stream(headers, file.chunks, is_file=True)
+
+
+async def _no_content() -> AsyncGenerator[bytes, None]:
+    yield b""
+
+
+def _export_headers(export: ExportRequest, is_complete: bool) -> Headers:
+    mark = "" if is_complete else "-incomplete"
+    name = f"{export.rows.name}{mark}.{export.format.name}".lower()
+    return [
+        (b"content-type", _EXPORT_MEDIA_TYPES[export.format]),
+        (b"content-disposition", f'attachment; filename="{name}"'.encode()),
+        (b"referrer-policy", b"no-referrer"),
+    ]

@@ -1,4 +1,4 @@
-"""Answers that come in parts: `@defer` and subscriptions, as multipart or as server-sent events."""
+"""Streams `@defer` and subscriptions as multipart responses or as server-sent events."""
 
 import asyncio
 from collections.abc import AsyncGenerator
@@ -9,8 +9,7 @@ from gateway.execution.engine import Engine, PreparedOperation, encode, stop_cal
 from gateway.execution.errors import format_request_error
 from gateway.execution.incremental import DeferFormat, Payload
 from gateway.model.errors import GatewayError, Unauthenticated
-from gateway.web.exchange import Headers
-from gateway.web.negotiation import SUBSCRIPTION_SPEC
+from gateway.web.exchange import SUBSCRIPTION_SPEC, Headers
 
 HEARTBEAT_SECONDS = 12.0
 """Proxies close a connection that is silent for long, and some clients do after 30 seconds."""
@@ -19,12 +18,12 @@ _UNBUFFERED = (b"x-accel-buffering", b"no")
 _COMPLETE = b"event: complete\ndata:\n\n"
 
 
-class _Draining(GatewayError):
+class _ServerStopping(GatewayError):
     def __init__(self) -> None:
         super().__init__("The server is stopping. Subscribe again.")
 
 
-class _Multipart(NamedTuple):
+class _MultipartFormat(NamedTuple):
     boundary: bytes
 
     def headers(self, spec: str) -> Headers:
@@ -36,13 +35,13 @@ class _Multipart(NamedTuple):
         return b"\r\n--" + self.boundary
 
     def part(self, payload: Payload, *, is_last: bool = False) -> bytes:
-        """It ends with the delimiter, which is how a client knows that a part is whole."""
+        """Encodes a part. It ends with the delimiter, by which a client knows that it is whole."""
         head = b"\r\ncontent-type: application/json\r\n\r\n"
         return head + encode(payload) + self.delimiter + (b"--\r\n" if is_last else b"")
 
 
-_DEFERRED = _Multipart(b"-")
-_SUBSCRIBED = _Multipart(b"graphql")
+_DEFERRED = _MultipartFormat(b"-")
+_SUBSCRIBED = _MultipartFormat(b"graphql")
 
 EVENT_STREAM: Headers = [(b"content-type", b"text/event-stream; charset=utf-8"), _UNBUFFERED]
 MULTIPART_SUBSCRIPTION = _SUBSCRIBED.headers(SUBSCRIPTION_SPEC)
@@ -52,7 +51,7 @@ def multipart_headers(defer_format: DeferFormat) -> Headers:
     return _DEFERRED.headers(defer_format.value)
 
 
-async def multipart(
+async def multipart_deferred(
     first: Payload, rest: AsyncGenerator[Payload, None]
 ) -> AsyncGenerator[bytes, None]:
     yield _DEFERRED.delimiter + _DEFERRED.part(first, is_last=not first.get("hasNext"))
@@ -63,29 +62,31 @@ async def multipart(
 async def multipart_subscription(
     engine: Engine, job: PreparedOperation, draining: asyncio.Event
 ) -> AsyncGenerator[bytes, None]:
-    """Apollo's protocol. `{}` is a heartbeat, and errors outside `payload` end the subscription."""
+    """Follows Apollo's protocol: `{}` is a heartbeat, and errors outside `payload` end it."""
     yield _SUBSCRIBED.delimiter
     last: Payload = {}
     try:
         async with aclosing(_with_heartbeats(engine, job, draining)) as payloads:
             async for payload in payloads:
                 yield _SUBSCRIBED.part({} if payload is None else {"payload": payload})
-    except _Draining as stop:  # An error makes the client reconnect, but is not counted as one.
+    except (
+        _ServerStopping
+    ) as stop:  # An error makes the client reconnect, but is not counted as one.
         last = {"payload": None, "errors": format_request_error(stop)}
     except Exception as error:
         last = {"payload": None, **engine.error_response(error)}
     yield _SUBSCRIBED.part(last, is_last=True)
 
 
-async def server_sent(
+async def server_sent_events(
     engine: Engine, job: PreparedOperation, draining: asyncio.Event
 ) -> AsyncGenerator[bytes, None]:
-    """The "distinct connections" mode of the graphql-sse protocol."""
+    """Follows the "distinct connections" mode of the graphql-sse protocol."""
     try:
         async with aclosing(_with_heartbeats(engine, job, draining)) as payloads:
             async for payload in payloads:
                 yield b":\n\n" if payload is None else _next_event(payload)
-    except _Draining:
+    except _ServerStopping:
         return  # With no `complete`, so that the client connects to another replica.
     except Exception as error:
         yield _next_event(engine.error_response(error))
@@ -100,8 +101,10 @@ def _next_event(payload: Payload) -> bytes:
     return b"event: next\ndata: %b\n\n" % encode(payload)
 
 
-async def results(engine: Engine, job: PreparedOperation) -> AsyncGenerator[Payload, None]:
-    """Any operation's results. A subscription's end, with an error, when the token expires."""
+async def operation_results(
+    engine: Engine, job: PreparedOperation
+) -> AsyncGenerator[Payload, None]:
+    """Yields any operation's results. A subscription fails when the caller's token expires."""
     if not (job.operation.is_subscription or job.defers):
         with stop_calls_on_error(job.context):
             yield await engine.run(job)
@@ -130,12 +133,12 @@ async def results(engine: Engine, job: PreparedOperation) -> AsyncGenerator[Payl
 async def _with_heartbeats(
     engine: Engine, job: PreparedOperation, draining: asyncio.Event
 ) -> AsyncGenerator[Payload | None, None]:
-    """The results, and None at the start and after each silence. A query is left to finish."""
-    payloads = results(engine, job)
+    """Yields the results, and None at the start and after each silence."""
+    payloads = operation_results(engine, job)
     upcoming = asyncio.ensure_future(anext(payloads, None))
-    stop = asyncio.ensure_future(
-        (draining if job.operation.is_subscription else asyncio.Event()).wait()
-    )
+    # A query is left to finish when the server stops.
+    stopping = draining if job.operation.is_subscription else asyncio.Event()
+    stop = asyncio.ensure_future(stopping.wait())
     try:
         await asyncio.sleep(0)  # The subscription is in place before the client is told so.
         yield None
@@ -144,7 +147,7 @@ async def _with_heartbeats(
                 (upcoming, stop), timeout=HEARTBEAT_SECONDS, return_when="FIRST_COMPLETED"
             )
             if stop.done():
-                raise _Draining
+                raise _ServerStopping
             if not upcoming.done():
                 yield None
             elif (payload := upcoming.result()) is None:

@@ -20,9 +20,9 @@ from gateway.infra.http.tls import tls_context
 from gateway.infra.http.transport import HttpClient
 from gateway.infra.telemetry.metrics import Metrics
 from gateway.infra.telemetry.tracing import OpenTelemetry, Tracing
+from gateway.invoices.access import RightsResolver
 from gateway.invoices.exports import ExportLinks
-from gateway.invoices.lists import Lists
-from gateway.invoices.rights import Rights
+from gateway.invoices.lists import EngineRouter
 from gateway.invoices.runtime import Runtime
 from gateway.invoices.subscriptions import Subscriptions
 from gateway.live.engine import LiveEngine
@@ -76,7 +76,7 @@ def build_runtime(
         cleanup.push_async_callback(mirror.close)
     cleanup.push_async_callback(webhooks.close)
 
-    rights = Rights(sources, mirror)
+    rights = RightsResolver(sources, mirror)
     live, subscriptions = LiveEngine(sealer), Subscriptions(sources, rights)
 
     # Every listener to changes is attached here, and nowhere else.
@@ -104,7 +104,7 @@ def build_runtime(
         mirror=mirror,
         pdfs=Pdfs(sources, sealer, clock),
         webhooks=webhooks,
-        lists=Lists(live, mirror),
+        lists=EngineRouter(live, mirror),
         export_links=ExportLinks(sealer, clock),
         rights=rights,
         subscriptions=subscriptions,

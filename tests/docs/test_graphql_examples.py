@@ -21,7 +21,7 @@ from graphql import (
     visit,
 )
 
-from gateway.cli.demo.settings import settings
+from gateway.cli.demo.site import demo_settings
 from gateway.sandbox.business import Business
 from tests.docs.manual import PAGES, ROOT, blocks, inline_code
 from tests.plugin.conftest import acme, install  # noqa: F401
@@ -69,7 +69,7 @@ async def business():
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def demo(business, tmp_path_factory):
-    client = Client(settings(business, tmp_path_factory.mktemp("demo")))
+    client = Client(demo_settings(business, tmp_path_factory.mktemp("demo")))
     await client.sync()
     yield await client.listen()
     await client.close()

@@ -225,7 +225,7 @@ async def test_match_from_just_before_a_change_of_address_opens_no_new_invoice(
     simulator, synced, alice, hers, monkeypatch
 ):
     client = await synced(auth=BY_EMAIL)
-    match = client.runtime.rights.current
+    match = client.runtime.rights.resolve
 
     async def match_and_then_sync(caller):
         matched = await match(caller)
@@ -233,7 +233,7 @@ async def test_match_from_just_before_a_change_of_address_opens_no_new_invoice(
         await client.sync()
         return matched
 
-    monkeypatch.setattr(client.runtime.rights, "current", match_and_then_sync)
+    monkeypatch.setattr(client.runtime.rights, "resolve", match_and_then_sync)
     answer = await client.ask("{ invoices { nodes { nativeId } } }", token=login(alice))
 
     assert (answer["data"], codes(answer)) == (None, ["SYNC_IN_PROGRESS"])

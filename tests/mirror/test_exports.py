@@ -183,7 +183,7 @@ async def test_a_file_is_of_one_moment_however_slowly_it_is_read(sandbox, synced
     client, tamio = await synced("tamio"), sandbox["tamio"]
     before, link = set(tamio.bills), (await client.data(screens.EXPORT))["export"]["url"]
     async with (
-        client.runtime.export_links.redeemed(link.rpartition("/")[2]) as (export, caller),
+        client.runtime.export_links.redeem(link.rpartition("/")[2]) as (export, caller),
         Viewer(client.runtime, caller).export_file(export) as file,
     ):
         start = await anext(file.chunks) + await anext(file.chunks)
@@ -213,10 +213,10 @@ async def test_a_csv_that_is_cut_short_says_so_and_does_not_end_well(synced, mon
 
 
 async def test_one_caller_makes_only_so_many_files_at_once(synced, monkeypatch):
-    monkeypatch.setattr(exports, "MAX_AT_ONCE_FOR_ONE_CALLER", 1)
+    monkeypatch.setattr(exports, "MAX_AT_ONCE_PER_CALLER", 1)
     client = await synced("hyfin")
     link = (await client.data(screens.EXPORT))["export"]["url"]
-    async with client.runtime.export_links.redeemed(link.rpartition("/")[2]):
+    async with client.runtime.export_links.redeem(link.rpartition("/")[2]):
         refused = await client.http.get(link)
     assert (refused.status_code, refused.headers["retry-after"]) == (429, "5")
     assert (await client.http.get(link)).status_code == 200
@@ -399,7 +399,7 @@ async def test_postgresqls_limit_on_idle_transactions_spares_an_export(postgres,
     client = await synced("tamio", mirror={"url": url})
     link = (await client.data(screens.EXPORT))["export"]["url"]
     async with (
-        client.runtime.export_links.redeemed(link.rpartition("/")[2]) as (export, caller),
+        client.runtime.export_links.redeem(link.rpartition("/")[2]) as (export, caller),
         Viewer(client.runtime, caller).export_file(export) as file,
     ):
         await asyncio.sleep(1.3)

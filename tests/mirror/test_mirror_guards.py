@@ -85,13 +85,13 @@ async def test_a_link_that_no_proxy_would_pass_is_refused(synced):
 
 async def test_callers_have_a_share_each_of_the_files_made_at_once(synced, monkeypatch):
     monkeypatch.setattr(exports, "MAX_AT_ONCE", 2)
-    monkeypatch.setattr(exports, "MAX_AT_ONCE_FOR_ONE_CALLER", 1)
+    monkeypatch.setattr(exports, "MAX_AT_ONCE_PER_CALLER", 1)
     client = await synced("hyfin", auth=AUTH)
     callers = [STAFF_KEY, *(token(sub=sub, invoice_customers={"hyfin": "c"}) for sub in "ab")]
     *links, last = [(await client.data(screens.EXPORT, token=c))["export"]["url"] for c in callers]
     async with AsyncExitStack() as making:
         for link in links:
-            redeemed = client.runtime.export_links.redeemed(link.rpartition("/")[2])
+            redeemed = client.runtime.export_links.redeem(link.rpartition("/")[2])
             await making.enter_async_context(redeemed)
         assert (await client.http.get(last)).status_code == 429
     assert (await client.http.get(last)).status_code == 200

@@ -14,7 +14,7 @@ import pytest
 from joserfc import jwt
 from joserfc.jwk import OctKey
 
-from gateway.cli.server import Server, address, listen
+from gateway.cli.serve import Server, address, listen
 from gateway.config import Config
 from gateway.sandbox.wire import json_response
 from gateway.web.app import Gateway

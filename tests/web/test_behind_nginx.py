@@ -10,7 +10,7 @@ from websockets import InvalidStatus
 from websockets.asyncio.client import connect
 
 from gateway import Config, ConfigError, create_app
-from gateway.cli.server import listen
+from gateway.cli.serve import listen
 from tests.support.harness import AUTH, STAFF_KEY, bearer, call_count, first
 from tests.support.network import nginx
 from tests.support.processes import http_client

@@ -1,22 +1,31 @@
-"""`invoice-gateway demo`: the real gateway and adapters, on a simulated business."""
+"""Runs `invoice-gateway demo`, with payments and sales that arrive by the providers' webhooks."""
 
 import asyncio
 import signal
 import socket
 import sys
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from gateway.cli.demo.settings import STAFF_TOKEN, customer_name, customer_token, settings
-from gateway.cli.demo.site import APP_PATH, Site
-from gateway.cli.demo.trading import keep_trading
-from gateway.cli.server import Server, address, listen, tune_interpreter
+import aiohttp
+
+from gateway.cli.demo.site import (
+    APP_PATH,
+    STAFF_TOKEN,
+    DemoSite,
+    customer_name,
+    customer_token,
+    demo_settings,
+)
+from gateway.cli.serve import Server, address, listen, tune_interpreter
 from gateway.config import Config, ConfigError
 from gateway.config.network import is_loopback
 from gateway.infra.telemetry import logs
 from gateway.infra.telemetry.tasks import start_background_task
 from gateway.sandbox.business import Business
+from gateway.sandbox.simulator import Simulator, Webhook
 from gateway.web.app import Gateway
 
 GREETING = """\
@@ -38,6 +47,12 @@ A request without a token is staff. Send one as `Authorization: Bearer TOKEN`.
 
 Ctrl+C stops it."""
 SLOW_TO_MAKE = 20_000
+TICK_SECONDS = 0.25
+FIRST_PAUSE_SECONDS = 1.5
+LONGEST_PAUSE_SECONDS = 300
+SLOWDOWN = 1.35
+SALE_EVERY = 4
+REGULARS_EVENT = 2
 MIRRORED = "They are copied to a mirror in a temporary folder, which is removed on exit."
 LIVE = "There is no mirror, so answers come from the providers."
 QUERY = "{ invoices(first: 20) { nodes { source { name } number issueDate total { formatted } } } }"
@@ -60,7 +75,7 @@ def run(host: str, port: int, graphiql_assets: str | None, invoices: int, is_liv
 
 
 def _unwind_on_signals() -> None:
-    """For those that the server does not handle, or not yet: the folder would be left behind."""
+    """Exits cleanly on signals that the server does not handle yet, so the folder is removed."""
     for number in signal.Signals:
         if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, lambda received, _frame: sys.exit(128 + received))
@@ -74,14 +89,14 @@ async def _serve(
     assets: str | None,
 ) -> None:
     async with business:
-        sections = settings(business, folder) | {"server": {"graphiql_assets": assets}}
+        sections = demo_settings(business, folder) | {"server": {"graphiql_assets": assets}}
         gateway, origin = Gateway(Config.model_validate(sections)), address(listener)
         server, runtime = Server(gateway), gateway.runtime
-        server.config.app = Site(gateway.app, business, is_public=is_public)
+        server.config.app = DemoSite(gateway.app, business, is_public=is_public)
         tune_interpreter()
         print(_greeting(business, origin, has_mirror=folder is not None), flush=True)
-        trade = keep_trading(business, origin, lambda: runtime.subscriptions.subscriber_count)
-        trading = start_background_task(trade, "demo payments")
+        trades = keep_trading(business, origin, lambda: runtime.subscriptions.subscriber_count)
+        trading = start_background_task(trades, "demo payments")
         try:
             await server.serve([listener])
         finally:
@@ -99,3 +114,45 @@ def _greeting(business: Business, origin: str, has_mirror: bool) -> str:
         customer=customer_name(business),
         customer_token=customer_token(business),
     )
+
+
+class TradingPace:
+    """Is brisk for a new subscriber and then slows, so that trade never swamps the history."""
+
+    def __init__(self) -> None:
+        self.events_since_subscription = 0
+        self._subscribers = 0
+        self._pause = self._seconds_left = float(LONGEST_PAUSE_SECONDS)
+
+    def is_due(self, seconds_passed: float, subscribers: int) -> bool:
+        if subscribers > self._subscribers:
+            self.events_since_subscription, self._pause = 0, FIRST_PAUSE_SECONDS
+            self._seconds_left = min(self._seconds_left, self._pause)
+        self._subscribers = subscribers
+        self._seconds_left -= seconds_passed
+        if self._seconds_left > 0:
+            return False
+        self.events_since_subscription += 1
+        self._pause = self._seconds_left = min(self._pause * SLOWDOWN, LONGEST_PAUSE_SECONDS)
+        return True
+
+
+def trade(business: Business, event: int) -> tuple[Simulator, Webhook]:
+    """An early event is the regular's, so that their portal has something to show."""
+    if event == REGULARS_EVENT:
+        return business.trade_with_regular()
+    return business.make_sale() if event % SALE_EVERY == 0 else business.take_payment()
+
+
+async def keep_trading(
+    business: Business, gateway_url: str, subscribers: Callable[[], int]
+) -> None:
+    pace = TradingPace()
+    async with aiohttp.ClientSession() as session:
+        while True:
+            await asyncio.sleep(TICK_SECONDS)
+            if pace.is_due(TICK_SECONDS, subscribers()):
+                simulator, (path, headers, body) = trade(business, pace.events_since_subscription)
+                with suppress(aiohttp.ClientError):
+                    url = f"{gateway_url}/webhooks/{simulator.name}{path}"
+                    (await session.post(url, data=body, headers=headers)).release()

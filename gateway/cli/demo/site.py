@@ -1,17 +1,51 @@
-"""What the demo puts in front of the gateway: the example app, and a check on who is calling."""
+"""Configures the demo and serves its example app. Its credentials guard only made-up invoices."""
 
+from datetime import UTC, datetime
 from importlib.resources import files
-from pathlib import PurePath
+from pathlib import Path, PurePath
+from typing import Any
 
 import msgspec
+from joserfc import jwt
+from joserfc.jwk import OctKey
 from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from gateway.cli.demo.settings import customer_name, customer_token
 from gateway.model.errors import Forbidden
 from gateway.sandbox.business import Business
-from gateway.web.exchange import Exchange
-from gateway.web.origins import check_local
+from gateway.web.exchange import HttpExchange
+from gateway.web.middleware import check_request_is_local
+
+STAFF_TOKEN = "demo-staff-token"
+_LOGIN = {"issuer": "demo", "audience": "demo", "secret": "made-up-secret-that-signs-demo-tokens"}
+_EXPIRY = datetime(2100, 1, 1, tzinfo=UTC)
+"""It is fixed, so that a token which was pasted somewhere outlasts a restart."""
+_UNLIMITED = {"rate_limit": "none", "sync_calls_per_day": 1_000_000_000}
+
+
+def demo_settings(business: Business, folder: Path | None) -> dict[str, Any]:
+    """Returns the input of `Config.model_validate`, with a mirror in `folder` if there is one."""
+    return {
+        "sources": {name: source | _UNLIMITED for name, source in business.sources().items()},
+        "auth": {"anonymous": True, "keys": [{"name": "demo", "key": STAFF_TOKEN}], "jwt": _LOGIN},
+        "mirror": {"url": str(folder / "invoices.db")} if folder else None,
+    }
+
+
+def customer_token(business: Business) -> str:
+    """Names the customer by ids, which unlike an email address need no mirror."""
+    claims = {
+        "iss": _LOGIN["issuer"],
+        "aud": _LOGIN["audience"],
+        "exp": int(_EXPIRY.timestamp()),
+        "invoice_customers": {name: party.id for name, party in business.regular.items()},
+    }
+    return jwt.encode({"alg": "HS256"}, claims, OctKey.import_key(_LOGIN["secret"]))
+
+
+def customer_name(business: Business) -> str:
+    return next(iter(business.regular.values())).company
+
 
 APP_PATH = "/app/"
 _OPEN_PATHS = ("/healthz", "/readyz", "/webhooks/")
@@ -29,7 +63,7 @@ _POLICY = (
 _HEADERS = ((b"content-security-policy", _POLICY), (b"x-content-type-options", b"nosniff"))
 
 
-class Site:
+class DemoSite:
     def __init__(self, gateway: ASGIApp, business: Business, *, is_public: bool) -> None:
         self._gateway = gateway
         self._is_public = is_public
@@ -45,23 +79,22 @@ class Site:
         self._files[f"{APP_PATH}customer.json"] = (msgspec.json.encode(login), b"application/json")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "lifespan" and not self._admits(scope):
+        is_get = scope["type"] == "http" and scope["method"] in ("GET", "HEAD")
+        if scope["type"] != "lifespan" and not self._is_allowed(scope):
             await _refuse(scope, receive, send)
-        elif scope["type"] != "http" or scope["method"] not in ("GET", "HEAD"):
-            await self._gateway(scope, receive, send)
-        elif file := self._files.get(scope["path"]):
-            await Exchange(scope, receive, send).respond(200, *file, _HEADERS, with_etag=True)
-        elif scope["path"] == APP_PATH.rstrip("/"):
+        elif is_get and (file := self._files.get(scope["path"])):
+            await HttpExchange(scope, receive, send).respond(200, *file, _HEADERS, with_etag=True)
+        elif is_get and scope["path"] == APP_PATH.rstrip("/"):
             await RedirectResponse(APP_PATH)(scope, receive, send)
         else:
             await self._gateway(scope, receive, send)
 
-    def _admits(self, scope: Scope) -> bool:
-        """No token is staff, so the demo is guarded like a gateway without credentials."""
+    def _is_allowed(self, scope: Scope) -> bool:
+        """A request without a token is staff, so it is checked as if there were no credentials."""
         if self._is_public or scope["path"].startswith(_OPEN_PATHS):
             return True
         try:
-            check_local(scope)
+            check_request_is_local(scope)
         except Forbidden:
             return False
         return True
@@ -71,4 +104,4 @@ async def _refuse(scope: Scope, receive: Receive, send: Send) -> None:
     if scope["type"] == "websocket":
         return await send({"type": "websocket.close"})
     reason = "The demo answers only on localhost, unless it is started with --host 0.0.0.0."
-    return await Exchange(scope, receive, send).refuse(Forbidden(reason))
+    return await HttpExchange(scope, receive, send).respond_with_error(Forbidden(reason))

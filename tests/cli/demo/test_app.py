@@ -13,8 +13,7 @@ import pytest
 from playwright.async_api import expect
 from pypdf import PdfReader
 
-from gateway.cli.demo.settings import customer_token, settings
-from gateway.cli.demo.site import Site
+from gateway.cli.demo.site import DemoSite, customer_token, demo_settings
 from gateway.sandbox.business import Business
 from tests.support import oracle
 from tests.support.browser import browsing
@@ -36,9 +35,9 @@ async def serve(business):
     """Nothing is paid unless a test pays it."""
 
     async def serve(folder):
-        client = Client(settings(business, folder))
+        client = Client(demo_settings(business, folder))
         stack.push_async_callback(client.close)
-        client.gateway.app = Site(client.gateway.app, business, is_public=False)
+        client.gateway.app = DemoSite(client.gateway.app, business, is_public=False)
         return await client.listen()
 
     async with AsyncExitStack() as stack:

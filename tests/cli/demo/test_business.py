@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from gateway.cli import DEMO_INVOICES, FEWEST_DEMO_INVOICES
-from gateway.cli.demo.trading import Pace, trade
+from gateway.cli.demo.command import TradingPace, trade
 from gateway.sandbox import Sandbox
 from gateway.sandbox.business import Business
 from tests.support.harness import PROVIDERS, first
@@ -85,13 +85,13 @@ def test_no_two_customers_share_a_name_or_an_address():
 
 
 def test_an_hour_of_trading_barely_changes_the_figures():
-    business, pace, times = Business(DEMO_INVOICES), Pace(), []
+    business, pace, times = Business(DEMO_INVOICES), TradingPace(), []
     before = bills_of(business)
     late, was_open = [bill for bill in before if bill.is_late], sum(map(is_open, before))
     for second in range(3600):
         if pace.is_due(1, subscribers=1):
             times.append(second)
-            trade(business, pace.events)
+            trade(business, pace.events_since_subscription)
     after = bills_of(business)
     assert times[0] < 3
     assert 20 < len(times) < 40

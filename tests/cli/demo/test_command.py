@@ -12,7 +12,7 @@ import pytest
 import websockets
 
 from gateway.cli import main
-from gateway.cli.demo.site import Site
+from gateway.cli.demo.site import DemoSite
 from gateway.sandbox.business import Business
 from tests.support.harness import Caller, codes
 from tests.support.processes import COMMAND, free_port, serving
@@ -107,7 +107,7 @@ def test_an_invalid_demo_size_is_refused(size, capsys):
 
 
 async def test_a_demo_on_a_public_address_answers_anyone(client):
-    site = Site(client.gateway.app, Business(50), is_public=True)
+    site = DemoSite(client.gateway.app, Business(50), is_public=True)
     client.connect("http://demo.example.com", httpx.ASGITransport(site, client=("192.0.2.1", 1)))
     assert (await client.http.get("/app/")).status_code == 200
 

@@ -1,0 +1,81 @@
+"""Holds what several commands do: start a runtime, run an operation, and report a failure."""
+
+import asyncio
+import signal
+import sys
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from pathlib import Path
+
+from gateway.config import Config, ConfigError
+from gateway.config.environment import MIRROR_VARIABLE
+from gateway.config.settings import MirrorConfig
+from gateway.config.types import normalize_database_url
+from gateway.execution.engine import Engine, Params
+from gateway.execution.errors import Rejected
+from gateway.execution.incremental import Payload
+from gateway.infra.http.errors import ProviderUnreachable
+from gateway.invoices.access import STAFF
+from gateway.invoices.runtime import Runtime
+from gateway.model.errors import BadUserInput, GatewayError
+from gateway.web.wiring import build_runtime
+
+
+@asynccontextmanager
+async def open_runtime(
+    config: Config | None, build: Callable[[Config], Runtime] = build_runtime
+) -> AsyncIterator[Runtime]:
+    """Starts and closes a runtime. Without a configuration, its providers are simulated."""
+    async with AsyncExitStack() as stack:
+        if config is None:
+            from gateway.sandbox import Sandbox  # `serve` need not load the simulators.
+
+            sandbox = await stack.enter_async_context(Sandbox())
+            config = Config.model_validate({"sources": sandbox.sources()})
+        runtime = build(config)
+        stack.push_async_callback(runtime.close)
+        await runtime.start()
+        yield runtime
+
+
+async def run_as_staff(runtime: Runtime, params: Params, public_url: str = "") -> Payload:
+    engine = Engine(runtime)
+    try:
+        job = await engine.prepare(params, engine.loaders(STAFF), lambda: public_url)
+        if job.operation.is_subscription:
+            raise BadUserInput("A subscription needs a running server: use `serve` or `demo`.")
+    except (GatewayError, Rejected) as error:
+        return engine.error_response(error)
+    return await engine.run(job)
+
+
+def cancel_on_sigterm() -> None:
+    """Treats SIGTERM like Ctrl-C. A process that just died would leave leases and files behind."""
+    task = asyncio.current_task()
+    assert task is not None
+    with suppress(RuntimeError):  # On Windows, or off the main thread.
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+
+
+def require_mirror(config: Config) -> MirrorConfig:
+    if config.mirror is None:
+        raise ConfigError(
+            f"there is no mirror; pass --mirror invoices.db, set {MIRROR_VARIABLE}, or add [mirror]"
+        )
+    return config.mirror
+
+
+def parse_database_url(url: str, origin: str) -> str:
+    try:
+        return normalize_database_url(url, Path())
+    except ValueError as error:
+        raise ConfigError(origin, error) from None
+
+
+def describe_failure(failure: GatewayError) -> str:
+    cause = f" Cause: {failure.cause}." if isinstance(failure, ProviderUnreachable) else ""
+    return f"{failure.code}: {failure}{cause}"
+
+
+def print_error(line: object) -> None:
+    print(f"invoice-gateway: {line}", file=sys.stderr)
