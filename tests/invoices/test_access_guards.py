@@ -33,7 +33,7 @@ def damage(record):
 async def test_lists_and_sums_are_checked_for_access_before_they_are_returned(
     start, sandbox, monkeypatch, name
 ):
-    monkeypatch.setattr(Caller, "restrict_filter", lambda self, source, filter: filter)
+    monkeypatch.setattr(Caller, "restrict_filter", lambda self, source, given: given)
     lists.price_in_bits(sandbox[name])
     client, bill = start(name, auth=AUTH), first(sandbox[name])
     await client.totals(sums="", token=STAFF_KEY)

@@ -251,7 +251,7 @@ async def test_while_the_database_is_down_lists_are_read_live(sandbox, start, po
 
 
 @both
-@pytest.mark.parametrize("disabled", ["narrow", "may_see"])
+@pytest.mark.parametrize("disabled", ["restrict_filter", "may_see"])
 async def test_either_check_alone_keeps_a_customer_to_their_own(
     sandbox, synced, monkeypatch, disabled
 ):
@@ -264,7 +264,7 @@ async def test_either_check_alone_keeps_a_customer_to_their_own(
     add_bill(sandbox["alguna"], state="draft")
     add_bill(sandbox["hyfin"], days_ago=-40)  # It has yet to be sent.
     client, customer = await synced(*names, auth=AUTH), token(invoice_customers=ids)
-    without = {"narrow": lambda _, __, wanted: wanted, "may_see": lambda *_: True}
+    without = {"restrict_filter": lambda _, __, wanted: wanted, "may_see": lambda *_: True}
     monkeypatch.setattr(Caller, disabled, without[disabled])
     forget_calls(sandbox)
 
