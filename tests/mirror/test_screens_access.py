@@ -5,6 +5,8 @@ from dataclasses import replace
 import pytest
 
 from gateway.invoices.access import Caller
+from gateway.mirror.sync import full
+from gateway.model.errors import GatewayError
 from tests.support import oracle, reports, screens
 from tests.support.harness import AUTH, first, gid, token
 
@@ -44,7 +46,7 @@ async def all_they_can_learn(client, caller):
 
 @pytest.mark.usefixtures("either_url")
 async def test_a_customer_learns_the_same_whether_or_not_there_are_other_invoices(
-    sandbox, synced, owners
+    sandbox, synced, owners, monkeypatch
 ):
     sandbox["alguna"].add(first(sandbox["alguna"]), state="draft")
     unsent = sandbox["alguna"].add(first(sandbox["alguna"]), state="draft")
@@ -58,6 +60,9 @@ async def test_a_customer_learns_the_same_whether_or_not_there_are_other_invoice
     for name in NAMES:
         for bill in [b for b in sandbox[name].bills.values() if (name, b.id) not in own]:
             sandbox[name].remove(bill)
+    with pytest.raises(GatewayError, match="lost most of its invoices"):
+        await client.sync(is_full=True)
+    monkeypatch.setattr(full, "CONFIRM_AFTER_SECONDS", 0)
     await client.sync(is_full=True)
 
     assert among_others == await all_they_can_learn(client, caller)

@@ -274,7 +274,7 @@ async def test_the_mirror_derives_again_when_any_of_a_plugins_modules_changes(
 
     assert await state_with("number", tmp_path / "first") == ("FIRST_COPY", "A-5")
     assert await state_with("number", tmp_path / "same") == ("CURRENT", "A-5")
-    assert await state_with("id", tmp_path / "changed") == ("FIRST_COPY", "inv_5")
+    assert await state_with("id", tmp_path / "changed") == ("CURRENT", "inv_5")
 
 
 def test_the_log_names_a_broken_plugin_at_startup(install, capfd):

@@ -8,7 +8,16 @@ from gateway.mirror.storage.database import Database
 
 # These differ between copies of one account: ids, versions, times of reading, and what was read.
 _NOT_DERIVED = {"id", "entry_id", "copy_id", "version", "outdated_at", "failed_at", "body"}
-_SYNC_STATE = {"identity", "copies", "keys", "entries", "related", "removals", "version_gaps"}
+_SYNC_STATE = {
+    "identity",
+    "copies",
+    "keys",
+    "entries",
+    "related",
+    "removals",
+    "version_gaps",
+    "rechecks",
+}
 _FORMAT_TAG_BYTES = 5
 
 

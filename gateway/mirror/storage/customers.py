@@ -13,6 +13,7 @@ from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.tables import customers, entries, invoices, texts
+from gateway.model.enums import InvoiceStatus
 
 
 class InvoiceCustomer(NamedTuple):
@@ -22,25 +23,29 @@ class InvoiceCustomer(NamedTuple):
     customer_id: str
     native_id: str
     """The invoice's own id, which decides between invoices of the same moment."""
+    is_issued: bool
     position: int
     name_key: str
     customer_text: str
     email: str | None
 
     @property
-    def recency(self) -> tuple[int, str]:
-        return -self.position, self.native_id
+    def recency(self) -> tuple[bool, int, str]:
+        """A draft or a void invoice, which may be a mistake, counts as older than any other."""
+        return self.is_issued, -self.position, self.native_id
 
     @property
     def contact(self) -> tuple[str, str, str | None]:
         return self.customer_id, self.customer_text, self.email
 
 
+_IS_ISSUED = invoices.c.status == InvoiceStatus.ISSUED.name
 _INVOICE_CUSTOMERS = (
     select(
         invoices.c.entry_id,
         invoices.c.customer_id,
         entries.c.native_id,
+        _IS_ISSUED,
         invoices.c.position,
         invoices.c.name_key,
         texts.c.customer_text,
@@ -95,13 +100,19 @@ class CustomerWriter:
             for invoice in after.values()
             if is_fresh and (invoice.entry_id, invoice.contact) not in unchanged
         ]
-        contradicted = {
+        # An older invoice that takes over may be out of date, and so may one that is contradicted.
+        doubtful = {
             current.entry_id
-            for other in (*previous.values(), *edited)
-            if (current := newest.get(other.customer_id)) and current.contact != other.contact
+            for customer_id, current in newest.items()
+            if previous.get(customer_id, current).entry_id != current.entry_id
+        }
+        doubtful |= {
+            current.entry_id
+            for invoice in edited
+            if (current := newest[invoice.customer_id]).contact != invoice.contact
         }
         if not self._is_first_copy:
-            self._read_again(contradicted - after.keys())
+            self._read_again(doubtful - after.keys())
 
     def _select(self, condition: ColumnElement[bool]) -> dict[int, InvoiceCustomer]:
         rows = self._connection.execute(_INVOICE_CUSTOMERS.where(condition))
@@ -111,7 +122,7 @@ class CustomerWriter:
         query = (
             _INVOICE_CUSTOMERS.where(invoices.c.copy_id == self._copy.id)
             .where(invoices.c.customer_id == customer_id)
-            .order_by(invoices.c.position, entries.c.native_id.desc())
+            .order_by(_IS_ISSUED.desc(), invoices.c.position, entries.c.native_id.desc())
         )
         return [InvoiceCustomer(*row) for row in self._connection.execute(query.limit(1))]
 

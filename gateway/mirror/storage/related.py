@@ -69,6 +69,7 @@ class RelatedWriter:
             named = [{"k": row["key"], "r": row["record_id"]} for row in rows]
             self._connection.execute(delete(related).where(self._in_copy(related), is_it), named)
             self._connection.execute(insert(related), rows)
+        self._writer.cancel_rechecks(self._kind, changed)
         self._derive_unattached(changed)
 
     def finish(self, began: float, key: str | None = None) -> None:
@@ -76,7 +77,12 @@ class RelatedWriter:
         of_key = [] if key is None else [related.c.key == key]
         is_gone = [self._in_copy(related), related.c.read_at < began, *of_key]
         with self._changing(select(related.c.key).where(*is_gone)):
-            deleted = self._connection.execute(delete(related).where(*is_gone)).rowcount
+            statement = (
+                delete(related).where(*is_gone).returning(related.c.key, related.c.record_id)
+            )
+            deleted = self._connection.execute(statement).all()
+        # A record without an id only stood in for a read that failed.
+        self._writer.schedule_rechecks(self._kind, {row.key for row in deleted if row.record_id})
         if deleted:
             self._derive_unattached(None if key is None else {key})
 
@@ -98,6 +104,7 @@ class RelatedWriter:
 
     def mark_outdated(self, key: str, now: float) -> None:
         """Has the key's records read again, and marks the linking invoices as changed."""
+        self._writer.schedule_rechecks(self._kind, [key])  # Unless that read brings a change.
         linking = update(links).where(self._in_copy(links), links.c.key == key)
         self._connection.execute(linking.values(outdated_at=now))
         entry_ids = select(links.c.entry_id).where(self._in_copy(links), links.c.key == key)

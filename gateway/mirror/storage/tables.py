@@ -311,6 +311,16 @@ removals = Table(
 )
 
 
+rechecks = Table(
+    "mirror_rechecks",  # Reads that are to be repeated, in case they were stale.
+    metadata,
+    Column("copy_id", ForeignKey("mirror_copies.id", ondelete="CASCADE"), primary_key=True),
+    Column("kind", BinaryText, primary_key=True),  # A relation's, or one that `writer` names.
+    Column("key", BinaryText, primary_key=True),
+    Column("due_at", Double, nullable=False),
+    Column("repeats", Integer, nullable=False),
+)
+
 version_gaps = Table(
     "mirror_version_gaps",  # A copy never had a version between these two, unless it was restored.
     metadata,

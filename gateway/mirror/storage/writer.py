@@ -38,6 +38,7 @@ from gateway.mirror.storage.tables import (
     entries,
     invoices,
     links,
+    rechecks,
     related,
     responses,
     version_gaps,
@@ -46,6 +47,9 @@ from gateway.model.enums import InvoiceKind
 from gateway.model.errors import ListedButNotFound, ProviderBadResponse, ProviderError
 from gateway.model.records import Invoice
 from gateway.providers.isolation import isolating_record
+
+INVOICE, WHOLE_LIST = ":invoice", ":list"
+"""These are the kinds of recheck that are not about related records."""
 
 
 class LeaseLost(Exception):
@@ -122,9 +126,11 @@ class CopyWriter:
         before = {native_id: astuple(entry) for native_id, entry in known.items()}
         changed: dict[str, _ChangedInvoice] = {}
         removed: list[SyncEntry] = []
+        doubtful: set[str] = set()
         for read in reads:
             entry = known.get(read.native_id) or SyncEntry(self.copy.id, read.native_id)
             was_served, flags = entry.is_served, (entry.problem_code, entry.is_email_unconfirmed)
+            was_settled = was_served and not entry.is_unsettled
             if listed_in is not None:
                 entry.listed_in = listed_in
             is_latest = not entry.is_newer_than(read.began, self._now)
@@ -133,6 +139,8 @@ class CopyWriter:
             if was_served and not entry.is_served:
                 removed.append(entry)
                 changed.pop(entry.native_id, None)
+            if (was_served and entry.is_deleted) or (was_settled and entry.is_unsettled):
+                doubtful.add(entry.native_id)
             if entry.native_id in changed or was_served != entry.is_served:
                 entry.changed_in = self.version
             self.invoices_added += entry.is_served - was_served
@@ -147,6 +155,8 @@ class CopyWriter:
         corrected -= {"", *changed}
         self._remove([entry.id for entry in removed])
         self._store(found)
+        self.cancel_rechecks(INVOICE, changed.keys() & before.keys())
+        self.schedule_rechecks(INVOICE, doubtful)
         if corrected:
             originals = entries_by_native_id(self.connection, self.copy.id, corrected)
             self.request({id_: self._now for id_, entry in originals.items() if entry.is_known})
@@ -203,7 +213,10 @@ class CopyWriter:
                 entry.content_digest = None
             case FailedRead(error=error):
                 entry.fail(error, read.began)
-                entry.customer_id = entry.customer_id or read.customer_id
+                if not entry.is_served:
+                    entry.customer_id = entry.customer_id or read.customer_id
+                elif read.customer_id not in (None, entry.customer_id):
+                    entry.customer_id = None  # It is moving, so every customer's sums may lack it.
                 # An outage leaves the last response standing. An unreadable one has replaced it.
                 if error.about_one_record:
                     entry.record_read(read.began)
@@ -248,6 +261,18 @@ class CopyWriter:
             in_copy = links.c.entry_id.in_([entry.id for entry in named]) & links.c.kind.in_(kinds)
             self.connection.execute(update(links).where(in_copy).values(outdated_at=self._now))
         self.copy.set(self.connection, invoices_requested_at=self._now)
+
+    def schedule_rechecks(self, kind: str, keys: Collection[str]) -> None:
+        """Has these read again in later rounds, until a read changes them or they are believed."""
+        self.cancel_rechecks(kind, keys)
+        row = {"copy_id": self.copy.id, "kind": kind, "due_at": self._now, "repeats": 0}
+        if keys:
+            self.connection.execute(insert(rechecks), [row | {"key": key} for key in keys])
+
+    def cancel_rechecks(self, kind: str, keys: Collection[str]) -> None:
+        if keys:
+            of_kind = (rechecks.c.copy_id == self.copy.id) & (rechecks.c.kind == kind)
+            self.connection.execute(delete(rechecks).where(of_kind, rechecks.c.key.in_(keys)))
 
     def _save(self, changed: list[SyncEntry]) -> None:
         if stored := [asdict(entry) for entry in changed if entry.id]:

@@ -10,7 +10,7 @@ from gateway.mirror.storage.entries import IS_KNOWN
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.sync.context import LOOK_UP_BATCH, SyncContext, SyncProgress
 from gateway.model.errors import ProviderBadResponse, ProviderError
-from gateway.model.records import NO_PARTS
+from gateway.model.records import ALL_PARTS
 
 CONFIRM_AFTER_SECONDS = 12 * 3600
 """Most of a source's invoices are deleted at once only if they stay missing for this long."""
@@ -71,7 +71,7 @@ def error_columns(context: SyncContext, progress: SyncProgress) -> dict[str, obj
 
 
 async def _finds_any(context: SyncContext, native_ids: Sequence[str]) -> bool:
-    parts = context.copy.adapter.look_up_holds(NO_PARTS)
+    parts = context.copy.adapter.look_up_holds(ALL_PARTS)
     for native_id in random.sample(native_ids, min(PROBES, len(native_ids))):
         try:
             if await context.source.read_invoice(context.pacer.new_read().get, native_id, parts):

@@ -148,8 +148,8 @@ class FullSync:
 
     async def _suspect_loss(self, batch: Sequence[SyncEntry], earlier: DataLoss | None) -> bool:
         """Notes that the source has lost invoices, if its look-ups found few of these either."""
-        in_wave = entries.c.id.in_([entry.id for entry in batch])
-        not_found = await self._context.entries(in_wave, entries.c.not_found_at.is_not(None))
+        in_batch = entries.c.id.in_([entry.id for entry in batch])
+        not_found = await self._context.entries(in_batch, entries.c.not_found_at.is_not(None))
         if 2 * len(not_found) <= len(batch):
             return False
         since = earlier.since if earlier else self._context.now()
@@ -174,7 +174,7 @@ class FullSync:
     async def _finish(self) -> None:
         context, progress, state = self._context, self._progress, self._state
         progress.current, progress.list_read_at = None, state.started_at
-        progress.lacks_invoices &= progress.is_list_due  # Only a pass begun since ca response it.
+        progress.lacks_invoices &= progress.is_list_due  # Only a pass begun since can answer it.
         progress.count_difference = state.count - await context.count(IS_KNOWN)
         progress.passes_with_gap = progress.passes_with_gap + 1 if state.gap else 0
         full = {"full_pass_started_at": state.started_at} if state.is_full else {}

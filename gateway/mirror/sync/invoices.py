@@ -184,6 +184,8 @@ def _needs_look_up(row: Row, entry: SyncEntry, expects_changes: bool) -> bool:
         return False  # It is tried again at its own pace.
     if row.invoice is None:
         return expects_changes or row.error is not None
+    if row.invoice.customer_id not in (None, entry.customer_id):
+        return True
     would_show_changes = row.invoice.updated_at is not None
     return row_digest(row.invoice) != entry.row_digest or (
         expects_changes and not would_show_changes

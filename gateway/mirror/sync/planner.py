@@ -8,13 +8,14 @@ from gateway.infra.telemetry.logs import log
 from gateway.mirror.storage.copies import CopyStatus, status_of
 from gateway.mirror.storage.entries import MAX_CLOCK_SKEW_SECONDS
 from gateway.mirror.storage.tables import copies, entries, is_true, links, related
-from gateway.mirror.storage.writer import CopyWriter, LeaseLost
+from gateway.mirror.storage.writer import WHOLE_LIST, CopyWriter, LeaseLost
 from gateway.mirror.sync.context import DERIVATION_BATCH, LOOK_UP_BATCH, SyncContext, SyncProgress
 from gateway.mirror.sync.data_loss import error_columns
 from gateway.mirror.sync.full import FullSync
 from gateway.mirror.sync.incremental import RETRIES_PER_ROUND, IncrementalSync
 from gateway.mirror.sync.invoices import InvoiceFetcher
 from gateway.mirror.sync.pacing import DAY, HOUR
+from gateway.mirror.sync.rechecks import run_due_rechecks
 from gateway.mirror.sync.relations import RelationFetcher
 
 ROUNDS_SHARE = 0.75
@@ -116,6 +117,8 @@ class SyncPlanner:
             began = status.full_pass_started_at
             # It answers a request that is older than it. A later one gets a round of its own.
             await self._finish_round(began, began, 0, min(began, status.round_requested_at))
+            if not status.invoice_count:
+                await self._context.write(lambda writer: writer.schedule_rechecks(WHOLE_LIST, [""]))
             log.info("first copy finished", source=status.source, invoices=status.invoice_count)
 
     async def _round(self) -> None:
@@ -123,6 +126,7 @@ class SyncPlanner:
         status, this_round = await self._status(), IncrementalSync(context)
         began, calls = context.now(), context.pacer.calls
         progress.is_list_in_doubt = False
+        await run_due_rechecks(context, progress)
         await this_round.run(progress)
         calls = context.pacer.calls - calls
         while progress.lacks_invoices:

@@ -45,7 +45,7 @@ class RelationFetcher:
             while True:
                 async with context.outdated_links_lock:
                     if keys := await self._keys(kind, is_outdated, is_due, links.c.key > last):
-                        await self._read_keys(kind, keys)
+                        await self.read_keys(kind, keys)
                 if self._is_urgent or not keys:
                     break
                 last = keys[-1]
@@ -65,7 +65,7 @@ class RelationFetcher:
         needed, failed = {record for records in outdated.values() for record in records}, set()
         for kind in {kind for kind, _ in needed}:
             keys = sorted(key for own_kind, key in needed if own_kind == kind)
-            failed |= {(kind, key) for key in await self._read_keys(kind, keys)}
+            failed |= {(kind, key) for key in await self.read_keys(kind, keys)}
         error = ProviderBadResponse(self._adapter.source, "did not give an invoice's customer")
         return [
             FailedRead(read.native_id, read.began, error, read.invoice.customer_id)
@@ -88,7 +88,7 @@ class RelationFetcher:
         """Reads the records key by key, for a kind of which there is no complete list."""
         while keys := await self._keys_after(kind, step.last_key):
             step.last_key = keys[-1]
-            await self._read_keys(kind, keys)
+            await self.read_keys(kind, keys)
             await self._context.set(progress)
             yield
 
@@ -150,7 +150,7 @@ class RelationFetcher:
             keys = sorted({*keys, *more})[:LOOK_UP_BATCH]
         return keys
 
-    async def _read_keys(self, kind: str, keys: Sequence[str]) -> set[str]:
+    async def read_keys(self, kind: str, keys: Sequence[str]) -> set[str]:
         """Reads and stores the records of each key, and returns the keys for which that failed."""
         outcomes = await asyncio.gather(*(self._read_key(kind, key) for key in keys))
         empty = [key for key, (_, records) in zip(keys, outcomes, strict=True) if records == []]

@@ -19,7 +19,7 @@ _NEWEST_INVOICES = """(
             SELECT own.entry_id
             FROM mirror_invoices own JOIN mirror_entries e ON e.id = own.entry_id
             WHERE own.copy_id = c.copy_id AND own.customer_id = c.customer_id
-            ORDER BY own.position, e.native_id DESC LIMIT 1
+            ORDER BY own.status <> 'ISSUED', own.position, e.native_id DESC LIMIT 1
         ) FROM mirror_customers c
     )
 ) AS newest"""
@@ -45,6 +45,16 @@ def upgrade() -> None:
         sa.Column("previous_version", sa.BigInteger(), nullable=False),
         sa.ForeignKeyConstraint(["copy_id"], ["mirror_copies.id"], ondelete="CASCADE"),
         sa.PrimaryKeyConstraint("copy_id", "next_version"),
+    )
+    op.create_table(
+        "mirror_rechecks",
+        sa.Column("copy_id", sa.Integer(), nullable=False),
+        sa.Column("kind", BYTEWISE, nullable=False),
+        sa.Column("key", BYTEWISE, nullable=False),
+        sa.Column("due_at", sa.Double(), nullable=False),
+        sa.Column("repeats", sa.Integer(), nullable=False),
+        sa.ForeignKeyConstraint(["copy_id"], ["mirror_copies.id"], ondelete="CASCADE"),
+        sa.PrimaryKeyConstraint("copy_id", "kind", "key"),
     )
     for suffix in ("requested_at", "answered_at"):
         op.execute(
