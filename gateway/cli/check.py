@@ -17,7 +17,7 @@ from gateway.infra.telemetry.causes import DependencyFailed
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import MirrorUnavailable
 from gateway.schema.plugins import unusable_plugins
-from gateway.sources.audit import Findings, audit
+from gateway.sources.check import CheckReport, check_source
 from gateway.web.app import Gateway
 from gateway.web.jwks import Jwks
 
@@ -56,14 +56,14 @@ def run(path: str | None, on_demo: bool) -> int:
     return 1 if has_failed else 0
 
 
-async def _try_all(config: Config | None) -> tuple[list[Findings], list[_ProbeResult]]:
+async def _try_all(config: Config | None) -> tuple[list[CheckReport], list[_ProbeResult]]:
     def build(config: Config) -> Runtime:
         # The whole app checks manifests too. The mirror is left out, as starting would create it.
         return Gateway(config.model_copy(update={"mirror": None})).runtime
 
     async with open_runtime(config, build) as runtime:
         return await asyncio.gather(
-            asyncio.gather(*map(audit, runtime.sources.values())),
+            asyncio.gather(*map(check_source, runtime.sources.values())),
             asyncio.gather(*_probes(runtime, config.mirror if config else None)),
         )
 
@@ -75,7 +75,7 @@ def _print_table(rows: list[tuple[str, ...]]) -> None:
         print("  ".join(cells).rstrip())
 
 
-def _table_row(found: Findings) -> tuple[str, ...]:
+def _table_row(found: CheckReport) -> tuple[str, ...]:
     return (
         found.source,
         found.provider,
@@ -88,14 +88,14 @@ def _table_row(found: Findings) -> tuple[str, ...]:
     )
 
 
-def _notes(found: Findings) -> Iterator[str]:
+def _notes(found: CheckReport) -> Iterator[str]:
     yield from map(describe_failure, found.failures)
     yield from (f"{warning.code.name}: {warning.message}" for warning in found.warnings)
     yield from (f"unknown field, not offered: {name!a}" for name in found.unknown_fields)
 
 
 def _unused_proxy_warnings(
-    config: Config, findings: list[Findings], probes: list[_ProbeResult]
+    config: Config, findings: list[CheckReport], probes: list[_ProbeResult]
 ) -> Iterator[str]:
     failed = [f.source for f in findings if f.failures and not config.sources[f.source].proxy]
     failed += [p.name for p in probes if not p.is_ok and p.lacks_proxy]

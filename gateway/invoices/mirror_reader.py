@@ -5,10 +5,9 @@ from msgspec.structs import replace
 from gateway.infra.cache.memory import CacheEntry
 from gateway.infra.http.budget import CallBudget
 from gateway.live.cursor import SourceCursor
-from gateway.live.engine import LiveEngine
-from gateway.live.merge import MergeCheckpoint
-from gateway.live.ranking import ID_BYTES, RankedRow
+from gateway.live.engine import LiveEngine, MergeCheckpoint
 from gateway.live.readers import KeysetReader, RowWindow
+from gateway.live.rows import ID_BYTES, RankedRow
 from gateway.mirror.queries.completeness import Completeness, add_source_errors
 from gateway.mirror.queries.conditions import Scope
 from gateway.mirror.queries.keyset import Key, Range
@@ -44,9 +43,6 @@ class MirrorReader(KeysetReader):
         self._found: dict[str | None, Snapshot] = {}
         self._start = self._last = Key(0, scope.source, 0)
         self.completeness_list: list[Completeness] = []
-
-    def is_at_hand(self, cursor: SourceCursor) -> bool:
-        return False
 
     async def open(self, cursor: SourceCursor, budget: CallBudget) -> None:
         self._opened_at = cursor

@@ -156,7 +156,7 @@ class _ChangeReader:
 
     def _start_reads(self) -> None:
         """One invoice's reads never overlap, so its latest state arrives last."""
-        room = self._source.cache.upstream.max_concurrency - len(self._reads)
+        room = self._source.cache.client.max_concurrency - len(self._reads)
         ready = (native_id for native_id in self._unread if native_id not in self._reads)
         for native_id in list(islice(ready, room)):
             del self._unread[native_id]

@@ -1,1 +1,1 @@
-"""Lists and totals read live from the providers: the merged page, its cursor, and sums."""
+"""The live engine reads pages and totals straight from the providers."""

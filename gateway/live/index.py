@@ -1,4 +1,4 @@
-"""A source that cannot sort, read whole and kept up to date."""
+"""Keeps a sorted copy, in memory, of the list of a source that cannot sort."""
 
 import asyncio
 from contextlib import aclosing
@@ -7,9 +7,7 @@ from functools import partial
 
 from gateway.infra.cache.memory import LIST_SCOPE, CacheEntry, tick
 from gateway.infra.http.budget import CallBudget
-from gateway.live.index_rows import IndexRows, SortedRows, free_in_slices
-from gateway.live.look_ups import MAX_WAVE, look_up
-from gateway.live.ranking import ReadTime
+from gateway.live.rows import IndexRows, ReadTime, SortedRows
 from gateway.model.errors import (
     GatewayError,
     ProviderAuthFailed,
@@ -17,11 +15,10 @@ from gateway.model.errors import (
     ProviderError,
 )
 from gateway.model.records import Needs, Part
-from gateway.plugin.adapter import FeedAdapter
 from gateway.plugin.listing import Changes, Listing, Row
 from gateway.sources.events import Invalidated, LookedUp, SourceEvent
-from gateway.sources.scan import Chunk, FeedScan, Scan, scan_of, uncached
-from gateway.sources.source import Source
+from gateway.sources.scan import Chunk, Scan
+from gateway.sources.source import Source, without_stale
 
 STALLED_SECONDS = 300
 """A scan that has stood still for this long starts again, since its first rows are old."""
@@ -30,29 +27,30 @@ FULL_READ_SECONDS = 3600
 PROMPT_RECHECKS = 3
 """After so many failures, a look-up waits for the next refresh, and spares the breaker."""
 PUT_AT_ONCE = 200
-"""A long answer lets other requests in after so many rows."""
+"""A long response lets other requests in after this many rows."""
+RECHECKS_AT_ONCE = 100
 
-_WHOLE_ANSWER = Needs(frozenset({Part.RAW}))
+_WHOLE_INVOICE = Needs(frozenset({Part.RAW}))
 
 
 @dataclass
 class _Refresh:
-    """A scan under way. If it fails or runs out of calls, the next request goes on with it."""
+    """Tracks a scan. If it fails or runs out of calls, the next request goes on with it."""
 
     scan: Scan
     rows: IndexRows
     is_full_read: bool
     started_at: int
     began: float
-    progressed: float
-    answers: int = 0
+    progressed_at: float
+    responses: int = 0
     event_bookmark: str | None = None
-    """Where the provider's event log has been followed to since, if it is followed."""
+    """The provider's event log has been read up to here since, if it is used."""
 
 
 @dataclass
 class _Recheck:
-    """An invoice that a webhook has named, and whose row may be out of date."""
+    """Marks an invoice that is said to have changed, so that its row may be out of date."""
 
     marked_at: int
     failures: int = 0
@@ -62,18 +60,19 @@ class Index:
     def __init__(self, source: Source, listing: Listing) -> None:
         self._source = source
         self._cache = source.cache
+        self._detector = source.change_detector
         self._listing = listing
         self._lock = asyncio.Lock()
         self._entry: CacheEntry[SortedRows] | None = None
         self._is_update_done = False
-        """False during an update, and after one that failed: the entry lags behind the rows."""
+        """The entry lags behind the rows during an update, and after one that failed."""
         self._refresh: _Refresh | None = None
         self._latest: _Refresh | None = None
         self._latest_full: _Refresh | None = None
         self._expires_at = 0.0
         self._rechecks: dict[str, _Recheck] = {}
         self._not_found: dict[str, int] = {}
-        """Listed invoices that a look-up did not find, and when. A full read settles each."""
+        """These listed invoices were not found at those ticks. A full read settles each."""
 
     def on_event(self, event: SourceEvent) -> None:
         match event:
@@ -84,18 +83,15 @@ class Index:
 
     @property
     def is_fresh(self) -> bool:
-        """Whether the list need not be read again, though single invoices may."""
-        return not (self._is_expired() or self._is_outdated())
-
-    def cached(self) -> CacheEntry[SortedRows] | None:
-        is_current = self.is_fresh and self._is_update_done and not self._due_rechecks()
-        return self._entry if is_current else None
+        """Tells whether the list need not be read again, though single invoices may."""
+        is_expired = self._latest is None or self._cache.clock() >= self._expires_at
+        return not (is_expired or self._is_outdated())
 
     async def current(self, budget: CallBudget) -> CacheEntry[SortedRows]:
-        """It is stale if the provider fails and one is left."""
-        if cached := self.cached():
+        """Returns the rows, updated if need be. They may be stale if the provider fails."""
+        if self._entry and self.is_fresh and self._is_update_done and not self._due_rechecks():
             self._cache.count["hit"]()
-            return cached
+            return self._entry
         try:
             update = partial(self._update, budget)
             return await self._cache.single_flight(self._listing, LIST_SCOPE, budget, update)
@@ -109,8 +105,6 @@ class Index:
             raise failure
         return self._latest is not None and self._latest.rows.get(native_id) is not None
 
-    # What there is to do
-
     def _mark_for_recheck(self, native_ids: tuple[str, ...]) -> None:
         if self._latest or self._refresh:
             self._rechecks |= {native_id: _Recheck(tick()) for native_id in native_ids}
@@ -120,11 +114,8 @@ class Index:
             self._rechecks.clear()
             self._source.cache.evictions.evict_source()
 
-    def _is_expired(self) -> bool:
-        return self._latest is None or self._cache.clock() >= self._expires_at
-
     def _is_outdated(self) -> bool:
-        """Whether something has happened since the list was read that calls for reading it."""
+        """Tells whether something has happened since the list was read that calls for a read."""
         latest = self._latest
         return latest is not None and (
             self._is_evicted(latest)
@@ -143,12 +134,10 @@ class Index:
         return [id_ for id_, one in self._rechecks.items() if one.failures < PROMPT_RECHECKS]
 
     def _is_list_cheaper(self) -> bool:
-        """Than a look-up for each newly named invoice."""
+        """Tells whether the list takes fewer calls than looking up each newly named invoice."""
         named = sum(not one.failures for one in self._rechecks.values())
-        is_feed = isinstance(self._source.adapter, FeedAdapter)
-        return named > (0 if is_feed or not self._latest else self._latest.answers)
-
-    # Doing it
+        is_feed = self._detector.lists_only_changes
+        return named > (0 if is_feed or not self._latest else self._latest.responses)
 
     async def _update(self, budget: CallBudget) -> CacheEntry[SortedRows]:
         async with self._lock:
@@ -164,27 +153,22 @@ class Index:
                 if not self._is_outdated():
                     break
             assert self._latest is not None
-            rows = await self._latest.rows.sorted()
-            replaced = (
-                [*self._entry.value.rows] if self._entry and self._entry.value is not rows else []
-            )
             self._entry = CacheEntry(
-                value=rows,
+                value=await self._latest.rows.sorted(),
                 fetched_at=self._latest.began,
                 expires_at=self._expires_at,
                 started_at=self._latest.started_at,
             )
             self._is_update_done = True
-            await free_in_slices(replaced)
             return self._entry
 
     async def _follow_event_log(self, budget: CallBudget) -> bool:
-        """Marks what the log names, in place of reading the list. False if that will not do."""
+        """Marks what the log names, and returns False if the list must be read instead."""
         latest, cache = self._latest, self._cache
         if not (latest and latest.event_bookmark) or self._has_unsettled_not_found():
             return False
         started_at, now = tick(), cache.clock()
-        if now >= latest.progressed + FULL_READ_SECONDS:
+        if now >= latest.progressed_at + FULL_READ_SECONDS:
             return False
         changes = await self._changes(latest.event_bookmark, budget)
         if changes is None or changes.deleted:
@@ -203,67 +187,57 @@ class Index:
         return True
 
     async def _changes(self, bookmark: str | None, budget: CallBudget) -> Changes | None:
-        get, now = partial(self._cache.upstream.get, budget), self._cache.clock()
+        get, now = partial(self._cache.client.get, budget), self._cache.clock()
         try:
-            return await self._source.adapter.changes(get, bookmark, now)
+            return await self._detector.changed_ids(get, bookmark, now)
         except (ProviderAuthFailed, ProviderBadResponse):
             return None  # The key may lack the right to it, and the list does as well.
 
     async def _read_list(self, budget: CallBudget) -> None:
-        refresh = self._refresh = self._resumable() or self._new_refresh()
+        refresh = self._refresh = self._next_refresh()
         # The log saves calls only on a list of several pages that is read more than once.
-        if not refresh.answers and self._latest and self._latest.answers > 1:
+        if not refresh.responses and self._latest and self._latest.responses > 1:
             changes = await self._changes(None, budget)
             refresh.event_bookmark = changes and changes.bookmark
         rows_read = 0
-        async with aclosing(refresh.scan.read(uncached(self._source, budget))) as chunks:
+        async with aclosing(refresh.scan.read(self._source.uncached_fetch(budget))) as chunks:
             async for chunk in chunks:
                 await self._apply(refresh, chunk)
                 rows_read += len(chunk.rows)
                 if rows_read > self._source.max_scan_invoices:
-                    break  # The rows say so. A feed goes on from here, and so reaches the newest.
+                    break  # That is a gap. A feed goes on from here, and so reaches the newest.
         for gap in refresh.scan.gaps:
             refresh.rows.add_gap(gap)
-        earlier, self._refresh, self._latest = self._latest, None, refresh
+        self._refresh, self._latest = None, refresh
         if refresh.is_full_read:
             self._settle(refresh)
         assert self._latest_full is not None
-        next_full_read = self._latest_full.progressed + FULL_READ_SECONDS
-        self._expires_at = refresh.progressed + self._cache.ttl
-        if isinstance(refresh.scan, FeedScan):
+        next_full_read = self._latest_full.progressed_at + FULL_READ_SECONDS
+        self._expires_at = refresh.progressed_at + self._cache.ttl
+        if self._detector.lists_only_changes:
             self._expires_at = min(self._expires_at, next_full_read)
-        if earlier and refresh.is_full_read:
-            await earlier.rows.free()
 
-    def _resumable(self) -> _Refresh | None:
-        refresh = self._refresh
-        if refresh is None or self._cache.clock() - refresh.progressed >= STALLED_SECONDS:
-            return None
-        return None if self._is_evicted(refresh) else refresh
-
-    def _new_refresh(self) -> _Refresh:
-        adapter, now = self._source.adapter, self._cache.clock()
-        latest, full = self._latest, self._latest_full
-        if (
-            isinstance(adapter, FeedAdapter)
-            and latest
-            and isinstance(latest.scan, FeedScan)
-            and full
-            and now < full.progressed + FULL_READ_SECONDS
-            and not self._has_unsettled_not_found()
-        ):
-            changes = FeedScan(adapter, self._listing, latest.scan.reached)
+    def _next_refresh(self) -> _Refresh:
+        """Resumes a scan, else starts one of the changes alone, else one of the whole list."""
+        source, now = self._source, self._cache.clock()
+        begun, latest, full = self._refresh, self._latest, self._latest_full
+        if begun and now - begun.progressed_at < STALLED_SECONDS and not self._is_evicted(begun):
+            return begun
+        is_recent = full is not None and now < full.progressed_at + FULL_READ_SECONDS
+        may_continue = is_recent and not self._has_unsettled_not_found()
+        if latest and may_continue and self._detector.lists_only_changes:
+            changes = self._detector.changed_rows(self._listing, latest.scan.change_bookmark)
             return _Refresh(changes, latest.rows, False, tick(), now, now)
-        rows = IndexRows(adapter, self._source.max_scan_invoices)
-        return _Refresh(scan_of(adapter, self._listing), rows, True, tick(), now, now)
+        rows = IndexRows(source.adapter, source.max_scan_invoices)
+        return _Refresh(source.pager.scan(self._listing), rows, True, tick(), now, now)
 
     async def _apply(self, refresh: _Refresh, chunk: Chunk) -> None:
         rows = list((chunk.rows | chunk.repeats).items())
         for start in range(0, len(rows), PUT_AT_ONCE):
             await asyncio.sleep(0)
             self._put_changed(refresh, chunk, rows[start : start + PUT_AT_ONCE])
-        refresh.progressed = chunk.fetched_at
-        refresh.answers += 1
+        refresh.progressed_at = chunk.fetched_at
+        refresh.responses += 1
 
     def _put_changed(self, refresh: _Refresh, chunk: Chunk, rows: list[tuple[str, Row]]) -> None:
         changed = {}
@@ -277,24 +251,24 @@ class Index:
         refresh.rows.put(changed, ReadTime(chunk.fetched_at, chunk.started_at))
 
     def _settle(self, full_read: _Refresh) -> None:
-        """A full read answers all that was asked before it began."""
+        """A full read settles every recheck that was asked for before it began."""
         self._latest_full, since = full_read, full_read.started_at
         self._rechecks = {id_: one for id_, one in self._rechecks.items() if one.marked_at > since}
         self._not_found = {k: at for k, at in self._not_found.items() if full_read.rows.get(k)}
 
     async def _recheck(self, native_ids: list[str], budget: CallBudget) -> None:
-        for start in range(0, len(native_ids), MAX_WAVE):
-            wave = native_ids[start : start + MAX_WAVE]
+        for start in range(0, len(native_ids), RECHECKS_AT_ONCE):
+            wave = native_ids[start : start + RECHECKS_AT_ONCE]
             failures = await asyncio.gather(*(self._recheck_one(id_, budget) for id_ in wave))
             if failure := next(filter(None, failures), None):
                 raise failure
 
     async def _recheck_one(self, native_id: str, budget: CallBudget) -> GatewayError | None:
-        """A provider's failure costs only this row. Any other is returned."""
+        """Looks a row up again. A provider's failure is put in the row, and any other returned."""
         recheck, latest = self._rechecks.get(native_id), self._latest
         if recheck is None or latest is None:
             return None
-        found = await look_up(self._source, native_id, _WHOLE_ANSWER, budget, may_be_stale=False)
+        found = without_stale(await self._source.try_invoice(native_id, _WHOLE_INVOICE, budget))
         if isinstance(found, ProviderError):
             recheck.failures += 1
             now = ReadTime(self._cache.clock(), tick())

@@ -1,96 +1,78 @@
-"""The look-ups that are made for rows that say too little, side by side in waves."""
+"""Looks up the invoices whose rows say too little, in waves of concurrent calls."""
 
 import asyncio
+from dataclasses import dataclass, field
 
 from gateway.infra.cache.memory import CacheEntry
 from gateway.infra.http.budget import CallBudget
-from gateway.live.ranking import RankedRow
-from gateway.live.row_filter import RowFilter
+from gateway.live.plans import RowFilter
+from gateway.live.rows import RankedRow
 from gateway.model.errors import GatewayError, ProviderBadResponse, ProviderError, ProviderTimeout
 from gateway.model.pages import rank
 from gateway.model.records import Needs
-from gateway.sources.source import Snapshot, Source
+from gateway.sources.source import LookUpResult, Source
 
 MAX_WAVE = 100
-KEPT_LOOK_UPS = 2_000
-"""How many of one listing's go into the cache. The rest would only push useful entries out."""
-
-Outcome = Snapshot | GatewayError | None
-"""None for an invoice that is not found."""
-
-
-async def look_up(
-    source: Source,
-    native_id: str,
-    needs: Needs,
-    budget: CallBudget,
-    *,
-    may_be_stale: bool = True,
-    is_kept: bool = True,
-) -> Outcome:
-    try:
-        found = await source.invoice(native_id, needs, budget, is_kept=is_kept)
-    except GatewayError as failure:
-        return failure
-    return found.failure if found and found.failure and not may_be_stale else found
+MAX_CACHED_LOOK_UPS = 2_000
+"""So many of one listing's go into the cache. The rest would only push useful entries out."""
 
 
 def is_about_one_invoice(failure: GatewayError) -> bool:
-    """Whether the source is working, and asking for this invoice again soon would not help."""
+    """Tells whether the source works, so that asking for this invoice again would not help."""
     return isinstance(failure, ProviderBadResponse) or (
         isinstance(failure, ProviderError) and failure.about_one_record
     )
 
 
+@dataclass
 class LookUps:
-    """One stream's. Reading the row at its head also reads the next rows that will need it."""
+    """Makes one stream's look-ups. That of its head also fetches the next rows that need one."""
 
-    def __init__(
-        self, source: Source, needs: Needs, row_filter: RowFilter, budget: CallBudget, streams: int
-    ) -> None:
-        self._source = source
-        self._needs = needs
-        self._filter = row_filter
-        self._streams = streams
-        self._count = 0
-        self.budget = budget
-        self.outcomes: dict[str, Outcome] = {}
-        """Of the latest wave."""
-        self.any_succeeded = False
+    _source: Source
+    _needs: Needs
+    _filter: RowFilter
+    budget: CallBudget
+    _stream_count: int
+    _count: int = 0
+    any_succeeded: bool = False
+    last_wave: dict[str, LookUpResult] = field(default_factory=dict)
 
     def give_up(self, failure: GatewayError) -> None:
         """Goes on with what the cache has, so that one deadline is not waited for twice."""
         self.budget = self.budget.closed_by(failure)
 
-    async def of_head(self, rows: list[RankedRow], index: int, wanted: int) -> Outcome:
-        """For `rows[index]`, when about `wanted` more rows are likely to be needed."""
+    async def of_head(self, rows: list[RankedRow], index: int, expected: int) -> LookUpResult:
+        """Looks up `rows[index]`, and reads ahead if `expected` more rows will be needed."""
         native_id = rows[index].native_id or ""
-        if native_id not in self.outcomes:
+        if native_id not in self.last_wave:
             if snapshot := self._source.cached(native_id, self._needs.now):
                 return snapshot
-            if not self.outcomes:  # The first wave is one round trip, and often enough.
-                wanted = min(wanted, self._source.cache.upstream.max_concurrency)
+            if not self.last_wave:  # The first wave is one round trip, and often enough.
+                expected = min(expected, self._source.cache.client.max_concurrency)
             # Reading ahead must not take the calls that another stream needs for its next row.
-            size = min(wanted, MAX_WAVE, self.budget.left // (2 * self._streams))
+            size = min(expected, MAX_WAVE, self.budget.left // (2 * self._stream_count))
             wave = [native_id, *self._thin_ids(rows[index + 1 : index + 10 * MAX_WAVE], size - 1)]
-            self.outcomes = dict(zip(wave, await self.read(wave), strict=True))
-        return self.outcomes[native_id]
+            self.last_wave = dict(zip(wave, await self.read(wave), strict=True))
+        return self.last_wave[native_id]
 
-    async def read(self, native_ids: list[str]) -> list[Outcome]:
+    async def read(self, native_ids: list[str]) -> list[LookUpResult]:
         self._count += len(native_ids)
-        source, is_kept = self._source, self._count <= KEPT_LOOK_UPS
-        outcomes = await asyncio.gather(
-            *(look_up(source, id_, self._needs, self.budget, is_kept=is_kept) for id_ in native_ids)
+        source, should_cache = self._source, self._count <= MAX_CACHED_LOOK_UPS
+        results = await asyncio.gather(
+            *(
+                source.try_invoice(id_, self._needs, self.budget, should_cache=should_cache)
+                for id_ in native_ids
+            )
         )
-        for outcome in outcomes:
-            failure = outcome.failure if isinstance(outcome, CacheEntry) else outcome
+        for result in results:
+            failure = result.failure if isinstance(result, CacheEntry) else result
             if isinstance(failure, ProviderTimeout):
                 self.give_up(failure)
             self.any_succeeded |= failure is None
-        return outcomes
+        return results
 
     async def rank_of(self, row: RankedRow) -> int | None:
-        """For a reader that has lost its position. None if it is undated, gone or unreadable."""
+        """Looks up a row's rank, which is None if it is undated, gone or unreadable."""
         try:
             found = await self._source.invoice(row.native_id or "", self._needs, self.budget)
         except ProviderBadResponse:
@@ -98,7 +80,7 @@ class LookUps:
         return rank(found.value) if found else None
 
     def _thin_ids(self, rows: list[RankedRow], candidates: int) -> list[str]:
-        """Among the first so many rows that may match: those that need a look-up."""
+        """Returns those of the first so many rows that may match and need a look-up."""
         thin = []
         for row in rows:
             if candidates <= 0 or self._filter.is_past(row.rank):

@@ -1,48 +1,52 @@
 """Reads a provider's own pages, which shift as invoices come and go. `cursor` has an example."""
 
 from collections.abc import Awaitable, Callable
+from typing import NamedTuple
 
-from gateway.infra.cache.memory import CacheEntry, tick
+from gateway.infra.cache.memory import LIST_SCOPE, CacheEntry, tick
+from gateway.infra.cache.shared import ReadOptions
 from gateway.infra.http.budget import CallBudget
+from gateway.infra.http.response import Get
 from gateway.live.cursor import SourceCursor, fingerprints, id_hashes, index_after, split
-from gateway.live.page_cache import PageCache, RankedPage
-from gateway.live.ranking import FINGERPRINT_BYTES, RankedRow
+from gateway.live.plans import ListingPlan
 from gateway.live.readers import RowReader, RowWindow
+from gateway.live.rows import FINGERPRINT_BYTES, RankedRow
 from gateway.model.errors import ProviderBadResponse
-from gateway.model.records import Part
-from gateway.sources.source import Source
+from gateway.sources.cache import CacheKey, ReadSpec
+
+ROWS_REMEMBERED = 100
+MAX_CACHED_PAGES = 40
+"""So many pages of one request go into the cache. The rest would only push useful ones out."""
+
+
+class RankedPage(NamedTuple):
+    rows: list[RankedRow]
+    is_last: bool
+    extent: int
+    """This is the list's length in rows or in pages, whichever the provider reports."""
+    follows: bytes
+    """This fingerprint ended the page before, if this page was read straight after that one."""
+
 
 RankOf = Callable[[RankedRow], Awaitable[int | None]]
 Pages = dict[int, CacheEntry[RankedPage]]
 
-ROWS_REMEMBERED = 100
-_RANKED = frozenset({Part.ISSUE_DATE})
-
 
 class PageReader(RowReader):
-    def __init__(self, source: Source, pages: PageCache, rank_of: RankOf) -> None:
+    def __init__(self, plan: ListingPlan, rank_of: RankOf) -> None:
         """`rank_of` looks up the rank of a row that has none."""
         super().__init__()
-        self._source = source
-        self._pages = pages
+        self._source = plan.source
+        self._cache = plan.source.cache
+        self._listing = plan.listing
         self._rank_of = rank_of
         self._started_at = tick()
-
-    def is_at_hand(self, cursor: SourceCursor) -> bool:
-        entry = self._pages.in_memory(cursor.page)
-        if entry is None:
-            return False
-        rows = entry.value.rows
-        start = index_after(rows, cursor.behind)
-        if start is None or start == len(rows):
-            return False
-        head = rows[start]
-        return head.is_ranked or bool(self._source.cached(head.native_id or "", _RANKED))
+        self._pages_read = 0
 
     async def open(self, cursor: SourceCursor, budget: CallBudget) -> None:
         self.already_read = id_hashes(cursor.behind)
         number = cursor.page if cursor.behind else 1
-        entry = await self._pages.get(number, budget)
+        entry = await self._cache.get(self._page(number), budget, may_be_stale=True)
         if not self._enter_after(cursor.behind, entry, number):
             await self._seek(cursor, budget, {number: entry} if self._is_live(entry) else {})
 
@@ -55,11 +59,12 @@ class PageReader(RowReader):
 
         # Two pages join up only if the second was read straight after the first. Else a removal
         # between the two reads has moved a row from the second onto the first, unseen.
+        read, failure = self._page(number, follows), here.origin.failure
         entry: CacheEntry[RankedPage] | None
         if self._is_live(here.origin) or not here.rows:
-            entry = await self._pages.get(number, budget, follows)
-        else:
-            entry = await self._pages.without_a_call(number, follows, here.origin.failure)
+            entry = await self._cache.get(read, budget, may_be_stale=True)
+        elif (entry := await self._cache.cached(read)) is None and failure:
+            entry = self._cache.stale_result(read, failure)  # The page before is stale too.
         has_shifted = (
             entry and self._is_live(entry) and entry.value.extent != here.origin.value.extent
         )
@@ -81,21 +86,44 @@ class PageReader(RowReader):
         return SourceCursor(ceiling, page, behind, ahead if ahead or window.is_last else None)
 
     async def still_lists(self, window: RowWindow, native_id: str, budget: CallBudget) -> bool:
-        entry = self._pages.in_memory(window.page)
-        not_found_at = self._source.cache.evictions.evicted_at(native_id)
+        entry = self._cache.fresh(self._key(window.page), LIST_SCOPE)
+        not_found_at = self._cache.evictions.evicted_at(native_id)
         if entry is None or not entry.received_at or entry.started_at < not_found_at:
-            entry = await self._pages.afresh(window.page, budget)
+            entry = await self._cache.get(self._page(window.page), budget, refresh=True)
         return any(row.native_id == native_id for row in entry.value.rows)
 
-    # Finding a position that is not on the hinted page
+    def _key(self, number: int) -> CacheKey:
+        return (self._source.name, "page", self._listing.params, number)
+
+    def _page(self, number: int, follows: bytes = b"") -> ReadSpec[RankedPage]:
+        """Describes a page's read. Given `follows`, a cached page must be known to follow it."""
+
+        async def fetch(get: Get, options: ReadOptions) -> RankedPage:
+            assert self._source.pager.sorted_page is not None
+            earlier = self._cache.fresh(self._key(number), LIST_SCOPE)
+            page = await self._source.pager.sorted_page(get, self._listing, number)
+            rows, after = [RankedRow.of(row) for row in page.rows], options.follows
+            if earlier and fingerprints(earlier.value.rows[:1]) == fingerprints(rows[:1]):
+                after = after or earlier.value.follows  # It starts as it did, so it still joins.
+            return RankedPage(rows, page.is_last, page.total or page.pages or 0, after)
+
+        self._pages_read += 1
+        return ReadSpec(
+            key=self._key(number),
+            scope=LIST_SCOPE,
+            run=fetch,
+            options=ReadOptions(follows=follows),
+            accepts=lambda page: follows in (b"", page.follows),
+            should_cache=self._pages_read <= MAX_CACHED_PAGES,
+        )
 
     async def _seek(self, cursor: SourceCursor, budget: CallBudget, pages: Pages) -> None:
-        """Looks in pages read now: forward until they are past the position, then backward."""
+        """Searches newly read pages, forward until they are past the position, then backward."""
         ahead = set(split(cursor.ahead or b""))
 
         async def is_found_on(number: int) -> bool:
             if number not in pages:
-                pages[number] = await self._pages.afresh(number, budget)
+                pages[number] = await self._cache.get(self._page(number), budget, refresh=True)
             return self._enter_after(cursor.behind, pages[number], number)
 
         last = cursor.page
@@ -118,7 +146,7 @@ class PageReader(RowReader):
         await self._seek_by_rank(cursor, ahead, {n: pages[n] for n in range(first, last + 1)})
 
     async def _first_rank(self, rows: list[RankedRow], otherwise: int) -> int:
-        """The rank of the first dated row. Only the very first is worth a look-up."""
+        """Returns the rank of the first dated row. Only the very first is worth a look-up."""
         if rows and not rows[0].is_ranked:
             return await self._rank_of(rows[0]) or otherwise
         return next((row.rank for row in rows if row.rank), otherwise)
@@ -155,5 +183,5 @@ class PageReader(RowReader):
         self._enter(RowWindow(entry, entry.value.rows, entry.value.is_last, start, number, behind))
 
     def _is_live(self, entry: CacheEntry[RankedPage]) -> bool:
-        """Whether it came from the provider during this request."""
+        """Tells whether a page came from the provider during this request."""
         return entry.received_at > self._started_at

@@ -1,98 +1,81 @@
-"""One listing's matching invoices, in order, with no more look-ups than it takes to tell."""
+"""Yields one listing's matching invoices in order, with no more look-ups than it takes."""
 
 import asyncio
-from collections.abc import Mapping
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from gateway.infra.http.budget import CallBudget
-from gateway.live.cursor import LateArrivals, RetryIds, SourceCursor
+from gateway.live.cursor import LateArrivals, RetryIds, RetryQueue, SourceCursor
 from gateway.live.look_ups import LookUps, is_about_one_invoice
-from gateway.live.page_cache import PageCache
 from gateway.live.page_reader import PageReader
-from gateway.live.plans import Route
-from gateway.live.ranking import RankedRow
-from gateway.live.readers import IndexReader, RowReader, RowWindow
-from gateway.live.retries import RetryQueue
-from gateway.live.row_filter import RowFilter
-from gateway.live.scan_reader import ScanReader
-from gateway.model.errors import (
-    GatewayError,
-    LimitExceeded,
-    ListedButNotFound,
-    ProviderError,
-    SourceErrors,
-)
+from gateway.live.plans import ListingPlan, RowFilter
+from gateway.live.readers import IndexReader, RowReader, RowWindow, ScanReader
+from gateway.live.rows import RankedRow
+from gateway.model.errors import GatewayError, LimitExceeded, ListedButNotFound, ProviderError
 from gateway.model.pages import MIN_RANK, rank
 from gateway.model.records import Needs, Part, Parts
-from gateway.plugin.adapter import SortedAdapter
+from gateway.sources.requests import ListRequest
 from gateway.sources.source import Snapshot
 
 YIELD_EVERY = 500
-"""A long run over rows at hand lets other requests in after so many."""
-
-
-class PageRequest(NamedTuple):
-    """What the streams of one page have in common."""
-
-    now: float
-    budget: CallBudget
-    errors: SourceErrors
-    prefetch_parts: Parts
-    """What to ask for in a look-up that is made anyway."""
-    readers: Mapping[str, RowReader]
-    """For the sources that are not read from their providers."""
-    streams: int
-    retries_each: int
-
+"""A long run over rows at hand lets other requests in after this many."""
+# These keep the cursor of five sources under 2 KB, at up to four listings each.
+FINGERPRINTS_PER_CURSOR = 80
+FINGERPRINTS_PER_STREAM = range(4, 17)
+RETRIES_PER_CURSOR = 10
+RETRIES_PER_STREAM = 2
 
 StreamCheckpoint = tuple[RowWindow, int, int, RetryIds]
-"""The reader's window and index, the ceiling and the retries: cheap to save after every row."""
+"""Holds the window, the index, the ceiling and the retries. It is cheap to save for each row."""
 
 
 class SourceStream:
-    """Call `find_head`, then `take`, in turns. Either raises if the source fails as a whole."""
+    """Call `find_head` and `take` in turns. Either raises if the source fails as a whole."""
 
-    def __init__(self, route: Route, request: PageRequest, cursor: SourceCursor) -> None:
-        source = self.source = route.source
-        self.filter = RowFilter(route.wanted, source.today(request.now), request.errors)
-        needs = Needs(self.filter.parts | {Part.ISSUE_DATE}, request.prefetch_parts)
-        self._look_ups = LookUps(source, needs, self.filter, request.budget, request.streams)
-        self._reader = request.readers.get(source.name) or self._reader_for(route)
-        self._retries = RetryQueue(cursor.retry_ids, request.retries_each)
+    def __init__(
+        self,
+        plan: ListingPlan,
+        request: ListRequest,
+        cursor: SourceCursor,
+        prefetch_parts: Parts,
+        stream_count: int,
+        reader: RowReader | None,
+    ) -> None:
+        """A look-up that is made anyway also asks for `prefetch_parts`."""
+        self.source = plan.source
+        self.filter = RowFilter(plan, request)
+        needs = Needs(self.filter.parts | {Part.ISSUE_DATE}, prefetch_parts)
+        self._look_ups = LookUps(plan.source, needs, self.filter, request.budget, stream_count)
+        self._reader = reader or self._reader_for(plan)
+        max_retries = min(RETRIES_PER_STREAM, RETRIES_PER_CURSOR // stream_count)
+        self._retries = RetryQueue(cursor.retry_ids, max_retries)
+        share = max(FINGERPRINTS_PER_CURSOR // stream_count, FINGERPRINTS_PER_STREAM[0])
+        self._max_fingerprints = min(share, FINGERPRINTS_PER_STREAM[-1])
         self._late_arrivals = LateArrivals(cursor)
         self._errors = request.errors
         self._opened_at = cursor
         self._ceiling = cursor.ceiling
-        self._max_rows = max(1, route.max_invoices)
+        self._max_rows = max(1, plan.max_invoices)
         self._misses = 0
         self.rows_passed = 0
         self.head = MIN_RANK
-        """The rank of the next row."""
+        """This is the rank of the next row."""
         self.checkpoint: StreamCheckpoint | None = None
-        """None until the stream is open."""
+        """This is None until the stream is open."""
 
-    def _reader_for(self, route: Route) -> RowReader:
-        if isinstance(adapter := route.source.adapter, SortedAdapter):
-            pages = PageCache(route.source, adapter, route.listing)
-            return PageReader(route.source, pages, self._look_ups.rank_of)
-        if route.is_scanned:
-            return ScanReader(route)
-        return IndexReader(route.current_index(), route.wanted.customers)
-
-    # Moving through it
-
-    @property
-    def opens_at_once(self) -> bool:
-        """Whether the first `find_head` will hardly have to wait. A filter may skip any number."""
-        return not self.filter.has_conditions and self._reader.is_at_hand(self._opened_at)
+    def _reader_for(self, plan: ListingPlan) -> RowReader:
+        if plan.source.pager.is_sorted:
+            return PageReader(plan, self._look_ups.rank_of)
+        return IndexReader(plan) if plan.uses_index else ScanReader(plan)
 
     async def find_head(self, room: int) -> bool:
-        """False at the end. `room` is how many more invoices are wanted."""
+        """Moves to the next row, and returns False at the end. The page has `room` for so many."""
         reader = self._reader
         if self.checkpoint is None:
-            await self._open()
+            await reader.open(self._opened_at, self._look_ups.budget)
+            for gap in reader.gaps:
+                self._errors.of_source(self.source.name, gap)
+            self._entered_window()
         if self._retries.due:
             self.head = self._ceiling
             return True
@@ -127,7 +110,7 @@ class SourceStream:
             return True
 
     async def take(self, room: int) -> Snapshot | None:
-        """Moves past the head, and gives it if it matches."""
+        """Moves past the head, and returns it if it matches."""
         if self._retries.due:
             return await self._retry()
         is_filtered = self.filter.has_conditions
@@ -146,15 +129,8 @@ class SourceStream:
             await asyncio.sleep(0)
         return snapshot
 
-    async def _open(self) -> None:
-        await self._reader.open(self._opened_at, self._look_ups.budget)
-        for gap in self._reader.gaps:
-            self._errors.of_source(self.source.name, gap)
-        self._entered_window()
-
     def _entered_window(self) -> None:
         self._save_checkpoint()
-        self.source.cache.note_use(self._reader.window.origin)
         if failure := self._reader.window.origin.failure:
             self._errors.of_source(self.source.name, failure)
             self._look_ups.give_up(failure)
@@ -173,55 +149,51 @@ class SourceStream:
             limit = self.source.max_scan_invoices
             raise LimitExceeded("Too many invoices to go through", "max_scan_invoices", limit)
 
-    # From a row to its invoice
-
     def _at_hand(self, row: RankedRow) -> Snapshot | None:
-        """A snapshot that the filter can judge, if there is one without a call."""
-        if row.invoice is None or row.native_id in self._look_ups.outcomes:
+        """Returns a snapshot that the filter can judge, if there is one without a call."""
+        if row.invoice is None or row.native_id in self._look_ups.last_wave:
             return None
         snapshot = self._reader.snapshot(row, row.invoice, self.source)
         return snapshot if snapshot and self.filter.parts <= snapshot.value.holds else None
 
     async def _look_up(self, row: RankedRow, room: int) -> Snapshot | None:
-        """A failure costs that invoice, or else stops the stream before it."""
+        """Looks a row up. A failure skips that invoice, or else stops the stream before it."""
         reader, native_id = self._reader, row.native_id or ""
         # A filter that keeps missing needs wider waves than the page has room for.
-        wanted = max(room, self._misses)
-        outcome = await self._look_ups.of_head(reader.window.rows, reader.index, wanted)
-        if outcome is None:
+        expected = max(room, self._misses)
+        result = await self._look_ups.of_head(reader.window.rows, reader.index, expected)
+        if result is None:
             await self.report_if_listed(reader.window, native_id)
-        if not isinstance(outcome, GatewayError):
-            return outcome
-        can_wait = isinstance(outcome, ProviderError) and outcome.retryable
-        if not (is_about_one_invoice(outcome) or (can_wait and self._retries.offer(native_id))):
-            raise outcome
+        if not isinstance(result, GatewayError):
+            return result
+        can_wait = isinstance(result, ProviderError) and result.retryable
+        if not (is_about_one_invoice(result) or (can_wait and self._retries.offer(native_id))):
+            raise result
         self._misses += 1
-        self._errors.of_invoice(self.source.name, native_id, outcome)
+        self._errors.of_invoice(self.source.name, native_id, result)
         return None
 
     async def report_if_listed(self, window: RowWindow, native_id: str) -> None:
-        """For a row whose invoice was not found: that is only in order if it has left the list."""
+        """Reports a row whose invoice was not found, unless it has left the list too."""
         if await self._reader.still_lists(window, native_id, self._look_ups.budget):
             failure = ListedButNotFound(self.source.name)
             self._errors.of_invoice(self.source.name, native_id, failure)
 
     async def _retry(self) -> Snapshot | None:
         native_id = self._retries.first
-        (outcome,) = await self._look_ups.read([native_id])
-        if isinstance(outcome, LimitExceeded):
-            raise outcome
-        self._retries.tried_first(has_failed=isinstance(outcome, GatewayError))
+        (result,) = await self._look_ups.read([native_id])
+        if isinstance(result, LimitExceeded):
+            raise result
+        self._retries.tried_first(has_failed=isinstance(result, GatewayError))
         self._save_checkpoint()
-        if isinstance(outcome, GatewayError):
-            self._errors.of_invoice(self.source.name, native_id, outcome)
+        if isinstance(result, GatewayError):
+            self._errors.of_invoice(self.source.name, native_id, result)
             return None
-        return outcome if outcome and self.filter.keeps(outcome.value) else None
-
-    # Where it stands
+        return result if result and self.filter.keeps(result.value) else None
 
     @property
     def closed_budget(self) -> CallBudget | None:
-        """Set once the source is not worth waiting for again in this request."""
+        """This is set once the source is not worth waiting for again in this request."""
         return self._look_ups.budget if self._look_ups.budget.is_closed else None
 
     @property
@@ -229,7 +201,7 @@ class SourceStream:
         return bool(self._retries.ids)
 
     def may_have_more(self) -> bool:
-        """Judged without a call, so it may be true when all that is left fails the filter."""
+        """This makes no call, so it may be true although all that is left fails the filter."""
         if self.has_retries or self.checkpoint is None:
             return True
         reader = self._reader
@@ -245,13 +217,13 @@ class SourceStream:
         return end < len(reader.window.rows) or not reader.window.is_last
 
     def cursor(
-        self, checkpoint: StreamCheckpoint | None, frontier: int, size: int, has_failed: bool
+        self, checkpoint: StreamCheckpoint | None, frontier: int, has_failed: bool
     ) -> SourceCursor:
         """`frontier` is how far down the merged list had come with this stream taking part."""
         if checkpoint is None:
             return self._opened_at
         window, index, ceiling, retry_ids = checkpoint
-        cursor = self._reader.cursor(window, index, min(ceiling, frontier), size)
+        cursor = self._reader.cursor(window, index, min(ceiling, frontier), self._max_fingerprints)
         if not retry_ids:
             return cursor
         # A try counts only if the source otherwise worked: an outage is not the invoice's fault.

@@ -1,4 +1,4 @@
-"""Passes on to the database what this process learns: its look-ups, and its webhooks."""
+"""Passes this process's look-ups and webhooks on to the database."""
 
 import asyncio
 from collections.abc import Callable
@@ -16,12 +16,11 @@ from gateway.mirror.storage.derivation import MIRRORED_PARTS
 from gateway.mirror.storage.entries import FullRead, InvoiceRead, NotFoundRead, PartialRead
 from gateway.mirror.storage.writer import LeaseLost, locked_writer
 from gateway.model.errors import MirrorUnavailable
-from gateway.model.records import Invoice
 from gateway.sources.events import LookedUp, SourceEvent, WebhookReceived
 from gateway.sources.source import Source
 
 MAX_WAITING = 1_000
-"""For each source. Further look-ups are not passed on, and further webhooks become one glance."""
+"""Beyond this many for a source, look-ups are dropped and webhooks become one quick sync."""
 GATHER_SECONDS = 0.02
 FIRST_RETRY_SECONDS = 1.0
 MAX_RETRY_SECONDS = 60.0
@@ -29,17 +28,15 @@ MAX_RETRY_SECONDS = 60.0
 
 
 @dataclass
-class _News:
-    """What is still to be written for one source."""
-
+class _PendingWrites:
     reads: dict[str, InvoiceRead] = field(default_factory=dict)
-    named: dict[str, float] = field(default_factory=dict)
-    """By webhooks, with when they came."""
+    requested: dict[str, float] = field(default_factory=dict)
+    """Webhooks named these invoices at these times."""
     wants_quick_sync: bool = False
 
 
 class WriteThrough:
-    """No request waits for it.
+    """Writes in the background, so that no request waits for it.
 
     A process that does not sync writes no invoice. It still leaves word of its webhooks for the
     one that does, since a provider delivers each to one replica only.
@@ -56,41 +53,36 @@ class WriteThrough:
         self._monitor = monitor
         self._settings = settings
         self._clock = clock
-        self._waiting: dict[str, _News] = {}
-        self._has_news = asyncio.Event()
+        self._waiting: dict[str, _PendingWrites] = {}
+        self._has_pending = asyncio.Event()
 
     def on_event(self, source: Source, event: SourceEvent) -> None:
         match event:
             case LookedUp(native_id, invoice, began) if self._settings.sync:
-                self._on_look_up(source.name, native_id, invoice, began)
+                read: InvoiceRead = NotFoundRead(native_id, began)
+                if invoice:
+                    is_whole = invoice.holds >= MIRRORED_PARTS and invoice.raw is not None
+                    kind = FullRead if is_whole else PartialRead
+                    read = kind(invoice.native_id, began, invoice)
+                reads = self._pending_for(source.name).reads
+                waiting = reads.get(read.native_id)
+                if len(reads) < MAX_WAITING and not (waiting and waiting.began > began):
+                    reads[read.native_id] = read
             case WebhookReceived(native_ids):
-                self._on_webhook(source.name, native_ids)
+                pending = self._pending_for(source.name)
+                if native_ids and len(pending.requested) < MAX_WAITING:
+                    pending.requested |= dict.fromkeys(native_ids, self._clock())
+                else:
+                    pending.wants_quick_sync = True
 
-    def _news_of(self, name: str) -> _News:
-        self._has_news.set()
-        return self._waiting.setdefault(name, _News())
-
-    def _on_look_up(self, name: str, native_id: str, invoice: Invoice | None, began: float) -> None:
-        read: InvoiceRead = NotFoundRead(native_id, began)
-        if invoice:
-            is_whole = invoice.holds >= MIRRORED_PARTS and invoice.raw is not None
-            read = (FullRead if is_whole else PartialRead)(invoice.native_id, began, invoice)
-        reads = self._news_of(name).reads
-        waiting = reads.get(read.native_id)
-        if len(reads) < MAX_WAITING and not (waiting and waiting.began > began):
-            reads[read.native_id] = read
-
-    def _on_webhook(self, name: str, native_ids: tuple[str, ...]) -> None:
-        news = self._news_of(name)
-        if native_ids and len(news.named) < MAX_WAITING:
-            news.named |= dict.fromkeys(native_ids, self._clock())
-        else:
-            news.wants_quick_sync = True
+    def _pending_for(self, name: str) -> _PendingWrites:
+        self._has_pending.set()
+        return self._waiting.setdefault(name, _PendingWrites())
 
     async def run(self) -> None:
         wait = FIRST_RETRY_SECONDS
         while True:
-            await self._has_news.wait()
+            await self._has_pending.wait()
             await asyncio.sleep(GATHER_SECONDS)
             try:
                 await self.flush()
@@ -100,28 +92,33 @@ class WriteThrough:
                 wait = min(wait * 2, MAX_RETRY_SECONDS)
 
     async def flush(self) -> None:
-        """If it fails, all that is not written is kept for the next try."""
-        self._has_news.clear()
+        """Writes all that is waiting. If that fails, the rest is kept for the next try."""
+        self._has_pending.clear()
         for name in list(self._waiting):
-            news, copy = self._waiting.pop(name), self._monitor.copies.get(name)
+            pending, copy = self._waiting.pop(name), self._monitor.copies.get(name)
             if copy is None:
                 continue  # Its first copy has yet to begin, and will read all of this.
             try:
-                await self._database.write(partial(self._write, copy, self._clock(), news))
+                await self._database.write(partial(self._write, copy, self._clock(), pending))
             except LeaseLost:
                 continue
             except (MirrorUnavailable, asyncio.CancelledError):
-                later = self._news_of(name)
-                later.reads, later.named = news.reads | later.reads, news.named | later.named
-                later.wants_quick_sync |= news.wants_quick_sync
+                later = self._pending_for(name)
+                later.reads, later.requested = (
+                    pending.reads | later.reads,
+                    pending.requested | later.requested,
+                )
+                later.wants_quick_sync |= pending.wants_quick_sync
                 raise
             except Exception as error:  # One source's fault must not end this task for all.
                 log.error("sync failed", source=name, **describe_exception(error))
             self._monitor.poke()
 
-    def _write(self, copy: Copy, now: float, news: _News, connection: Connection) -> None:
+    def _write(
+        self, copy: Copy, now: float, pending: _PendingWrites, connection: Connection
+    ) -> None:
         with locked_writer(connection, copy, now, self._settings.full_pass_seconds) as writer:
-            writer.request(news.named)
-            if news.wants_quick_sync:
+            writer.request(pending.requested)
+            if pending.wants_quick_sync:
                 copy.set(connection, quick_sync_requested_at=now)
-            writer.apply_client_reads(list(news.reads.values()))
+            writer.apply_client_reads(list(pending.reads.values()))

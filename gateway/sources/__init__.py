@@ -1,1 +1,1 @@
-"""One account: its cached reads, the full scan, PDFs and webhooks."""
+"""A source is one account, with its cache, pager, change detection, PDFs and webhooks."""

@@ -1,4 +1,4 @@
-"""A request for many invoices, and its result, as both engines take and give them."""
+"""Defines the request for many invoices, and its results, that both engines share."""
 
 import hashlib
 from collections.abc import Iterable
@@ -15,40 +15,40 @@ from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot, Source
 
 SourceFilters = tuple[tuple[Source, Filter], ...]
-"""What is asked of each source, in the order of their names."""
+"""Pairs each source with its filter, in the order of their names."""
 
 
-def fingerprint(wanted: SourceFilters, more: Iterable[object] = ()) -> bytes:
-    """The same in every process for the same question."""
-    asked = [(source.name, _canonical(conditions)) for source, conditions in wanted]
-    return hashlib.blake2b(repr((asked, *more)).encode(), digest_size=16).digest()
+def fingerprint(filters: SourceFilters, more: Iterable[object] = ()) -> bytes:
+    """Returns a digest that is the same in every process for the same filters."""
+    canonical = [(source.name, _canonical(conditions)) for source, conditions in filters]
+    return hashlib.blake2b(repr((canonical, *more)).encode(), digest_size=16).digest()
 
 
-def can_match(source: Source, wanted: Filter) -> bool:
+def can_match(source: Source, filter_: Filter) -> bool:
     adapter = source.adapter
     return (
-        not wanted.matches_nothing
-        and wanted.direction in (None, adapter.direction)
-        and wanted.kind in (None, *adapter.kinds)
-        and not ((wanted.due_from or wanted.due_to) and Part.DUE_DATE in adapter.unsupported)
+        not filter_.matches_nothing
+        and filter_.direction in (None, adapter.direction)
+        and filter_.kind in (None, *adapter.kinds)
+        and not ((filter_.due_from or filter_.due_to) and Part.DUE_DATE in adapter.unsupported)
     )
 
 
-def _canonical(wanted: Filter) -> list[object]:
-    values = (getattr(wanted, condition.name) for condition in fields(wanted))
+def _canonical(filter_: Filter) -> list[object]:
+    values = (getattr(filter_, condition.name) for condition in fields(filter_))
     return [sorted(map(str, v)) if isinstance(v, frozenset) else v and str(v) for v in values]
 
 
 class EmailGrant(NamedTuple):
-    """The customers whom a caller may see only because they had the caller's address."""
+    """Names the customers whom a caller may see only because they had the caller's address."""
 
     folded_email: str
     customers: frozenset[tuple[str, str]]
-    """Each as its source and its native id."""
+    """Each is a source and a native id."""
 
 
 class ListRequest(NamedTuple):
-    """What one caller asks, of sources that they may use."""
+    """Describes what one caller asks of the sources that they may use."""
 
     filters: SourceFilters
     is_staff: bool
@@ -56,7 +56,7 @@ class ListRequest(NamedTuple):
     budget: CallBudget
     errors: SourceErrors
     needs_mirror_for: str | None = None
-    """The filter's, also where the caller may use no source."""
+    """This comes from the filter, and is set even if the caller may use no source."""
     email_grant: EmailGrant | None = None
 
     @property
@@ -82,7 +82,7 @@ def invalid_cursor() -> BadUserInput:
 
 
 def open_cursor(sealer: Sealer, cursor: str | None, purpose: bytes, shape: type[C]) -> C | None:
-    """None if no cursor is given. Raises for one that was not made for `purpose`."""
+    """Decrypts a cursor, if one is given. Raises if it was not made for `purpose`."""
     if cursor is None:
         return None
     checkpoint: C | None = sealer.open(cursor, purpose, shape)
@@ -95,7 +95,7 @@ def open_cursor(sealer: Sealer, cursor: str | None, purpose: bytes, shape: type[
 class InvoicePage(ConnectionPage[Snapshot, C]):
     as_of: datetime | None = None
     failures: dict[Snapshot, GatewayError] = field(default_factory=dict)
-    """For a node that holds less than was selected: why its look-up failed."""
+    """This says why the look-up failed for each node that holds less than was selected."""
 
 
 @dataclass(slots=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""Tokens that clients hold but can neither read nor alter: cursors and PDF links."""
+"""Encrypts cursors and links, so that clients can neither read nor alter them."""
 
 from base64 import b64decode, urlsafe_b64encode
 from typing import Any
@@ -21,7 +21,7 @@ class Sealer:
         return _text(self._cipher.encrypt(msgspec.msgpack.encode(content), [purpose]))
 
     def open(self, token: str, purpose: bytes, shape: Any) -> Any:
-        """The content as `shape`. None unless the token is exactly one made for `purpose`."""
+        """Returns the content as `shape`, or None unless the token was made for `purpose`."""
         try:
             sealed = b64decode(token + "==", b"-_")
             if _text(sealed) != token:

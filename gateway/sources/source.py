@@ -1,11 +1,11 @@
-"""One configured account: its invoices and their relations, each through the cache."""
+"""Reads one configured account's invoices, lists and related records through the cache."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Sequence
 from datetime import date, datetime
 from functools import partial
 from typing import Any
 
-from gateway.infra.cache.memory import CacheEntry
+from gateway.infra.cache.memory import LIST_SCOPE, CacheEntry, tick
 from gateway.infra.cache.shared import ReadOptions
 from gateway.infra.http.budget import CallBudget
 from gateway.infra.http.response import Get
@@ -13,18 +13,26 @@ from gateway.model.errors import GatewayError, ProviderBadResponse
 from gateway.model.records import Invoice, Link, Needs, Parts
 from gateway.model.setting_values import PaymentUrlTemplate
 from gateway.plugin.adapter import Adapter
-from gateway.sources.cache import BYTES_PER_ENTRY, Read, SourceCache, is_outage
+from gateway.sources.cache import BYTES_PER_ENTRY, ReadSpec, SourceCache, is_outage
+from gateway.sources.change_detection import change_detector_for
 from gateway.sources.events import Invalidated, LookedUp, SourceEvent
+from gateway.sources.pager import Pager
+from gateway.sources.scan import Call, Fetch
+
+MAX_CACHED_SCAN_BYTES = 40_000_000
+"""Only this much of one scan goes into the cache. The rest would only push useful entries out."""
 
 Snapshot = CacheEntry[Invoice]
-"""An invoice as one provider answer gave it."""
+"""A snapshot is an invoice as one response of its provider gave it."""
+LookUpResult = Snapshot | GatewayError | None
+"""This is None for an invoice that is not found."""
 
 EventHandler = Callable[["Source", SourceEvent], None]
 StaleFallback = Callable[["Source", str, Parts, GatewayError], Awaitable[Snapshot | None]]
 
 
 class Source:
-    """It does not know who is asking: see `Viewer`."""
+    """Represents one account at a provider. It does not know who is asking: see `Viewer`."""
 
     def __init__(
         self,
@@ -36,6 +44,8 @@ class Source:
         self.name = adapter.source
         self.adapter = adapter
         self.cache = cache
+        self.pager = Pager(adapter)
+        self.change_detector = change_detector_for(adapter, self.pager)
         self.max_scan_invoices = max_scan_invoices
         self.payment_url = payment_url
         self.event_handlers: Sequence[EventHandler] = ()
@@ -57,11 +67,11 @@ class Source:
             handle(self, event)
 
     def has_read_since(self, native_id: str, moment: float) -> bool:
-        """Whether the cache has a look-up that is no older."""
+        """Tells whether the cache has a look-up of the invoice that began at or after that time."""
         entry = self.cache.fresh((self.name, "invoice", native_id), native_id)
         return entry is not None and entry.began >= moment
 
-    # Invoices. A look-up and a list's row have a key each, so a row never replaces a look-up.
+    # A look-up and a list's row have a cache key each, so that a row never replaces a look-up.
 
     def cached(self, native_id: str, parts: Parts) -> Snapshot | None:
         for kind in ("invoice", "row"):
@@ -71,25 +81,25 @@ class Source:
         return None
 
     async def invoice(
-        self, native_id: str, needs: Needs, budget: CallBudget, *, is_kept: bool = True
+        self, native_id: str, needs: Needs, budget: CallBudget, *, should_cache: bool = True
     ) -> Snapshot | None:
-        """A snapshot that holds `needs.now`. It is stale if the provider fails and one is left."""
+        """Returns a snapshot that holds `needs.now`. It may be stale if the provider fails."""
         if snapshot := self.cached(native_id, needs.now):
             self.cache.count["hit"]()
             return snapshot
         key, parts = (self.name, "invoice", native_id), needs.now | needs.later
-        # The new answer replaces the cached one, so it must hold all that the old one did.
+        # The new result replaces the cached one, so it must hold all that the old one did.
         if (earlier := self.cache.fresh(key, native_id)) and earlier.value:
             parts |= earlier.value.holds
         parts = self.adapter.look_up_holds(parts)
-        read = Read(
+        read = ReadSpec(
             key=key,
             scope=native_id,
-            run=partial(self._look_up, native_id),
+            run=lambda get, options: self.read_invoice(get, native_id, options.parts),
             options=ReadOptions(parts),
             accepts=partial(_holds, parts),
-            is_kept=is_kept,
-            on_answer=lambda entry: self.publish(LookedUp(native_id, entry.value, entry.began)),
+            should_cache=should_cache,
+            on_fetched=lambda entry: self.publish(LookedUp(native_id, entry.value, entry.began)),
         )
         try:
             entry: CacheEntry[Any] = await self.cache.get(read, budget)
@@ -102,6 +112,15 @@ class Source:
             raise
         return None if entry.value is None else entry
 
+    async def try_invoice(
+        self, native_id: str, needs: Needs, budget: CallBudget, *, should_cache: bool = True
+    ) -> LookUpResult:
+        """Works like `invoice`, but returns a failure instead of raising it."""
+        try:
+            return await self.invoice(native_id, needs, budget, should_cache=should_cache)
+        except GatewayError as failure:
+            return failure
+
     def from_row(
         self,
         invoice: Invoice,
@@ -110,10 +129,10 @@ class Source:
         weight: int,
         failure: GatewayError | None,
     ) -> Snapshot | None:
-        """The best snapshot at hand for a list's row, which was read at those times.
+        """Returns the best snapshot at hand for a list's row, which was read at those times.
 
-        None if the invoice has been named in an eviction since. An eviction of the whole source
-        is for the next reader of the list to heed: this one would need a look-up for every row.
+        It is None if the invoice has been evicted by its id since. An eviction of the whole source
+        is left to the list's next reader, because this one would need a look-up for every row.
         """
         native_id, cache = invoice.native_id, self.cache
         looked_up = cache.fresh((self.name, "invoice", native_id), native_id)
@@ -139,15 +158,12 @@ class Source:
         return snapshot
 
     async def read_invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
-        """Past the cache."""
+        """Looks an invoice up without the cache."""
         invoice = await self.adapter.invoice(get, native_id, parts)
         if invoice and invoice.native_id.casefold() != native_id.casefold():
             problem = "answered with another invoice than the one asked for"
             raise ProviderBadResponse(self.name, problem, about_one_record=True)
         return invoice
-
-    def _look_up(self, native_id: str, get: Get, options: ReadOptions) -> Awaitable[Invoice | None]:
-        return self.read_invoice(get, native_id, options.parts)
 
     def _stale_invoice(
         self, native_id: str, parts: Parts, failure: GatewayError
@@ -157,8 +173,6 @@ class Source:
         newest = max(usable, key=lambda entry: entry.started_at, default=None)
         return self.cache.stale_fallback(newest, native_id, failure)
 
-    # Relations
-
     def cached_related(self, link: Link) -> CacheEntry[Any] | None:
         return self.cache.fresh((self.name, *link.key), link.invoice_id)
 
@@ -167,21 +181,53 @@ class Source:
     ) -> CacheEntry[Any]:
         """Follows a link. A cached record will do unless it was fetched before `since`."""
         key = (self.name, *link.key)
-        read = Read(key=key, scope=link.invoice_id, run=partial(_follow, link))
-        try:
-            entry = await self.cache.get(read, budget)
-            if entry.fetched_at < since:
-                entry = await self.cache.get(read, budget, afresh=True)
+        read = ReadSpec(
+            key=key, scope=link.invoice_id, run=lambda get, _: link.read(get, *link.args)
+        )
+        entry = await self.cache.get(read, budget, may_be_stale=may_be_stale)
+        if entry.fetched_at < since and not entry.failure:
+            entry = await self.cache.get(read, budget, refresh=True, may_be_stale=may_be_stale)
+        return entry
+
+    def uncached_fetch(self, budget: CallBudget) -> Fetch:
+        """Returns a `Fetch` with which a scan always calls the provider."""
+
+        async def fetch(_key: Hashable, call: Call) -> CacheEntry[Any]:
+            started_at = tick()
+            value = await call(partial(self.cache.client.get, budget))
+            now = self.cache.clock()
+            return CacheEntry(value=value, fetched_at=now, expires_at=0, started_at=started_at)
+
+        return fetch
+
+    def cached_fetch(self, budget: CallBudget, *, may_be_stale: bool = False) -> Fetch:
+        """Returns a `Fetch` with which one scan goes through the cache."""
+        weight = 0
+
+        async def fetch(key: Hashable, call: Call) -> CacheEntry[Any]:
+            nonlocal weight
+            read = ReadSpec(
+                key=(self.name, "scan", key),
+                scope=LIST_SCOPE,
+                run=partial(_without_records, call),
+                should_cache=weight < MAX_CACHED_SCAN_BYTES,
+            )
+            entry = await self.cache.get(read, budget, may_be_stale=may_be_stale)
+            weight += entry.weight
             return entry
-        except GatewayError as failure:
-            expired = self.cache.peek(key) if may_be_stale else None
-            if stale := self.cache.stale_fallback(expired, link.invoice_id, failure):
-                return stale
-            raise
+
+        return fetch
 
 
-def _follow(link: Link, get: Get, _: ReadOptions) -> Awaitable[Any]:
-    return link.read(get, *link.args)
+def without_stale(result: LookUpResult) -> LookUpResult:
+    """Replaces a stale snapshot with the failure that it stands in for."""
+    return (result.failure or result) if isinstance(result, CacheEntry) else result
+
+
+async def _without_records(call: Call, get: Get, _: ReadOptions) -> Any:
+    """Only the mirror needs the rows' JSON, which would double a cached page's weight."""
+    page = await call(get)
+    return page._replace(rows=[row._replace(record=None) for row in page.rows])
 
 
 def _holds(parts: Parts, invoice: Invoice | None) -> bool:

@@ -1,4 +1,4 @@
-"""Webhooks in, evictions out."""
+"""Verifies webhooks, and turns them into evictions in every replica."""
 
 import asyncio
 import hmac
@@ -65,14 +65,11 @@ class Webhooks:
         secret = self._secrets[source.name]
         if source.adapter.signs_webhooks:
             return source.adapter.verify_webhook(secret, headers, body)
-        return (
-            Authentic()
-            if hmac.compare_digest(secret.encode(), (path_secret or "").encode())
-            else None
-        )
+        is_right = hmac.compare_digest(secret.encode(), (path_secret or "").encode())
+        return Authentic() if is_right else None
 
     async def _evict_source(self, source: Source) -> None:
-        """At once if it may; else once more when it may, so that the last event is not lost."""
+        """Evicts at a bounded rate. An eviction that comes too soon is postponed, never lost."""
         name = source.name
         if name in self._postponed:
             return

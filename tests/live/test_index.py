@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import pytest
 from aiohttp import web
 
-from gateway.live import index_rows
+from gateway.live import rows as index_rows
 from gateway.providers.aitronos import adapter as aitronos
 from tests.support import lists
 from tests.support.harness import AUTH, first, token

@@ -6,9 +6,8 @@ from datetime import timedelta
 from msgspec.structs import replace
 
 from gateway.infra.http.budget import CallBudget
-from gateway.live import index_rows
-from gateway.live.index_rows import IndexRows
-from gateway.live.ranking import ReadTime
+from gateway.live import rows as index_rows
+from gateway.live.rows import IndexRows, ReadTime
 from gateway.model.records import ALL_PARTS, Needs, Part
 from gateway.plugin.listing import Row
 from tests.support.harness import first

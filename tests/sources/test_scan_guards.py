@@ -8,7 +8,6 @@ from gateway.infra.http.budget import CallBudget
 from gateway.model.errors import ProviderBadResponse
 from gateway.plugin.listing import Listing
 from gateway.sandbox.wire import json_response
-from gateway.sources.scan import scan_of, uncached
 from tests.sources import test_scan
 from tests.sources.test_scan import add_beside, each_paged, each_provider, script, serials
 from tests.support import lists
@@ -226,11 +225,11 @@ class TestGoingOnLater:
 
     @pytest.fixture
     def fetch(self, source):
-        return uncached(source, CallBudget.of(100))
+        return source.uncached_fetch(CallBudget.of(100))
 
     @pytest.fixture
     def new_scan(self, source):
-        return lambda: scan_of(source.adapter, Listing(), pages_at_once=1)
+        return lambda: source.pager.scan(Listing(), pages_at_once=1)
 
     async def read(self, scan, fetch, answers=100):
         ids = set()

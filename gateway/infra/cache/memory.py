@@ -93,7 +93,6 @@ class Evictions:
 
     def __init__(self) -> None:
         self.source_evicted_at = 0
-        self.latest = 0
         self._evicted_at: dict[str, int] = {}
 
     def evicted_at(self, scope: str) -> int:
@@ -106,8 +105,8 @@ class Evictions:
     def evict(self, scope: str) -> None:
         if len(self._evicted_at) >= MAX_SCOPES:
             self.evict_source()
-        self._evicted_at[scope] = self.latest = tick()
+        self._evicted_at[scope] = tick()
 
     def evict_source(self) -> None:
-        self.source_evicted_at = self.latest = tick()
+        self.source_evicted_at = tick()
         self._evicted_at.clear()

@@ -1,7 +1,8 @@
-"""A round at a provider that keeps a log of events: one call says what there is to read again."""
+"""Syncs the invoices that a provider's event log names, and checks them against their events."""
 
 from collections.abc import Mapping
 from contextlib import aclosing
+from dataclasses import dataclass
 from functools import partial
 
 from msgspec.structs import replace
@@ -17,36 +18,34 @@ from gateway.mirror.sync.invoices import InvoiceFetcher
 from gateway.model.filters import Filter
 from gateway.model.records import Invoice
 from gateway.plugin.listing import Changes
-from gateway.sources.scan import scan_of
 
 MAX_REPEATS = 5
-"""A look-up that contradicts its event is repeated at once, and then in so many rounds."""
+"""A look-up that contradicts its event is repeated at once, and then in this many syncs."""
 WORTH_A_PAGE = 3
-"""So many named invoices make it worth trying the top of the list, where most changes are."""
+"""This many named invoices make it worth trying the top of the list, where most changes are."""
 
 
 async def join_event_log(context: SyncContext, progress: SyncProgress) -> bool:
-    """Before a pass. True if the log is followed from now on, so that the pass must be full."""
-    adapter = context.copy.adapter
-    if not adapter.has_event_log or progress.event_bookmark is not None:
+    """Starts following the log, if there is one, and returns whether that calls for a full sync."""
+    detector = context.source.change_detector
+    if not detector.names_changes or progress.event_bookmark is not None:
         return False
-    changes = await adapter.changes(context.pacer.new_read().get, None, context.now())
+    changes = await detector.changed_ids(context.pacer.new_read().get, None, context.now())
     progress.event_bookmark = changes and changes.bookmark
     return True
 
 
+@dataclass
 class EventLogReader:
-    def __init__(self, context: SyncContext, invoices: InvoiceFetcher) -> None:
-        self._context = context
-        self._adapter = context.copy.adapter
-        self._invoices = invoices
+    _context: SyncContext
+    _invoices: InvoiceFetcher
 
     async def follow(self, progress: SyncProgress) -> None:
-        """Reads what has changed since the bookmark and moves that on, or calls for a pass."""
+        """Reads what has changed since the bookmark and moves that on, or asks for a full sync."""
         context, changes = self._context, None
         if bookmark := progress.event_bookmark:
             get, now = context.pacer.new_read().get, context.now()
-            changes = await self._adapter.changes(get, bookmark, now)
+            changes = await context.source.change_detector.changed_ids(get, bookmark, now)
         if changes is None:
             progress.event_bookmark = None
             progress.is_list_due = progress.lacks_invoices = True
@@ -82,24 +81,23 @@ class EventLogReader:
         """Finds the invoices that are stored in an earlier state than their events speak of."""
         copy = self._context.copy
 
-        def is_contradicted(
-            connection: Connection, native_id: str, expectation: Expectation
-        ) -> bool:
-            entry = entries_by_native_id(connection, copy.id, [native_id]).get(native_id)
-            if entry is None or not entry.is_known:
-                return not expectation.is_deleted
-            stored = load_invoices(connection, copy, [entry.id]).get(entry.id)
-            return isinstance(stored, Invoice) and not expectation.is_met_by(stored)
-
         def find(connection: Connection) -> dict[str, Expectation]:
-            return {
-                id_: one for id_, one in expected.items() if is_contradicted(connection, id_, one)
-            }
+            contradicted = {}
+            for native_id, expectation in expected.items():
+                entry = entries_by_native_id(connection, copy.id, [native_id]).get(native_id)
+                if entry is None or not entry.is_known:
+                    is_met = expectation.is_deleted
+                else:
+                    stored = load_invoices(connection, copy, [entry.id]).get(entry.id)
+                    is_met = not isinstance(stored, Invoice) or expectation.is_met_by(stored)
+                if not is_met:
+                    contradicted[native_id] = expectation
+            return contradicted
 
         return await self._context.database.read(find) if expected else {}
 
     async def _read_invoices_of(self, customer: str) -> set[str]:
-        """Gives the ids of those that it has read."""
+        """Reads a customer's stored invoices again, and returns their ids."""
         is_theirs = entries.c.customer_id == customer
         theirs = {entry.native_id for entry in await self._context.entries(is_theirs)}
         unread = await self._read_from_top(theirs, Filter(customers=frozenset({customer})))
@@ -107,12 +105,12 @@ class EventLogReader:
         return theirs
 
     async def _read_from_top(self, named: set[str], among: Filter | None = None) -> set[str]:
-        """For as long as a page saves look-ups. Gives the ids that still need one."""
+        """Reads the list for as long as a page saves look-ups. Returns the ids that need one."""
         unread = set(named)
         if len(unread) < WORTH_A_PAGE:
             return unread
-        (listing,) = self._adapter.listings(among or Filter())
-        scan = scan_of(self._adapter, listing, pages_at_once=1)
+        (listing,) = self._context.copy.adapter.listings(among or Filter())
+        scan = self._context.source.pager.scan(listing, pages_at_once=1)
         async with aclosing(scan.read(self._context.pacer.fetch)) as chunks:
             async for chunk in chunks:
                 found = {id_: row for id_, row in chunk.rows.items() if id_ in unread}

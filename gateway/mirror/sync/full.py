@@ -32,7 +32,6 @@ from gateway.mirror.sync.event_log import join_event_log
 from gateway.mirror.sync.invoices import InvoiceFetcher, scan_gap
 from gateway.mirror.sync.relations import RelationFetcher
 from gateway.model.filters import Filter
-from gateway.sources.scan import FeedScan, scan_of
 
 TOMBSTONE_SECONDS = 86_400
 
@@ -87,7 +86,7 @@ class FullSync:
     async def _read_list(self) -> AsyncIterator[None]:
         context, progress, state = self._context, self._progress, self._state
         (listing,) = self._adapter.listings(Filter())
-        scan = scan_of(self._adapter, listing, pages_at_once=1)
+        scan = context.source.pager.scan(listing, pages_at_once=1)
         if state.bookmark:
             scan.resume(state.bookmark)
         async with aclosing(scan.read(context.pacer.fetch)) as chunks:
@@ -97,8 +96,8 @@ class FullSync:
                 await self._invoices.store(chunk, progress.passes, progress)
                 yield
         state.gap = scan_gap(scan) or state.gap
-        if isinstance(scan, FeedScan) and scan.reached and not progress.feed_bookmarks:
-            progress.feed_bookmarks = [scan.reached]
+        if scan.change_bookmark and not progress.feed_bookmarks:
+            progress.feed_bookmarks = [scan.change_bookmark]
 
     async def _look_up_unlisted(self) -> AsyncIterator[None]:
         """Deletes the invoices that the list lacked, if a look-up does not find them either."""

@@ -1,10 +1,7 @@
-"""A round finds new and changed invoices with the fewest calls that the provider allows.
+"""An incremental sync stores the new and changed invoices that the change detector finds.
 
-- An event log or a feed is followed from where it was left.
-- A list that is newest first is read down to the first known invoice. The unsettled invoices come
-  from a listing of their own, or else are looked up. The provider's count shows whether anything
-  was added further down.
-- A list in no order is read whole.
+Where that finds only new invoices, the unsettled ones come from a listing of their own, or else are
+looked up. The provider's count shows whether anything was added further down the list.
 """
 
 from contextlib import aclosing
@@ -19,13 +16,12 @@ from gateway.mirror.sync.event_log import EventLogReader
 from gateway.mirror.sync.invoices import InvoiceFetcher, scan_gap
 from gateway.mirror.sync.relations import RelationFetcher
 from gateway.model.filters import Filter
-from gateway.plugin.adapter import FeedAdapter, SortedAdapter
 from gateway.plugin.listing import Listing
-from gateway.sources.scan import Chunk, FeedScan, Scan, scan_of
+from gateway.sources.scan import Scan
 
 QUICK_SYNC_LOOK_UPS = 50
 RETRIES_PER_ROUND = 4
-"""Of invoices that the provider fails on. With their attempts, more would open the breaker."""
+"""So many failing invoices are tried at once. With their retries, more would open the breaker."""
 MAX_RETRY_SECONDS = 3600
 
 
@@ -33,31 +29,25 @@ class IncrementalSync:
     def __init__(self, context: SyncContext, *, is_urgent: bool = False) -> None:
         self._context = context
         self._adapter = context.copy.adapter
+        self._detector = context.source.change_detector
         (self._everything,) = self._adapter.listings(Filter())
         self._invoices = InvoiceFetcher(context, is_urgent=is_urgent)
         self._relations = RelationFetcher(context, is_urgent=is_urgent)
         self._began = context.now()
         self._gap: str | None = None
         self.as_of = self._began
-        """Once it has run, every change before this time that it looks for is in."""
+        """Once it has run, every change that it looks for is stored, up to this time."""
 
     async def run(self, progress: SyncProgress) -> None:
-        """Raises if a change that it looks for may not be in."""
+        """Raises if a change that it looks for may not have been stored."""
         await watch_for_recovery(self._context, progress)
-        if self._adapter.has_event_log:
+        if self._detector.names_changes:
             await EventLogReader(self._context, self._invoices).follow(progress)
-        elif isinstance(self._adapter, FeedAdapter):
-            await self._follow_feed(self._adapter, progress)
-            await self._check_if_empty(progress)
         else:
-            difference = await self._read_list()
-            if difference > 0:  # An invoice may have been made between two of those calls.
-                difference = await self._read_list()
-            if difference != progress.count_difference:
-                progress.is_list_due |= difference != 0
-                lost_most = -2 * difference > await self._context.count(IS_KNOWN)
-                progress.lacks_invoices |= difference > 0 or lost_most
-                progress.count_difference = difference
+            if self._detector.lists_only_changes:
+                await self._read_changed_rows(progress)
+            else:
+                await self._read_and_compare_counts(progress)
             await self._check_if_empty(progress)
             await self._read_unsettled(None)
         await self._retry_failed()
@@ -67,22 +57,20 @@ class IncrementalSync:
             raise self._invoices.outage
 
     async def quick_sync(self) -> None:
-        """After a webhook that names no invoice: where its news most likely is."""
-        if self._adapter.has_event_log:  # Only a round moves the bookmark, and it costs no more.
+        """Looks where a change most likely is, after a webhook that names no invoice."""
+        if self._detector.names_changes:  # Only `run` moves the bookmark, and it costs no more.
             await self._context.set(round_requested_at=self._began)
-        elif isinstance(self._adapter, FeedAdapter):
-            await self._follow_feed(self._adapter, await self._context.progress())
         else:
-            await self._read_from_top()
+            await self._read_changed_rows(await self._context.progress())
             await self._read_unsettled(QUICK_SYNC_LOOK_UPS)
         await self._follow_up()
 
     async def _check_if_empty(self, progress: SyncProgress) -> None:
-        """Doubts a list without rows, and calls for a pass if look-ups find nothing either.
+        """Doubts a list without rows, and asks for a full sync if look-ups find nothing either.
 
-        Most feeds repeat their last row. One that does not is doubted only in its first idle round.
+        Most feeds repeat their last row. One that does not is doubted only in its first idle sync.
         """
-        is_idle_feed = isinstance(self._adapter, FeedAdapter) and progress.is_feed_idle
+        is_idle_feed = self._detector.lists_only_changes and progress.is_feed_idle
         if self._invoices.rows_seen:
             progress.is_feed_idle = False
         elif not (is_idle_feed or progress.suspects_loss) and await self._context.count(IS_KNOWN):
@@ -92,50 +80,44 @@ class IncrementalSync:
             else:
                 progress.is_feed_idle = True
 
-    async def _store_all(self, scan: Scan, *, expects_changes: bool = False) -> set[str]:
-        listed: set[str] = set()
+    async def _read_changed_rows(self, progress: SyncProgress) -> Scan:
+        bookmark = next(iter(progress.feed_bookmarks), None)
+        scan = self._detector.changed_rows(self._everything, bookmark)
         async with aclosing(scan.read(self._context.pacer.fetch)) as chunks:
             async for chunk in chunks:
-                await self._invoices.store(chunk, expects_changes=expects_changes)
+                stored = await self._invoices.store(chunk)
                 self._gap = scan_gap(scan, chunk) or self._gap
-                listed |= chunk.rows.keys() if expects_changes else set()
-        self._gap = scan_gap(scan) or self._gap
-        return listed
-
-    async def _follow_feed(self, adapter: FeedAdapter, progress: SyncProgress) -> None:
-        scan = FeedScan(adapter, self._everything, next(iter(progress.feed_bookmarks), None))
-        await self._store_all(scan)
-        if scan.reached:
-            progress.feed_bookmarks = [*progress.feed_bookmarks[-1:], scan.reached]
-
-    async def _read_list(self) -> int:
-        """Gives how many more invoices the provider counts than the mirror has."""
-        before = await self._context.count(IS_KNOWN)
-        count = await (await self._read_from_top()).provider_count(self._context.pacer.fetch)
-        if count is None:
-            return 0
-        after = await self._context.count(IS_KNOWN)
-        return count - min(max(count, before), after)
-
-    async def _read_from_top(self) -> Scan:
-        if not isinstance(self._adapter, SortedAdapter):
-            scan = scan_of(self._adapter, self._everything)
-            await self._store_all(scan)
-            return scan
-        scan = scan_of(self._adapter, self._everything, pages_at_once=1)
-        async with aclosing(scan.read(self._context.pacer.fetch)) as chunks:
-            async for chunk in chunks:
-                known = await self._invoices.store(chunk)
-                self._gap = scan_gap(scan, chunk) or self._gap
-                if _ends_with_an_old_invoice(chunk, known):
+                known_ids = {native_id for native_id, entry in stored.items() if entry.is_known}
+                if self._detector.is_caught_up(chunk, known_ids):
                     break
+        if not self._detector.finds_only_new_invoices:
+            self._gap = scan_gap(scan) or self._gap
+        if scan.change_bookmark:
+            progress.feed_bookmarks = [*progress.feed_bookmarks[-1:], scan.change_bookmark]
         return scan
 
+    async def _read_and_compare_counts(self, progress: SyncProgress) -> None:
+        """Asks for a full sync if the provider's count of invoices departs from the mirror's."""
+        context = self._context
+        for _ in range(2):  # An invoice may have been made between two calls of the first try.
+            before = await context.count(IS_KNOWN)
+            scan = await self._read_changed_rows(progress)
+            count, difference = await scan.provider_count(context.pacer.fetch), 0
+            if count is not None:
+                difference = count - min(max(count, before), await context.count(IS_KNOWN))
+            if difference <= 0:
+                break
+        if difference != progress.count_difference:
+            progress.is_list_due |= difference != 0
+            lost_most = -2 * difference > await context.count(IS_KNOWN)
+            progress.lacks_invoices |= difference > 0 or lost_most
+            progress.count_difference = difference
+
     async def _read_unsettled(self, limit: int | None) -> None:
-        """Those that the provider's listing of them lacks, having been settled, take a look-up."""
+        """Reads the unsettled invoices again. Those that have left their listing take a look-up."""
         context, listing = self._context, self._adapter.unsettled_listing
-        if not isinstance(self._adapter, SortedAdapter):
-            return  # Its rows have all just been read.
+        if not self._detector.finds_only_new_invoices:
+            return
         listed = await self._read_listing(listing) if listing else set()
         unsettled = await context.entries(
             is_true(entries.c.is_unsettled),
@@ -146,7 +128,7 @@ class IncrementalSync:
         unread = [entry for entry in unsettled if entry.native_id not in listed]
         if limit is not None:
             unread = await self._newest(unread, limit)
-        elif listing is None:  # In rotation, where the budget does not reach to all of them.
+        elif listing is None:  # They take turns, where the budget does not reach to all of them.
             affordable = context.pacer.calls_allowed_in(context.settings.interval_seconds) / 2
             count = int(min(len(unread), max(LOOK_UP_BATCH, affordable)))
             unread, put_off = unread[:count], unread[count:]
@@ -162,9 +144,12 @@ class IncrementalSync:
         return [entry for entry in among if entry.id in ids]
 
     async def _read_listing(self, listing: Listing) -> set[str]:
-        gap = self._gap
-        listed = await self._store_all(scan_of(self._adapter, listing), expects_changes=True)
-        self._gap = gap  # What this listing misses is looked up.
+        """Returns the ids that it has stored. A gap is no loss, since the rest are looked up."""
+        scan, listed = self._context.source.pager.scan(listing), set[str]()
+        async with aclosing(scan.read(self._context.pacer.fetch)) as chunks:
+            async for chunk in chunks:
+                await self._invoices.store(chunk, expects_changes=True)
+                listed |= chunk.rows.keys()
         return listed
 
     async def _follow_up(self) -> None:
@@ -172,7 +157,7 @@ class IncrementalSync:
         await self._relations.read_outdated()
 
     async def _retry_failed(self) -> None:
-        """Each after twice as many rounds as the time before."""
+        """Looks up each failed invoice again, after twice as long as the time before."""
         interval = self._context.settings.interval_seconds
         failed = await self._context.entries(
             entries.c.problem_code.is_not(None), by=entries.c.failed_at
@@ -187,12 +172,3 @@ class IncrementalSync:
         for start in range(0, len(due), RETRIES_PER_ROUND):
             if not await self._invoices.look_up(due[start : start + RETRIES_PER_ROUND]):
                 return
-
-
-def _ends_with_an_old_invoice(chunk: Chunk, known: dict[str, SyncEntry]) -> bool:
-    """Undated rows say nothing: a provider may list them anywhere."""
-    for native_id, row in reversed(chunk.rows.items()):
-        invoice = row.invoice
-        if row.native_id and (invoice is None or invoice.issue_date or invoice.created_at):
-            return native_id in known and known[native_id].is_known
-    return False

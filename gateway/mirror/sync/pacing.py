@@ -19,7 +19,7 @@ from gateway.mirror.storage.tables import invoices, movements
 from gateway.mirror.sync.scheduler import WorkerSlot
 from gateway.model.errors import ProviderRateLimited
 from gateway.model.movements import MovementKind
-from gateway.sources.scan.fetching import Call
+from gateway.sources.scan import Call
 from gateway.sources.source import Source
 
 HOUR, DAY = 3600, 86_400
@@ -108,14 +108,14 @@ class Pacer:
         allowance: Allowance,
     ) -> None:
         self._source = source
-        self._upstream = upstream = source.cache.upstream
+        self._client = client = source.cache.client
         self._clock = source.cache.clock
         self._store = store
         self._count_call = metrics.sync_calls(source.name).inc
-        slots = max(1, int(upstream.max_concurrency * share))
+        slots = max(1, int(client.max_concurrency * share))
         self._slots, self._urgent_slots = asyncio.Semaphore(slots), asyncio.Semaphore(slots)
         self._unpaced_retries = 0
-        self.rate = upstream.rate and upstream.rate.share(share)
+        self.rate = client.rate and client.rate.share(share)
         self.allowance = allowance
         self.calls_by_hour: Counter[int] = Counter()
         """Of the last day, by hours since 1970. It is stored, so a restart spends nothing twice."""
@@ -156,8 +156,8 @@ class Pacer:
             budget = CallBudget.for_background()
             try:
                 await self._take_turn()
-                await self._upstream.wait_for_free_slot()
-                return self._clock(), await self._upstream.get(budget, target)
+                await self._client.wait_for_free_slot()
+                return self._clock(), await self._client.get(budget, target)
             except ProviderRateLimited as limited:
                 refusals += bool(budget.records)
                 if refusals == MAX_429S or (limited.retry_after or 0) > MAX_PAUSE_SECONDS:

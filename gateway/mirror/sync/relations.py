@@ -22,7 +22,7 @@ from gateway.mirror.sync.context import (
 from gateway.mirror.sync.data_loss import InvoicesMissing, account_seems_empty
 from gateway.model.errors import ProviderBadResponse, ProviderError
 from gateway.plugin.listing import Listing
-from gateway.sources.scan import Chunk, scan_of
+from gateway.sources.scan import Chunk
 
 RETRY_ROUNDS = 10
 """A key whose records could not be read is left alone for so many rounds."""
@@ -96,7 +96,7 @@ class RelationFetcher:
         self, kind: str, listing: Listing, progress: SyncProgress, step: FullSyncProgress
     ) -> AsyncIterator[None]:
         """Reads one of the lists that together have every record of the kind."""
-        scan = scan_of(self._adapter, listing, pages_at_once=1)
+        scan = self._context.source.pager.scan(listing, pages_at_once=1)
         if step.bookmark:
             scan.resume(step.bookmark)
         try:

@@ -17,7 +17,7 @@ from gateway.config import Config
 from gateway.config.network import is_local_url
 from gateway.infra.http.lenient_json import decode_json
 from gateway.providers.validation import detail_records
-from gateway.sources.audit import Findings, audit
+from gateway.sources.check import CheckReport, check_source
 from gateway.web.app import Gateway
 
 Change = Callable[[int, bytes], tuple[int, bytes]]
@@ -150,8 +150,8 @@ class Client:
         fields = (field for field in types["Invoice"]["fields"] if not field["args"])
         return {field["name"]: select(field) for field in fields if field["name"] not in without}
 
-    def check(self) -> Findings:
-        return self._run(audit(self._source))
+    def check(self) -> CheckReport:
+        return self._run(check_source(self._source))
 
     def wait_for_first_copy(self) -> None:
         deadline = time.monotonic() + _SYNC_SECONDS

@@ -1,59 +1,89 @@
-"""What every scan does: give each row once, and check each pass against the provider's count."""
+"""Defines what every scan does: yield each row once, and check it has as many as are counted."""
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, AsyncIterator, Hashable, Sequence
+from collections import defaultdict
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Hashable, Iterable
 from dataclasses import dataclass, field
+from hashlib import blake2b
 from typing import Any, NamedTuple
 
 from msgspec import Struct
 
 from gateway.infra.cache.memory import CacheEntry
+from gateway.infra.http.response import Get
 from gateway.model.errors import GatewayError, ProviderBadResponse, ProviderError
 from gateway.plugin.listing import Listing, Row
-from gateway.sources.scan.fetching import Call, Fetch
-from gateway.sources.scan.id_set import IdSet
 
 MAX_PASSES = 3
 
+Call = Callable[[Get], Awaitable[Any]]
+Fetch = Callable[[Hashable, Call], Awaitable[CacheEntry[Any]]]
+"""Makes a scan's call. The key names the call, and also the responses that came before it.
+
+So a cached response is only reused after those same responses, and a second scan repeats the first
+exactly, with all that the first one proved.
+"""
+
 
 class Chunk(NamedTuple):
-    """The rows of one answer."""
+    """Holds the rows of one response, by id. A row without an id has a made-up key."""
 
     rows: dict[str, Row]
-    """Those that the scan has not given before, by id. One without an id has a made-up key."""
     repeats: dict[str, Row]
-    """The others, as they are now."""
+    """The scan has yielded these rows before. They are here in their present state."""
     fetched_at: float
     started_at: int
     failure: GatewayError | None = None
-    """Set if the answer is a stale copy, which only a reader that asks for one is given."""
+    """This is set if the response is a stale copy, which the `Fetch` must have allowed."""
 
 
 class Bookmark(Struct):
-    """Where a scan stands, in a form that can be stored."""
+    """Records where a scan stands. The mirror stores it, so its fields must keep their names."""
 
     position: Any
     recent: list[str]
-    """The fingerprints of the last rows given."""
+    """These are the fingerprints of the last rows that were yielded."""
     given: int
     count: int
     has_short_page: bool
 
 
-def fingerprint(key: str, row: Row) -> str:
-    """A row's id with its date: a row whose date has changed has moved, and proves nothing."""
-    return f"{key}\n{row.invoice and (row.invoice.issued_at or row.invoice.issue_date)}"
+class IdSet:
+    """Holds ids as digests of eight bytes, so that a scan's memory hardly grows with the account.
+
+    Two of a million ids share a digest about once in ten billion scans.
+    """
+
+    def __init__(self, native_ids: Iterable[str] = (), size: int = 0) -> None:
+        """With a `size`, the set counts that many ids to begin with, but knows only these."""
+        self._buckets: defaultdict[int, bytearray] = defaultdict(bytearray)
+        self._size = 0
+        for native_id in native_ids:
+            self.add(native_id)
+        self._size = max(self._size, size)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def add(self, native_id: str) -> bool:
+        """Adds an id, and returns whether it is new."""
+        digest = blake2b(native_id.encode(), digest_size=10).digest()
+        bucket, rest = self._buckets[int.from_bytes(digest[:2]) >> 4], digest[2:]
+        if rest in bucket:
+            return False
+        bucket += rest
+        self._size += 1
+        return True
 
 
 @dataclass
 class _Pass:
-    """One reading of the list, from its start."""
+    """Tracks one read of the list from its start."""
 
     number: int = 1
     ids: IdSet = field(default_factory=IdSet)
     count: int = 0
-    """The most rows that the provider has said the list has."""
     has_short_page: bool = False
     has_new_rows: bool = False
 
@@ -64,24 +94,27 @@ class _Pass:
 
 
 class Scan(ABC):
-    """Once it is finished without `gaps`, it has given every row that was listed throughout."""
+    """A scan that finishes without `gaps` has yielded every row that was listed throughout."""
 
     def __init__(self, source: str, listing: Listing) -> None:
         self.is_finished = False
         self.gaps: list[ProviderError] = []
-        """Why rows may be missing."""
+        """These are the reasons why rows may be missing."""
+        self.count = 0
+        """This is the highest count of rows that the provider has reported, in any pass."""
+        self.change_bookmark: str | None = None
+        """Later changes can be read from here. Only the scan of a feed sets it."""
         self._source = source
         self._listing = listing
         self._given = IdSet()
         self._pass = _Pass()
-        self.count = 0
-        """The most rows that the provider has said the list has, in any pass."""
         self._is_resumed = False
         self._latest_count: int | None = None
         self._lacks_only_count = False
         """An earlier pass was sound but for its count, as after a new invoice at the top."""
         self._waves = 0
-        self._last_answers: tuple[float, ...] = ()
+        self._last_fetch_times: tuple[float, ...] = ()
+        self._rewind()
 
     @property
     def given(self) -> int:
@@ -89,29 +122,29 @@ class Scan(ABC):
 
     @property
     def gave_removed_rows(self) -> bool:
-        """Whether the list is known to have lost some of the rows that were given."""
+        """Tells whether the list is known to have lost some of the rows that were yielded."""
         return self._latest_count is not None and len(self._given) > self._latest_count
 
     async def read(self, fetch: Fetch) -> AsyncGenerator[Chunk, None]:
-        """Raises when a call fails. Reading again goes on from there."""
+        """Yields the listing's rows. If a call fails it raises, and another read resumes there."""
         while not self.is_finished:
-            async for chunk in self._read_on(fetch):
+            async for chunk in self._advance(fetch):
                 yield chunk
                 await asyncio.sleep(0)  # Several pages may be at hand, and each takes work.
 
     async def provider_count(self, fetch: Fetch) -> int | None:
-        """How many rows the list has by now, for a scan that has read some. It may take a call."""
+        """Returns how many rows the list has now, once some are read. This may take a call."""
         return self._latest_count
 
     def bookmark(self) -> Bookmark | None:
-        """None where a scan that goes on from here must start at the top."""
+        """Returns where to resume, or None if a new scan would have to start at the top."""
         if self._pass.number > 1:
             return None
         position, recent = self._position_reached()
         return Bookmark(position, recent, self.given, self.count, self._pass.has_short_page)
 
     def resume(self, bookmark: Bookmark) -> None:
-        """For a new scan. It may give some rows again that were given before the bookmark."""
+        """Moves a new scan to the bookmark. It may repeat some rows from before that point."""
         keys = [one.partition("\n")[0] for one in bookmark.recent]
         self._given, ids = (IdSet(keys, bookmark.given) for _ in range(2))
         self._pass = _Pass(1, ids, bookmark.count, bookmark.has_short_page, has_new_rows=True)
@@ -120,13 +153,13 @@ class Scan(ABC):
 
     @abstractmethod
     def _position_reached(self) -> tuple[Any, list[str]]:
-        """The next position, as JSON can hold it, and the fingerprints of the last rows."""
+        """Returns the next position, as JSON can hold it, and the last rows' fingerprints."""
 
     @abstractmethod
     def _go_to(self, position: Any, recent: list[str]) -> None: ...
 
     @abstractmethod
-    def _read_on(self, fetch: Fetch) -> AsyncIterator[Chunk]:
+    def _advance(self, fetch: Fetch) -> AsyncIterator[Chunk]:
         """Makes the next few calls. The scan's state is up to date at each yield."""
 
     @abstractmethod
@@ -134,10 +167,10 @@ class Scan(ABC):
         """Goes back to the start, for another pass."""
 
     async def _fetch_all(
-        self, fetch: Fetch, calls: Sequence[tuple[Hashable, Call]]
+        self, fetch: Fetch, calls: Iterable[tuple[Hashable, Call]]
     ) -> tuple[list[CacheEntry[Any]], BaseException | None]:
-        """One wave of calls, side by side. The answers before the first failure, and that one."""
-        after = (self._listing.params, self._waves, self._last_answers)
+        """Makes a wave of calls at once. Returns the first failure, and the results before it."""
+        after = (self._listing.params, self._waves, self._last_fetch_times)
         outcomes = await asyncio.gather(
             *(fetch((after, position), call) for position, call in calls),
             return_exceptions=True,
@@ -150,10 +183,18 @@ class Scan(ABC):
             entries.append(outcome)
         if entries:
             self._waves += 1
-            self._last_answers = tuple(entry.fetched_at for entry in entries)
+            self._last_fetch_times = tuple(entry.fetched_at for entry in entries)
         return entries, failure
 
-    def _take(self, rows: dict[str, Row], entry: CacheEntry[Any], count: int | None) -> Chunk:
+    async def _fetch_one(self, fetch: Fetch, position: Hashable, call: Call) -> CacheEntry[Any]:
+        entries, failure = await self._fetch_all(fetch, [(position, call)])
+        if failure:
+            raise failure
+        return entries[0]
+
+    def _record_rows(
+        self, rows: dict[str, Row], entry: CacheEntry[Any], count: int | None
+    ) -> Chunk:
         chunk = Chunk({}, {}, entry.fetched_at, entry.started_at, entry.failure)
         for key, row in rows.items():
             self._pass.ids.add(key)
@@ -166,14 +207,13 @@ class Scan(ABC):
         return chunk
 
     def _end_pass(self) -> None:
-        """At the end of the list."""
         if self.is_finished or self._pass.is_whole or self.gaps:
             self.is_finished = True
         else:
             self._lacks_only_count |= not self._pass.has_short_page
-            self._start_again()
+            self._restart()
 
-    def _start_again(self) -> None:
+    def _restart(self) -> None:
         if self._pass.number < MAX_PASSES:
             self._pass = _Pass(self._pass.number + 1)
             if self._is_resumed:  # It knows how many rows it gave, but not which.

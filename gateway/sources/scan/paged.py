@@ -1,4 +1,4 @@
-"""The scan of a list that is paged by position, where a removal moves every later row up.
+"""Scans a list that is paged by position, where a removal moves every later row up.
 
 Read page 1, lose one of its invoices, read page 2: the row that stood first on page 2 has moved
 onto page 1, unseen. So a page is only taken once it is proven to join the rows before it:
@@ -8,7 +8,7 @@ onto page 1, unseen. So a page is only taken once it is proven to join the rows 
   other, and was the same.
 
 The second proof costs a call, and is for providers that cannot make pages overlap. Calls that go
-out side by side may be answered in any order, so "before" always means in an earlier wave. A page
+out together may be served in any order, so "before" always means in an earlier wave. A page
 that does not join is dropped, and the scan steps back.
 """
 
@@ -25,21 +25,17 @@ from msgspec import convert
 from gateway.infra.cache.memory import CacheEntry
 from gateway.infra.http.response import Get
 from gateway.plugin.listing import Listing, Page, Row
-from gateway.sources.scan.base import Chunk, Scan, fingerprint
-from gateway.sources.scan.fetching import Fetch
+from gateway.sources.scan.base import Chunk, Fetch, Scan
 
 P = TypeVar("P", bound=Hashable)
 
-PAGES_AT_ONCE = 8
 RECENT_PAGES = 4
 MAX_SETBACKS = 6
-"""Pages in a row that do not join, or bring nothing new, before the pass is given up."""
+"""The pass is given up after this many pages in a row that do not join or bring nothing new."""
 
 
 @dataclass(frozen=True)
-class Visit(Generic[P]):
-    """One reading of one position."""
-
+class PageRead(Generic[P]):
     position: P
     wave: int
     entry: CacheEntry[Page]
@@ -51,8 +47,13 @@ class Visit(Generic[P]):
         return self.entry.value
 
 
-Visits = tuple[list[Visit[P]], BaseException | None]
-"""Those before the first call that failed, and its failure."""
+PageReads = tuple[list[PageRead[P]], BaseException | None]
+"""Holds the pages before the first call that failed, and its failure."""
+
+
+def _fingerprint(key: str, row: Row) -> str:
+    """Joins a row's id and date. A row whose date has changed has moved, and proves nothing."""
+    return f"{key}\n{row.invoice and (row.invoice.issued_at or row.invoice.issue_date)}"
 
 
 class PagedScan(Scan, Generic[P]):
@@ -61,11 +62,10 @@ class PagedScan(Scan, Generic[P]):
     def __init__(self, source: str, listing: Listing, pages_at_once: int) -> None:
         super().__init__(source, listing)
         self._pages_at_once = pages_at_once
-        self._rewind()
 
     def _rewind(self) -> None:
         self._next = self._first()
-        self._latest: Visit[P] | None = None
+        self._latest: PageRead[P] | None = None
         self._recent: deque[frozenset[str]] = deque(maxlen=RECENT_PAGES)
         self._setbacks = 0
 
@@ -81,68 +81,70 @@ class PagedScan(Scan, Generic[P]):
             return self._latest_count
         if (position := self._where_to_count(self._latest)) is None:
             return None
-        visits, failure = await self._visit(fetch, [position])
+        reads, failure = await self._read_pages(fetch, [position])
         if failure:
             raise failure
-        return self._count_in(visits[0])
+        return self._count_in(reads[0])
 
-    async def _read_on(self, fetch: Fetch) -> AsyncIterator[Chunk]:
-        visits, failure = await self._visit_next(fetch, None if self._setbacks else self._latest)
-        neighbours = pairwise([self._latest, *visits] if self._latest else visits)
+    async def _advance(self, fetch: Fetch) -> AsyncIterator[Chunk]:
+        reads, failure = await self._read_next_pages(
+            fetch, None if self._setbacks else self._latest
+        )
+        neighbours = pairwise([self._latest, *reads] if self._latest else reads)
         witnesses = {one.position: one for pair in neighbours if (one := self._witness(*pair))}
-        again, second_failure = await self._visit(fetch, list(witnesses))
-        confirmed = {visit.position: visit.fingerprints for visit in again}
-        visits += [visit for visit in again if visit.page.is_last]  # It may confirm the end too.
+        again, second_failure = await self._read_pages(fetch, list(witnesses))
+        confirmed = {read.position: read.fingerprints for read in again}
+        reads += [read for read in again if read.page.is_last]  # It may confirm the end too.
 
-        for visit in visits:
-            if self.is_finished or visit.position != self._next:
+        for read in reads:
+            if self.is_finished or read.position != self._next:
                 return  # What was read ahead no longer follows.
-            if self._joins(visit, confirmed):
-                yield self._accept(visit)
+            if self._joins(read, confirmed):
+                yield self._accept(read)
             elif second_failure:
                 raise second_failure
             else:
-                self._next = self._before(visit.position)
+                self._next = self._before(read.position)
                 self._set_back()
                 return
         if failure and not self.is_finished:
             raise failure
 
-    async def _visit(self, fetch: Fetch, positions: Sequence[P]) -> Visits[P]:
-        """In one wave."""
+    async def _read_pages(self, fetch: Fetch, positions: Sequence[P]) -> PageReads[P]:
+        """Reads the positions in one wave."""
         calls = [(position, partial(self._page, position)) for position in positions]
         entries, failure = await self._fetch_all(fetch, calls)
-        visits = []
+        reads = []
         for position, entry in zip(positions, entries, strict=False):
             rows = {
                 row.native_id or f"\0{self._row_position(position, index)}": row
                 for index, row in enumerate(entry.value.rows)
             }
-            fingerprints = tuple(fingerprint(key, row) for key, row in rows.items())
-            visits.append(Visit(position, self._waves, entry, rows, fingerprints))
-        return visits, failure
+            fingerprints = tuple(_fingerprint(key, row) for key, row in rows.items())
+            reads.append(PageRead(position, self._waves, entry, rows, fingerprints))
+        return reads, failure
 
-    def _joins(self, visit: Visit[P], confirmed: dict[P, tuple[str, ...]]) -> bool:
-        if self._is_at_start(visit.position):
+    def _joins(self, read: PageRead[P], confirmed: dict[P, tuple[str, ...]]) -> bool:
+        if self._is_at_start(read.position):
             return True
-        if visit.rows and any(visit.fingerprints[0] in page for page in self._recent):
+        if read.rows and any(read.fingerprints[0] in page for page in self._recent):
             return True
-        witness = self._latest and self._witness(self._latest, visit)
+        witness = self._latest and self._witness(self._latest, read)
         return witness is not None and confirmed.get(witness.position) == witness.fingerprints
 
-    def _witness(self, one: Visit[P], following: Visit[P]) -> Visit[P] | None:
-        """Which of two pages proves that they join, if it is the same when it is read again."""
+    def _witness(self, one: PageRead[P], following: PageRead[P]) -> PageRead[P] | None:
+        """Returns the page that proves that the two join, if it is unchanged when read again."""
         if one.wave == following.wave or not self._adjoins(one, following.position):
             return None
         return one if one.wave < following.wave else following
 
-    def _accept(self, visit: Visit[P]) -> Chunk:
+    def _accept(self, read: PageRead[P]) -> Chunk:
         known = len(self._pass.ids)
-        self._pass.has_short_page |= self._notice_length(visit)
-        chunk = self._take(visit.rows, visit.entry, self._count_in(visit))
-        is_end = self._is_end(visit)
-        self._next, self._latest = self._after(visit), visit
-        self._recent.append(frozenset(visit.fingerprints))
+        self._pass.has_short_page |= self._is_short_page(read)
+        chunk = self._record_rows(read.rows, read.entry, self._count_in(read))
+        is_end = self._is_end(read)
+        self._next, self._latest = self._after(read), read
+        self._recent.append(frozenset(read.fingerprints))
         if is_end:
             self._end_pass()
         elif len(self._pass.ids) > known:
@@ -154,9 +156,7 @@ class PagedScan(Scan, Generic[P]):
     def _set_back(self) -> None:
         self._setbacks += 1
         if self._setbacks >= MAX_SETBACKS:
-            self._start_again()
-
-    # What a position is
+            self._restart()
 
     @abstractmethod
     async def _page(self, position: P, get: Get) -> Page: ...
@@ -168,35 +168,35 @@ class PagedScan(Scan, Generic[P]):
     def _is_at_start(self, position: P) -> bool: ...
 
     @abstractmethod
-    def _after(self, visit: Visit[P]) -> P:
-        """After a page that says it is the last: where to look to be sure."""
+    def _after(self, read: PageRead[P]) -> P:
+        """Returns the next position. After the last page, that is where to confirm the end."""
 
     @abstractmethod
     def _before(self, position: P) -> P: ...
 
     @abstractmethod
-    async def _visit_next(self, fetch: Fetch, latest: Visit[P] | None) -> Visits[P]:
-        """The next position. Given the latest page, also some that it says will follow."""
+    async def _read_next_pages(self, fetch: Fetch, latest: PageRead[P] | None) -> PageReads[P]:
+        """Reads the next position, and also some that the latest page says will follow."""
 
     @abstractmethod
-    def _adjoins(self, visit: Visit[P], position: P) -> bool:
-        """Whether the position starts right after the visit's last row."""
+    def _adjoins(self, read: PageRead[P], position: P) -> bool:
+        """Tells whether the position starts right after the visit's last row."""
 
     @abstractmethod
     def _row_position(self, position: P, index: int) -> Hashable:
-        """Stands in for the id of a row that has none."""
+        """Returns a stand-in for the id of a row that has none."""
 
     @abstractmethod
-    def _notice_length(self, visit: Visit[P]) -> bool:
-        """Learns the provider's page size. True if a page before the last has fallen short."""
+    def _is_short_page(self, read: PageRead[P]) -> bool:
+        """Learns the provider's page size, and tells whether an inner page has fallen short."""
 
     @abstractmethod
-    def _count_in(self, visit: Visit[P]) -> int | None:
-        """How many rows the whole list has, if this page tells."""
+    def _count_in(self, read: PageRead[P]) -> int | None:
+        """Returns how many rows the whole list has, if this page tells."""
 
     @abstractmethod
-    def _where_to_count(self, latest: Visit[P]) -> P | None:
-        """A position whose page would tell that."""
+    def _where_to_count(self, latest: PageRead[P]) -> P | None:
+        """Returns a position whose page would tell how many rows the list has."""
 
     @abstractmethod
-    def _is_end(self, visit: Visit[P]) -> bool: ...
+    def _is_end(self, read: PageRead[P]) -> bool: ...

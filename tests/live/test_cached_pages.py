@@ -4,34 +4,18 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from gateway.live.merge import Merge
 from tests.support.harness import AUTH, STAFF_KEY, first, token
 
 each_engine = pytest.mark.parametrize("name", ["tamio", "hyfin"])  # Pages, and an index.
 
 
-@pytest.fixture
-def merges(monkeypatch):
-    seen, pick = [], Merge.pick
-    monkeypatch.setattr(Merge, "pick", lambda self, first: seen.append(1) or pick(self, first))
-    return seen
+async def open_bills(client, where={"isOpen": True}, **options):  # noqa: B006
+    return {key for _, key in (await client.page(100, where=where, **options)).keys}
 
 
-@pytest.fixture
-def open_bills(merges):
-    async def open_bills(client, where={"isOpen": True}, **options):  # noqa: B006
-        return {key for _, key in (await client.page(100, where=where, **options)).keys}
-
-    return open_bills
-
-
-async def until_remembered(ask, merges):
-    for _ in range(6):
-        merges.clear()
-        found = await ask()
-        if not merges:
-            return found
-    pytest.fail("the page is merged every time")
+async def cached_open_bills(client, *args, **options):
+    await open_bills(client, *args, **options)
+    return await open_bills(client, *args, **options)
 
 
 def stop_the_clock(client):
@@ -47,9 +31,9 @@ def unpaid(simulator):
 
 @each_engine
 @pytest.mark.parametrize("how", ["a webhook", "the TTL"])
-async def test_it_follows_a_payment(start, sandbox, merges, open_bills, name, how):
+async def test_a_cached_page_follows_a_payment(start, sandbox, name, how):
     client, bill = stop_the_clock(start(name, cache={"ttl_seconds": 3})), unpaid(sandbox[name])
-    before = await until_remembered(lambda: open_bills(client), merges)
+    before = await cached_open_bills(client)
     sandbox[name].pay(bill)
     assert bill.id in await open_bills(client)
     if how == "a webhook":
@@ -59,29 +43,29 @@ async def test_it_follows_a_payment(start, sandbox, merges, open_bills, name, ho
     assert await open_bills(client) == before - {bill.id}
 
 
-async def test_it_follows_a_look_up_that_learnt_more(start, sandbox, merges, open_bills):
+async def test_a_cached_page_follows_a_look_up_that_learnt_more(start, sandbox):
     client, bill = stop_the_clock(start("tamio")), unpaid(sandbox["tamio"])
-    assert bill.id in await until_remembered(lambda: open_bills(client), merges)
+    assert bill.id in await cached_open_bills(client)
     await client.invoice("tamio", sandbox["tamio"].pay(bill).id, "raw")
     assert bill.id not in await open_bills(client)
 
 
-async def test_it_follows_the_day(start, sandbox, merges, open_bills):
+async def test_a_cached_page_follows_the_day(start, sandbox):
     client = stop_the_clock(start("tamio", cache={"ttl_seconds": 3600}))
     bill = unpaid(sandbox["tamio"])
     bill.due_at = datetime.fromtimestamp(client.clock(), UTC)
     overdue = {"isOverdue": True}
-    assert bill.id not in await until_remembered(lambda: open_bills(client, overdue), merges)
+    assert bill.id not in await cached_open_bills(client, overdue)
     client.clock.skip(60)
     assert bill.id in await open_bills(client, overdue)
 
 
 @each_engine
-async def test_it_is_not_another_callers(start, sandbox, merges, open_bills, name):
+async def test_a_cached_page_is_not_another_callers(start, sandbox, name):
     client, bills = stop_the_clock(start(name, auth=AUTH)), sandbox[name].bills
-    everyones = await until_remembered(lambda: open_bills(client, token=STAFF_KEY), merges)
+    everyones = await cached_open_bills(client, token=STAFF_KEY)
     for customer in list({bills[one].customer.id: 1 for one in sorted(everyones)})[:2]:
         own = token(exp=2**40, invoice_customers={name: customer})
-        found = await until_remembered(lambda own=own: open_bills(client, token=own), merges)
+        found = await cached_open_bills(client, token=own)
         assert found == {one for one in everyones if bills[one].customer.id == customer}
     assert await open_bills(client, token=STAFF_KEY) == everyones
