@@ -41,7 +41,7 @@ async def test_equal_timestamps_lose_nothing_at_a_seam_or_at_a_refresh(start, hy
     assert len(await client.all_keys()) == 61
 
 
-async def test_more_equal_timestamps_than_an_answer_holds_are_reported(start, hyfin):
+async def test_more_equal_timestamps_than_a_response_holds_are_reported(start, hyfin):
     for bill in list(hyfin.bills.values())[:20]:
         bill.updated_at = first(hyfin).created_at
     totals = await start("hyfin").totals()
@@ -212,7 +212,7 @@ class TestWebhooks:
         assert (await client.page(100, token=credential)).errors == []
 
     @pytest.mark.parametrize("is_new", [False, True])
-    async def test_one_that_names_an_invoice_costs_one_look_up(
+    async def test_a_webhook_that_names_an_invoice_costs_one_look_up(
         self, start, sandbox, monkeypatch, is_new
     ):
         monkeypatch.setattr(aitronos, "PAGE_SIZE", 7)
@@ -224,7 +224,7 @@ class TestWebhooks:
         assert ("aitronos", bill.id) in await client.all_keys(where={"paymentStatus": ["PAID"]})
         assert [call.path for call in simulator.calls] == [f"/invoices/{bill.id}"]
 
-    async def test_many_cost_a_reading_of_the_list_if_that_is_less(self, start, sandbox):
+    async def test_many_webhooks_cost_one_read_of_the_list_if_that_is_cheaper(self, start, sandbox):
         simulator, client = sandbox["aitronos"], start("aitronos")
         await client.page()
         simulator.calls.clear()
@@ -236,7 +236,7 @@ class TestWebhooks:
     @pytest.mark.parametrize(
         ("name", "calls"), [("hyfin", 1 + 1), ("aitronos", 1 + 1), ("tamio", 2), ("alguna", 2)]
     )
-    async def test_one_that_names_none_during_a_sum_costs_no_look_ups(
+    async def test_a_webhook_without_ids_during_a_sum_costs_no_look_ups(
         self, start, sandbox, name, calls
     ):
         simulator, client = sandbox[name], start(name)
@@ -251,7 +251,7 @@ class TestWebhooks:
         assert (await client.totals(sums=""))["isComplete"]
         assert (len(lists.list_calls(simulator)), lists.look_ups(simulator)) == (calls, [])
 
-    async def test_one_that_names_none_during_a_page_costs_no_look_ups(self, start, sandbox):
+    async def test_a_webhook_without_ids_during_a_page_costs_no_look_ups(self, start, sandbox):
         shop, client = sandbox["easytools"], start("easytools")
 
         async def deliver(request):

@@ -62,7 +62,7 @@ def paid_in(simulator):
 
 @each_indexed
 @pytest.mark.parametrize("reading", ["first", "refresh", "after a webhook"])
-async def test_a_webhook_that_overtakes_an_answer_is_not_lost(start, sandbox, name, reading):
+async def test_a_webhook_that_overtakes_a_response_is_not_lost(start, sandbox, name, reading):
     simulator, bill = sandbox[name], unpaid(sandbox[name])
     client = start(name)
     simulator.touch(bill)  # So that a feed repeats it.
@@ -154,7 +154,7 @@ async def test_an_invoice_that_comes_back_can_go_again(start, sandbox, name):
         assert (len(page.keys), page.errors) == (59, [])
 
 
-async def test_reading_stops_at_the_limit(start, sandbox):
+async def test_an_index_stops_reading_at_its_limit(start, sandbox):
     sandbox["hyfin"].page_size = 7
     page = await start("hyfin", limits={"max_scan_invoices": 10}).page()
     assert (len(page.keys), len(sandbox["hyfin"].calls)) == (10, 2)

@@ -13,7 +13,9 @@ from gateway.plugin.listing import Row
 from tests.support.harness import first
 
 
-async def test_the_newest_are_kept_and_the_very_newest_kept_whole(start, sandbox, monkeypatch):
+async def test_an_index_keeps_the_newest_rows_and_the_very_newest_whole(
+    start, sandbox, monkeypatch
+):
     monkeypatch.setattr(index_rows, "WHOLE_ROWS", 4)
     monkeypatch.setattr(index_rows, "YIELD_EVERY", 3)
     source, chance = start("hyfin").runtime.sources["hyfin"], random.Random(1)

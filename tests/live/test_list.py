@@ -36,7 +36,7 @@ def keys_of(sandbox, *names):
 
 
 class TestCalls:
-    async def test_the_first_page_cold_and_warm(self, client, sandbox):
+    async def test_the_first_page_costs_few_calls_cold_and_none_warm(self, client, sandbox):
         page = await client.page(selection=HEADER)
         counts = {name: len(simulator.calls) for name, simulator in sandbox.items()}
         assert counts == {
@@ -97,7 +97,7 @@ class TestCalls:
             assert (await client.invoice("easytools", native_id, "lineItems { sku }"))["lineItems"]
         assert len(look_ups(sandbox["easytools"])) == 2
 
-    async def test_filters_are_pushed(self, client, sandbox):
+    async def test_filters_are_sent_to_the_providers_that_take_them(self, client, sandbox):
         customers = [gid("Customer", name, first(sandbox[name]).customer.id) for name in PROVIDERS]
         where = {
             "status": ["VOID", "FAILED"],
@@ -234,7 +234,7 @@ class TestOrder:
 
 
 class TestCursors:
-    async def test_page_info(self, client):
+    async def test_page_info_gives_the_cursors_and_says_whether_more_pages_exist(self, client):
         one, *_, last = await client.all_pages()
         assert one.info == {
             "hasNextPage": True,

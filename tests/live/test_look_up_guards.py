@@ -91,12 +91,12 @@ async def test_look_ups_that_hang_cost_one_wave(start, sandbox, has_stale_copies
 
 
 class TestWhatIsLookedUp:
-    async def test_thin_rows_side_by_side(self, start, sandbox):
+    async def test_thin_rows_are_looked_up_concurrently(self, start, sandbox):
         sandbox["alguna"].latency = 0.02
         await start("alguna").page(5)
         assert sandbox["alguna"].most_in_flight > 1
 
-    async def test_no_row_past_the_first_day(self, start, sandbox):
+    async def test_a_row_before_the_filters_first_day_is_not_looked_up(self, start, sandbox):
         shop, day = sandbox["easytools"], issued(sandbox["easytools"])[-3].issued_at.date()
 
         async def ignore_the_filter(request):
@@ -108,22 +108,22 @@ class TestWhatIsLookedUp:
         looked_up = [shop.bills[call.path.rpartition("/")[2]] for call in lists.look_ups(shop)]
         assert min(bill.issued_at.date() for bill in looked_up if bill.issued_at) == day
 
-    async def test_only_the_rows_of_the_page(self, start, sandbox):
+    async def test_only_the_rows_of_the_page_are_looked_up(self, start, sandbox):
         await start("alguna").page(3)
         assert len(lists.look_ups(sandbox["alguna"])) == 3
 
-    async def test_no_row_that_the_filter_rules_out(self, start, sandbox):
+    async def test_a_row_that_the_filter_rules_out_is_not_looked_up(self, start, sandbox):
         alguna = sandbox["alguna"]
         page = await start("alguna").page(100, where={"currency": "USD"})
         assert 0 < len(page.keys) == len(lists.look_ups(alguna)) < len(alguna.bills)
 
-    async def test_no_row_that_is_unreadable(self, start, sandbox):
+    async def test_an_unreadable_row_is_not_looked_up(self, start, sandbox):
         alguna, bill = sandbox["alguna"], issued(sandbox["alguna"])[-3]
         edit_invoice(alguna, bill, lambda record: record.update(currency=None))
         await start("alguna").page(100)
         assert len(lists.look_ups(alguna)) == len(alguna.bills) - 1
 
-    async def test_no_row_that_holds_enough(self, start, sandbox):
+    async def test_a_row_that_holds_enough_is_not_looked_up(self, start, sandbox):
         tamio, bill = sandbox["tamio"], issued(sandbox["tamio"])[-1]
         rewrite(tamio, lambda data: thin_out(data["invoices"], bill), "/list")
         await start("tamio").page(10)

@@ -102,14 +102,18 @@ class TestUndecided:
         [{"status": ["VOID"]}, {"status": ["DRAFT"]}, {"paymentStatus": ["PAID"]}],
         ids=str,
     )
-    async def test_no_filter_sent_to_a_provider_hides_one(self, start, sandbox, name, where):
+    async def test_no_filter_sent_to_a_provider_hides_an_undecided_invoice(
+        self, start, sandbox, name, where
+    ):
         odd = first(sandbox[name], lambda bill: bill.is_paid)
         edit_invoices(sandbox[name], [odd], lists.give_unknown_status)
         assert said(await start(name).totals(where, sums="")) == [(None, "UNDECIDED")]
         assert not [c for c in sandbox[name].calls if c.query.keys() & {"status", "type"}]
 
     @each_provider
-    async def test_one_that_another_condition_rules_out_is_no_loss(self, start, sandbox, name):
+    async def test_an_undecided_invoice_that_another_condition_rules_out_is_not_reported(
+        self, start, sandbox, name
+    ):
         odd, later = issued(sandbox[name])[0], issued(sandbox[name])[5]
         edit_invoices(sandbox[name], [odd], lists.give_unknown_status)
         where = {"issuedFrom": later.issued_at.date().isoformat()}
@@ -129,7 +133,7 @@ class TestUndecided:
         assert said(await client.page(100, where=where)) == expected
 
     @each_provider
-    async def test_a_customer_hears_of_none_that_is_hidden_from_them(self, start, sandbox, name):
+    async def test_a_customer_is_not_told_of_a_hidden_undecided_invoice(self, start, sandbox, name):
         mine = first(sandbox[name])
         theirs = first(sandbox[name], lambda bill: bill.customer != mine.customer)
         edit_invoices(sandbox[name], [theirs], lists.give_unknown_status)
@@ -151,7 +155,7 @@ class TestListedButNotFound:
 
     @pytest.mark.parametrize("name", ["easytools", "alguna"])
     @pytest.mark.parametrize("has_left_the_list", [True, False])
-    async def test_a_sum_reports_it_unless_it_has_left_the_list(
+    async def test_a_sum_reports_a_missing_invoice_unless_it_has_left_the_list(
         self, start, sandbox, name, has_left_the_list
     ):
         simulator, bill = sandbox[name], issued(sandbox[name])[-1]
@@ -161,7 +165,7 @@ class TestListedButNotFound:
 
     @each_provider
     @pytest.mark.parametrize("has_left_the_list", [True, False])
-    async def test_a_page_reports_it_unless_it_has_left_the_list(
+    async def test_a_page_reports_a_missing_invoice_unless_it_has_left_the_list(
         self, start, sandbox, name, has_left_the_list
     ):
         simulator, bill = sandbox[name], issued(sandbox[name])[-1]

@@ -116,7 +116,7 @@ async def test_a_caller_is_not_charged_with_anothers_spent_budget(start, sandbox
 
 class TestStaleCopies:
     @each_provider
-    async def test_one_stands_in_for_a_failing_provider_within_its_time(
+    async def test_a_stale_copy_stands_in_for_a_failing_provider_within_its_time(
         self, client, sandbox, name
     ):
         bill = first(sandbox[name])
@@ -130,7 +130,9 @@ class TestStaleCopies:
 
     @each_provider
     @pytest.mark.parametrize("status", [404, 401, 403])
-    async def test_never_after_a_not_found_or_a_refused_key(self, client, sandbox, name, status):
+    async def test_no_stale_copy_is_served_after_a_not_found_or_a_refused_key(
+        self, client, sandbox, name, status
+    ):
         bill = first(sandbox[name])
         await client.invoice(name, bill.id, PAID)
         client.clock.skip(60)

@@ -74,7 +74,9 @@ def add_beside(provider, bill):
     # that overlap by a row; and those five with one call for the count; and five that follow an id.
     [("easytools", 8), ("hyfin", 5), ("tamio", 7), ("aitronos", 5), ("alguna", 6), ("stripe", 5)],
 )
-async def test_at_rest_it_costs_what_its_proof_takes_and_then_nothing(start, provider, scan, calls):
+async def test_a_scan_of_an_idle_list_costs_its_proof_and_then_nothing(
+    start, provider, scan, calls
+):
     client = start()
     assert await scan(client) == await scan(client) == serials(provider)
     assert len(provider.calls) == calls

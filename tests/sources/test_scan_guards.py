@@ -64,7 +64,7 @@ async def test_new_invoices_do_not_make_up_for_a_row_dropped_all_through_a_pass(
 
 
 @pytest.mark.parametrize("name", ["hyfin"])
-async def test_a_new_invoice_does_not_make_up_for_a_short_first_answer(provider, scan):
+async def test_a_new_invoice_does_not_make_up_for_a_short_first_page(provider, scan):
     before = serials(provider)
     add = {3: lambda _: add_beside(provider, newest(provider))}
     script(provider, add, lambda number, rows: number == 1 and rows.pop(4))
@@ -143,7 +143,7 @@ async def test_a_failed_second_reading_ends_the_scan_with_its_own_error(start, p
 
 
 @pytest.mark.parametrize("name", ["alguna"])
-async def test_an_answer_is_not_taken_for_the_failed_one_before_it(start, provider):
+async def test_a_response_is_not_taken_for_the_failed_one_before_it(start, provider):
     async def refuse(request):
         return provider._error(400, "No") if request.query["offset"] == "18" else None
 
@@ -210,13 +210,13 @@ class TestCost:
         assert followed[2:4] == [draft.id, before.id]
 
     @pytest.mark.parametrize("name", ["aitronos"])
-    async def test_after_a_setback_it_reads_one_page_at_a_time(self, provider, scan):
+    async def test_a_scan_reads_one_page_at_a_time_after_a_setback(self, provider, scan):
         script(provider, {2: lambda answers: [provider.remove(one) for one in answers[0][:7]]})
         await scan()
         assert [call.query["skip"] for call in provider.calls][5:7] == ["4", "0"]
 
 
-class TestGoingOnLater:
+class TestResuming:
     """As the mirror uses a scan."""
 
     @pytest.fixture
@@ -259,7 +259,9 @@ class TestGoingOnLater:
         assert (ids, later.gaps, later.given) == (provider.bills.keys(), [], 45)
 
     @pytest.mark.parametrize("name", ["stripe"])
-    async def test_it_is_made_good_also_if_no_row_follows(self, provider, new_scan, fetch):
+    async def test_a_row_dropped_before_the_bookmark_is_found_even_if_no_row_follows(
+        self, provider, new_scan, fetch
+    ):
         script(provider, edit_rows=lambda number, rows: number == 2 and rows.pop(4))
         earlier, later = new_scan(), new_scan()
         ids = await self.read(earlier, fetch, 4)
@@ -273,9 +275,9 @@ class TestGoingOnLater:
         script(provider, edit_rows=lambda number, rows: number == 1 and rows.pop(4))
         scan = new_scan()
         await self.read(scan, fetch, 5)
-        end = scan.reached
+        end = scan.change_bookmark
         await self.read(scan, fetch, 1)
-        assert (len(provider.calls), scan.reached) == (6, end)
+        assert (len(provider.calls), scan.change_bookmark) == (6, end)
 
     @pytest.mark.parametrize("name", ["aitronos"])
     async def test_a_second_pass_has_no_bookmark(self, provider, new_scan, fetch):
@@ -297,7 +299,7 @@ class TestGoingOnLater:
         assert (await scan.provider_count(fetch), len(provider.calls)) == (45, 0)
 
     @pytest.mark.parametrize("name", ["easytools", "alguna"])
-    async def test_a_count_that_cannot_be_had(self, provider, new_scan, fetch):
+    async def test_a_count_that_cannot_be_read_is_never_guessed(self, provider, new_scan, fetch):
         counted, uncounted = new_scan(), new_scan()
         await self.read(counted, fetch, 1)
         without_counts(provider)

@@ -89,7 +89,7 @@ async def test_a_bookmark_far_down_costs_a_step_back():
     assert min(shelf.calls) == 30
 
 
-async def test_after_a_failure_it_goes_on_from_the_last_page_that_it_gave():
+async def test_a_failed_scan_resumes_from_the_last_page_that_it_gave():
     shelf = Shelf(9 * SIZE, {3: TimeoutError()})
     scan = PageNumberScan(shelf, Listing(), pages_at_once=1)
     with pytest.raises(TimeoutError):
@@ -119,7 +119,7 @@ async def test_a_clock_that_stands_still_spares_no_second_reading(provider, scan
 
 
 @pytest.mark.parametrize("name", ["easytools"])
-async def test_a_repeat_takes_no_cached_answer_after_one_that_was_read_anew(
+async def test_a_repeated_scan_takes_no_cached_page_after_one_that_was_read_anew(
     start, provider, scan, name
 ):
     client = start(cache={"ttl_seconds": 30})

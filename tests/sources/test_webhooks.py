@@ -91,7 +91,7 @@ async def test_a_forged_webhook_evicts_nothing(client, sandbox, name):
     assert await is_cached(client, sandbox, name, bill.id)
 
 
-async def test_without_a_secret_the_route_is_off(start, sandbox):
+async def test_the_webhook_route_is_off_without_a_secret(start, sandbox):
     client, webhook = (
         start(each={"webhook_secret": None}),
         sandbox["hyfin"].webhook(first(sandbox["hyfin"])),
