@@ -159,7 +159,7 @@ class RightsResolver:
         email = invoice.customer_email
         if isinstance(email, str) and fold_email(email) == address:
             return True
-        if await self._mirror.customers.has_alike(invoice):
+        if await self._mirror.customers.has_same_customer(invoice):
             return True
         if not isinstance(email, Link):
             return False
@@ -176,7 +176,7 @@ class RightsResolver:
             return caller
         # This comes first, or a copy that finishes meanwhile would pass for one searched whole.
         unsynced = frozenset(n for n in allowed if mirror.status(n).state is SyncState.FIRST_COPY)
-        matches = await mirror.customers.with_email(email)
+        matches = await mirror.customers.match_email(email)
         customers = dict(caller.customers or {})
         for name in allowed:
             # Part of a copy may lack a customer's newest invoice, and so show an old address.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from gateway.invoices.mirror_reader import mixed_page
 from gateway.live.engine import LiveEngine
 from gateway.model.errors import GatewayError, MirrorRequired, MirrorUnavailable
 from gateway.model.pages import Paging
@@ -42,7 +43,9 @@ class EngineRouter:
             with suppress(MirrorUnavailable):
                 if paging.counts:  # The count must be of the list that is paged.
                     return await self._mirror_page(None, request, paging, needs)
-                return await self._page(self._mirror.lists.ready(request), request, paging, needs)
+                return await self._page(
+                    self._mirror.invoices.ready_sources(request), request, paging, needs
+                )
         return await self._page(mirrored or frozenset(), request, paging, needs)
 
     async def _page(
@@ -53,15 +56,13 @@ class EngineRouter:
         elif self._mirror is None:
             raise invalid_cursor()
         elif request.without(mirrored).can_match:
-            from gateway.invoices.mirror_reader import mixed_page  # It needs SQLAlchemy.
-
             page = await mixed_page(self._live, self._mirror, mirrored, request, paging, needs)
             _tag_cursors(page, mirrored, request)
         else:
             return await self._mirror_page(mirrored, request, paging, needs)
         if paging.counts:
             try:
-                page.count = await self.require_mirror("`totalCount`").lists.count(request)
+                page.count = await self.require_mirror("`totalCount`").invoices.count(request)
                 page.source_errors = request.errors.listed()
             except GatewayError as failure:
                 page.count = failure
@@ -72,7 +73,9 @@ class EngineRouter:
     ) -> InvoicePage[Any]:
         """With None for `mirrored`, the mirror serves all sources, even those that it lacks."""
         assert self._mirror is not None
-        page = await self._mirror.lists.page(request, paging, needs, may_lack_sources=not mirrored)
+        page = await self._mirror.invoices.page(
+            request, paging, needs, may_lack_sources=not mirrored
+        )
         _tag_cursors(page, mirrored or request.names, request)
         return page
 
@@ -83,7 +86,7 @@ class EngineRouter:
             reports = self.require_mirror(feature).reports
             return await reports.totals(request, totals, may_see, may_lack_sources=True)
         mirror, sums, mirrored = self._mirror, TotalsAccumulator(totals), frozenset[str]()
-        if mirror and (ready := mirror.lists.ready(request)):
+        if mirror and (ready := mirror.invoices.ready_sources(request)):
             with suppress(MirrorUnavailable):
                 if not request.without(ready).can_match:
                     return await mirror.reports.totals(

@@ -12,7 +12,7 @@ from cachetools import TTLCache
 from sqlalchemy import ColumnElement, Connection, and_, func, select
 
 from gateway.mirror.monitor import Monitor
-from gateway.mirror.queries.changes import turns_between
+from gateway.mirror.repositories.changes import changes_with_date
 from gateway.mirror.storage.copies import CopyStatus
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.derivation import content_digest
@@ -136,7 +136,7 @@ def _turned(
 ) -> dict[int, list[str]]:
     """Returns, for each copy's id, the invoices that the passing of those days has changed."""
     query = select(entries.c.copy_id, entries.c.native_id).join_from(invoices, entries)
-    has_turned = turns_between(before.toordinal(), today.toordinal())
+    has_turned = changes_with_date(before.toordinal(), today.toordinal())
     found: dict[int, list[str]] = {}
     for row in connection.execute(query.where(invoices.c.copy_id.in_(copy_ids), has_turned)):
         found.setdefault(row.copy_id, []).append(row.native_id)

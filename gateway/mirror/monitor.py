@@ -1,4 +1,4 @@
-"""Watches the database, so that a request can tell at once whether the mirror can answer it."""
+"""Watches the database, so that a request can tell at once whether the mirror can serve it."""
 
 import asyncio
 from collections.abc import Iterator, Mapping
@@ -26,7 +26,7 @@ from gateway.sources.source import Source
 
 POLL_SECONDS = 0.2
 MIN_POLL_SECONDS = 0.01
-"""Between the polls that this process's own commits bring on."""
+"""The polls that this process's own commits bring on are at least so far apart."""
 PAUSE_SECONDS_PER_SOURCE = 0.0001
 """A poll that finds a change reads every status, so many sources are polled less eagerly."""
 
@@ -55,18 +55,22 @@ class Monitor:
         self.secret = b""
         self.fingerprints: dict[str, AccountFingerprint] = {}
         self.copies: dict[str, Copy] = {}
-        """Of the configured sources whose key is known to open one."""
+        """This has the copy of each configured source whose key is known to open one."""
         self.statuses: dict[str, CopyStatus] = {}
-        """Of those copies, as of the last poll."""
+        """This has the statuses of those copies, as of the last poll."""
         self.outage: MirrorUnavailable | None = None
         try:
             open_database(database)
             self._is_open = True
         except MirrorUnavailable as outage:
-            self._note(outage)
+            self._record_outage(outage)
 
     def status(self, name: str) -> CopyStatus | None:
         return self.statuses.get(name)
+
+    def require_available(self) -> None:
+        if self.outage:
+            raise self.outage.with_traceback(None)
 
     async def polled(self) -> None:
         """Waits for the next poll that succeeds."""
@@ -82,7 +86,7 @@ class Monitor:
             self._watchers[name].remove(changed)
 
     def poke(self) -> None:
-        """After a commit of our own."""
+        """Brings the next poll forward, as is due after this process has committed."""
         self._is_poked.set()
 
     async def run(self) -> None:
@@ -104,8 +108,7 @@ class Monitor:
                 self._polls_begun += 1
                 await self._poll()
                 self._last_ended = self._polls_begun
-        if self.outage:
-            raise self.outage.with_traceback(None)
+        self.require_available()
 
     async def _poll(self) -> None:
         try:
@@ -114,7 +117,7 @@ class Monitor:
             poll = await self._database.probe(partial(_read, self._last))
             self._require_same_database(poll)
         except MirrorUnavailable as outage:
-            self._note(outage)
+            self._record_outage(outage)
             return
         if self.outage:
             log.info("mirror available")
@@ -145,13 +148,13 @@ class Monitor:
                 for changed in watchers:
                     changed.set()
 
-    def _note(self, outage: MirrorUnavailable) -> None:
+    def _record_outage(self, outage: MirrorUnavailable) -> None:
         if self.outage is None or self.outage.cause != outage.cause:
             log.error("mirror unavailable", cause=outage.cause)
         self.outage = outage
 
     def _require_same_database(self, poll: _Poll) -> None:
-        """Answers are remembered by a copy's id and version, which another would use again."""
+        """Results are cached by a copy's id and version, which another database would use again."""
         if poll is not self._last:
             self._is_replaced |= self.secret not in (b"", poll.secret) or any(
                 poll.statuses.get(copy_id, before).version < before.version
@@ -163,7 +166,7 @@ class Monitor:
     async def _open(self) -> None:
         try:
             await asyncio.to_thread(open_database, self._database)
-        except ConfigError:  # Too late to stop the start, and its text is not for clients.
+        except ConfigError:  # It is too late to stop the start, and the text is not for clients.
             raise MirrorUnavailable("`invoice-gateway check` says why") from None
         self._is_open = True
 

@@ -1,4 +1,4 @@
-"""The mirror as one process has it: the database, its queries, and its background tasks."""
+"""The mirror as one process has it: the database, its repositories and its background tasks."""
 
 import asyncio
 from collections.abc import Mapping
@@ -10,15 +10,14 @@ from gateway.config.settings import MirrorConfig
 from gateway.infra.telemetry.logs import log
 from gateway.infra.telemetry.tasks import start_background_task
 from gateway.mirror.change_publisher import ChangePublisher
-from gateway.mirror.changes import MirrorChanges
-from gateway.mirror.customers import MirrorCustomers
-from gateway.mirror.export.files import MirrorExports
-from gateway.mirror.lists import MirrorLists
+from gateway.mirror.export.files import Exporter
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.runner import QueryRunner
-from gateway.mirror.queries.snapshots import Snapshots
 from gateway.mirror.queries.stale import StaleCopies
-from gateway.mirror.reports import MirrorReports
+from gateway.mirror.repositories.changes import ChangeRepository
+from gateway.mirror.repositories.customers import CustomerRepository
+from gateway.mirror.repositories.invoices import InvoiceRepository
+from gateway.mirror.repositories.reports import ReportRepository
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.derivation import settings_digest
 from gateway.mirror.storage.upgrades import record_settings
@@ -26,7 +25,6 @@ from gateway.mirror.sync.leases import Leases
 from gateway.mirror.sync.pacing import Pacer, allowances_of
 from gateway.mirror.sync.scheduler import Scheduler
 from gateway.mirror.sync.syncer import Syncer
-from gateway.mirror.warm_up import warm_up
 from gateway.mirror.write_through import WriteThrough
 from gateway.model.enums import SyncState
 from gateway.model.errors import MirrorUnavailable, SourceError, StoredError
@@ -57,13 +55,12 @@ class Mirror:
         self._is_serving = False
         self.database = Database(settings.url.get_secret_value())
         self.monitor = Monitor(self.database, sources)
-        self.runner = runner = QueryRunner(self.database, self.monitor, services.memory)
-        self.snapshots = snapshots = Snapshots(self.database, services.memory)
-        self.lists = MirrorLists(self.monitor, runner, snapshots, sealer)
-        self.customers = MirrorCustomers(self.monitor, runner, snapshots, sealer)
-        self.reports = MirrorReports(runner, self.customers)
-        self.changes = MirrorChanges(self.monitor, runner, snapshots)
-        self.exports = MirrorExports(runner)
+        runner = QueryRunner(self.database, self.monitor, services.memory)
+        self.invoices = InvoiceRepository(runner, sealer)
+        self.customers = CustomerRepository(runner, sealer)
+        self.reports = ReportRepository(runner, self.customers)
+        self.changes = ChangeRepository(runner)
+        self.exports = Exporter(runner)
         self.stale_copies = StaleCopies(sources.values(), self.database, self.monitor)
         self.publisher = ChangePublisher(sources, self.database, self.monitor)
         self.write_through = WriteThrough(self.database, self.monitor, settings, services.clock)
@@ -85,7 +82,6 @@ class Mirror:
             await self._record_settings()
         self._is_serving, works = is_serving, []
         if is_serving:
-            await warm_up(self.runner, self._sources.values(), self._clock())
             self._metrics.before_scrape.append(self._set_gauges)
             works += [self.publisher.run(), self.write_through.run(), self._log_first_copies()]
             works += [syncer.run() for syncer in self.syncers.values() if self._settings.sync]
@@ -111,7 +107,7 @@ class Mirror:
         await self.database.close()
 
     def status(self, name: str) -> SyncStatus:
-        """As of the last poll, which is a fraction of a second ago."""
+        """Returns a source's status as of the last poll, which was a fraction of a second ago."""
         copy, status = self.monitor.copies.get(name), self.monitor.status(name)
         failure = self.monitor.outage or self.syncers[name].failure
         if failure is None and status and status.error_code:

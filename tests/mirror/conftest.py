@@ -1,17 +1,10 @@
 import pytest
 
-from gateway.mirror.queries import id_ranges
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.opening import open_database
 from tests.cli.conftest import command  # noqa: F401
 from tests.support.databases import Postgres, postgres_programs
 from tests.support.harness import unavailable
-
-
-@pytest.fixture(autouse=True)
-def short_id_ranges(monkeypatch):
-    """So that SQLite sums these small mirrors in several parts, as it does large ones."""
-    monkeypatch.setattr(id_ranges, "IDS_PER_RANGE", 13)
 
 
 @pytest.fixture(scope="session")

@@ -58,7 +58,7 @@ def size():
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
-    monkeypatch.setattr(files, "BATCH", 7)
+    monkeypatch.setattr(files, "BATCH_SIZE", 7)
 
 
 @pytest.mark.usefixtures("either_url")
@@ -198,8 +198,14 @@ async def test_a_file_is_of_one_moment_however_slowly_it_is_read(sandbox, synced
 
 
 async def test_a_csv_that_is_cut_short_says_so_and_does_not_end_well(synced, monkeypatch):
-    client, load_all, batches = await (await synced("tamio")).listen(), files.load_all, iter([True])
-    monkeypatch.setattr(files, "load_all", lambda *given: next(batches, None) and load_all(*given))
+    client, map_invoices, batches = (
+        await (await synced("tamio")).listen(),
+        files.map_invoices,
+        iter([True]),
+    )
+    monkeypatch.setattr(
+        files, "map_invoices", lambda *given: next(batches, None) and map_invoices(*given)
+    )
     link, received = (await client.data(screens.EXPORT))["export"]["url"], []
 
     async def download():
@@ -227,7 +233,7 @@ async def test_head_gives_the_headers_and_makes_no_file(synced, monkeypatch, kin
     client = await (await synced("tamio")).listen()
     link = (await client.data(screens.EXPORT, {"format": kind}))["export"]["url"]
     whole, read = await client.http.get(link), []
-    monkeypatch.setattr(files, "_all_invoices", lambda *given: read.append(given) or ())
+    monkeypatch.setattr(files, "_read_batches", lambda *given: read.append(given) or ())
 
     head = await client.http.head(link)
     client.clock.skip(400)
@@ -322,21 +328,21 @@ def add_long_bill(simulator, lines):
 
 @pytest.mark.usefixtures("either_url")
 async def test_long_invoices_are_mapped_one_at_a_time(sandbox, synced, monkeypatch):
-    tamio, load_all, batches = sandbox["tamio"], files.load_all, []
+    tamio, map_invoices, batches = sandbox["tamio"], files.map_invoices, []
     long_ids = [add_long_bill(tamio, 2_000).id for _ in range(3)]
     client = await synced("tamio")
 
     def recorded(*given):
-        found = load_all(*given)
+        found = map_invoices(*given)
         batches.append([invoice.native_id for invoice in found.values()])
         return found
 
-    monkeypatch.setattr(files, "load_all", recorded)
+    monkeypatch.setattr(files, "map_invoices", recorded)
     rows = csv_rows(await screens.download(client))
 
     assert [("tamio", row["nativeId"]) for row in rows] == await screens.forward(client)
     assert all([native_id] in batches for native_id in long_ids)
-    assert max(map(len, batches)) == files.BATCH
+    assert max(map(len, batches)) == files.BATCH_SIZE
 
 
 # Slow clients

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from gateway.mirror.queries import matching
+from gateway.mirror.repositories import invoices
 from gateway.sandbox.ledger import Line
 from tests.support import oracle, screens
 from tests.support.harness import call_count, codes, edit_invoice, first, forget_calls, rewrite
@@ -121,7 +121,7 @@ def named(sandbox):
 @both
 @pytest.mark.parametrize("is_common", [False, True])
 async def test_search_text_is_only_text(named, synced, monkeypatch, is_common):
-    monkeypatch.setattr(matching, "MAX_RARE", 0 if is_common else 1000)
+    monkeypatch.setattr(invoices, "MAX_RARE_MATCHES", 0 if is_common else 1000)
     texts = [
         "100%",
         "a_b",
@@ -168,7 +168,7 @@ async def test_search_ignores_case_and_accents_and_takes_short_words(named, sync
 async def test_a_word_may_be_common_in_one_source_and_rare_or_absent_in_another(
     sandbox, synced, monkeypatch
 ):
-    monkeypatch.setattr(matching, "MAX_RARE", 8)
+    monkeypatch.setattr(invoices, "MAX_RARE_MATCHES", 8)
     client = await synced("hyfin", "tamio")
     for search in ("example", "plumbing", "ada.example"):
         where = {"search": search, "sources": ["hyfin", "tamio"]}

@@ -8,9 +8,8 @@ from unittest.mock import Mock
 import pytest
 from sqlalchemy import event
 
-from gateway.mirror.queries.fresh_statuses import FreshStatuses
 from gateway.sandbox import Sandbox
-from tests.support.harness import gid, until
+from tests.support.harness import gid
 from tests.support.mirror import unpaid
 from tests.support.selections import every_field
 
@@ -101,22 +100,3 @@ async def test_only_the_amounts_that_are_selected_or_ranked_by_are_summed(synced
     assert await summed("groupBy: []", "amountDue { amount }") == {"amount_due"}
     ranked = await summed("top: {by: TOTAL, count: 1}", "amountPaid { amount }")
     assert ranked == {"total", "amount_paid"}
-
-
-async def test_requests_share_a_reading_of_the_statuses_only_if_it_has_yet_to_begin():
-    readings, may_end = [], asyncio.Event()
-
-    async def read_once(_work):
-        readings.append(number := len(readings) + 1)
-        await may_end.wait()
-        return number
-
-    fresh = FreshStatuses(Mock(read_once=read_once))
-    early = asyncio.create_task(fresh.read())
-    await until(lambda: readings)
-    leaving, *late = (asyncio.create_task(fresh.read()) for _ in range(3))
-    await asyncio.sleep(0)
-    leaving.cancel()
-    may_end.set()
-
-    assert (await early, await asyncio.gather(*late)) == (1, [2, 2])

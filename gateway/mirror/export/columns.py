@@ -13,7 +13,7 @@ from gateway.model.records import BillingDetails, Customer, Invoice, LineItem
 Cell = str | bool | int | Decimal | date | None
 
 
-class _Subject(NamedTuple):
+class _RowData(NamedTuple):
     invoice: Invoice
     today: date
     customer: Customer
@@ -22,50 +22,50 @@ class _Subject(NamedTuple):
     line: LineItem
 
 
-Columns = dict[str, Callable[[_Subject], object]]
+Columns = dict[str, Callable[[_RowData], object]]
 
-_WHICH: Columns = {
-    "source": lambda s: s.invoice.source,
-    "nativeId": lambda s: s.invoice.native_id,
-    "number": lambda s: s.invoice.number,
-    "kind": lambda s: s.invoice.kind,
-    "direction": lambda s: s.invoice.direction,
-    "status": lambda s: s.invoice.status,
-    "issueDate": lambda s: s.invoice.issue_date,
-    "customerId": lambda s: s.invoice.customer_id,
-    "customerName": lambda s: s.customer.name,
-    "currency": lambda s: s.invoice.total.currency,
+_COMMON_COLUMNS: Columns = {
+    "source": lambda r: r.invoice.source,
+    "nativeId": lambda r: r.invoice.native_id,
+    "number": lambda r: r.invoice.number,
+    "kind": lambda r: r.invoice.kind,
+    "direction": lambda r: r.invoice.direction,
+    "status": lambda r: r.invoice.status,
+    "issueDate": lambda r: r.invoice.issue_date,
+    "customerId": lambda r: r.invoice.customer_id,
+    "customerName": lambda r: r.customer.name,
+    "currency": lambda r: r.invoice.total.currency,
 }
 _COLUMNS: dict[ExportRows, Columns] = {
     ExportRows.INVOICES: {
-        **_WHICH,
-        "netTotal": lambda s: s.invoice.net_total,
-        "taxTotal": lambda s: s.invoice.tax_total,
-        "total": lambda s: s.invoice.total,
-        "amountPaid": lambda s: s.invoice.amount_paid,
-        "amountDue": lambda s: s.invoice.amount_due,
-        "amountRefunded": lambda s: s.invoice.amount_refunded,
-        "paymentStatus": lambda s: s.invoice.payment_status,
-        "dueDate": lambda s: s.invoice.due_date,
-        "isOverdue": lambda s: s.invoice.is_overdue(s.today),
-        "customerEmail": lambda s: s.customer.email,
-        "billToCompany": lambda s: s.bill_to.company,
-        "billToTaxId": lambda s: s.bill_to.tax_id,
-        "purchaseOrderNumber": lambda s: s.invoice.purchase_order_number,
-        "description": lambda s: s.invoice.description,
+        **_COMMON_COLUMNS,
+        "netTotal": lambda r: r.invoice.net_total,
+        "taxTotal": lambda r: r.invoice.tax_total,
+        "total": lambda r: r.invoice.total,
+        "amountPaid": lambda r: r.invoice.amount_paid,
+        "amountDue": lambda r: r.invoice.amount_due,
+        "amountRefunded": lambda r: r.invoice.amount_refunded,
+        "paymentStatus": lambda r: r.invoice.payment_status,
+        "dueDate": lambda r: r.invoice.due_date,
+        "isOverdue": lambda r: r.invoice.is_overdue(r.today),
+        "customerEmail": lambda r: r.customer.email,
+        "billToCompany": lambda r: r.bill_to.company,
+        "billToTaxId": lambda r: r.bill_to.tax_id,
+        "purchaseOrderNumber": lambda r: r.invoice.purchase_order_number,
+        "description": lambda r: r.invoice.description,
     },
     ExportRows.LINES: {
-        **_WHICH,
-        "line": lambda s: s.line_number,
-        "description": lambda s: s.line.description,
-        "sku": lambda s: s.line.sku,
-        "quantity": lambda s: s.line.quantity,
-        "unit": lambda s: s.line.unit,
-        "unitPrice": lambda s: s.line.unit_price,
-        "netAmount": lambda s: s.line.net_amount,
-        "taxRate": lambda s: s.line.tax_rate,
-        "taxAmount": lambda s: s.line.tax_amount,
-        "grossAmount": lambda s: s.line.gross_amount,
+        **_COMMON_COLUMNS,
+        "line": lambda r: r.line_number,
+        "description": lambda r: r.line.description,
+        "sku": lambda r: r.line.sku,
+        "quantity": lambda r: r.line.quantity,
+        "unit": lambda r: r.line.unit,
+        "unitPrice": lambda r: r.line.unit_price,
+        "netAmount": lambda r: r.line.net_amount,
+        "taxRate": lambda r: r.line.tax_rate,
+        "taxAmount": lambda r: r.line.tax_amount,
+        "grossAmount": lambda r: r.line.gross_amount,
     },
 }
 _NO_CUSTOMER, _NO_BILL_TO, _NO_LINE = Customer("", None), BillingDetails(), LineItem()
@@ -80,8 +80,8 @@ def rows_of(invoice: Invoice, rows: ExportRows, today: date) -> Iterator[list[Ce
     bill_to = invoice.bill_to if type(invoice.bill_to) is BillingDetails else _NO_BILL_TO
     lines = invoice.line_items if rows is ExportRows.LINES else None
     for number, line in enumerate(lines or [_NO_LINE], 1):
-        subject = _Subject(invoice, today, customer, bill_to, number if lines else None, line)
-        yield [_cell(read(subject), invoice.total.currency) for read in _COLUMNS[rows].values()]
+        data = _RowData(invoice, today, customer, bill_to, number if lines else None, line)
+        yield [_cell(read(data), invoice.total.currency) for read in _COLUMNS[rows].values()]
 
 
 def _cell(value: object, currency: str) -> Cell:

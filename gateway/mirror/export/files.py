@@ -1,23 +1,24 @@
-"""Makes an export, from one reading of the mirror."""
+"""Makes an export, from one transaction on the mirror."""
 
 import asyncio
+import zlib
 from collections.abc import AsyncGenerator, Callable, Iterator
-from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager
 from functools import partial
 from tempfile import TemporaryFile
-from typing import IO, NamedTuple, TypeVar
+from typing import IO, TypeVar
 
-from sqlalchemy import Connection, func, select, text
+from sqlalchemy import Connection, select, text
 
 from gateway.mirror.export import csv_file, xlsx_file
 from gateway.mirror.export.columns import Cell, header, rows_of
 from gateway.mirror.export.scratch import remove_abandoned_folders, scratch_folder
-from gateway.mirror.queries.completeness import Completeness, add_source_errors
-from gateway.mirror.queries.conditions import Scope
-from gateway.mirror.queries.keyset import Range
-from gateway.mirror.queries.pages import count_of, invoices_in
+from gateway.mirror.queries.completeness import Completeness
+from gateway.mirror.queries.keyset import PageBounds
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
-from gateway.mirror.queries.snapshots import Stored, load_all
+from gateway.mirror.queries.scopes import Scope
+from gateway.mirror.queries.snapshots import InvoiceRef, map_invoices
+from gateway.mirror.repositories.invoices import count_invoices, find_invoices
 from gateway.mirror.storage.tables import responses
 from gateway.model.enums import ExportFormat
 from gateway.model.errors import GatewayError, SourceError, SyncInProgress
@@ -25,12 +26,11 @@ from gateway.model.records import Invoice
 from gateway.model.reports import ExportFile, ExportRequest, ProgressCallback
 from gateway.sources.requests import ListRequest
 
-BATCH = 500
-BATCH_BYTES = 32_000
-"""The most compressed bytes that are mapped at once. A larger invoice is mapped by itself."""
+BATCH_SIZE = 500
+BATCH_BYTES = 200_000
+"""At most so many bytes of JSON are mapped at once. A larger invoice is mapped by itself."""
 CHUNK_BYTES = 1 << 18
 
-_STORED_SIZES = select(responses.c.entry_id, func.length(responses.c.body))
 # The transaction waits for a slow client, which a server's own time limits would not allow.
 _LIFT_TIME_LIMITS = text(
     "SELECT set_config(name, '0', true) FROM pg_settings "
@@ -39,25 +39,17 @@ _LIFT_TIME_LIMITS = text(
 
 T = TypeVar("T")
 Rows = list[list[Cell]]
-MaySee = Callable[[Invoice], bool]
 
 
-class _Batch(NamedTuple):
-    rows: Rows
-    done: int
-    """Invoices so far."""
-    total: int
-
-
-class MirrorExports:
+class Exporter:
     def __init__(self, runner: QueryRunner) -> None:
         self._runner = runner
         remove_abandoned_folders()
 
     async def check(self, request: ListRequest, export: ExportRequest) -> list[SourceError]:
-        """What the file would lack. Raises if it could not be made."""
-        count, completeness_list = await self._runner.run(request, self._scopes(request), count_of)
-        _require_fit(request, export, completeness_list, count)
+        """Returns what the file would lack, or raises if it could not be made."""
+        count, completeness = await self._runner.run(request, self._scopes(request), count_invoices)
+        _require_exportable(export, completeness, count)
         return request.errors.listed()
 
     @asynccontextmanager
@@ -65,22 +57,44 @@ class MirrorExports:
         self,
         request: ListRequest,
         export: ExportRequest,
-        may_see: MaySee,
+        may_see: Callable[[Invoice], bool],
         progress: ProgressCallback,
     ) -> AsyncGenerator[ExportFile, None]:
         """Whatever can be known to go wrong is raised before the file's first byte."""
-        work = partial(self._read, request, self._scopes(request), export, may_see)
-        async with AsyncExitStack() as stack:
-            batches = await stack.enter_async_context(aclosing(self._runner.database.stream(work)))
+        scopes, total = self._scopes(request), 0
+        today = {scope.source: scope.today for scope in scopes}
+
+        def read(connection: Connection) -> Iterator[tuple[int, Rows]]:
+            """Yields the number of invoices in each batch, and their rows."""
+            nonlocal total
+            if connection.dialect.name == "postgresql":
+                connection.execute(_LIFT_TIME_LIMITS)
+            transaction = ReadTransaction(connection, self._runner.cache, request, scopes)
+            total = count_invoices(transaction)
+            _require_exportable(export, transaction.completeness(), total)
+            yield 0, []  # The request's errors are now known.
+            for batch in _read_batches(transaction, export):
+                visible = filter(may_see, batch)
+                rows = [r for one in visible for r in rows_of(one, export.rows, today[one.source])]
+                yield len(batch), rows
+
+        async def rows() -> AsyncGenerator[Rows, None]:
+            done = 0
+            async for count, batch in batches:
+                yield batch
+                progress(done := done + count, total)
+            if errors:
+                yield [_incomplete_row(" ".join(dict.fromkeys(one.message for one in errors)))]
+
+        async with aclosing(self._runner.database.stream(read)) as batches:
             await anext(batches)
-            lacking = request.errors.listed()
-            rows = _rows(batches, lacking, progress)
+            errors = request.errors.listed()
             if export.format is ExportFormat.CSV:
-                yield ExportFile(_as_csv(export, rows), None, lacking)
+                yield ExportFile(_stream_csv(export, rows()), None, errors)
                 return
             with TemporaryFile() as file:
-                size = await _write_xlsx(file, export, rows)
-                yield ExportFile(_contents(file), size, lacking)
+                size = await _write_xlsx(file, export, rows())
+                yield ExportFile(_read_chunks(file), size, errors)
 
     def _scopes(self, request: ListRequest) -> list[Scope]:
         scopes = self._runner.scopes(request)
@@ -88,102 +102,72 @@ class MirrorExports:
             raise SyncInProgress(missing.source)
         return scopes
 
-    def _read(
-        self,
-        request: ListRequest,
-        scopes: list[Scope],
-        export: ExportRequest,
-        may_see: MaySee,
-        connection: Connection,
-    ) -> Iterator[_Batch]:
-        """The first batch is empty, and comes once the question's problems are known."""
-        if connection.dialect.name == "postgresql":
-            connection.execute(_LIFT_TIME_LIMITS)
-        transaction = self._runner.transaction(request, scopes, connection)
-        total, done = count_of(transaction), 0
-        _require_fit(request, export, transaction.completeness_list(), total)
-        yield _Batch([], done, total)
-        today = {scope.source: scope.today for scope in scopes}
-        for invoices in _all_invoices(transaction, export):
-            done += len(invoices)
-            seen = filter(may_see, invoices)
-            rows = [row for one in seen for row in rows_of(one, export.rows, today[one.source])]
-            yield _Batch(rows, done, total)
 
-
-def _require_fit(
-    request: ListRequest, export: ExportRequest, completeness_list: list[Completeness], count: int
-) -> None:
-    for completeness in completeness_list:
-        if staleness := completeness.staleness(request.now):
-            raise staleness
+def _require_exportable(export: ExportRequest, completeness: Completeness, count: int) -> None:
+    for failure in completeness.stale_sources.values():
+        raise failure
     if export.format is ExportFormat.XLSX:
         xlsx_file.check_row_count(count)
-    add_source_errors(completeness_list, request)
+    completeness.add_source_errors()
 
 
-def _all_invoices(transaction: ReadTransaction, export: ExportRequest) -> Iterator[list[Invoice]]:
+def _read_batches(transaction: ReadTransaction, export: ExportRequest) -> Iterator[list[Invoice]]:
     last = None
-    while keyed := invoices_in(transaction, export.order, Range(BATCH, last)):
-        rows, last = [row for _, row in keyed], keyed[-1][0]
-        for batch in _split_by_size(rows, transaction.connection):
-            found = load_all(batch, transaction.copies, transaction.connection)
-            yield [found.pop(row.entry_id) for row in batch]
+    while keys := find_invoices(transaction, export.order, PageBounds(BATCH_SIZE, last)):
+        refs = list(keys)
+        last = keys[refs[-1]]
+        for batch in _split_by_size(refs, transaction.connection):
+            found = map_invoices(transaction.connection, transaction.copies, batch)
+            yield [found.pop(ref.entry_id) for ref in batch]
 
 
-def _split_by_size(rows: list[Stored], connection: Connection) -> Iterator[list[Stored]]:
-    query = _STORED_SIZES.where(responses.c.entry_id.in_([row.entry_id for row in rows]))
-    sizes = dict(connection.execute(query).all())
+def _split_by_size(refs: list[InvoiceRef], connection: Connection) -> Iterator[list[InvoiceRef]]:
+    query = select(responses.c.entry_id, responses.c.body)
+    rows = connection.execute(query.where(responses.c.entry_id.in_([ref.entry_id for ref in refs])))
+    # The compressed size says little, since many lines that are alike take hardly any room.
+    sizes = {entry_id: len(zlib.decompress(body)) for entry_id, body in rows}
     start = size = 0
-    for index, row in enumerate(rows):
-        size += sizes[row.entry_id]
+    for index, ref in enumerate(refs):
+        size += sizes[ref.entry_id]
         if size > BATCH_BYTES and index > start:
-            yield rows[start:index]
-            start, size = index, sizes[row.entry_id]
-    yield rows[start:]
+            yield refs[start:index]
+            start, size = index, sizes[ref.entry_id]
+    yield refs[start:]
 
 
-async def _rows(
-    batches: AsyncGenerator[_Batch, None], lacking: list[SourceError], progress: ProgressCallback
-) -> AsyncGenerator[Rows, None]:
-    async for batch in batches:
-        yield batch.rows
-        progress(batch.done, batch.total)
-    if lacking:
-        yield [_note(" ".join(dict.fromkeys(problem.message for problem in lacking)))]
-
-
-def _note(cause: str) -> list[Cell]:
-    """In the file itself, which may be passed on without the answer that it came with."""
+def _incomplete_row(cause: str) -> list[Cell]:
+    """The file itself must say so, since it may be passed on without the response's errors."""
     return [f"INCOMPLETE: {cause}"]
 
 
-async def _as_csv(export: ExportRequest, rows: AsyncGenerator[Rows, None]) -> AsyncGenerator[bytes]:
+async def _stream_csv(
+    export: ExportRequest, rows: AsyncGenerator[Rows, None]
+) -> AsyncGenerator[bytes]:
     yield csv_file.start(header(export.rows))
     try:
-        async for some in rows:
-            yield await asyncio.to_thread(csv_file.encode, some)
+        async for batch in rows:
+            yield await asyncio.to_thread(csv_file.encode, batch)
     except Exception as error:  # A proxy may hide from the client that the connection is cut.
         cause = str(error) if isinstance(error, GatewayError) else "Internal server error."
-        yield csv_file.encode([_note(f"The export was cut short. {cause}")])
+        yield csv_file.encode([_incomplete_row(f"The export was cut short. {cause}")])
         raise
 
 
 async def _write_xlsx(
     file: IO[bytes], export: ExportRequest, rows: AsyncGenerator[Rows, None]
 ) -> int:
-    """Gives its size."""
+    """Writes the workbook, and returns its size."""
     with scratch_folder() as folder:
         sheet = xlsx_file.Sheet(file, folder, header(export.rows))
         try:
-            async for some in rows:
-                await _to_the_end(partial(sheet.add, some))
-            return await _to_the_end(sheet.finish)
+            async for batch in rows:
+                await _run_to_completion(partial(sheet.add, batch))
+            return await _run_to_completion(sheet.finish)
         finally:
             sheet.abandon()
 
 
-async def _to_the_end(work: Callable[[], T]) -> T:
+async def _run_to_completion(work: Callable[[], T]) -> T:
     """A thread cannot be cancelled. Until it ends, it needs its folder and counts as an export."""
     running = asyncio.get_running_loop().run_in_executor(None, work)
     try:
@@ -193,7 +177,7 @@ async def _to_the_end(work: Callable[[], T]) -> T:
         raise
 
 
-async def _contents(file: IO[bytes]) -> AsyncGenerator[bytes, None]:
+async def _read_chunks(file: IO[bytes]) -> AsyncGenerator[bytes, None]:
     file.seek(0)
     while chunk := await asyncio.to_thread(file.read, CHUNK_BYTES):
         yield chunk

@@ -12,7 +12,7 @@ from gateway.mirror.export.columns import Cell
 from gateway.model.errors import LimitExceeded
 
 MAX_ROWS = 1_048_575
-"""Below the header."""
+"""A sheet holds so many rows below its header."""
 
 _MAX_DIGITS = 15
 _MAX_TEXT = 32_767
@@ -48,7 +48,7 @@ class Sheet:
                     self._write(column, cell)
 
     def finish(self) -> int:
-        """Gives the file's size."""
+        """Closes the workbook, and returns the file's size."""
         self._sheet.autofilter(0, 0, self._row, self._width - 1)
         self._book.close()
         return self._file.tell()

@@ -1,1 +1,1 @@
-"""The questions that the mirror answers."""
+"""The SQL building blocks that the repositories share."""

@@ -7,7 +7,7 @@ from cachetools import TTLCache
 from sqlalchemy import Connection
 
 from gateway.mirror.monitor import Monitor
-from gateway.mirror.queries.snapshots import Stored, load, snapshot_of
+from gateway.mirror.queries.snapshots import InvoiceRef, load_snapshots, snapshot_of
 from gateway.mirror.storage.copies import Copy, status_of
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.entries import entries_by_native_id
@@ -93,6 +93,6 @@ def _stored(
         or status.quick_sync_requested_at > max(status.quick_sync_answered_at, current_at)
     ):
         return None
-    row = Stored(copy.id, entry.id, status.version)
-    found = load([row], [copy], parts, connection).get(entry.id)
+    ref = InvoiceRef(copy.id, entry.id, status.version)
+    found = load_snapshots(connection, [copy], [ref], parts).get(ref)
     return (found.value, entry.read_at, current_at) if found else None

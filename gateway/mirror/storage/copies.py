@@ -22,8 +22,8 @@ def version_at(now: float) -> int:
     return int(now * 1000)
 
 
-class Freshness(msgspec.Struct, frozen=True):
-    """Holds the columns of `copies` that decide whether a cached result is still valid."""
+class CopyStatus(msgspec.Struct, frozen=True):
+    """A row of `copies`, without the bookmarks that only sync reads."""
 
     id: int
     derivation: str
@@ -34,11 +34,6 @@ class Freshness(msgspec.Struct, frozen=True):
     round_finished_at: float | None
     round_seconds: float | None
     gap: str | None
-
-
-class CopyStatus(Freshness, frozen=True):
-    """Holds a row of `copies`, without the bookmarks that only sync reads."""
-
     source: str
     invoice_count: int
     derived_up_to: int | None
@@ -57,7 +52,6 @@ class CopyStatus(Freshness, frozen=True):
 
 STATUSES = select(*(copies.c[name] for name in CopyStatus.__struct_fields__))
 _STATUS = STATUSES.where(copies.c.id == bindparam("copy_id"))
-_FRESHNESS = select(*(copies.c[name] for name in Freshness.__struct_fields__))
 
 
 def statuses(connection: Connection) -> dict[int, CopyStatus]:
@@ -69,10 +63,6 @@ def status_of(connection: Connection, copy_id: int) -> CopyStatus | None:
     return CopyStatus(*row) if row else None
 
 
-def freshness(connection: Connection) -> dict[int, Freshness]:
-    return {row[0]: Freshness(*row) for row in connection.execute(_FRESHNESS).all()}
-
-
 class Copy(NamedTuple):
     """Pairs a stored copy with the adapter and derivation that this process has for it."""
 
@@ -80,7 +70,7 @@ class Copy(NamedTuple):
     adapter: Adapter
     derivation: str
 
-    def is_readable(self, status: Freshness | None, min_rows_version: int = 0) -> bool:
+    def is_readable(self, status: CopyStatus | None, min_rows_version: int = 0) -> bool:
         """Whether its rows, however few, may be served. Those of an older release may.
 
         A query that needs rows which a release added names that release's `DERIVATION_VERSION`.
@@ -92,7 +82,7 @@ class Copy(NamedTuple):
             and settings_digest(status.derivation) == settings_digest(self.derivation)
         )
 
-    def state(self, status: Freshness | None, now: float) -> SyncState:
+    def state(self, status: CopyStatus | None, now: float) -> SyncState:
         if not (status and self.is_readable(status)) or status.round_finished_at is None:
             return SyncState.FIRST_COPY
         patience = ROUNDS_UNTIL_BEHIND * (status.round_seconds or 0)

@@ -1,0 +1,200 @@
+"""Turns a caller's filter into SQL conditions, which pick the rows that the caller may read.
+
+`model.filters` says what each condition means.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from datetime import date
+from typing import Any, NamedTuple
+
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Integer,
+    Select,
+    and_,
+    column,
+    exists,
+    false,
+    literal_column,
+    select,
+    table,
+)
+
+from gateway.mirror.storage.copies import Copy
+from gateway.mirror.storage.tables import SEARCH_COPY_SHIFT, customers, entries, invoices, texts
+from gateway.model.filters import Between, Condition, Contains, Filter, OneOf, Since
+from gateway.model.folding import fold_email
+
+MAX_TRIGRAMS = 24
+"""SQLite's index gets at most so many of a search's trigrams. The words are checked afterwards."""
+
+Where = ColumnElement[bool]
+
+UNINDEXED_COPY_ID = literal_column(f"+{invoices.name}.copy_id", Integer)
+"""The plus sign keeps SQLite from walking a copy's index, and looking up each row at random."""
+
+_search_index = table("mirror_search", column("rowid"), column("mirror_search"))
+
+
+class Scope(NamedTuple):
+    """The invoices of one copy that pass a filter, which includes the caller's access rights."""
+
+    copy: Copy
+    filter: Filter
+    today: date
+
+    @property
+    def source(self) -> str:
+        return self.copy.adapter.source
+
+    @property
+    def is_for_customer(self) -> bool:
+        return bool(self.filter.is_shown_to_customer)
+
+    @property
+    def has_text_filter(self) -> bool:
+        return bool(self.filter.needs_mirror_for)
+
+    def conditions(self) -> list[Where]:
+        """Returns the filter's conditions, apart from those on text."""
+        return [holds(condition, self.today) for condition in self.filter.conditions]
+
+    def contains_row(self) -> Where:
+        """Tests one row of `invoices` at a time, without the search index."""
+        text = [row_has_text(self)] if self.has_text_filter else []
+        return and_(invoices.c.copy_id == self.copy.id, *self.conditions(), *text)
+
+
+def group_by_filter(scopes: Iterable[Scope]) -> list[list[Scope]]:
+    """Groups the scopes that differ only in their copy, so that one statement reads each group."""
+    groups = defaultdict(list)
+    for scope in scopes:
+        groups[scope.filter, scope.today].append(scope)
+    return list(groups.values())
+
+
+def in_scopes(connection: Connection, scopes: Sequence[Scope], scans_table: bool = False) -> Where:
+    """Picks the rows of `invoices` in scopes that share a filter. A search uses its index."""
+    conditions = scopes[0].conditions()
+    copy_id: ColumnElement[int] = invoices.c.copy_id
+    if scopes[0].has_text_filter:
+        conditions.append(invoices.c.entry_id.in_(select_text_matches(connection, scopes)))
+    if (scans_table or scopes[0].has_text_filter) and connection.dialect.name == "sqlite":
+        copy_id = UNINDEXED_COPY_ID
+    return and_(_is_among(copy_id, [scope.copy.id for scope in scopes]), *conditions)
+
+
+# Conditions on an invoice's columns
+
+
+def holds(condition: Condition, today: date) -> Where:
+    """Returns SQL that is true only where the condition surely holds."""
+    column = invoices.c[condition.field.name]
+    match condition:
+        case OneOf(values=values):
+            return _is_among(column, values)
+        case Between(low=low, high=high):
+            return and_(column >= low, column <= high)  # PostgreSQL takes no COLLATE in BETWEEN.
+        case Contains(text=text):
+            return column.contains(text, autoescape=True)
+        case Since(is_reached=True):
+            return column <= today.toordinal()
+        case Since(perhaps=perhaps):
+            return invoices.c[(perhaps or condition.field).name] > today.toordinal()
+
+
+def is_undecided(condition: Condition, today: date) -> Where | None:
+    """Returns SQL that is true where the condition is undecided, or None if it never is."""
+    column, day = invoices.c[condition.field.name], today.toordinal()
+    match condition:
+        case OneOf(undecided=str() as undecided):
+            return column == undecided
+        case Since(perhaps=perhaps) if perhaps is not None:
+            return (column > day) & (invoices.c[perhaps.name] <= day)
+    return column.is_(None) if column.nullable else None
+
+
+def _is_among(column: ColumnElement[Any], values: Collection[object]) -> Where:
+    return column == next(iter(values)) if len(values) == 1 else column.in_(sorted(values, key=str))
+
+
+# Search
+
+
+def row_has_text(scope: Scope) -> Where:
+    return exists().where(texts.c.entry_id == invoices.c.entry_id, *_text_conditions(scope))
+
+
+def select_text_matches(connection: Connection, scopes: Sequence[Scope]) -> Select[Any]:
+    """Selects the entry ids that have the words and the email address of the scopes' filter."""
+    scope, copy_ids = scopes[0], [scope.copy.id for scope in scopes]
+    query = select(texts.c.entry_id).where(*_text_conditions(scope))
+    if scope.is_for_customer:  # Neither the work nor its time may depend on others' invoices.
+        readable = select(invoices.c.entry_id).where(
+            invoices.c.copy_id.in_(copy_ids), *scope.conditions()
+        )
+        return query.where(texts.c.entry_id.in_(readable.correlate(None)))
+    trigrams = _trigrams(scope.filter.words) if scope.filter.customer_email is None else []
+    if not trigrams or connection.dialect.name != "sqlite":  # PostgreSQL finds its index by itself.
+        return query.where(texts.c.copy_id.in_(copy_ids))
+    rowid = _search_index.c.rowid
+    entry_id = rowid.bitwise_and((1 << SEARCH_COPY_SHIFT) - 1)
+    # Within the quotes of FTS5, no character is an operator.
+    phrases = ('"' + trigram.replace('"', '""') + '"' for trigram in trigrams)
+    return query.join_from(_search_index, texts, texts.c.entry_id == entry_id).where(
+        _search_index.c.mirror_search.match(" AND ".join(phrases)),
+        rowid >= min(copy_ids) << SEARCH_COPY_SHIFT,
+        rowid < (max(copy_ids) + 1) << SEARCH_COPY_SHIFT,
+        # Adding zero keeps SQLite from reading whole copies through the index on their id.
+        (texts.c.copy_id + literal_column("0")).in_(copy_ids),
+    )
+
+
+def _text_conditions(scope: Scope) -> Iterator[Where]:
+    if (address := scope.filter.customer_email) is not None:
+        yield texts.c.email == email if (email := fold_email(address)) else false()
+    for word in scope.filter.words:
+        yield texts.c.text.contains(word, autoescape=True)
+
+
+def _trigrams(words: Sequence[str]) -> list[str]:
+    """A word of one or two characters has no trigram, and is found by reading every text."""
+    found = dict.fromkeys(word[at : at + 3] for word in words for at in range(len(word) - 2))
+    return list(found)[:: len(found) // MAX_TRIGRAMS + 1]
+
+
+# Email addresses
+
+
+class EmailMatches(NamedTuple):
+    customers: Mapping[str, frozenset[str]]
+    """These are the native ids of the customers who have the address, by source."""
+    unconfirmed: frozenset[str]
+    """In these sources a further customer seems to have the address, and is being read again."""
+
+
+def select_customers_with_email(copy_ids: Collection[int], email: str | None) -> Select[Any]:
+    """Selects the ids of the customers whose newest invoice has this folded address."""
+    return (
+        select(customers.c.customer_id)
+        .join_from(texts, customers, customers.c.entry_id == texts.c.entry_id)
+        .where(texts.c.copy_id.in_(copy_ids), texts.c.email == email if email else false())
+    )
+
+
+def match_email(connection: Connection, sources: Mapping[int, str], email: str) -> EmailMatches:
+    """Matches a folded address in the copies that `sources` names by their ids."""
+    query = (
+        select_customers_with_email(sources, email)
+        .join(entries, entries.c.id == customers.c.entry_id)
+        .add_columns(customers.c.copy_id, entries.c.is_email_unconfirmed)
+    )
+    found, unconfirmed = defaultdict(set), set()
+    for customer_id, copy_id, is_unconfirmed in connection.execute(query):
+        if is_unconfirmed:
+            unconfirmed.add(sources[copy_id])
+        else:
+            found[sources[copy_id]].add(customer_id)
+    return EmailMatches({k: frozenset(ids) for k, ids in found.items()}, frozenset(unconfirmed))

@@ -1,0 +1,1 @@
+"""One repository for each noun. Each query starts from the rows that the caller may read."""

@@ -1,0 +1,191 @@
+"""Pages and counts of invoices."""
+
+from collections import ChainMap
+from collections.abc import Awaitable, Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+from sqlalchemy import Column, Connection, Select, func, select
+
+from gateway.mirror.queries.completeness import Completeness
+from gateway.mirror.queries.keyset import Keyset, PageBounds, SortKey
+from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
+from gateway.mirror.queries.scopes import Scope, group_by_filter, in_scopes, select_text_matches
+from gateway.mirror.queries.snapshots import REF_COLUMNS, InvoiceRef
+from gateway.mirror.storage.database import allow_generic_plans
+from gateway.mirror.storage.tables import invoices, texts
+from gateway.model.enums import InvoiceOrderField, SortDirection, SyncState
+from gateway.model.pages import Paging, SortOrder
+from gateway.model.records import Needs, Parts
+from gateway.sources.requests import InvoicePage, ListRequest, fingerprint, open_cursor
+from gateway.sources.sealing import Sealer
+from gateway.sources.source import Snapshot
+
+MAX_RARE_MATCHES = 1_000
+"""A page of a search with no more matches than this is read by their ids."""
+
+_SORT_COLUMNS: dict[InvoiceOrderField, tuple[Column[Any], int | str]] = {
+    InvoiceOrderField.DUE_DATE: (invoices.c.due_date_key, 0),
+    InvoiceOrderField.TOTAL: (invoices.c.total_key, ""),
+    InvoiceOrderField.AMOUNT_DUE: (invoices.c.amount_due_key, ""),
+    InvoiceOrderField.NUMBER: (invoices.c.number_key, ""),
+    InvoiceOrderField.CUSTOMER_NAME: (invoices.c.name_key, ""),
+}
+
+SortedRefs = dict[InvoiceRef, SortKey]
+"""This holds a page's invoices in their order."""
+
+
+class InvoiceBatch(NamedTuple):
+    """The next invoices of one source, newest first."""
+
+    rows: list[tuple[int, int, Snapshot | None]]
+    """Each has its rank, its entry id, and the invoice unless that cannot be read."""
+    completeness: Completeness
+
+
+ReadBatch = Callable[[int, int], Awaitable[InvoiceBatch]]
+"""It reads the batch that follows a rank and an entry id."""
+
+
+class InvoiceRepository:
+    def __init__(self, runner: QueryRunner, sealer: Sealer) -> None:
+        self._runner = runner
+        self._sealer = sealer
+
+    def ready_sources(self, request: ListRequest) -> frozenset[str]:
+        """Returns those of the request's sources whose first copy is finished."""
+        monitor = self._runner.monitor
+        return frozenset(
+            source.name
+            for source, _ in request.filters
+            if monitor.outage is None
+            and (copy := monitor.copies.get(source.name))
+            and copy.state(monitor.status(source.name), request.now) is not SyncState.FIRST_COPY
+        )
+
+    async def page(
+        self, request: ListRequest, paging: Paging, needs: Needs, *, may_lack_sources: bool
+    ) -> InvoicePage[SortKey]:
+        purpose = b"mirror cursor 1 " + fingerprint(request.filters, paging.order)
+        after = open_cursor(self._sealer, paging.after, purpose, SortKey)
+        before = open_cursor(self._sealer, paging.before, purpose, SortKey)
+        ends = (before, after) if paging.is_backward else (after, before)
+        bounds = PageBounds(paging.size + 1, *ends, paging.is_backward)
+        runner, parts, found = self._runner, needs.now | needs.later, dict[InvoiceRef, Snapshot]()
+
+        def query(transaction: ReadTransaction) -> tuple[SortedRefs, int | None]:
+            keys = find_invoices(transaction, paging.order, bounds) if paging.has_rows else {}
+            # Invoices are cached only when their page is asked for again, so that paging through
+            # a whole list pushes nothing else out of the cache.
+            found.update(transaction.snapshots([*keys][: paging.size], parts, should_cache=False))
+            return keys, count_invoices(transaction) if paging.counts else None
+
+        scopes = runner.scopes(request, may_lack_sources=may_lack_sources)
+        name = (paging.order, bounds, paging.counts, paging.has_rows)
+        (keys, count), completeness = await runner.run_cached(
+            request, scopes, name, query, lambda result: len(result[0])
+        )
+        has_more, refs = len(keys) > paging.size, [*keys][: paging.size]
+        if paging.is_backward:
+            refs.reverse()
+        found = found or runner.cache.get_snapshots(refs, parts)
+        if len(found) < len(refs):
+            found, _ = await runner.run(request, scopes, lambda t: t.snapshots(refs, parts))
+        as_of = completeness.add_source_errors()
+        return InvoicePage(
+            nodes=completeness.mark_stale(found[ref] for ref in refs if ref in found),
+            checkpoints=[keys[ref] for ref in refs if ref in found],
+            end=keys[refs[-1]] if refs else None,
+            seal=lambda key: self._sealer.seal(key, purpose),
+            has_next_page=before is not None if paging.is_backward else has_more,
+            has_previous_page=has_more if paging.is_backward else after is not None,
+            source_errors=request.errors.listed(),
+            as_of=as_of,
+            count=count,
+        )
+
+    async def count(self, request: ListRequest) -> int:
+        scopes = self._runner.scopes(request)
+        count, completeness = await self._runner.run(request, scopes, count_invoices)
+        completeness.add_source_errors()
+        return count
+
+    def batch_readers(self, request: ListRequest, size: int, parts: Parts) -> dict[str, ReadBatch]:
+        """Returns a reader for each source, for a page that also has sources which are live."""
+
+        async def read(scope: Scope, rank: int, entry_id: int) -> InvoiceBatch:
+            bounds = PageBounds(size, SortKey(-rank, scope.source, entry_id))
+
+            def query(transaction: ReadTransaction) -> list[tuple[int, int, Snapshot | None]]:
+                keys = find_invoices(transaction, SortOrder(), bounds)
+                found = transaction.snapshots(keys, parts)
+                return [
+                    (-int(key.value), ref.entry_id, found.get(ref)) for ref, key in keys.items()
+                ]
+
+            return InvoiceBatch(*await self._runner.run(request, [scope], query))
+
+        scopes = self._runner.scopes(request, may_lack_sources=False)
+        return {scope.source: partial(read, scope) for scope in scopes}
+
+
+def find_invoices(transaction: ReadTransaction, order: SortOrder, bounds: PageBounds) -> SortedRefs:
+    connection, scopes = transaction.connection, transaction.scopes
+    if not any(map(_is_filtered, scopes)):  # Planning would take longer than reading.
+        allow_generic_plans(connection)
+    is_ascending = order.direction is SortDirection.ASC
+    if order.field is InvoiceOrderField.ISSUE_DATE:  # A newer invoice has a lower position.
+        keyset = Keyset(invoices.c.position, 0, invoices.c.entry_id, not is_ascending, True)
+    else:
+        keyset = Keyset(*_SORT_COLUMNS[order.field], invoices.c.entry_id, is_ascending)
+    queries: dict[str, Select[Any]] = {}
+    for group in group_by_filter(scopes):
+        queries |= _select_by_source(connection, group)
+    return {InvoiceRef(*row): key for key, row in keyset.read(connection, queries, bounds)}
+
+
+def _select_by_source(connection: Connection, scopes: Sequence[Scope]) -> dict[str, Select[Any]]:
+    """Reads a rare search by its matches' ids, and a common one in order until the page is full.
+
+    It stays because a page of a search takes three to eight times as long without it.
+    """
+    if scopes[0].has_text_filter:
+        query = select_text_matches(connection, scopes).add_columns(texts.c.copy_id)
+        matches = connection.execute(query.limit(MAX_RARE_MATCHES + 1)).all()
+        if len(matches) <= MAX_RARE_MATCHES:
+            return {
+                scope.source: select(*REF_COLUMNS).where(
+                    invoices.c.entry_id.in_(ids), *scope.conditions()
+                )
+                for scope in scopes
+                if (ids := [entry_id for entry_id, copy_id in matches if copy_id == scope.copy.id])
+            }
+        if len(scopes) > 1:  # A word that is common in one copy may be rare in another.
+            return dict(ChainMap(*(_select_by_source(connection, [scope]) for scope in scopes)))
+    return {scope.source: _select_row_by_row(scope) for scope in scopes}
+
+
+@lru_cache(maxsize=4096)  # The keyset reuses its union only for the very same statements.
+def _select_row_by_row(scope: Scope) -> Select[Any]:
+    return select(*REF_COLUMNS).where(scope.contains_row())
+
+
+def count_invoices(transaction: ReadTransaction) -> int:
+    """The count is cached by itself, so that all pages of a list share it."""
+    connection, scopes = transaction.connection, transaction.scopes
+
+    def count_filtered(group: Sequence[Scope]) -> int:
+        query = select(func.count()).select_from(invoices).where(in_scopes(connection, group))
+        return connection.execute(query).scalar_one()
+
+    def count() -> int:
+        whole = (transaction.statuses[s.copy.id] for s in scopes if not _is_filtered(s))
+        groups = group_by_filter(filter(_is_filtered, scopes))
+        return sum(status.invoice_count for status in whole) + sum(map(count_filtered, groups))
+
+    return transaction.cached("count", count, lambda _: 1)
+
+
+def _is_filtered(scope: Scope) -> bool:
+    return bool(scope.filter.conditions) or scope.has_text_filter
