@@ -283,8 +283,9 @@ class Engine:
         return payload
 
     def _finish(self, payload: Payload, prepared: PreparedOperation) -> Payload:
-        source_errors = self._add_unselected_errors(payload, (), prepared.context)
-        self._add_extensions(payload, prepared, source_errors)
+        if prepared.context.unselected_errors or prepared.wants_calls:
+            source_errors = self._add_unselected_errors(payload, (), prepared.context)
+            self._add_extensions(payload, prepared, source_errors)
         return payload
 
     def _add_unselected_errors(

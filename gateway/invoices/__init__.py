@@ -1,1 +1,1 @@
-"""Invoices across sources, as one caller may see them."""
+"""Decides who sees which invoices, and which engine reads them."""

@@ -5,6 +5,7 @@ access is decided; restricting a list's filter beforehand only saves work.
 """
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Awaitable, Collection, Sequence
 from contextlib import AbstractAsyncContextManager
 from datetime import date
@@ -37,6 +38,9 @@ from gateway.sources.pdfs import PdfLink
 from gateway.sources.requests import ChangesPage, InvoicePage, ListRequest, can_match
 from gateway.sources.source import Snapshot, Source
 
+InvoiceKey = tuple[str, str]
+"""This is a source's name and a native id."""
+
 
 class NotCached(Enum):
     NOT_CACHED = "It takes a provider call to tell."
@@ -54,7 +58,8 @@ class Viewer:
         self.now = runtime.clock()
         limit = runtime.config.limits.max_provider_calls
         self.budget = CallBudget.of(limit, recorded=records_calls and caller.is_staff)
-        self._snapshots: dict[tuple[str, str], Snapshot | None] = {}
+        self._snapshots: dict[InvoiceKey, Snapshot | None] = {}
+        self._cache_hits: defaultdict[str, int] = defaultdict(int)
         self._failures: dict[tuple[str, ...], GatewayError] = {}
         self._related: dict[tuple[str, ...], CacheEntry[Any]] = {}
 
@@ -77,35 +82,41 @@ class Viewer:
 
     # One invoice
 
-    def cached_invoice(
-        self, source_name: str, native_id: str, parts: Parts
-    ) -> Snapshot | NotCached | None:
-        """Returns what `invoice` would, if that needs no waiting."""
+    def cached_invoice(self, key: InvoiceKey, parts: Parts) -> Snapshot | NotCached | None:
+        """Returns what `invoice` would, if that needs no waiting. Call `report_cache_hits` next."""
+        source_name, native_id = key
         source, sees_everything = self._runtime.source(source_name), self.caller.sees_everything
         if not sees_everything:
             if not self.caller.may_read_source(source_name):
                 return None
             parts |= self.caller.access_parts
-        key = (source_name, native_id)
         if key in self._snapshots:
             earlier = self._snapshots[key]
             if earlier is None or parts <= earlier.value.holds:
                 return earlier
         snapshot = source.cached(native_id, parts)
         if snapshot and (sees_everything or not self.caller.is_matched_by_email(snapshot.value)):
-            source.cache.count["hit"]()
+            self._cache_hits[source_name] += 1
             return snapshot if sees_everything or self._may_see(snapshot.value) else None
         if key in self._failures:
             raise self._failures[key].with_traceback(None)
         return NOT_CACHED
 
+    def report_cache_hits(self) -> None:
+        """Adds up the hits in one step, since Prometheus' counter costs as much as a hit does."""
+        while self._cache_hits:
+            name, hits = self._cache_hits.popitem()
+            self._runtime.metrics.cache_reads(name, "hit").inc(hits)
+
     async def invoice(self, source_name: str, native_id: str, needs: Needs) -> Snapshot | None:
         """Returns None both for an invoice that does not exist and for someone else's."""
-        cached = self.cached_invoice(source_name, native_id, needs.now)
+        key = (source_name, native_id)
+        cached = self.cached_invoice(key, needs.now)
+        self.report_cache_hits()
         if cached is not NOT_CACHED:
             return cached
         needs = Needs(needs.now | self.caller.access_parts, needs.later)
-        source, key = self._runtime.sources[source_name], (source_name, native_id)
+        source = self._runtime.sources[source_name]
         try:
             found = await source.invoice(native_id, needs, self.budget)
             snapshot = found if found and self.is_visible(found) else None

@@ -1,1 +1,1 @@
-"""Frozen records, money and errors. No I/O, and no import from the rest of the gateway."""
+"""Holds frozen records, money and errors. It does no I/O, and imports no other layer."""

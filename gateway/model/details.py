@@ -1,4 +1,4 @@
-"""What is one provider's alone.
+"""Declares the fields that only one provider has.
 
 A provider declares each such field once, as an annotated attribute of a `Details` record. The
 same declaration tells `Fields.details` how to read it and the schema how to show it.
@@ -12,10 +12,10 @@ from typing import Any, ClassVar, NamedTuple, NewType, get_args, get_type_hints
 from msgspec import Struct
 
 BigInt = NewType("BigInt", int)
-"""A count that can outgrow 32 bits."""
+"""This is a count that can outgrow 32 bits."""
 
 Json = NewType("Json", object)
-"""A value whose shape the provider does not document."""
+"""This is a value whose shape the provider does not document."""
 
 
 class Details(Struct, frozen=True, gc=False):
@@ -28,7 +28,7 @@ class StaffField:
 
     description: str
     key: str | None = None
-    """The provider's name for it, where that is not the attribute's."""
+    """This is the provider's name for the field, where that is not the attribute's."""
 
     is_public: ClassVar[bool] = False
 
@@ -46,7 +46,7 @@ class DeclaredField(NamedTuple):
 
 
 def declared_fields(record: type[Details]) -> Iterator[DeclaredField]:
-    """The fields, each declared as `Annotated[T | None, StaffField(...)]`, with their `T`."""
+    """Yields each field, declared as `Annotated[T | None, StaffField(...)]`, with its `T`."""
     hints = get_type_hints(record, include_extras=True)
     for name in record.__struct_fields__:
         optional, field = get_args(hints[name])

@@ -1,4 +1,4 @@
-"""The gateway's own vocabulary."""
+"""Defines the enums of the schema. Their docstrings are the descriptions that clients read."""
 
 from enum import Enum
 from typing import Self

@@ -1,12 +1,15 @@
-"""Every failure that a client may be told about. Anything else is masked."""
+"""Defines every failure that a client may be told about. Anything else is masked."""
 
 import math
 from collections import Counter
 from typing import ClassVar, NamedTuple
 
+MAX_INVOICE_ERRORS = 100
+"""A page ends at so many errors about single invoices. A total is incomplete anyway."""
+
 
 def quoted(text: str, limit: int = 60) -> str:
-    """Someone else's text, made fit for a message: escaped and short."""
+    """Escapes and shortens someone else's text for a message."""
     return repr(text if len(text) <= limit else text[:limit] + "…")
 
 
@@ -15,7 +18,7 @@ def pluralize(count: int, noun: str) -> str:
 
 
 class GatewayError(Exception):
-    """A failure whose message is written for the client."""
+    """Its message is written for the client."""
 
     code = "INTERNAL_SERVER_ERROR"
 
@@ -32,7 +35,7 @@ class Unauthenticated(GatewayError):
 
 
 class AuthUnavailable(GatewayError):
-    """Not the caller's fault, so not UNAUTHENTICATED: a client would log its user out."""
+    """This is not UNAUTHENTICATED, at which a client would log its user out."""
 
     code = "AUTH_UNAVAILABLE"
 
@@ -84,7 +87,7 @@ class UndecidedFigures(GatewayError):
 
 
 class StoredError(GatewayError):
-    """A failure as it was written down, by another process or at an earlier time."""
+    """Restores a failure that another process, or an earlier run, wrote down."""
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message)
@@ -174,16 +177,12 @@ class ProviderError(GatewayError):
         self.about_one_record = about_one_record
 
     def extensions(self) -> dict[str, object]:
-        found: dict[str, object] = {
-            "code": self.code,
-            "source": self.source,
-            "retryable": self.retryable,
-        }
+        extensions = super().extensions() | {"source": self.source, "retryable": self.retryable}
         if self.retry_after is not None:
-            found["retryAfterSeconds"] = math.ceil(self.retry_after)
+            extensions["retryAfterSeconds"] = math.ceil(self.retry_after)
         if self.trace_id is not None:
-            found["traceId"] = self.trace_id
-        return found
+            extensions["traceId"] = self.trace_id
+        return extensions
 
 
 class ProviderAuthFailed(ProviderError):
@@ -216,10 +215,6 @@ class ProviderTimeout(ProviderError):
 class ProviderUnavailable(ProviderError):
     code = "PROVIDER_UNAVAILABLE"
     retryable = True
-
-
-MAX_INVOICE_ERRORS = 100
-"""About single invoices. A page ends there; a total is incomplete anyway."""
 
 
 class SourceError(NamedTuple):

@@ -1,4 +1,4 @@
-"""The plain values of an invoice that filters test. The mirror has a column for each.
+"""Defines the plain values of an invoice that filters test. The mirror has a column for each.
 
 A day is its ordinal. What an invoice lacks is a value that matches no condition; None is kept for
 what the provider sent but could not be read.
@@ -19,7 +19,7 @@ NEVER = date.max.toordinal() + 1
 class FilterField(NamedTuple):
     name: str
     part: Part | None
-    """What a record must hold to tell it."""
+    """A record must hold this part for the value to be known."""
     of: Callable[[Invoice], Any]
 
 
@@ -66,7 +66,7 @@ ALL = tuple(value for value in list(globals().values()) if isinstance(value, Fil
 
 
 def has_unknowns(invoice: Invoice) -> bool:
-    """Whether any filter could find it undecided."""
+    """Tells whether any filter could find the invoice undecided."""
     return (
         invoice.status is InvoiceStatus.UNKNOWN
         or PAYMENT_STATUS.of(invoice) == PaymentStatus.UNKNOWN.name

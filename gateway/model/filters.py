@@ -24,7 +24,11 @@ class OneOf:
     field: FilterField
     values: frozenset[object]
     undecided: str | None = None
-    """A value that may stand for a wanted one."""
+    """This value may stand for one of `values`."""
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.values
 
     def holds(self, invoice: Invoice, today: date) -> bool | None:
         value = self.field.of(invoice)
@@ -60,12 +64,12 @@ class Contains:
 
 @dataclass(frozen=True, slots=True)
 class Since:
-    """Whether today has reached a day."""
+    """Tests whether today has reached a day."""
 
     field: FilterField
     is_reached: bool
     perhaps: FilterField | None = None
-    """An earlier day, from which it is undecided."""
+    """From this earlier day on, the outcome is undecided."""
 
     def holds(self, invoice: Invoice, today: date) -> bool | None:
         day = today.toordinal()
@@ -92,7 +96,7 @@ class FilterVerdict(Enum):
 
 @dataclass(frozen=True)
 class Filter:
-    """Conditions on one source's invoices. None is no condition; an empty set matches nothing."""
+    """Holds the conditions for one source. None is no condition; an empty set matches nothing."""
 
     direction: Direction | None = None
     kind: InvoiceKind | None = None
@@ -109,18 +113,19 @@ class Filter:
     total_min: Decimal | None = None
     total_max: Decimal | None = None
     words: tuple[str, ...] = ()
-    """Of a search, folded. This and the next are not among `conditions`: they need the mirror."""
+    """These are a search's folded words. Like the email, they are not among `conditions`, since
+    they need the mirror."""
     customer_email: str | None = None
     customers: frozenset[str] | None = None
-    """Native ids."""
+    """These are native ids."""
     is_shown_to_customer: bool | None = None
     unknown_may_match: bool = False
-    """For sums: a status of UNKNOWN may stand for a wanted one, unless it is wanted itself."""
+    """In a sum, a status of UNKNOWN may stand for a listed one, unless it is listed itself."""
 
     @cached_property
     def parts(self) -> Parts:
-        """What a record must hold for its verdict not to be UNREAD."""
-        return frozenset(one.field.part for one in self.conditions if one.field.part)
+        """Returns the parts that a record must hold for its verdict not to be UNREAD."""
+        return frozenset(c.field.part for c in self.conditions if c.field.part)
 
     @property
     def has_conditions(self) -> bool:
@@ -128,27 +133,23 @@ class Filter:
 
     @property
     def matches_nothing(self) -> bool:
-        return any(
-            (isinstance(one, Between) and one.is_empty)
-            or (isinstance(one, OneOf) and not one.values)
-            for one in self.conditions
-        )
+        return any(isinstance(c, Between | OneOf) and c.is_empty for c in self.conditions)
 
     @property
     def needs_mirror_for(self) -> str | None:
-        """What only the mirror can tell, in the schema's words."""
+        """Names the condition that only the mirror can test, in the schema's words."""
         if self.words:
             return "`search`"
         return None if self.customer_email is None else "`customerEmail`"
 
     @property
     def is_about_customers_alone(self) -> bool:
-        """Whether a sum with it asks nothing that only an invoice could answer."""
-        own = replace(self, direction=None, currency=None, customers=None, customer_email=None)
-        return replace(own, is_shown_to_customer=None) == InvoiceQuery().counted().conditions
+        """Tells whether a sum with this filter needs nothing that only an invoice could say."""
+        rest = replace(self, direction=None, currency=None, customers=None, customer_email=None)
+        return replace(rest, is_shown_to_customer=None) == InvoiceQuery().counted().conditions
 
     def with_undecided(self) -> "Filter":
-        """What to ask a provider for, so that it hides no invoice that would be reported."""
+        """Widens the filter for a provider, so that it hides no invoice that would be reported."""
         if not self.unknown_may_match:
             return self
         return replace(
@@ -189,46 +190,43 @@ class Filter:
         if self.is_overdue is not None:
             yield overdue(self.is_overdue)
         if self.issued_from or self.issued_to:
-            yield _days(filter_fields.ISSUE_DAY, self.issued_from, self.issued_to)
+            yield _day_range(filter_fields.ISSUE_DAY, self.issued_from, self.issued_to)
         if self.number_contains:
             yield Contains(filter_fields.FOLDED_NUMBER, fold_case(self.number_contains))
         if self.is_open is not None:
             yield OneOf(filter_fields.IS_OPEN, frozenset({self.is_open}))
         if self.due_from or self.due_to:
-            yield _days(filter_fields.DUE_DAY, self.due_from, self.due_to)
+            yield _day_range(filter_fields.DUE_DAY, self.due_from, self.due_to)
         if self.total_min is not None or self.total_max is not None:
-            yield _amounts(filter_fields.TOTAL_KEY, self.total_min, self.total_max)
+            yield _amount_range(filter_fields.TOTAL_KEY, self.total_min, self.total_max)
         if self.customers is not None:
             yield OneOf(filter_fields.CUSTOMER_ID, self.customers)
         if self.is_shown_to_customer is not None:
             yield Since(filter_fields.SHOWN_FROM, self.is_shown_to_customer)
 
-    def _statuses(self, field: FilterField, wanted: frozenset[Enum]) -> OneOf:
-        names = frozenset(status.name for status in wanted)
+    def _statuses(self, field: FilterField, statuses: frozenset[Enum]) -> OneOf:
+        names = frozenset(status.name for status in statuses)
         is_undecided = self.unknown_may_match and "UNKNOWN" not in names
         return OneOf(field, names, "UNKNOWN" if is_undecided else None)
 
 
-def _days(field: FilterField, first: date | None, last: date | None) -> Between:
+def _day_range(field: FilterField, first: date | None, last: date | None) -> Between:
     return Between(field, (first or date.min).toordinal(), (last or date.max).toordinal())
 
 
-def _amounts(field: FilterField, least: Decimal | None, most: Decimal | None) -> Between:
-    low, high = (
-        "" if least is None else amount_key(least),
-        "~" if most is None else amount_key(most),
-    )
-    return Between(field, low, high)
+def _amount_range(field: FilterField, least: Decimal | None, most: Decimal | None) -> Between:
+    low = "" if least is None else amount_key(least)
+    return Between(field, low, "~" if most is None else amount_key(most))
 
 
 @dataclass(frozen=True)
 class InvoiceQuery:
-    """A filter across sources."""
+    """Selects invoices across sources."""
 
     conditions: Filter = field(default_factory=Filter)
     sources: frozenset[str] | None = None
     customers: frozenset[tuple[str, str]] | None = None
-    """Pairs of source and native id."""
+    """These are pairs of a source and a native id."""
 
     def of_source(self, name: str) -> Filter:
         if self.customers is None:
@@ -238,11 +236,11 @@ class InvoiceQuery:
 
     def counted(self) -> "InvoiceQuery":
         """Sums count issued invoices. A kind or a status in the filter replaces its default."""
-        return InvoiceQuery(_counted(self.conditions), self.sources, self.customers)
+        return InvoiceQuery(_with_sum_defaults(self.conditions), self.sources, self.customers)
 
 
-@lru_cache(maxsize=128)  # A screen asks the same few, and each works out its conditions once.
-def _counted(wanted: Filter) -> Filter:
-    status = frozenset({InvoiceStatus.ISSUED}) if wanted.status is None else wanted.status
-    kind = wanted.kind or InvoiceKind.INVOICE
-    return replace(wanted, kind=kind, status=status, unknown_may_match=True)
+@lru_cache(maxsize=128)  # A screen sends the same few, and each works out its conditions once.
+def _with_sum_defaults(filter: Filter) -> Filter:
+    status = frozenset({InvoiceStatus.ISSUED}) if filter.status is None else filter.status
+    kind = filter.kind or InvoiceKind.INVOICE
+    return replace(filter, kind=kind, status=status, unknown_may_match=True)

@@ -1,4 +1,4 @@
-"""Text and amounts in forms that compare, byte for byte, as people expect them to."""
+"""Turns text and amounts into keys that compare, byte for byte, as people expect them to."""
 
 import re
 import unicodedata
@@ -9,6 +9,8 @@ from string import ascii_lowercase, ascii_uppercase
 MAX_KEY_LENGTH = 200
 """Longer texts are sorted by their start. A database's index takes no key of any length."""
 MAX_EMAIL_LENGTH = 320
+DAMAGE = "\ufffd"
+"""This stands in text for each character that could not be read."""
 
 _ASCII_LOWER = str.maketrans(ascii_uppercase, ascii_lowercase)
 _NINES_COMPLEMENT = str.maketrans("0123456789", "9876543210")
@@ -20,12 +22,12 @@ _MARKED_LETTER = re.compile(
 
 
 def fold_case(text: str) -> str:
-    """No database column can hold a NUL."""
+    """Folds case, and replaces NUL, which no database column can hold."""
     return text.casefold().replace("\0", DAMAGE)
 
 
 def fold_accents(text: str) -> str:
-    """And case: Łódź gives lodz, and Straße strasse."""
+    """Folds accents and case: Łódź gives lodz, and Straße gives strasse."""
     if text.isascii():
         return fold_case(text)
     bare = _ACCENTS.sub("", unicodedata.normalize("NFKD", text))
@@ -40,7 +42,7 @@ def _plain_letter(letter: str) -> str:
 
 
 def fold_email(address: str) -> str | None:
-    """ASCII case only, since an address decides access. None for one that matches no other."""
+    """Folds only ASCII case, as an address decides access. None matches no other address."""
     is_usable = 0 < len(address) <= MAX_EMAIL_LENGTH and not {"\0", DAMAGE} & set(address)
     return address.translate(_ASCII_LOWER) if is_usable and not address.isspace() else None
 
@@ -56,12 +58,8 @@ def natural_key(text: str) -> str:
 
 
 def amount_key(amount: Decimal) -> str:
-    """The sign, the magnitude and the digits: 0 is 1, 12.5 is 2501125, and -12.5 is 0498874~."""
+    """Encodes sign, magnitude and digits: 0 is 1, 12.5 is 2501125, and -12.5 is 0498874~."""
     if not amount:
         return "1"
     size = f"{amount.adjusted() + 500:03}" + "".join(map(str, amount.as_tuple().digits)).rstrip("0")
     return f"2{size}" if amount > 0 else f"0{size.translate(_NINES_COMPLEMENT)}~"
-
-
-DAMAGE = "\ufffd"
-"""Stands in text for each character that could not be read."""

@@ -20,7 +20,7 @@ _DOT_SEGMENT = re.compile(r"(^|[/\\])\.{1,2}($|[/\\])")
 
 
 def is_native_id(text: str) -> bool:
-    """Whether the text can stand, escaped, as one segment of a provider's URL."""
+    """Tells whether the text can stand, escaped, as one segment of a provider's URL."""
     return (
         0 < len(text) <= MAX_NATIVE_ID_LENGTH
         and text.isprintable()
@@ -45,7 +45,7 @@ def global_id(type_name: str, source: str, *native_ids: str) -> str:
 
 @lru_cache(maxsize=4096)  # Clients ask for the same ids again and again; about 1 MB when full.
 def parse_global_id(type_name: str, text: str) -> tuple[str, str]:
-    """The source and native id in a global id of the given type."""
+    """Returns the source and the native id in a global id of the given type."""
     try:
         decoded = b64decode(text[:_MAX_GLOBAL_ID_LENGTH] + "==", b"-_").decode()
         _, source, native_id = map(unquote, decoded.split(":"))
@@ -66,7 +66,7 @@ _FIRST_YEAR = 2020
 
 
 def is_valid_ksef_number(number: str) -> bool | None:
-    """None for a KSeF 1.0 number, whose checksum rule is not published."""
+    """Returns None for a KSeF 1.0 number, whose checksum rule is not published."""
     if _LEGACY.fullmatch(number):
         return None
     match = _CURRENT.fullmatch(number)

@@ -1,4 +1,4 @@
-"""Exact amounts. No float ever holds money, and no operation on `Money` rounds."""
+"""Defines exact amounts. No float ever holds money, and no operation on `Money` rounds."""
 
 import math
 import re
@@ -11,10 +11,10 @@ import iso4217
 from msgspec import Struct
 
 MAX_DIGITS = 30
-"""On each side of the point. More is no invoice's amount, and `1e999999` is a megabyte of zeros."""
+"""This holds on each side of the point. No invoice has more; `1e999999` is a megabyte of zeros."""
 
 EXACT = Context(prec=4 * MAX_DIGITS, traps=[Inexact, InvalidOperation])
-"""Wide enough for any sum of amounts. It raises where the default context would round."""
+"""This is wide enough for any sum of amounts. It raises where the default context would round."""
 
 _ROUNDING = Context(prec=EXACT.prec)
 
@@ -37,7 +37,7 @@ _ZEROS = [Decimal(0).scaleb(-digits) for digits in range(MAX_DIGITS)]
 
 
 def is_currency_code(text: str) -> bool:
-    """By its shape, in either letter case. A retired code is still a code."""
+    """Goes by the shape alone, in either letter case, since a retired code is still a code."""
     return len(text) == 3 and text.isascii() and text.isalpha()
 
 
@@ -46,7 +46,7 @@ def digits_of(currency: str) -> int:
 
 
 def to_decimal(value: object) -> Decimal:
-    """A decoded JSON number, less any binary residue, or a decimal string as it is.
+    """Converts a decoded JSON number, less any binary residue, or a decimal string as it is.
 
     Raises ValueError for anything else.
     """
@@ -64,15 +64,19 @@ def to_decimal(value: object) -> Decimal:
         raise ValueError("out of range")
     # Residue lies below every currency's minor unit: 10000000000000.01 has none.
     may_have_residue = len(digits) >= DOUBLE_DIGITS and exponent < -_MAX_MINOR_DIGITS
-    if may_have_residue and number is value and (meant := _meant(number, len(digits))) is not None:
-        return meant
+    if (
+        may_have_residue
+        and number is value
+        and (intended := _without_residue(number, len(digits))) is not None
+    ):
+        return intended
     if exponent < -MAX_DIGITS:
         raise ValueError("out of range")
     return number
 
 
-def _meant(number: Decimal, length: int) -> Decimal | None:
-    """The much shorter decimal that a double's arithmetic narrowly missed, if there is one.
+def _without_residue(number: Decimal, length: int) -> Decimal | None:
+    """Returns the much shorter decimal that a double's arithmetic narrowly missed, if any.
 
     The float only measures the miss. The result is `number`, rounded.
     """
@@ -92,7 +96,7 @@ def _meant(number: Decimal, length: int) -> Decimal | None:
 
 
 def trimmed(number: Decimal, digits: int = 0) -> Decimal:
-    """The same number with at least `digits` decimals, and no trailing zero beyond those."""
+    """Returns the number with at least `digits` decimals, and no trailing zero beyond those."""
     try:
         # Adding the zero turns -0 into 0.
         return EXACT.add(EXACT.quantize(number, _ZEROS[digits]), _ZEROS[digits])
@@ -122,7 +126,7 @@ class Money(Struct, frozen=True, array_like=True, gc=False):
 
     @staticmethod
     def sum_of(amounts: Iterable["Money | None"], like: "Money") -> "Money | None":
-        """None if any amount is unknown or in another currency than `like`."""
+        """Returns None if any amount is unknown or in another currency than `like`."""
         figures = []
         for money in amounts:
             if money is None or money.currency != like.currency:
@@ -143,21 +147,21 @@ class Money(Struct, frozen=True, array_like=True, gc=False):
         return _zero(self.currency)
 
     def __add__(self, other: "Money") -> "Money":
-        return self._with(EXACT.add(self.amount, other.amount), other)
+        return self._in_same_currency(EXACT.add(self.amount, other.amount), other)
 
     def __sub__(self, other: "Money") -> "Money":
-        return self._with(EXACT.subtract(self.amount, other.amount), other)
+        return self._in_same_currency(EXACT.subtract(self.amount, other.amount), other)
 
     def __abs__(self) -> "Money":
         return Money(self.amount.copy_abs(), self.currency)
 
     def left_after(self, paid: "Money") -> "Money":
-        """What is still owed. An overpayment leaves nothing, not a negative debt."""
+        """Returns what is still owed. An overpayment leaves nothing, not a negative debt."""
         rest = self - paid
         return self.zero() if rest.amount < 0 < paid.amount else rest
 
     def percent_of(self, base: "Money", *likely: Decimal | None) -> Decimal | None:
-        """The percentage of `base` that explains this amount, given that it was rounded.
+        """Returns the percentage of `base` that explains this amount, given that it was rounded.
 
         The first of `likely` that fits wins, and failing that the shortest percentage: 1.62 on
         19.99 is 8.1%, not 8.104%.
@@ -172,7 +176,7 @@ class Money(Struct, frozen=True, array_like=True, gc=False):
         fitting = (rate for rate in rates if abs(Fraction(rate) - exact) <= slack)
         return trimmed(next(fitting, rates[-1]))
 
-    def _with(self, amount: Decimal, other: "Money") -> "Money":
+    def _in_same_currency(self, amount: Decimal, other: "Money") -> "Money":
         if other.currency != self.currency:
             raise ValueError(f"cannot combine {self.currency} with {other.currency}")
         return Money.of(amount, self.currency)

@@ -1,4 +1,4 @@
-"""What was billed, credited, received and refunded for an invoice, each once and on its own day."""
+"""Lists what was billed, credited, received and refunded for an invoice, each on its own day."""
 
 from collections.abc import Iterable, Iterator
 from datetime import date, datetime, tzinfo
@@ -17,17 +17,17 @@ class MovementKind(StrEnum):
 
 
 class Movement(Record, frozen=True):
-    """One whose amount or date is None is left out of every report, and reported as UNDECIDED."""
+    """A movement without an amount or a date is left out of reports, and reported as UNDECIDED."""
 
     kind: MovementKind
     amount: Money | None = None
     at: date | datetime | None = None
     customer_id: str | None = None
-    """Whom it concerns, where that need not be the invoice's customer. Empty if in doubt."""
+    """This says whom it concerns, if that need not be the invoice's customer. Empty is in doubt."""
     whole_payment_id: str | None = None
-    """Where the amount is a whole payment, which no other invoice may claim too."""
+    """This is set where the amount is a whole payment, which no other invoice may claim too."""
     invoice_id: str | None = None
-    """The invoice that a related record names. The movement then counts only if that invoice does
+    """A related record names this invoice. The movement then counts only if that invoice does
     not link to the record, and so does not show it itself."""
 
     def day_in(self, zone: tzinfo) -> date | None:
@@ -42,7 +42,7 @@ _KIND_OF = {
 
 
 def recorded_movements(invoice: Invoice) -> Iterator[Movement]:
-    """Those that its `transactions` and `corrections` show. A correcting invoice has its own."""
+    """Yields those in `transactions` and `corrections`. A correcting invoice has its own."""
     for payment in invoice.transactions if type(invoice.transactions) is tuple else ():
         if payment.status in _HAS_ARRIVED:
             amount = payment.amount if payment.amount.amount >= 0 else None
@@ -58,44 +58,43 @@ def recorded_movements(invoice: Invoice) -> Iterator[Movement]:
 def all_movements(
     invoice: Invoice, shown: Iterable[Movement], unsupported: Parts
 ) -> list[Movement]:
-    """The invoice itself, what its adapter has `shown`, and what its figures add to that."""
+    """Returns the invoice itself, what its adapter has `shown`, and what its figures add."""
     total = invoice.total
     if invoice.kind is InvoiceKind.CORRECTION:
         # A positive total may be a rise, the new total, or a credit without its sign.
         lowered = abs(total) if total.amount <= 0 else None
-        found = [Movement(MovementKind.CREDITED, lowered, invoice.issue_date)]
+        movements = [Movement(MovementKind.CREDITED, lowered, invoice.issue_date)]
     else:
-        found = [Movement(MovementKind.BILLED, total, invoice.issue_date), *shown]
-        found += _missing(invoice, found, unsupported)
-    return [one for one in found if one.amount is None or one.amount.amount]
+        movements = [Movement(MovementKind.BILLED, total, invoice.issue_date), *shown]
+        movements += _implied_movements(invoice, movements, unsupported)
+    return [move for move in movements if move.amount is None or move.amount.amount]
 
 
-def _missing(invoice: Invoice, found: list[Movement], unsupported: Parts) -> Iterator[Movement]:
+def _implied_movements(
+    invoice: Invoice, movements: list[Movement], unsupported: Parts
+) -> Iterator[Movement]:
     paid, refunded = invoice.amount_paid, invoice.amount_refunded
     if paid is not None:
-        yield from _rest(MovementKind.RECEIVED, paid, found)
+        yield from _remainder(MovementKind.RECEIVED, paid, movements)
     elif type(invoice.transactions) is not tuple and invoice.total.amount:
         yield Movement(MovementKind.RECEIVED)
 
+    has_payment = any(move.kind is MovementKind.RECEIVED for move in movements)
     if isinstance(refunded, Money):
-        yield from _rest(MovementKind.REFUNDED, abs(refunded), found)
-    elif Part.AMOUNT_REFUNDED not in unsupported and _has(MovementKind.RECEIVED, found):
+        yield from _remainder(MovementKind.REFUNDED, abs(refunded), movements)
+    elif Part.AMOUNT_REFUNDED not in unsupported and has_payment:
         yield Movement(MovementKind.REFUNDED)
 
     if Part.CORRECTIONS not in unsupported and type(invoice.corrections) is not tuple:
         yield Movement(MovementKind.CREDITED)
 
 
-def _has(kind: MovementKind, found: list[Movement]) -> bool:
-    return any(one.kind is kind for one in found)
-
-
-def _rest(kind: MovementKind, figure: Money, found: list[Movement]) -> Iterator[Movement]:
-    """What the invoice's own figure has beyond the movements of its kind. It has no day."""
-    for one in found:
-        if one.kind is kind:
-            if one.amount is None or one.amount.currency != figure.currency:
+def _remainder(kind: MovementKind, figure: Money, movements: list[Movement]) -> Iterator[Movement]:
+    """Yields what the invoice's figure has beyond the movements of its kind. It has no day."""
+    for move in movements:
+        if move.kind is kind:
+            if move.amount is None or move.amount.currency != figure.currency:
                 return
-            figure -= one.amount
+            figure -= move.amount
     if figure.amount > 0:
         yield Movement(kind, figure)

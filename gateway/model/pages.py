@@ -11,7 +11,7 @@ from gateway.model.records import Invoice
 
 N = TypeVar("N")
 C = TypeVar("C")
-"""A checkpoint: a point in the list, in whatever form the page's maker can turn into a cursor."""
+"""A checkpoint is a point in the list, in any form that the page can turn into a cursor."""
 
 
 @dataclass(slots=True)
@@ -29,20 +29,20 @@ class Edge(Generic[N, C]):
 class ConnectionPage(Generic[N, C]):
     nodes: list[N]
     checkpoints: list[C]
-    """The point after each node."""
+    """These are the points after each node."""
     end: C | None
     seal: Callable[[C], str]
     has_next_page: bool
     has_previous_page: bool
     source_errors: list[SourceError]
     count: int | GatewayError | None = None
-    """Of the whole list, or why there is none, if it was asked for."""
+    """This is the size of the whole list, or why there is none, if it was requested."""
 
-    def keep_only(self, is_wanted: Callable[[N], object]) -> None:
-        if not all(map(is_wanted, self.nodes)):
-            kept = [at for at, node in enumerate(self.nodes) if is_wanted(node)]
-            self.nodes = [self.nodes[at] for at in kept]
-            self.checkpoints = [self.checkpoints[at] for at in kept]
+    def keep_only(self, predicate: Callable[[N], object]) -> None:
+        if not all(map(predicate, self.nodes)):
+            kept = [i for i, node in enumerate(self.nodes) if predicate(node)]
+            self.nodes = [self.nodes[i] for i in kept]
+            self.checkpoints = [self.checkpoints[i] for i in kept]
 
     @property
     def edges(self) -> list[Edge[N, C]]:
@@ -73,16 +73,16 @@ class Paging(NamedTuple):
     after: str | None = None
     before: str | None = None
     is_backward: bool = False
-    """Whether the page is the last of what lies between the cursors, and not the first."""
+    """This makes the page the last of what lies between the cursors, and not the first."""
     order: SortOrder = SortOrder()
     counts: bool = False
-    """Whether the whole list is to be counted."""
+    """This requests a count of the whole list."""
     has_rows: bool = True
-    """Whether anything of the page itself is wanted, beside its count and its errors."""
+    """This is false if only the count and the errors are selected."""
 
     @property
     def needs_mirror_for(self) -> str | None:
-        """What only the mirror can do, in the schema's words."""
+        """Names the argument that only the mirror supports, in the schema's words."""
         if self.is_backward or self.before is not None:
             return "`last`" if self.is_backward else "`before`"
         return None if self.order == SortOrder() else "This `orderBy`"
@@ -95,19 +95,19 @@ MIN_RANK = 0
 
 
 def rank_of_day(day: date) -> int:
-    """The lowest rank on that day."""
+    """Returns the lowest rank on that day."""
     return day.toordinal() * _PER_DAY
 
 
 def rank(invoice: Invoice) -> int | None:
-    """None for an undated invoice."""
+    """Returns None for an undated invoice."""
     if invoice.issue_date is None:
         return None
     return _rank(invoice.issue_date, invoice.issued_at or invoice.created_at)
 
 
 def rank_or_creation(invoice: Invoice, zone: tzinfo) -> int:
-    """For a source that we sort ourselves."""
+    """Falls back on the time of creation, for a source that the gateway sorts itself."""
     created = invoice.created_at
     fallback = _rank(created.astimezone(zone).date(), created) if created else MIN_RANK
     return rank(invoice) or fallback

@@ -26,9 +26,9 @@ from gateway.model.money import Money
 
 
 class Part(StrEnum):
-    """Named as the attribute of `Invoice` that it fills.
+    """A part is named as the attribute of `Invoice` that it fills.
 
-    Every answer holds the rest: the id, kind, direction, status and total.
+    Every response holds the rest: the id, kind, direction, status and total.
     """
 
     NUMBER = auto()
@@ -72,9 +72,9 @@ ALL_PARTS: Parts = frozenset(Part)
 
 class Needs(NamedTuple):
     now: Parts = NO_PARTS
-    """Worth a provider call."""
+    """These parts are worth a provider call."""
     later: Parts = NO_PARTS
-    """Deferred: not worth waiting for, but worth asking for in a call that is made anyway."""
+    """These are deferred: not worth waiting for, but worth adding to a call that is made anyway."""
 
     def merged(self, other: "Needs") -> "Needs":
         return Needs(self.now | other.now, self.later | other.later)
@@ -94,7 +94,7 @@ class Link(Record, frozen=True):
     source: str
     invoice_id: str
     kind: str
-    """What `read` gives, such as `customer`. Within a source, one kind has one `read`."""
+    """This names what `read` gives, such as `customer`. Within a source, a kind has one `read`."""
     read: Callable[..., Awaitable[Any]]
     args: tuple[str, ...]
     pick: Callable[[Any], Any]
@@ -104,7 +104,7 @@ class Link(Record, frozen=True):
         return (self.kind, *self.args)
 
     def to(self, attribute: str) -> "Link":
-        """A link to an attribute of this link's value."""
+        """Returns a link to an attribute of this link's value."""
         return replace(self, pick=lambda record: getattr(self.pick(record), attribute))
 
 
@@ -174,7 +174,7 @@ class Customer(Record, frozen=True):
 
     @staticmethod
     def behind(link: Link, native_id: str | None) -> "Customer":
-        """The customer that `link` leads to, with its id at hand and the rest still to be read."""
+        """Returns the customer that `link` leads to, with its id at hand and the rest unread."""
         name, email, phone, created_at, details, warnings = map(
             link.to, ("name", "email", "phone", "created_at", "details", "warnings")
         )
@@ -188,10 +188,10 @@ class Transaction(Record, frozen=True):
     amount: Money
     status: TransactionStatus
     position: int = 0
-    """Tells apart the payments of one invoice that have no id of their own."""
+    """This tells apart the payments of one invoice that have no id of their own."""
     paid_at: datetime | None = None
     paid_on: date | None = None
-    """For a provider that may give a date without a time."""
+    """This is for a provider that may give a date without a time."""
     method: str | Link | None = None
     processor_reference: str | None = None
     details: Details | Link | None = None
@@ -231,17 +231,17 @@ class Correction(Record, frozen=True):
     native_id: str | None
     kind: CorrectionKind
     position: int = 0
-    """Tells apart the corrections of one invoice that have no id of their own."""
+    """This tells apart the corrections of one invoice that have no id of their own."""
     number: str | None = None
     issued_at: datetime | None = None
     issued_on: date | None = None
-    """For a provider that may give a date without a time."""
+    """This is for a provider that may give a date without a time."""
     corrected_amount: Money | None = None
     credited_amount: Money | None = None
     reason: str | None = None
     document_id: str | None = None
     customer_id: str | None = None
-    """Whom it was issued to, where the provider says so without a further call."""
+    """This says whom it was issued to, where the provider tells without a further call."""
     details: Details | None = None
     warnings: Warnings = ()
 
@@ -251,8 +251,8 @@ class Correction(Record, frozen=True):
 
 
 def _child_id(type_name: str, child: Transaction | Correction) -> str:
-    own = ("", str(child.position)) if child.native_id is None else (child.native_id,)
-    return global_id(type_name, child.source, child.invoice_id, *own)
+    key = ("", str(child.position)) if child.native_id is None else (child.native_id,)
+    return global_id(type_name, child.source, child.invoice_id, *key)
 
 
 class Ksef(Record, frozen=True):
@@ -266,7 +266,7 @@ class Ksef(Record, frozen=True):
 
 
 class Ownership(Record, frozen=True):
-    """All that decides who may see an invoice. `Invoice` has the same attributes."""
+    """Holds all that decides who may see an invoice. `Invoice` has the same attributes."""
 
     source: str
     customer_id: str | None
@@ -275,9 +275,9 @@ class Ownership(Record, frozen=True):
 
 class Invoice(Record, frozen=True, kw_only=True):
     holds: Parts
-    """Which of the optional attributes this record speaks for. The others are merely unread."""
+    """The record speaks for these optional attributes. The others are merely unread."""
     unreadable: Parts = NO_PARTS
-    """Those that the provider sent, but that could not be read, or not in full."""
+    """The provider sent these parts, but they could not be read, or not in full."""
     source: str
     native_id: str
     status: InvoiceStatus
@@ -286,14 +286,14 @@ class Invoice(Record, frozen=True, kw_only=True):
     direction: Direction = Direction.RECEIVABLE
     native_status: str | None = None
     shown_from: date | None = None
-    """The first day on which its customer may see it. None is never, and `date.min` always."""
+    """From this day on, its customer may see it. None is never, and `date.min` is always."""
 
     number: str | None = None
     payment_status: PaymentStatus | None = None
     is_open: bool | None = None
-    """Issued, with something still due."""
+    """An open invoice is issued, with something still due."""
     overdue_from: date | None = None
-    """The first day on which it is overdue, or may be. None is never."""
+    """From this day on it is overdue, or may be. None is never."""
     is_overdue_certain: bool = True
     """If not, it is unknown from that day on. `Part.IS_OVERDUE` stands for these two."""
     description: str | None = None
@@ -320,7 +320,7 @@ class Invoice(Record, frozen=True, kw_only=True):
     correction_of: str | None = None
     ksef: Ksef | None = None
     payment_url: str | None = None
-    """The provider's own page for paying it. It may hold a secret, so the mirror never has it."""
+    """This is the provider's page for paying. It may hold a secret, so the mirror never has it."""
     details: Details | None = None
     warnings: Warnings | None = None
     raw: bytes | None = None

@@ -38,12 +38,12 @@ class Report(NamedTuple, Generic[G]):
 
 
 def month_number(day: date | None) -> int | None:
-    """Months since the year 0."""
+    """Returns the number of months since the year 0."""
     return day.year * 12 + day.month - 1 if day else None
 
 
 class Periods(NamedTuple):
-    """Which of them a report is grouped by."""
+    """Says which periods a report is grouped by."""
 
     by_year: bool
     by_quarter: bool
@@ -56,11 +56,11 @@ class Periods(NamedTuple):
 
     @property
     def months(self) -> int | None:
-        """The length of the shortest."""
+        """Returns the length of the shortest period."""
         return 1 if self.by_month else 3 if self.by_quarter else 12 if self.by_year else None
 
     def of(self, month_number: int | None) -> tuple[int | None, str | None, str | None]:
-        """The year, the quarter and the month, each if it is grouped by."""
+        """Returns the year, the quarter and the month, each if the report is grouped by it."""
         if month_number is None:
             return None, None, None
         year, month = divmod(month_number, 12)
@@ -78,7 +78,7 @@ def check_group_count(count: int) -> None:
 
 
 def key_order(key: Iterable[Any]) -> list[tuple[bool, Any]]:
-    """Text alphabetically, enums as declared, and nulls last."""
+    """Sorts text alphabetically, enums as declared, and nulls last."""
     return [
         (value is None, list(type(value)).index(value) if isinstance(value, Enum) else value)
         for value in key
@@ -86,9 +86,9 @@ def key_order(key: Iterable[Any]) -> list[tuple[bool, Any]]:
 
 
 def amounts_of(invoice: Invoice, measures: Iterable[str]) -> list[Money | None]:
-    """One in another currency than the total is as good as unknown."""
+    """Returns the named amounts. One in another currency than the total counts as unknown."""
     amounts: Iterable[Money | None] = (getattr(invoice, name) for name in measures)
-    return [one if one and one.currency == invoice.total.currency else None for one in amounts]
+    return [m if m and m.currency == invoice.total.currency else None for m in amounts]
 
 
 class ActivityRequest(NamedTuple):
@@ -135,11 +135,9 @@ def activity_groups(
     by_source, periods = ActivityDimension.SOURCE in dimensions, Periods.among(dimensions)
     groups: dict[ActivityKey, ActivityGroup] = {}
     for source, direction, month, kind, amount in sums:
-        named = source if by_source else None
-        key, zero = (
-            ActivityKey(amount.currency, direction, named, *periods.of(month)),
-            amount.zero(),
-        )
+        source_key = source if by_source else None
+        key = ActivityKey(amount.currency, direction, source_key, *periods.of(month))
+        zero = amount.zero()
         group = groups.setdefault(key, ActivityGroup(key, zero, zero, zero, zero))
         setattr(group, kind, getattr(group, kind) + amount)
     check_group_count(len(groups))
@@ -147,7 +145,7 @@ def activity_groups(
 
 
 class TaxTreatment(NamedTuple):
-    """All None for an invoice whose lines do not explain its totals."""
+    """All three are None for an invoice whose lines do not explain its totals."""
 
     rate: Decimal | None = None
     is_reverse_charge: bool | None = None
@@ -163,7 +161,7 @@ class NetAndTax(NamedTuple):
 
 
 def tax_breakdown(invoice: Invoice) -> dict[TaxTreatment, NetAndTax] | None:
-    """It always adds up to the invoice's own totals. None if those, or a rate, are unread."""
+    """Splits the invoice's own totals by rate. Returns None if they, or a rate, are unread."""
     (net, tax), lines = amounts_of(invoice, ("net_total", "tax_total")), invoice.line_items or ()
     if net is None or tax is None or any(type(line.tax_rate) is Link for line in lines):
         return None
@@ -182,18 +180,19 @@ def _by_lines(
     found: dict[TaxTreatment, NetAndTax] = {}
     added_up = None
     for line in lines:
-        net, tax = _net(line, whole), _in_currency(line.tax_amount, whole)
+        net, tax = _in_currency(line.net_amount, whole), _in_currency(line.tax_amount, whole)
         gross = _in_currency(line.gross_amount, whole)
         if net is None or (tax := tax or (gross and gross - net)) is None:
             return None
-        own, treatment = NetAndTax(net, tax), _treatment(line)
-        found[treatment], added_up = own.plus(found.get(treatment)), own.plus(added_up)
+        figures, treatment = NetAndTax(net, tax), _treatment(line)
+        found[treatment], added_up = figures.plus(found.get(treatment)), figures.plus(added_up)
     return found if added_up == whole else None
 
 
 def _sole_treatment(lines: tuple[LineItem, ...], whole: NetAndTax) -> TaxTreatment:
-    """For lines that give no tax of their own: the rate that they share, if it explains the tax."""
-    treatments, nets = set(map(_treatment, lines)), [_net(line, whole) for line in lines]
+    """Returns the rate shared by lines that give no tax themselves, if it explains the tax."""
+    treatments = set(map(_treatment, lines))
+    nets = [_in_currency(line.net_amount, whole) for line in lines]
     if len(treatments) != 1 or any(line.tax_amount for line in lines) or None in nets:
         return TaxTreatment()
     (treatment,) = treatments
@@ -202,10 +201,6 @@ def _sole_treatment(lines: tuple[LineItem, ...], whole: NetAndTax) -> TaxTreatme
     exact = Fraction(whole.net.amount) * Fraction(treatment.rate) / 100
     rounding = Fraction(len(lines), 10 ** digits_of(whole.tax.currency))
     return treatment if abs(exact - Fraction(whole.tax.amount)) <= rounding else TaxTreatment()
-
-
-def _net(line: LineItem, whole: NetAndTax) -> Money | None:
-    return _in_currency(line.net_amount, whole)
 
 
 def _in_currency(amount: Money | None, whole: NetAndTax) -> Money | None:
@@ -219,7 +214,7 @@ class TaxGroup(NamedTuple):
 
 
 def tax_groups(parts: Iterable[TaxGroup]) -> list[TaxGroup]:
-    """One for each currency, direction and treatment."""
+    """Adds up the parts by currency, direction and treatment."""
     groups: dict[tuple[object, ...], TaxGroup] = {}
     for part in parts:
         key = (part.taxed.net.currency, part.direction, *part.treatment)
@@ -230,7 +225,7 @@ def tax_groups(parts: Iterable[TaxGroup]) -> list[TaxGroup]:
 
 
 ProgressCallback = Callable[[int, int], None]
-"""Is told how many invoices are done, and of how many."""
+"""It is told how many invoices are done, and of how many."""
 
 
 class ExportRequest(NamedTuple):
@@ -253,9 +248,9 @@ class ExportLink(NamedTuple):
 class ExportFile(NamedTuple):
     chunks: AsyncGenerator[bytes, None]
     size: int | None
-    """None if it is made as it is read."""
+    """This is None for a file that is made as it is read."""
     source_errors: list[SourceError]
-    """What it lacks. Its last row then says so too."""
+    """These say what the file lacks. Its last row then says so too."""
 
 
 class SyncStatus(NamedTuple):

@@ -24,12 +24,12 @@ class Rate(NamedTuple):
         return cls(int(match[1]), _SECONDS[match[2]])
 
     def share(self, fraction: float) -> "Rate":
-        """At most that fraction of this rate."""
+        """Returns a rate of at most that fraction of this one."""
         events = max(1, int(self.events * fraction))
         return Rate(events, self.seconds * max(1, events / (self.events * fraction)))
 
     def split(self, ways: int) -> "Rate":
-        """The share of one of `ways` processes. Together they never exceed the whole."""
+        """Returns the share of one of `ways` processes. Together they never exceed the whole."""
         events = max(1, self.events // ways)
         return Rate(events, self.seconds * max(1, events * ways / self.events))
 
@@ -54,7 +54,7 @@ class PaymentUrlTemplate:
         return "{number}" in self.text
 
     def fill(self, native_id: str, number: str | None) -> str | None:
-        """None if a value is missing, or is `.` or `..`, which no escaping keeps in a path."""
+        """Returns None if a value is missing, or is `.` or `..`, which no path can hold."""
         values = {"nativeId": native_id, "number": number or ""}
         if any(values[name] in ("", ".", "..") for name in _PLACEHOLDER.findall(self.text)):
             return None

@@ -1,4 +1,4 @@
-"""How far an invoice is paid, what is left and when that is late: one rule for every provider."""
+"""Works out how far an invoice is paid, what is left and when that is late, for any provider."""
 
 from collections.abc import Callable
 from datetime import date, timedelta
@@ -15,7 +15,7 @@ _DAY = timedelta(days=1)
 
 
 class Settlement(TypedDict):
-    """The attributes of `Invoice` that only `settle` fills."""
+    """Holds the attributes of `Invoice` that only `settle` fills."""
 
     payment_status: PaymentStatus
     amount_paid: Money | None
@@ -26,7 +26,7 @@ class Settlement(TypedDict):
 
 
 class SettlementInput(TypedDict, total=False):
-    """What an adapter tells `settle`."""
+    """Holds what an adapter tells `settle`."""
 
     paid: Required[Money | None]
     said_due: Money | None
@@ -52,7 +52,7 @@ def settle(
     due_date: date | None = None,
     is_due_date_unreadable: bool = False,
 ) -> Settlement:
-    """From what an adapter reports. None is unknown, and `said_` is the provider's own word.
+    """Settles what an adapter reports. None is unknown, and `said_` is the provider's own word.
 
     `may_be_corrected` is for corrections whose effect is unknown, so that the total less what was
     paid need not be what is due.
@@ -60,12 +60,12 @@ def settle(
     if status is InvoiceStatus.VOID or is_written_off:
         due: Money | None = total.zero()
     elif said_due is not None:
-        due = _checked(said_due, said_paid, warn)
+        due = _checked_amount_due(said_due, said_paid, warn)
     elif said_paid or not total.amount:
         due = total.zero()
     else:
         # An unknown status may be one that cancels the debt.
-        due = _left(total, paid, may_be_corrected or status is InvoiceStatus.UNKNOWN, warn)
+        due = _amount_left(total, paid, may_be_corrected or status is InvoiceStatus.UNKNOWN, warn)
 
     is_open = _is_open(status, total, due)
     if is_open is False:
@@ -76,7 +76,7 @@ def settle(
         overdue_from = due_date + _DAY if due_date else None
     is_certain = bool(is_open) and (said_overdue or not is_due_date_unreadable)
     # A debt that is written off is no longer due, but that does not pay it.
-    by_figures = _status(status, total, paid, None if is_written_off else due)
+    by_figures = _payment_status(status, total, paid, None if is_written_off else due)
     return {
         "payment_status": PaymentStatus.PAID if said_paid else by_figures,
         "amount_paid": paid,
@@ -88,11 +88,11 @@ def settle(
 
 
 def is_closed(status: InvoiceStatus, *, said_paid: bool = False) -> bool:
-    """Whether `settle` finds it neither open nor overdue, whatever its figures are."""
+    """Tells whether `settle` finds it neither open nor overdue, whatever its figures are."""
     return status not in _MAY_BE_OPEN or (said_paid and status is InvoiceStatus.ISSUED)
 
 
-def _checked(due: Money, said_paid: bool, warn: Warn) -> Money:
+def _checked_amount_due(due: Money, said_paid: bool, warn: Warn) -> Money:
     if due.amount < 0:  # In a sum, it would cancel what other customers owe.
         message = f"The amount due comes to {due.amount:f}. It is shown as zero."
         warn(WarningCode.NEGATIVE_AMOUNT_DUE, message)
@@ -104,11 +104,11 @@ def _checked(due: Money, said_paid: bool, warn: Warn) -> Money:
     return due.zero()
 
 
-def _left(total: Money, paid: Money | None, may_be_less: bool, warn: Warn) -> Money | None:
+def _amount_left(total: Money, paid: Money | None, may_be_less: bool, warn: Warn) -> Money | None:
     if paid is None:
         return None
     left = total.left_after(paid)
-    return None if may_be_less and left.amount > 0 else _checked(left, False, warn)
+    return None if may_be_less and left.amount > 0 else _checked_amount_due(left, False, warn)
 
 
 def _is_open(status: InvoiceStatus, total: Money, due: Money | None) -> bool | None:
@@ -119,7 +119,7 @@ def _is_open(status: InvoiceStatus, total: Money, due: Money | None) -> bool | N
     return due.amount > 0
 
 
-def _status(
+def _payment_status(
     status: InvoiceStatus, total: Money, paid: Money | None, due: Money | None
 ) -> PaymentStatus:
     is_owed = due is not None and due.amount > 0

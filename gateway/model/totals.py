@@ -1,4 +1,4 @@
-"""Exact sums of invoices, by group."""
+"""Adds up invoices exactly, by group."""
 
 import heapq
 from collections import defaultdict
@@ -15,7 +15,7 @@ from gateway.model.records import NO_PARTS, Customer, Invoice, Link, Part, Parts
 from gateway.model.reports import Periods, amounts_of, check_group_count, key_order, month_number
 
 AGES = ((30, AgeBucket.DAYS_1_30), (60, AgeBucket.DAYS_31_60), (90, AgeBucket.DAYS_61_90))
-"""Each bucket with its most days overdue. Beyond them is OVER_90."""
+"""Each bucket comes with its most days overdue. Beyond them is OVER_90."""
 
 _PARTS = {
     TotalsDimension.SOURCE: NO_PARTS,
@@ -28,7 +28,7 @@ _PARTS = {
 }
 TOTAL = "total"
 MEASURES = (TOTAL, "net_total", "tax_total", "amount_paid", "amount_due")
-"""The attributes of `Invoice` that can be added up."""
+"""These attributes of `Invoice` can be added up."""
 
 
 class Top(NamedTuple):
@@ -44,7 +44,7 @@ class Top(NamedTuple):
 class TotalsRequest:
     dimensions: frozenset[TotalsDimension]
     selected: Parts = NO_PARTS
-    """The amounts beside the total that are wanted of a group, and perhaps its customer."""
+    """These are the selected amounts beside the total, and perhaps the customer."""
     top: Top | None = None
     wants_total: bool = True
 
@@ -67,9 +67,9 @@ class TotalsRequest:
 
     @cached_property
     def parts(self) -> Parts:
-        """What a record must hold to be added."""
+        """Returns the parts that a record must hold to be added."""
         amounts = (Part(name) for name in self.measures if name != TOTAL)
-        parts = NO_PARTS.union(amounts, *(_PARTS[one] for one in self.dimensions))
+        parts = NO_PARTS.union(amounts, *(_PARTS[by] for by in self.dimensions))
         return parts | {Part.CUSTOMER} if self.names_customers else parts
 
 
@@ -83,18 +83,18 @@ class GroupKey(NamedTuple):
     payment_status: PaymentStatus | None
     age: AgeBucket | None
     customer: tuple[str, str] | None
-    """A source and a native id."""
+    """This is a source and a native id."""
 
 
 class TotalsGroup(NamedTuple):
     key: GroupKey
     size: int
-    """How many invoices."""
+    """This is the number of invoices."""
     measures: tuple[str, ...]
     sums: Sequence[Decimal]
-    """For each measure: over the invoices where it is known."""
+    """Each measure has its sum over the invoices where it is known."""
     unknowns: Sequence[int]
-    """For each measure: the invoices where it is not."""
+    """Each measure has its count of the invoices where it is unknown."""
     customer: Customer | Link | None = None
 
     def plus(self, other: "TotalsGroup") -> "TotalsGroup":
@@ -118,12 +118,10 @@ class TotalsGroup(NamedTuple):
 
 
 class TotalsAccumulator:
-    """Totals in the making."""
-
     def __init__(self, request: TotalsRequest) -> None:
         self.request = request
         self.oldest: float | None = None
-        """When the oldest thing that was added was read."""
+        """This is the time at which the oldest thing that was added was read."""
         self._groups: dict[GroupKey, TotalsGroup] = {}
 
     @property
@@ -140,9 +138,9 @@ class TotalsAccumulator:
         self.note_read_time(fetched_at)
 
     def add(self, groups: Iterable[TotalsGroup]) -> None:
-        own = self._groups
         for group in groups:
-            own[group.key] = own[group.key].plus(group) if group.key in own else group
+            earlier = self._groups.get(group.key)
+            self._groups[group.key] = earlier.plus(group) if earlier else group
 
     def note_read_time(self, fetched_at: float) -> None:
         if self.oldest is None or fetched_at < self.oldest:
@@ -157,15 +155,15 @@ class TotalsAccumulator:
         return [self._groups[key] for key in sorted(self._groups, key=key_order)]
 
     def _largest(self, top: Top) -> list[TotalsGroup]:
-        at = self.request.measures.index(top.measure)
-        rivals: defaultdict[tuple[str, Direction], list[TotalsGroup]] = defaultdict(list)
+        index = self.request.measures.index(top.measure)
+        by_currency: defaultdict[tuple[str, Direction], list[TotalsGroup]] = defaultdict(list)
         for key, group in self._groups.items():
-            rivals[key.currency, key.direction].append(group)
+            by_currency[key.currency, key.direction].append(group)
         found = []
-        for _, groups in sorted(rivals.items(), key=lambda item: key_order(item[0])):
-            least = heapq.nlargest(top.size, [group.sums[at] for group in groups])[-1]
-            kept = [group for group in groups if group.sums[at] >= least]
-            kept.sort(key=lambda group: (group.sums[at].copy_negate(), key_order(group.key)))
+        for _, groups in sorted(by_currency.items(), key=lambda item: key_order(item[0])):
+            least = heapq.nlargest(top.size, [group.sums[index] for group in groups])[-1]
+            kept = [group for group in groups if group.sums[index] >= least]
+            kept.sort(key=lambda group: (group.sums[index].copy_negate(), key_order(group.key)))
             found += kept[: top.size]
         return found
 

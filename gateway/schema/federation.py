@@ -16,8 +16,9 @@ from gateway.schema.context import Info
 from gateway.schema.fields import CALL_COST, Cost
 from gateway.schema.inputs import MAX_PAGE_SIZE
 from gateway.schema.invoice import Invoice
+from gateway.schema.loaders import InvoiceResults
 from gateway.schema.money import Money
-from gateway.schema.query import InvoiceResults, Query, load_invoices
+from gateway.schema.query import Query
 
 
 def _with_directive(type_: type, directive: object) -> type:
@@ -59,7 +60,8 @@ class SubgraphQuery(Query):
             raise BadUserInput(
                 f"`representations` takes at most {MAX_PAGE_SIZE} invoices, not {count}."
             )
-        return load_invoices(info, representations, _invoice_key)
+        needs = info.context.lookahead.invoice_needs(info.field_nodes)
+        return info.context.loaders.invoice_by_key.load_many(representations, _invoice_key, needs)
 
 
 def _invoice_key(representation: object) -> tuple[str, str]:

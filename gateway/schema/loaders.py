@@ -6,18 +6,21 @@ because cancelling one waiter would cancel a shared future for all.
 """
 
 import asyncio
+from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import TypeVar
 
 from aiodataloader import DataLoader
 
 from gateway.infra.telemetry.tasks import TimeSlice
-from gateway.invoices.viewer import NOT_CACHED, Viewer
+from gateway.invoices.viewer import NOT_CACHED, InvoiceKey, Viewer
+from gateway.model.errors import GatewayError
 from gateway.model.records import Link, Needs
 from gateway.schema.fields import MaybeAwaitable
 from gateway.schema.invoice import Invoice
 
-InvoiceKey = tuple[str, str]
-"""A source's name and a native id."""
+T = TypeVar("T")
+InvoiceResults = list[MaybeAwaitable[Invoice | None] | GatewayError]
 
 
 class InvoiceByKeyLoader:
@@ -30,10 +33,33 @@ class InvoiceByKeyLoader:
         self._by_source: dict[str, DataLoader[InvoiceKey, Invoice | None]] = {}
 
     def load(self, key: InvoiceKey, needs: Needs) -> MaybeAwaitable[Invoice | None]:
-        source, native_id = key
-        snapshot = self._viewer.cached_invoice(source, native_id, needs.now)
-        if snapshot is not NOT_CACHED:
-            return None if snapshot is None else Invoice(snapshot)
+        (result,) = self.load_many([key], lambda key: key, needs)
+        if isinstance(result, GatewayError):
+            raise result
+        return result
+
+    def load_many(
+        self, references: Iterable[T], to_key: Callable[[T], InvoiceKey], needs: Needs
+    ) -> InvoiceResults:
+        """Loads the invoice for each reference. One that fails does not affect the others."""
+        viewer, parts = self._viewer, needs.now
+        results: InvoiceResults = []
+        for reference in references:
+            try:
+                key = to_key(reference)
+                snapshot = viewer.cached_invoice(key, parts)
+            except GatewayError as error:
+                results.append(error)
+                continue
+            if snapshot is NOT_CACHED:
+                results.append(self._enqueue(key, needs))
+            else:
+                results.append(None if snapshot is None else Invoice(snapshot))
+        viewer.report_cache_hits()
+        return results
+
+    def _enqueue(self, key: InvoiceKey, needs: Needs) -> "asyncio.Future[Invoice | None]":
+        source, _ = key
         self._needs[key] = self._needs.get(key, needs).merged(needs)
         if source not in self._by_source:
             self._by_source[source] = DataLoader(self._load_batch, cache=False)  # type: ignore[arg-type]
@@ -69,9 +95,8 @@ class ValueByLinkLoader:
         return self._by_kind[kind].load(link)
 
     async def _load_batch(self, links: list[Link]) -> list[object]:
-        return list(
-            await asyncio.gather(*map(self._viewer.follow_link, links), return_exceptions=True)
-        )
+        reads = map(self._viewer.follow_link, links)
+        return list(await asyncio.gather(*reads, return_exceptions=True))
 
 
 class Loaders:

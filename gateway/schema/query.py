@@ -1,9 +1,9 @@
 """The root types. Every resolver goes through the viewer, which decides what the caller sees."""
 
-from collections.abc import AsyncGenerator, Callable, Iterable
+from collections.abc import AsyncGenerator
 from datetime import date, datetime
 from functools import partial
-from typing import Annotated, NamedTuple, TypeVar
+from typing import Annotated, NamedTuple
 
 import strawberry
 from strawberry import UNSET, argument
@@ -28,11 +28,10 @@ from gateway.schema.fields import (
 )
 from gateway.schema.inputs import MAX_PAGE_SIZE, check_page_size, or_none
 from gateway.schema.invoice import Invoice, Node
+from gateway.schema.loaders import InvoiceResults
 from gateway.schema.source import Source
 from gateway.schema.source_errors import SourceError
 
-T = TypeVar("T")
-InvoiceResults = list[MaybeAwaitable[Invoice | None] | GatewayError]
 """GraphQL reports an exception in a list as an error at that index."""
 
 _GROUP_BY = argument(description="Further ways to split the sums.")
@@ -54,21 +53,6 @@ class Caller:
 class Download:
     url: str = strawberry.field(description="The file is made when this is fetched.")
     expires_at: datetime = strawberry.field(description="Until when the download may begin.")
-
-
-def load_invoices(
-    info: Info, references: Iterable[T], to_key: Callable[[T], tuple[str, str]]
-) -> InvoiceResults:
-    """Loads the invoice for each reference. One that fails does not affect the others."""
-    load = info.context.loaders.invoice_by_key.load
-    needs = info.context.lookahead.invoice_needs(info.field_nodes)
-    results: InvoiceResults = []
-    for reference in references:
-        try:
-            results.append(load(to_key(reference), needs))
-        except GatewayError as error:
-            results.append(error)
-    return results
 
 
 @strawberry.type(description="Reads invoices from every configured source.")
@@ -110,7 +94,9 @@ class Query:
     ) -> InvoiceResults:
         if len(ids) > MAX_PAGE_SIZE:
             raise BadUserInput(f"`ids` takes at most {MAX_PAGE_SIZE} ids, not {len(ids)}.")
-        return load_invoices(info, ids, partial(parse_global_id, "Invoice"))
+        needs = info.context.lookahead.invoice_needs(info.field_nodes)
+        to_key = partial(parse_global_id, "Invoice")
+        return info.context.loaders.invoice_by_key.load_many(ids, to_key, needs)
 
     @strawberry.field(
         description="The invoices of all sources in one list. By default the newest come first, "

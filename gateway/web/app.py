@@ -18,11 +18,10 @@ from gateway.execution.engine import Engine
 from gateway.infra.telemetry import logs
 from gateway.schema.plugins import unusable_plugins
 from gateway.web.credentials import Authenticator
-from gateway.web.graphiql import GraphiQL
 from gateway.web.graphql_http import GraphQLOverHttp
 from gateway.web.graphql_ws import serve_websocket
 from gateway.web.middleware import AnyCaseCorsMiddleware, RequestMiddleware, check_exposure
-from gateway.web.routes import Endpoint, RouteHandlers
+from gateway.web.routes import Endpoint, GraphiQL, RouteHandlers
 from gateway.web.wiring import build_runtime
 
 

@@ -19,6 +19,12 @@ from gateway.model.setting_values import Rate
 from gateway.web.claims import ClaimRules, find_claim
 from gateway.web.jwks import Jwks
 
+CLOCK_SKEW_SECONDS = 30
+"""This applies to `nbf` and `iat`, and not to `exp`."""
+MAX_PART_BYTES = 256 * 1024
+"""joserfc's own limits are too low for a chain of certificates in `x5c`, or for a long key."""
+_MALFORMED = (JoseError, ValueError, TypeError, KeyError, AttributeError, RecursionError)
+
 
 class Authenticator:
     def __init__(self, runtime: Runtime) -> None:
@@ -30,7 +36,8 @@ class Authenticator:
             (hashlib.sha256(key.key.get_secret_value().encode()).digest(), _caller_for_key(key))
             for key in auth.keys
         ]
-        self._tokens = _TokenVerifier(runtime) if auth.all_issuers else None
+        self._issuers = {s.issuer: _IssuerVerifier(s, runtime) for s in auth.all_issuers.values()}
+        self._registry = _jws_registry(None)
         self._rate_text = runtime.config.limits.client_rate
         self.rate = Rate.parse(self._rate_text)
 
@@ -48,9 +55,9 @@ class Authenticator:
                 found = caller
         if found:
             return found
-        if self._tokens is None:
+        if not self._issuers:
             raise Unauthenticated("The API key is not known.")
-        return await self._tokens.caller(credential)
+        return await self._verify_token(credential)
 
     async def check_rate(self, caller: Caller, scope: Scope, operations: int = 1) -> None:
         """Counts operations against `client_rate`. Anonymous callers are told apart by address."""
@@ -63,29 +70,7 @@ class Authenticator:
             if not is_granted:
                 raise RateLimited(self._rate_text, wait)
 
-
-def _caller_for_key(key: KeyConfig) -> Caller:
-    sources = None if key.sources is None else frozenset(key.sources)
-    hint = "The API key's `sources` is empty." if key.sources == [] else None
-    return Caller(f"key:{key.name}", sources, hint=hint)
-
-
-CLOCK_SKEW_SECONDS = 30
-"""This applies to `nbf` and `iat`, and not to `exp`."""
-MAX_PART_BYTES = 256 * 1024
-"""joserfc's own limits are too low for a chain of certificates in `x5c`, or for a long key."""
-_MALFORMED = (JoseError, ValueError, TypeError, KeyError, AttributeError, RecursionError)
-
-
-class _TokenVerifier:
-    def __init__(self, runtime: Runtime) -> None:
-        configured = runtime.config.auth.all_issuers.values()
-        self._issuers = {
-            settings.issuer: _IssuerVerifier(settings, runtime) for settings in configured
-        }
-        self._registry = _jws_registry(None)
-
-    async def caller(self, token: bytes) -> Caller:
+    async def _verify_token(self, token: bytes) -> Caller:
         try:
             parts = jws.extract_compact(token, registry=self._registry)
             header = {**parts.headers()}  # joserfc lets a header pass that is no object.
@@ -106,6 +91,12 @@ class _TokenVerifier:
                     "The token's `iss` and the configured `issuer` differ by a slash at the end."
                 )
         raise _wrong_claim("iss")
+
+
+def _caller_for_key(key: KeyConfig) -> Caller:
+    sources = None if key.sources is None else frozenset(key.sources)
+    hint = "The API key's `sources` is empty." if key.sources == [] else None
+    return Caller(f"key:{key.name}", sources, hint=hint)
 
 
 class _IssuerVerifier:

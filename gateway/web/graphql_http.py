@@ -30,7 +30,7 @@ from gateway.web.exchange import (
     parse_accept,
     public_url,
 )
-from gateway.web.graphiql import GraphiQL
+from gateway.web.routes import GraphiQL
 
 
 class _PersistedQuery(msgspec.Struct, rename="camel"):
@@ -54,6 +54,7 @@ class _GraphQLRequest(msgspec.Struct, rename="camel"):
 
 
 _decode_body = msgspec.json.Decoder(_GraphQLRequest | list[_GraphQLRequest]).decode
+_NO_EXTENSIONS = _Extensions()
 
 
 def _params_from_body(body: bytes, max_batch: int) -> Params | list[Params]:
@@ -93,7 +94,7 @@ def _malformed(what: str, error: Exception) -> HttpError:
 
 
 def _to_params(request: _GraphQLRequest) -> Params:
-    extensions = request.extensions or _Extensions()
+    extensions = request.extensions or _NO_EXTENSIONS
     persisted = extensions.persisted_query
     if persisted and persisted.version != 1:
         raise HttpError(400, "Only version 1 of persisted queries is supported.")

@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from gateway.config import Config, ConfigError
 from gateway.config.network import is_local_url, is_loopback
-from gateway.infra.telemetry.logs import describe_exception, log, request_id
+from gateway.infra.telemetry.logs import describe_exception, log, log_request, request_id
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import Forbidden
 from gateway.web.exchange import ClientDisconnected, HttpExchange
@@ -87,8 +87,7 @@ class RequestMiddleware:
             self._metrics.requests(route, status).inc()
             self._metrics.request_seconds(route).observe(seconds)
             # The path is never logged, since it may hold a secret, a link or a query.
-            write = log.debug if route in _PROBES else log.info
-            write("request", route=route, status=status, ms=round(seconds * 1000, 2))
+            log_request("debug" if route in _PROBES else "info", route, status, seconds)
 
     def _request_id(self, scope: Scope) -> bytes:
         for name, value in scope["headers"]:

@@ -1,15 +1,25 @@
-"""Serves the routes beside GraphQL: PDFs, exports, webhooks, health and metrics."""
+"""Serves the routes beside GraphQL: PDFs, exports, webhooks, health, metrics and GraphiQL."""
 
 import asyncio
+import base64
+import hashlib
 import re
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import AsyncExitStack
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import NamedTuple
 from urllib.parse import quote
 
+import msgspec
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from starlette.datastructures import QueryParams
+from starlette.requests import Request
+from starlette.responses import FileResponse, Response
 from starlette.types import Receive, Scope, Send
 
+from gateway.config import ConfigError
 from gateway.execution.engine import encode
 from gateway.infra.telemetry.tasks import run_until_first_completes
 from gateway.invoices.runtime import Runtime
@@ -20,6 +30,8 @@ from gateway.model.reports import ExportRequest
 from gateway.web.credentials import Authenticator
 from gateway.web.exchange import Headers, HttpExchange
 
+CDN = "https://cdn.jsdelivr.net/npm/"
+_STATIC = files("gateway.web") / "static"
 MAX_FILE_NAME_LENGTH = 100
 _EXPORT_MEDIA_TYPES = {
     ExportFormat.CSV: b"text/csv; charset=utf-8",
@@ -129,3 +141,66 @@ def _export_headers(export: ExportRequest, is_complete: bool) -> Headers:
         (b"content-disposition", f'attachment; filename="{name}"'.encode()),
         (b"referrer-policy", b"no-referrer"),
     ]
+
+
+class Asset(NamedTuple):
+    package: str
+    version: str
+    path: str
+    integrity: str
+
+    @property
+    def local_path(self) -> str:
+        """Returns the path below a node_modules folder."""
+        return f"{self.package}/{self.path}"
+
+    def tag(self, is_local: bool) -> str:
+        attributes = f'"graphiql/{self.local_path}"'
+        if not is_local:
+            url = f"{CDN}{self.package}@{self.version}/{self.path}"
+            attributes = f'"{url}" integrity="{self.integrity}" crossorigin="anonymous"'
+        if self.path.endswith(".css"):
+            return f'<link rel="stylesheet" href={attributes}>'
+        return f"<script src={attributes}></script>"
+
+
+ASSETS = msgspec.json.decode((_STATIC / "assets.json").read_bytes(), type=list[Asset])
+
+
+def examples() -> list[str]:
+    """Returns the documents that the first tabs show."""
+    found = sorted((_STATIC / "examples").iterdir(), key=lambda file: file.name)
+    return [file.read_text(encoding="utf-8") for file in found]
+
+
+class GraphiQL:
+    def __init__(self, assets: Path | None) -> None:
+        self._files = {a.local_path: assets / a.local_path for a in ASSETS} if assets else {}
+        for path in self._files.values():
+            if not path.is_file():
+                packages = " ".join(dict.fromkeys(f"{a.package}@{a.version}" for a in ASSETS))
+                raise ConfigError(
+                    "server.graphiql_assets", f"no {path}; run npm install {packages}"
+                )
+        documents = msgspec.json.encode(examples()).decode().replace("<", "\\u003c")
+        script = f"const EXAMPLES = {documents};\n{(_STATIC / 'graphiql.js').read_text('utf-8')}"
+        tags = "\n".join(asset.tag(is_local=bool(assets)) for asset in ASSETS)
+        template = Template((_STATIC / "graphiql.html").read_text("utf-8"))
+        self._page = template.substitute(assets=tags, script=script).encode()
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+        scripts = "'self'" if assets else CDN
+        # People paste tokens here, so the page can talk to the gateway and to nobody else.
+        self._policy = (
+            f"default-src 'none'; script-src {scripts} 'sha256-{digest}'; "
+            f"style-src {scripts} 'unsafe-inline'; font-src data:; img-src data:; "
+            "connect-src 'self'; frame-ancestors 'none'"
+        ).encode()
+
+    async def respond(self, exchange: HttpExchange) -> None:
+        policy = [(b"content-security-policy", self._policy)]
+        await exchange.respond(200, self._page, b"text/html; charset=utf-8", policy)
+
+    async def asset(self, request: Request) -> Response:
+        """Serves only the listed files, whatever else the folder holds."""
+        path = self._files.get(request.path_params["path"])
+        return FileResponse(path) if path else Response(status_code=404)

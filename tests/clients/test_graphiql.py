@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 import pytest
 from playwright.async_api import expect
 
-from gateway.web.graphiql import ASSETS, CDN, examples
+from gateway.web.routes import ASSETS, CDN, examples
 from tests.support.browser import browsing
 from tests.support.harness import AUTH, PROVIDERS, STAFF_KEY, Client, first, token
 

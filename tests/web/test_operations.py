@@ -5,7 +5,7 @@ from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
-from tests.support.harness import AUTH, STAFF_KEY, bearer, token
+from tests.support.harness import AUTH, STAFF_KEY, bearer, gid, token
 
 NUMBER = 'query Number { invoice(source: "hyfin", nativeId: "I1001") { number } }'
 
@@ -46,6 +46,15 @@ async def test_metrics_count_what_happened_and_are_for_staff(start):
         'gateway_cache_reads_total{result="miss",source="hyfin"} 1.0',
         'gateway_breaker_open{source="hyfin"} 0.0',
     }
+
+
+async def test_each_cached_invoice_of_a_list_of_ids_counts_as_a_hit(start, sandbox):
+    client = start()
+    ids = [gid("Invoice", "hyfin", native_id) for native_id in list(sandbox["hyfin"].bills)[:3]]
+    for _ in range(2):
+        await client.post(f"{{ nodes(ids: {json.dumps(ids)}) {{ id }} }}")
+    text = (await client.http.get("/metrics")).text
+    assert 'gateway_cache_reads_total{result="hit",source="hyfin"} 3.0' in text.splitlines()
 
 
 async def test_log_lines_carry_the_requests_id(client, sandbox, capsys):

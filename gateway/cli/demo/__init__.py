@@ -1,1 +1,1 @@
-"""The demo: the real gateway and adapters on a simulated business, with an example app."""
+"""Runs the real gateway and adapters on a simulated business, with an example app."""

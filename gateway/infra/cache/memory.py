@@ -1,12 +1,11 @@
 """The in-process cache, which is limited in bytes, and the record of its evictions."""
 
 import threading
+from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, Generic, TypeVar
-
-from cachetools import LRUCache
 
 from gateway.model.errors import GatewayError
 
@@ -43,6 +42,7 @@ class CacheEntry(Generic[T]):
     kept: dict[int, Any] | None = field(default=None, init=False)
     """This holds the values derived from the entry, once the entry is in a cache."""
     _kept_weight: int = field(default=0, init=False)
+    _was_used: bool = field(default=False, init=False)
     _location: "tuple[MemoryCache, Hashable] | None" = field(default=None, init=False)
 
     def as_stale(self, failure: GatewayError) -> "CacheEntry[T]":
@@ -66,26 +66,43 @@ class CacheEntry(Generic[T]):
 
 
 class MemoryCache:
-    """Drops the least recently used entries. Its readers decide whether an entry has expired."""
+    """Drops entries that were not used recently. Its readers decide whether one has expired.
+
+    This is the second-chance algorithm. Unlike an exact LRU, it needs no lock or reordering for a
+    hit, of which a cached request makes one for each invoice.
+    """
 
     def __init__(self, max_bytes: int) -> None:
-        self._entries = LRUCache[Hashable, CacheEntry[Any]](max_bytes, lambda entry: entry.weight)
+        self.bytes_used = 0
+        self._max_bytes = max_bytes
+        self._entries: OrderedDict[Hashable, CacheEntry[Any]] = OrderedDict()
+        self._weights: dict[Hashable, int] = {}  # An entry's own weight may change after `put`.
         self._lock = threading.Lock()  # The mirror's reader threads use the cache too.
 
-    @property
-    def bytes_used(self) -> float:
-        return self._entries.currsize
-
     def get(self, key: Hashable) -> CacheEntry[Any] | None:
-        with self._lock:
-            return self._entries.get(key)
+        if (entry := self._entries.get(key)) is not None:
+            entry._was_used = True
+        return entry
 
     def put(self, key: Hashable, entry: CacheEntry[Any]) -> None:
         with self._lock:
-            self._entries.pop(key, None)
-            if entry.weight <= self._entries.maxsize:
-                self._entries[key] = entry
-                entry._location, entry.kept = (self, key), entry.kept or {}
+            self._remove(key)
+            if (weight := entry.weight) > self._max_bytes:
+                return
+            while self.bytes_used + weight > self._max_bytes:
+                oldest_key, oldest = next(iter(self._entries.items()))
+                if oldest._was_used:
+                    oldest._was_used = False
+                    self._entries.move_to_end(oldest_key)
+                else:
+                    self._remove(oldest_key)
+            self._entries[key], self._weights[key] = entry, weight
+            self.bytes_used += weight
+            entry._location, entry.kept = (self, key), entry.kept or {}
+
+    def _remove(self, key: Hashable) -> None:
+        self._entries.pop(key, None)
+        self.bytes_used -= self._weights.pop(key, 0)
 
 
 class Evictions:

@@ -42,6 +42,14 @@ log: FilteringBoundLogger = structlog.wrap_logger(
 ).bind()
 
 
+def log_request(level: str, route: str, status: int, seconds: float) -> None:
+    """Writes what `log` would, without structlog's layers, since every request pays for this."""
+    if _LEVELS[level] >= _sink.threshold:
+        ms = round(seconds * 1000, 2)
+        event = {"route": route, "status": status, "ms": ms, "event": "request"}
+        _sink.write(_render(_sink, level, event))
+
+
 def set_level(level: str) -> None:
     _sink.threshold = _LEVELS[level]
 
