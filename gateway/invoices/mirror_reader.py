@@ -25,7 +25,6 @@ class MirrorReader(KeysetReader):
     """Reads one source's mirrored invoices, a batch at a time."""
 
     def __init__(self, read_batch: "ReadBatch", batch_size: int, now: float) -> None:
-        super().__init__()
         self._read_batch = read_batch
         self._batch_size = batch_size
         self._origin = CacheEntry(value=None, fetched_at=now, expires_at=0, started_at=0)

@@ -1,7 +1,6 @@
 """Keeps a sorted copy, in memory, of the list of a source that cannot sort."""
 
 import asyncio
-from contextlib import aclosing
 from dataclasses import dataclass
 from functools import partial
 
@@ -200,12 +199,11 @@ class Index:
             changes = await self._changes(None, budget)
             refresh.event_bookmark = changes and changes.bookmark
         rows_read = 0
-        async with aclosing(refresh.scan.read(self._source.uncached_fetch(budget))) as chunks:
-            async for chunk in chunks:
-                await self._apply(refresh, chunk)
-                rows_read += len(chunk.rows)
-                if rows_read > self._source.max_scan_invoices:
-                    break  # That is a gap. A feed goes on from here, and so reaches the newest.
+        async for chunk in refresh.scan.read(self._source.uncached_fetch(budget)):
+            await self._apply(refresh, chunk)
+            rows_read += len(chunk.rows)
+            if rows_read > self._source.max_scan_invoices:
+                break  # That is a gap. A feed goes on from here, and so reaches the newest.
         for gap in refresh.scan.gaps:
             refresh.rows.add_gap(gap)
         self._refresh, self._latest = None, refresh

@@ -1,14 +1,13 @@
 """Adds up a listing live. Each of its invoices is added once, or ruled out, or reported."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable, Iterator
-from contextlib import aclosing
+from collections.abc import AsyncIterator, Callable, Iterator
 from itertools import islice
 
 from gateway.infra.cache.memory import CacheEntry
-from gateway.live.look_ups import MAX_CACHED_LOOK_UPS, MAX_WAVE, is_about_one_invoice
 from gateway.live.plans import ListingPlan
 from gateway.live.rows import RankedRow, ReadTime
+from gateway.live.streams import MAX_CACHED_LOOK_UPS, MAX_WAVE, is_about_one_invoice
 from gateway.model.errors import (
     GatewayError,
     LimitExceeded,
@@ -51,33 +50,31 @@ class ListingSum:
     async def run(self) -> None:
         try:
             thin: list[str] = []
-            async with aclosing(self._rows(self._source.cached_fetch(self._budget))) as batches:
-                async for batch in batches:
-                    thin += [row.native_id or "" for row, at in batch if not self._add_row(row, at)]
-                    while len(thin) >= MAX_WAVE:
-                        await self._look_up(thin[:MAX_WAVE])
-                        del thin[:MAX_WAVE]
+            async for batch in self._rows(self._source.cached_fetch(self._budget)):
+                thin += [row.native_id or "" for row, at in batch if not self._add_row(row, at)]
+                while len(thin) >= MAX_WAVE:
+                    await self._look_up(thin[:MAX_WAVE])
+                    del thin[:MAX_WAVE]
             await self._look_up(thin)
             await self._report_if_listed()
         except GatewayError as failure:
             self._errors.of_source(self._source.name, failure)
 
-    def _rows(self, fetch: Fetch) -> AsyncGenerator[_Batch, None]:
+    def _rows(self, fetch: Fetch) -> AsyncIterator[_Batch]:
         return self._indexed_rows() if self._plan.uses_index else self._scanned_rows(fetch)
 
-    async def _scanned_rows(self, fetch: Fetch) -> AsyncGenerator[_Batch, None]:
+    async def _scanned_rows(self, fetch: Fetch) -> AsyncIterator[_Batch]:
         scan, room = self._source.pager.scan(self._plan.listing), self._plan.max_invoices
-        async with aclosing(scan.read(fetch)) as chunks:
-            async for chunk in chunks:
-                read_time = ReadTime(chunk.fetched_at, chunk.started_at)
-                yield [(row, read_time) for row in islice(chunk.rows.values(), room)]
-                if (room := room - len(chunk.rows)) < 0:
-                    what, limit = "Too many invoices to go through", self._source.max_scan_invoices
-                    raise LimitExceeded(what, "max_scan_invoices", limit)
+        async for chunk in scan.read(fetch):
+            read_time = ReadTime(chunk.fetched_at, chunk.started_at)
+            yield [(row, read_time) for row in islice(chunk.rows.values(), room)]
+            if (room := room - len(chunk.rows)) < 0:
+                what, limit = "Too many invoices to go through", self._source.max_scan_invoices
+                raise LimitExceeded(what, "max_scan_invoices", limit)
         for gap in scan.gaps:
             self._errors.of_source(self._source.name, gap)
 
-    async def _indexed_rows(self) -> AsyncGenerator[_Batch, None]:
+    async def _indexed_rows(self) -> AsyncIterator[_Batch]:
         entry = await self._plan.current_index().current(self._budget)
         if entry.failure:
             raise entry.failure  # A sum takes no stale copy.
@@ -145,8 +142,7 @@ class ListingSum:
         """An invoice that was not found may only go unreported if it has left the list too."""
         if not self._not_found:
             return
-        async with aclosing(self._rows(self._source.uncached_fetch(self._budget))) as batches:
-            async for batch in batches:
-                for native_id in self._not_found.intersection(row.native_id for row, _ in batch):
-                    failure = ListedButNotFound(self._source.name)
-                    self._errors.of_invoice(self._source.name, native_id, failure)
+        async for batch in self._rows(self._source.uncached_fetch(self._budget)):
+            for native_id in self._not_found.intersection(row.native_id for row, _ in batch):
+                failure = ListedButNotFound(self._source.name)
+                self._errors.of_invoice(self._source.name, native_id, failure)

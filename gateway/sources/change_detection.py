@@ -1,6 +1,7 @@
 """Finds what has changed at a provider with the fewest calls, for the index and the mirror."""
 
 from collections.abc import Container
+from typing import Generic, TypeVar
 
 from gateway.infra.http.response import Get
 from gateway.plugin.adapter import Adapter, FeedAdapter
@@ -9,8 +10,10 @@ from gateway.sources.pager import Pager
 from gateway.sources.scan import Chunk, Scan
 from gateway.sources.scan.sequential import FeedScan
 
+A = TypeVar("A", bound=Adapter, covariant=True)
 
-class ChangeDetector:
+
+class ChangeDetector(Generic[A]):
     """Reads the whole list, which always works. Each subclass is a cheaper way."""
 
     names_changes = False
@@ -20,7 +23,8 @@ class ChangeDetector:
     finds_only_new_invoices = False
     """If this is set, changes to older invoices have to be looked for separately."""
 
-    def __init__(self, pager: Pager) -> None:
+    def __init__(self, adapter: A, pager: Pager) -> None:
+        self._adapter = adapter
         self._pager = pager
 
     async def changed_ids(self, get: Get, bookmark: str | None, now: float) -> Changes | None:
@@ -39,7 +43,7 @@ class ChangeDetector:
         return False
 
 
-class NewestFirstDetector(ChangeDetector):
+class NewestFirstDetector(ChangeDetector[Adapter]):
     """Reads a sorted list from the top, down to the first invoice that is already known."""
 
     finds_only_new_invoices = True
@@ -56,35 +60,27 @@ class NewestFirstDetector(ChangeDetector):
         return False
 
 
-class FeedDetector(ChangeDetector):
+class FeedDetector(ChangeDetector[FeedAdapter]):
     """Reads a feed of changed rows from where it was left."""
 
     lists_only_changes = True
-
-    def __init__(self, pager: Pager, adapter: FeedAdapter) -> None:
-        super().__init__(pager)
-        self._adapter = adapter
 
     def changed_rows(self, listing: Listing, bookmark: str | None) -> Scan:
         return FeedScan(self._adapter, listing, bookmark)
 
 
-class EventLogDetector(ChangeDetector):
+class EventLogDetector(ChangeDetector[Adapter]):
     """Reads a log of events from where it was left. One call names all that must be read again."""
 
     names_changes = True
-
-    def __init__(self, pager: Pager, adapter: Adapter) -> None:
-        super().__init__(pager)
-        self._adapter = adapter
 
     async def changed_ids(self, get: Get, bookmark: str | None, now: float) -> Changes | None:
         return await self._adapter.changes(get, bookmark, now)
 
 
-def change_detector_for(adapter: Adapter, pager: Pager) -> ChangeDetector:
+def change_detector_for(adapter: Adapter, pager: Pager) -> ChangeDetector[Adapter]:
     if adapter.has_event_log:
-        return EventLogDetector(pager, adapter)
+        return EventLogDetector(adapter, pager)
     if isinstance(adapter, FeedAdapter):
-        return FeedDetector(pager, adapter)
-    return NewestFirstDetector(pager) if pager.is_sorted else ChangeDetector(pager)
+        return FeedDetector(adapter, pager)
+    return (NewestFirstDetector if pager.is_sorted else ChangeDetector)(adapter, pager)

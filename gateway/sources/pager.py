@@ -6,7 +6,7 @@ from gateway.infra.http.response import Get
 from gateway.plugin.adapter import Adapter, CursorAdapter, FeedAdapter, OffsetAdapter, SortedAdapter
 from gateway.plugin.listing import Batch, Listing, Page
 from gateway.sources.scan import Scan
-from gateway.sources.scan.positions import OffsetScan, PageNumberScan
+from gateway.sources.scan.paged import OffsetScan, PageNumberScan
 from gateway.sources.scan.sequential import CursorScan, FeedScan
 
 PAGES_AT_ONCE = 8

@@ -7,7 +7,7 @@ import pytest
 
 from gateway.infra.cache.memory import CacheEntry
 from gateway.plugin.listing import Listing, Page, Row
-from gateway.sources.scan.positions import PageNumberScan
+from gateway.sources.scan.paged import PageNumberScan
 from tests.sources import test_scan
 from tests.sources.test_scan import add_beside, script, serials
 from tests.support.harness import Clock

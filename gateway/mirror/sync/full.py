@@ -5,7 +5,6 @@ rounds can run in between and a restart goes on where it stood.
 """
 
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Sequence
-from contextlib import aclosing
 from functools import partial
 
 from sqlalchemy import delete, func
@@ -28,7 +27,7 @@ from gateway.mirror.sync.data_loss import (
     error_columns,
     note_recovery,
 )
-from gateway.mirror.sync.event_log import join_event_log
+from gateway.mirror.sync.incremental import join_event_log
 from gateway.mirror.sync.invoices import InvoiceFetcher, scan_gap
 from gateway.mirror.sync.relations import RelationFetcher
 from gateway.model.filters import Filter
@@ -89,12 +88,11 @@ class FullSync:
         scan = context.source.pager.scan(listing, pages_at_once=1)
         if state.bookmark:
             scan.resume(state.bookmark)
-        async with aclosing(scan.read(context.pacer.fetch)) as chunks:
-            async for chunk in chunks:
-                state.bookmark, state.gap = scan.bookmark(), scan_gap(scan, chunk) or state.gap
-                context.expected = state.count = scan.count
-                await self._invoices.store(chunk, progress.passes, progress)
-                yield
+        async for chunk in scan.read(context.pacer.fetch):
+            state.bookmark, state.gap = scan.bookmark(), scan_gap(scan, chunk) or state.gap
+            context.expected = state.count = scan.count
+            await self._invoices.store(chunk, progress.passes, progress)
+            yield
         state.gap = scan_gap(scan) or state.gap
         if scan.change_bookmark and not progress.feed_bookmarks:
             progress.feed_bookmarks = [scan.change_bookmark]

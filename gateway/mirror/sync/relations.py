@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
-from contextlib import aclosing
 from functools import partial
 
 from sqlalchemy import ColumnElement, select
@@ -100,19 +99,16 @@ class RelationFetcher:
         if step.bookmark:
             scan.resume(step.bookmark)
         try:
-            async with aclosing(scan.read(self._context.pacer.fetch)) as chunks:
-                async for chunk in chunks:
-                    records = self._records_in(kind, chunk, scan.given - len(chunk.rows))
-                    if records is None:
-                        break
-                    step.bookmark = scan.bookmark()
-                    await self._context.write(
-                        partial(_put, kind, records, chunk.fetched_at), progress
-                    )
-                    yield
-                else:
-                    step.is_list_whole &= not scan.gaps
-                    return
+            async for chunk in scan.read(self._context.pacer.fetch):
+                records = self._records_in(kind, chunk, scan.given - len(chunk.rows))
+                if records is None:
+                    break
+                step.bookmark = scan.bookmark()
+                await self._context.write(partial(_put, kind, records, chunk.fetched_at), progress)
+                yield
+            else:
+                step.is_list_whole &= not scan.gaps
+                return
         except ProviderBadResponse:
             pass
         step.is_list_whole = False  # Each key is then read by itself.

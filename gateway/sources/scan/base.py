@@ -3,7 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Hashable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import Any, NamedTuple
@@ -125,7 +125,7 @@ class Scan(ABC):
         """Tells whether the list is known to have lost some of the rows that were yielded."""
         return self._latest_count is not None and len(self._given) > self._latest_count
 
-    async def read(self, fetch: Fetch) -> AsyncGenerator[Chunk, None]:
+    async def read(self, fetch: Fetch) -> AsyncIterator[Chunk]:
         """Yields the listing's rows. If a call fails it raises, and another read resumes there."""
         while not self.is_finished:
             async for chunk in self._advance(fetch):

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from gateway.mirror.sync import event_log
+from gateway.mirror.sync import incremental
 from gateway.model.errors import GatewayError
 from gateway.sandbox.ledger import Transfer
 from tests.support.harness import first
@@ -162,7 +162,7 @@ async def test_look_up_that_contradicts_its_event_is_repeated(
 async def test_look_up_that_never_agrees_with_its_event_is_believed_in_the_end(
     simulator, synced, monkeypatch
 ):
-    monkeypatch.setattr(event_log, "MAX_REPEATS", 2)
+    monkeypatch.setattr(incremental, "MAX_REPEATS", 2)
     client, bill = await synced(), unpaid(simulator)
     serve_stale(simulator, 100)
     changed_at = datetime.now(UTC)
