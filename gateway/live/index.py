@@ -65,10 +65,10 @@ class Index:
         self._entry: CacheEntry[SortedRows] | None = None
         self._is_update_done = False
         """The entry lags behind the rows during an update, and after one that failed."""
-        self._refresh: _Refresh | None = None
+        self._unfinished: _Refresh | None = None
         self._latest: _Refresh | None = None
-        self._latest_full: _Refresh | None = None
-        self._expires_at = 0.0
+        self._expires_at = self._full_read_due_at = 0.0
+        self._full_read_started_at = 0
         self._rechecks: dict[str, _Recheck] = {}
         self._not_found: dict[str, int] = {}
         """These listed invoices were not found at those ticks. A full read settles each."""
@@ -83,8 +83,7 @@ class Index:
     @property
     def is_fresh(self) -> bool:
         """Tells whether the list need not be read again, though single invoices may."""
-        is_expired = self._latest is None or self._cache.clock() >= self._expires_at
-        return not (is_expired or self._is_outdated())
+        return self._cache.clock() < self._expires_at and not self._is_outdated()
 
     async def current(self, budget: CallBudget) -> CacheEntry[SortedRows]:
         """Returns the rows, updated if need be. They may be stale if the provider fails."""
@@ -105,7 +104,7 @@ class Index:
         return self._latest is not None and self._latest.rows.get(native_id) is not None
 
     def _mark_for_recheck(self, native_ids: tuple[str, ...]) -> None:
-        if self._latest or self._refresh:
+        if self._latest or self._unfinished:
             self._rechecks |= {native_id: _Recheck(tick()) for native_id in native_ids}
         for native_id in native_ids:  # This time, not being found may mean that it is gone.
             self._not_found.pop(native_id, None)
@@ -126,8 +125,10 @@ class Index:
         return refresh.started_at < self._cache.evictions.source_evicted_at
 
     def _has_unsettled_not_found(self) -> bool:
-        settled_at = self._latest_full.started_at if self._latest_full else 0
-        return any(at > settled_at for at in self._not_found.values())
+        return any(at > self._full_read_started_at for at in self._not_found.values())
+
+    def _needs_full_read(self) -> bool:
+        return self._cache.clock() >= self._full_read_due_at or self._has_unsettled_not_found()
 
     def _due_rechecks(self) -> list[str]:
         return [id_ for id_, one in self._rechecks.items() if one.failures < PROMPT_RECHECKS]
@@ -142,7 +143,7 @@ class Index:
         async with self._lock:
             self._cache.count["miss"]()
             self._is_update_done = False
-            for _ in range(2):  # What happens during the first round earns one more, and no third.
+            for _ in range(2):  # What happens during the first try earns one more, and no third.
                 was_renewed = not self.is_fresh and await self._follow_event_log(budget)
                 if not (was_renewed or self.is_fresh) or self._is_list_cheaper():
                     await self._read_list(budget)
@@ -164,11 +165,9 @@ class Index:
     async def _follow_event_log(self, budget: CallBudget) -> bool:
         """Marks what the log names, and returns False if the list must be read instead."""
         latest, cache = self._latest, self._cache
-        if not (latest and latest.event_bookmark) or self._has_unsettled_not_found():
+        if not (latest and latest.event_bookmark) or self._needs_full_read():
             return False
         started_at, now = tick(), cache.clock()
-        if now >= latest.progressed_at + FULL_READ_SECONDS:
-            return False
         changes = await self._changes(latest.event_bookmark, budget)
         if changes is None or changes.deleted:
             return False
@@ -193,49 +192,41 @@ class Index:
             return None  # The key may lack the right to it, and the list does as well.
 
     async def _read_list(self, budget: CallBudget) -> None:
-        refresh = self._refresh = self._next_refresh()
+        refresh = self._unfinished = self._next_refresh()
         # The log saves calls only on a list of several pages that is read more than once.
         if not refresh.responses and self._latest and self._latest.responses > 1:
             changes = await self._changes(None, budget)
             refresh.event_bookmark = changes and changes.bookmark
         rows_read = 0
         async for chunk in refresh.scan.read(self._source.uncached_fetch(budget)):
-            await self._apply(refresh, chunk)
+            rows = list((chunk.rows | chunk.repeats).items())
+            for start in range(0, len(rows), PUT_AT_ONCE):
+                await asyncio.sleep(0)
+                self._put_changed(refresh, chunk, rows[start : start + PUT_AT_ONCE])
+            refresh.progressed_at = chunk.fetched_at
+            refresh.responses += 1
             rows_read += len(chunk.rows)
             if rows_read > self._source.max_scan_invoices:
                 break  # That is a gap. A feed goes on from here, and so reaches the newest.
         for gap in refresh.scan.gaps:
             refresh.rows.add_gap(gap)
-        self._refresh, self._latest = None, refresh
+        self._unfinished, self._latest = None, refresh
         if refresh.is_full_read:
             self._settle(refresh)
-        assert self._latest_full is not None
-        next_full_read = self._latest_full.progressed_at + FULL_READ_SECONDS
         self._expires_at = refresh.progressed_at + self._cache.ttl
         if self._detector.lists_only_changes:
-            self._expires_at = min(self._expires_at, next_full_read)
+            self._expires_at = min(self._expires_at, self._full_read_due_at)
 
     def _next_refresh(self) -> _Refresh:
         """Resumes a scan, else starts one of the changes alone, else one of the whole list."""
-        source, now = self._source, self._cache.clock()
-        begun, latest, full = self._refresh, self._latest, self._latest_full
+        source, begun, now = self._source, self._unfinished, self._cache.clock()
         if begun and now - begun.progressed_at < STALLED_SECONDS and not self._is_evicted(begun):
             return begun
-        is_recent = full is not None and now < full.progressed_at + FULL_READ_SECONDS
-        may_continue = is_recent and not self._has_unsettled_not_found()
-        if latest and may_continue and self._detector.lists_only_changes:
-            changes = self._detector.changed_rows(self._listing, latest.scan.change_bookmark)
-            return _Refresh(changes, latest.rows, False, tick(), now, now)
+        if self._latest and self._detector.lists_only_changes and not self._needs_full_read():
+            changes = self._detector.changed_rows(self._listing, self._latest.scan.change_bookmark)
+            return _Refresh(changes, self._latest.rows, False, tick(), now, now)
         rows = IndexRows(source.adapter, source.max_scan_invoices)
         return _Refresh(source.pager.scan(self._listing), rows, True, tick(), now, now)
-
-    async def _apply(self, refresh: _Refresh, chunk: Chunk) -> None:
-        rows = list((chunk.rows | chunk.repeats).items())
-        for start in range(0, len(rows), PUT_AT_ONCE):
-            await asyncio.sleep(0)
-            self._put_changed(refresh, chunk, rows[start : start + PUT_AT_ONCE])
-        refresh.progressed_at = chunk.fetched_at
-        refresh.responses += 1
 
     def _put_changed(self, refresh: _Refresh, chunk: Chunk, rows: list[tuple[str, Row]]) -> None:
         changed = {}
@@ -250,7 +241,8 @@ class Index:
 
     def _settle(self, full_read: _Refresh) -> None:
         """A full read settles every recheck that was asked for before it began."""
-        self._latest_full, since = full_read, full_read.started_at
+        since = self._full_read_started_at = full_read.started_at
+        self._full_read_due_at = full_read.progressed_at + FULL_READ_SECONDS
         self._rechecks = {id_: one for id_, one in self._rechecks.items() if one.marked_at > since}
         self._not_found = {k: at for k, at in self._not_found.items() if full_read.rows.get(k)}
 

@@ -9,7 +9,7 @@ from gateway.live.rows import RankedRow
 from gateway.model.filters import Filter, FilterVerdict
 from gateway.model.pages import MIN_RANK, rank_of_day
 from gateway.model.records import Invoice
-from gateway.plugin.listing import Listing
+from gateway.plugin.listing import Listing, Row
 from gateway.sources.requests import ListRequest, can_match
 from gateway.sources.source import Source
 
@@ -68,7 +68,7 @@ class RowFilter:
         self._filter = filter_ = plan.filter
         self._errors = request.errors
         self._oldest = rank_of_day(filter_.issued_from) if filter_.issued_from else MIN_RANK
-        self._today = plan.source.today(request.now)
+        self.today = plan.source.today(request.now)
         self.parts = filter_.parts
         self.has_conditions = filter_.has_conditions
 
@@ -76,18 +76,21 @@ class RowFilter:
         """Tells whether nothing from this rank down can match."""
         return rank is not None and rank < self._oldest
 
-    def rules_out(self, row: RankedRow) -> bool:
+    def rules_out(self, row: Row | RankedRow) -> bool:
         if row.invoice is not None:
             return self.excludes(row.invoice)
         customers = self._filter.customers
         return customers is not None and row.customer_id not in (None, *customers)
 
     def excludes(self, invoice: Invoice) -> bool:
-        return self._filter.verdict(invoice, self._today) is FilterVerdict.MISMATCH
+        return self._filter.verdict(invoice, self.today) is FilterVerdict.MISMATCH
 
     def keeps(self, invoice: Invoice) -> bool:
-        """Judges an invoice that holds `parts`, and reports one that cannot be decided."""
-        verdict = self._filter.verdict(invoice, self._today)
+        return self.judge(invoice) is FilterVerdict.MATCH
+
+    def judge(self, invoice: Invoice) -> FilterVerdict:
+        """Returns the filter's verdict, and reports an invoice that cannot be decided."""
+        verdict = self._filter.verdict(invoice, self.today)
         if verdict is FilterVerdict.UNDECIDED:
             self._errors.undecided(invoice.source)
-        return verdict is FilterVerdict.MATCH
+        return verdict

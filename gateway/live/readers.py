@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Awaitable, Callable, Container
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gateway.infra.cache.memory import LIST_SCOPE, CacheEntry, tick
@@ -10,6 +11,7 @@ from gateway.infra.cache.shared import ReadOptions
 from gateway.infra.http.budget import CallBudget
 from gateway.infra.http.response import Get
 from gateway.live.cursor import SourceCursor, fingerprints, id_hashes, index_after, split
+from gateway.live.index import Index
 from gateway.live.plans import ListingPlan
 from gateway.live.rows import (
     FINGERPRINT_BYTES,
@@ -101,10 +103,10 @@ class KeysetReader(RowReader):
         return SourceCursor(ceiling, behind=opened.behind if opened.ceiling == ceiling else b"")
 
 
+@dataclass
 class IndexReader(KeysetReader):
-    def __init__(self, plan: ListingPlan) -> None:
-        self._index = plan.current_index()
-        self._customers = plan.filter.customers
+    _index: Index
+    _customers: frozenset[str] | None
 
     async def open(self, cursor: SourceCursor, budget: CallBudget) -> None:
         self._open_sorted(await self._index.current(budget), self._customers, cursor)
@@ -113,6 +115,7 @@ class IndexReader(KeysetReader):
         return await self._index.still_lists(native_id, budget)
 
 
+@dataclass
 class ScanReader(KeysetReader):
     """Reads a narrow listing of a source that is paged by id, whole and through the cache.
 
@@ -121,8 +124,7 @@ class ScanReader(KeysetReader):
     one, and there are too many customers to keep one for each.
     """
 
-    def __init__(self, plan: ListingPlan) -> None:
-        self._plan = plan
+    _plan: ListingPlan
 
     async def open(self, cursor: SourceCursor, budget: CallBudget) -> None:
         entry = await self._read(self._plan.source.cached_fetch(budget, may_be_stale=True))

@@ -76,7 +76,9 @@ class SourceStream:
     def _reader_for(self, plan: ListingPlan) -> RowReader:
         if plan.source.pager.is_sorted:
             return PageReader(plan, self._look_ups.rank_of)
-        return IndexReader(plan) if plan.uses_index else ScanReader(plan)
+        if plan.uses_index:
+            return IndexReader(plan.current_index(), plan.filter.customers)
+        return ScanReader(plan)
 
     async def find_head(self, room: int) -> bool:
         """Moves to the next row, and returns False at the end. The page has `room` for so many."""
@@ -281,13 +283,8 @@ class LookUps:
 
     async def read(self, native_ids: list[str]) -> list[LookUpResult]:
         self._count += len(native_ids)
-        source, should_cache = self._source, self._count <= MAX_CACHED_LOOK_UPS
-        results = await asyncio.gather(
-            *(
-                source.try_invoice(id_, self._needs, self.budget, should_cache=should_cache)
-                for id_ in native_ids
-            )
-        )
+        should_cache = self._count <= MAX_CACHED_LOOK_UPS
+        results = await self._source.invoices(native_ids, self._needs, self.budget, should_cache)
         for result in results:
             failure = result.failure if isinstance(result, CacheEntry) else result
             if isinstance(failure, ProviderTimeout):

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from itertools import islice
 
 from gateway.infra.cache.memory import CacheEntry
-from gateway.live.plans import ListingPlan
+from gateway.live.plans import ListingPlan, RowFilter
 from gateway.live.rows import RankedRow, ReadTime
 from gateway.live.streams import MAX_CACHED_LOOK_UPS, MAX_WAVE, is_about_one_invoice
 from gateway.model.errors import (
@@ -40,10 +40,10 @@ class ListingSum:
         self._source = plan.source
         self._sums = sums
         self._may_count = may_count
-        self._today = plan.source.today(request.now)
+        self._filter = RowFilter(plan, request)
         self._budget = request.budget
         self._errors = request.errors
-        self._parts = plan.filter.parts | sums.parts
+        self._needs = Needs(plan.filter.parts | sums.parts)
         self._looked_up = 0
         self._not_found: set[str] = set()
 
@@ -88,40 +88,29 @@ class ListingSum:
     def _add_row(self, row: Row | RankedRow, read_time: ReadTime) -> bool:
         """Adds, rules out or reports a row. Returns False if that takes a look-up."""
         if row.error:
-            customers = self._plan.filter.customers
-            if customers is None or row.customer_id in (None, *customers):
+            if not self._filter.rules_out(row):
                 self._errors.of_invoice(self._source.name, row.native_id, row.error)
             return True
-        newer = self._source.cached(row.native_id or "", self._parts)
+        newer = self._source.cached(row.native_id or "", self._needs.now)
         if newer and newer.started_at > read_time.started_at:
             return self._add_invoice(newer.value, newer.fetched_at)
         return row.invoice is not None and self._add_invoice(row.invoice, read_time.fetched_at)
 
     def _add_invoice(self, invoice: Invoice, fetched_at: float) -> bool:
         """Adds an invoice if it matches. Returns False if the record holds too little to tell."""
-        verdict = self._plan.filter.verdict(invoice, self._today)
-        if verdict is FilterVerdict.UNDECIDED:
-            self._errors.undecided(self._source.name)
-        elif verdict is not FilterVerdict.MISMATCH:
-            if not self._parts <= invoice.holds:
+        if self._filter.judge(invoice) in (FilterVerdict.MATCH, FilterVerdict.UNREAD):
+            if not self._needs.now <= invoice.holds:
                 return False
             if self._may_count(invoice):
-                self._sums.add_invoice(invoice, self._today, fetched_at)
+                self._sums.add_invoice(invoice, self._filter.today, fetched_at)
         return True
 
     async def _look_up(self, native_ids: list[str]) -> None:
         """Raises if the source as a whole has failed, but only after counting what arrived."""
         self._looked_up += len(native_ids)
-        source, needs, should_cache = (
-            self._source,
-            Needs(self._parts),
-            self._looked_up <= MAX_CACHED_LOOK_UPS,
-        )
-        reads = (
-            source.try_invoice(i, needs, self._budget, should_cache=should_cache)
-            for i in native_ids
-        )
-        results = list(map(without_stale, await asyncio.gather(*reads)))
+        should_cache = self._looked_up <= MAX_CACHED_LOOK_UPS
+        found = await self._source.invoices(native_ids, self._needs, self._budget, should_cache)
+        results = list(map(without_stale, found))
         is_working, fatal = any(isinstance(result, CacheEntry) for result in results), None
         for native_id, result in zip(native_ids, results, strict=True):
             if result is None:
@@ -132,7 +121,7 @@ class ListingSum:
             elif is_about_one_invoice(result) or (
                 is_working and isinstance(result, ProviderUnavailable | ProviderTimeout)
             ):
-                self._errors.of_invoice(source.name, native_id, result)
+                self._errors.of_invoice(self._source.name, native_id, result)
             else:
                 fatal = result
         if fatal:

@@ -36,7 +36,7 @@ EVICTION_MARGIN_SECONDS = 600
 _NO_OPTIONS = ReadOptions()
 
 
-@dataclass(slots=True, kw_only=True)
+@dataclass(slots=True)
 class ReadSpec(Generic[T]):
     """Describes something that can be read from the provider, and how the cache treats it."""
 
@@ -124,11 +124,10 @@ class SourceCache:
 
     async def cached(self, read: ReadSpec[T]) -> CacheEntry[T] | None:
         """Returns what any replica has, without calling the provider."""
-        entry = self._hit(read)
-        if entry is None and self._is_shared:
-            stored = await self._store.get(self._shared_key(read), self._eviction_keys(read.scope))
-            entry = await self._replay(read, stored.value, tick())
-        return entry
+        if (entry := self._hit(read)) or not self._is_shared:
+            return entry
+        stored = await self._store.get(self._shared_key(read), self._eviction_keys(read.scope))
+        return await self._replay(read, stored.value, tick())
 
     async def get(
         self,
@@ -175,9 +174,8 @@ class SourceCache:
     async def _load(self, read: ReadSpec[T], budget: CallBudget, refresh: bool) -> CacheEntry[T]:
         started_at, read_at = tick(), None
         if self._is_shared and read.should_cache:
-            data, read_at = await self._store.get(
-                self._shared_key(read), self._eviction_keys(read.scope)
-            )
+            keys = self._eviction_keys(read.scope)
+            data, read_at = await self._store.get(self._shared_key(read), keys)
             if not refresh and (shared := await self._replay(read, data, started_at)):
                 return shared
         self.count["miss"]()

@@ -1,5 +1,6 @@
 """Reads one configured account's invoices, lists and related records through the cache."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from datetime import date, datetime
 from functools import partial
@@ -76,7 +77,7 @@ class Source:
     def cached(self, native_id: str, parts: Parts) -> Snapshot | None:
         for kind in ("invoice", "row"):
             entry = self.cache.fresh((self.name, kind, native_id), native_id)
-            if entry is not None and entry.value is not None and parts <= entry.value.holds:
+            if entry is not None and _holds(parts, entry.value):
                 return entry
         return None
 
@@ -120,6 +121,12 @@ class Source:
             return await self.invoice(native_id, needs, budget, should_cache=should_cache)
         except GatewayError as failure:
             return failure
+
+    async def invoices(
+        self, native_ids: list[str], needs: Needs, budget: CallBudget, should_cache: bool
+    ) -> list[LookUpResult]:
+        look_up = partial(self.try_invoice, needs=needs, budget=budget, should_cache=should_cache)
+        return await asyncio.gather(*map(look_up, native_ids))
 
     def from_row(
         self,
@@ -181,9 +188,7 @@ class Source:
     ) -> CacheEntry[Any]:
         """Follows a link. A cached record will do unless it was fetched before `since`."""
         key = (self.name, *link.key)
-        read = ReadSpec(
-            key=key, scope=link.invoice_id, run=lambda get, _: link.read(get, *link.args)
-        )
+        read = ReadSpec(key, link.invoice_id, lambda get, _: link.read(get, *link.args))
         entry = await self.cache.get(read, budget, may_be_stale=may_be_stale)
         if entry.fetched_at < since and not entry.failure:
             entry = await self.cache.get(read, budget, refresh=True, may_be_stale=may_be_stale)
@@ -206,12 +211,8 @@ class Source:
 
         async def fetch(key: Hashable, call: Call) -> CacheEntry[Any]:
             nonlocal weight
-            read = ReadSpec(
-                key=(self.name, "scan", key),
-                scope=LIST_SCOPE,
-                run=partial(_without_records, call),
-                should_cache=weight < MAX_CACHED_SCAN_BYTES,
-            )
+            read = ReadSpec((self.name, "scan", key), LIST_SCOPE, partial(_without_records, call))
+            read.should_cache = weight < MAX_CACHED_SCAN_BYTES
             entry = await self.cache.get(read, budget, may_be_stale=may_be_stale)
             weight += entry.weight
             return entry

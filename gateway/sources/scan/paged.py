@@ -14,7 +14,7 @@ that does not join is dropped, and the scan steps back.
 
 from abc import abstractmethod
 from collections import deque
-from collections.abc import AsyncIterator, Hashable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -30,6 +30,7 @@ from gateway.plugin.listing import Listing, Page, Row, Span
 from gateway.sources.scan.base import Chunk, Fetch, Scan
 
 P = TypeVar("P", bound=Hashable)
+FetchPage = Callable[[Get, Listing, P], Awaitable[Page]]
 
 RECENT_PAGES = 4
 MAX_SETBACKS = 6
@@ -61,12 +62,16 @@ def _fingerprint(key: str, row: Row) -> str:
 class PagedScan(Scan, Generic[P]):
     """A subclass says what a position is."""
 
-    def __init__(self, source: str, listing: Listing, pages_at_once: int) -> None:
-        super().__init__(source, listing)
+    def __init__(
+        self, source: str, listing: Listing, fetch_page: FetchPage[P], first: P, pages_at_once: int
+    ) -> None:
+        self._fetch_page = fetch_page
+        self._first = first
         self._pages_at_once = pages_at_once
+        super().__init__(source, listing)
 
     def _rewind(self) -> None:
-        self._next = self._first()
+        self._next = self._first
         self._latest: PageRead[P] | None = None
         self._recent: deque[frozenset[str]] = deque(maxlen=RECENT_PAGES)
         self._setbacks = 0
@@ -160,11 +165,8 @@ class PagedScan(Scan, Generic[P]):
         if self._setbacks >= MAX_SETBACKS:
             self._restart()
 
-    @abstractmethod
-    async def _page(self, position: P, get: Get) -> Page: ...
-
-    @abstractmethod
-    def _first(self) -> P: ...
+    def _page(self, position: P, get: Get) -> Awaitable[Page]:
+        return self._fetch_page(get, self._listing, position)
 
     @abstractmethod
     def _is_at_start(self, position: P) -> bool: ...
@@ -208,20 +210,14 @@ class OffsetScan(PagedScan[Span]):
     """Each page is asked to start with the last row of the one before."""
 
     def __init__(self, adapter: OffsetAdapter, listing: Listing, pages_at_once: int) -> None:
-        self._adapter = adapter
-        super().__init__(adapter.source, listing, pages_at_once)
+        self._adapter, first = adapter, adapter.span_with(0, None)
+        super().__init__(adapter.source, listing, adapter.rows_at, first, pages_at_once)
 
     def _rewind(self) -> None:
         self._cap: int | None = None
         """This is the provider's own limit on a page, where that is below the adapter's."""
         self._short_length: int | None = None
         super()._rewind()
-
-    async def _page(self, position: Span, get: Get) -> Page:
-        return await self._adapter.rows_at(get, self._listing, position)
-
-    def _first(self) -> Span:
-        return self._adapter.span_with(0, None)
 
     def _is_at_start(self, position: Span) -> bool:
         return position.offset == 0
@@ -239,7 +235,7 @@ class OffsetScan(PagedScan[Span]):
 
     def _before(self, position: Span) -> Span:
         # A step of half a page makes the next boundary fall between other rows than this one.
-        step = max(1, (self._cap or self._first().limit) // 2)
+        step = max(1, (self._cap or self._first.limit) // 2)
         return self._adapter.span_with(max(0, position.offset - step), self._cap)
 
     async def _read_next_pages(
@@ -298,16 +294,9 @@ class PageNumberScan(PagedScan[int]):
     """
 
     def __init__(self, adapter: SortedAdapter, listing: Listing, pages_at_once: int) -> None:
-        self._adapter = adapter
         self._size = 0
         self._held: PageRead[int] | None = None
-        super().__init__(adapter.source, listing, pages_at_once)
-
-    async def _page(self, position: int, get: Get) -> Page:
-        return await self._adapter.page(get, self._listing, position)
-
-    def _first(self) -> int:
-        return 1
+        super().__init__(adapter.source, listing, adapter.page, 1, pages_at_once)
 
     def _is_at_start(self, position: int) -> bool:
         return position == 1
