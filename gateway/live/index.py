@@ -6,7 +6,7 @@ from functools import partial
 
 from gateway.infra.cache.memory import LIST_SCOPE, CacheEntry, tick
 from gateway.infra.http.budget import CallBudget
-from gateway.live.rows import IndexRows, ReadTime, SortedRows
+from gateway.live.rows import YIELD_EVERY, IndexRows, ReadTime, SortedRows
 from gateway.model.errors import (
     GatewayError,
     ProviderAuthFailed,
@@ -153,13 +153,18 @@ class Index:
                 if not self._is_outdated():
                     break
             assert self._latest is not None
+            rows = await self._latest.rows.sorted()
+            old = [*self._entry.value.rows] if self._entry and self._entry.value is not rows else []
             self._entry = CacheEntry(
-                value=await self._latest.rows.sorted(),
+                value=rows,
                 fetched_at=self._latest.began,
                 expires_at=self._expires_at,
                 started_at=self._latest.started_at,
             )
             self._is_update_done = True
+            while old:  # Freeing 100,000 rows at once would stall every request for about 0.25 s.
+                del old[-YIELD_EVERY:]
+                await asyncio.sleep(0)
             return self._entry
 
     async def _follow_event_log(self, budget: CallBudget) -> bool:
