@@ -3,8 +3,10 @@ import pytest
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.opening import open_database
 from tests.cli.conftest import command  # noqa: F401
+from tests.support.customers import person
 from tests.support.databases import Postgres, postgres_programs
 from tests.support.harness import unavailable
+from tests.support.mirror import add_bill
 
 
 @pytest.fixture(scope="session")
@@ -58,3 +60,23 @@ def synced(reader):
         return client
 
     return synced
+
+
+@pytest.fixture
+def alice(simulator):
+    return person(simulator, 901, "Alice")
+
+
+@pytest.fixture
+def bob(simulator):
+    return person(simulator, 902, "Bob")
+
+
+@pytest.fixture
+def hers(simulator, alice):
+    """Alice's three paid invoices, oldest first."""
+    bills = [simulator.pay(add_bill(simulator, days, customer=alice)) for days in (30, 20, 10)]
+    for bill in bills:
+        bill.updated_at = bill.created_at  # So that no feed gives them again.
+    add_bill(simulator, 5)
+    return bills

@@ -10,10 +10,10 @@ import pytest
 from gateway.model.errors import GatewayError
 from gateway.sandbox import Sandbox
 from tests.support import screens
-from tests.support.harness import AUTH, STAFF_KEY, codes, first, gid, token, until
+from tests.support.customers import BY_EMAIL, change_address_silently, ids, login
+from tests.support.harness import STAFF_KEY, codes, gid, until
 from tests.support.mirror import NO_ALLOWANCE, add_bill, eventually, subscribed
 
-BY_EMAIL = AUTH | {"jwt": AUTH["jwt"] | {"match_email": True}}
 WITH_ADDRESS_IN_EACH_INVOICE = ["easytools", "hyfin", "tamio", "stripe"]
 
 
@@ -31,49 +31,6 @@ async def sandbox(name):
 @pytest.fixture
 def simulator(sandbox, name):
     return sandbox[name]
-
-
-@pytest.fixture
-def alice(simulator):
-    return person(simulator, 901, "Alice")
-
-
-@pytest.fixture
-def bob(simulator):
-    return person(simulator, 902, "Bob")
-
-
-@pytest.fixture
-def hers(simulator, alice):
-    """Alice's three paid invoices, oldest first."""
-    bills = [simulator.pay(add_bill(simulator, days, customer=alice)) for days in (30, 20, 10)]
-    for bill in bills:
-        bill.updated_at = bill.created_at  # So that no feed gives them again.
-    add_bill(simulator, 5)
-    return bills
-
-
-def person(simulator, number, first_name):
-    native_id = simulator.profile.make_id("customer", number)
-    return replace(first(simulator).customer, id=native_id, first_name=first_name)
-
-
-def login(party):
-    return token(email=party.email, email_verified=True)
-
-
-def ids(*bills):
-    return {bill.id for bill in bills}
-
-
-def change_address_silently(simulator, bills):
-    """No timestamp moves, and no event is logged."""
-    moved = replace(bills[0].customer, last_name="Moved")
-    for bill in bills:
-        bill.customer = moved
-    simulator.load(list(simulator.bills.values()))
-    simulator._serial += 100
-    return moved
 
 
 async def seen_by(client, party):

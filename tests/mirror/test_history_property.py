@@ -19,14 +19,14 @@ from gateway.infra.http import throttle
 from gateway.model.errors import GatewayError
 from gateway.sandbox import Sandbox
 from tests.support import screens
-from tests.support.harness import AUTH, PROVIDERS, STAFF_KEY, codes, first, gid, token
+from tests.support.customers import BY_EMAIL
+from tests.support.harness import PROVIDERS, STAFF_KEY, codes, first, gid, token
 from tests.support.lists import set_page_size
 from tests.support.mirror import NO_ALLOWANCE, add_bill
 from tests.support.provider_faults import emptied, serve_stale
 from tests.support.tables import derived_rows
 
 STEPS = 24
-BY_EMAIL = AUTH | {"jwt": AUTH["jwt"] | {"match_email": True}}
 NAMES = ("Ada", "Bo", "Cy", "Di")
 CHANGES = ("add", "backdate", "pay", "pay", "change address", "mistype", "move", "delete")
 EVENTS = ("round", "round", "round", "full pass", "webhook", "look up", "stale", "empty", "backup")

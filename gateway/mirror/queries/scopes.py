@@ -23,7 +23,14 @@ from sqlalchemy import (
 )
 
 from gateway.mirror.storage.copies import Copy
-from gateway.mirror.storage.tables import SEARCH_COPY_SHIFT, customers, entries, invoices, texts
+from gateway.mirror.storage.tables import (
+    SEARCH_COPY_SHIFT,
+    customers,
+    entries,
+    invoices,
+    is_true,
+    texts,
+)
 from gateway.model.filters import Between, Condition, Contains, Filter, OneOf, Since
 from gateway.model.folding import fold_email
 
@@ -189,7 +196,7 @@ def match_email(connection: Connection, sources: Mapping[int, str], email: str) 
     query = (
         select_customers_with_email(sources, email)
         .join(entries, entries.c.id == customers.c.entry_id)
-        .add_columns(customers.c.copy_id, entries.c.is_email_unconfirmed)
+        .add_columns(customers.c.copy_id, entries.c.is_email_unconfirmed | _is_unclear(email))
     )
     found, unconfirmed = defaultdict(set), set()
     for customer_id, copy_id, is_unconfirmed in connection.execute(query):
@@ -197,4 +204,27 @@ def match_email(connection: Connection, sources: Mapping[int, str], email: str) 
             unconfirmed.add(sources[copy_id])
         else:
             found[sources[copy_id]].add(customer_id)
+    if not found:  # It may be the address of a customer whose record could not be read.
+        lacking = select(invoices.c.copy_id).where(
+            invoices.c.copy_id.in_(sources), is_true(invoices.c.lacks_customer)
+        )
+        unconfirmed.update(sources[copy_id] for copy_id in connection.scalars(lacking.distinct()))
     return EmailMatches({k: frozenset(ids) for k, ids in found.items()}, frozenset(unconfirmed))
+
+
+def _is_unclear(email: str) -> ColumnElement[bool]:
+    """Holds for a customer with several addresses whose newest invoice may be an unreadable one."""
+    failed, other = entries.alias(), texts.alias()
+    has_unreadable = exists().where(
+        failed.c.copy_id == customers.c.copy_id,
+        failed.c.customer_id == customers.c.customer_id,
+        failed.c.problem_code.is_not(None),
+        failed.c.content_digest.is_(None),
+    )
+    has_other_address = exists().where(
+        invoices.c.copy_id == customers.c.copy_id,
+        invoices.c.customer_id == customers.c.customer_id,
+        other.c.entry_id == invoices.c.entry_id,
+        other.c.email != email,
+    )
+    return has_unreadable & has_other_address

@@ -14,8 +14,8 @@ from sqlalchemy import Connection, select
 from gateway.mirror.storage.entries import IS_KNOWN, SyncEntry, entries_by_native_id
 from gateway.mirror.storage.related import RelatedWriter
 from gateway.mirror.storage.responses import load_invoices
-from gateway.mirror.storage.tables import entries, invoices, is_true
-from gateway.mirror.storage.writer import CopyWriter
+from gateway.mirror.storage.tables import customers, entries, invoices, is_true
+from gateway.mirror.storage.writer import INVOICE, CopyWriter
 from gateway.mirror.sync.context import LOOK_UP_BATCH, Expectation, SyncContext, SyncProgress
 from gateway.mirror.sync.data_loss import account_seems_empty, watch_for_recovery
 from gateway.mirror.sync.invoices import InvoiceFetcher, scan_gap
@@ -209,7 +209,7 @@ class EventLogReader:
             progress.event_bookmark = None
             progress.is_list_due = progress.lacks_invoices = True
             return
-        if changes.related:
+        if changes.related or changes.customers:
             await context.write(partial(_outdate, changes, context.now()))
         named = set(changes.invoices - changes.deleted)
         for customer in sorted(changes.customers):
@@ -298,5 +298,14 @@ def _expectation(changes: Changes, native_id: str) -> Expectation:
 
 
 def _outdate(changes: Changes, now: float, writer: CopyWriter) -> None:
+    newest = (
+        select(entries.c.native_id)
+        .join(customers)
+        .where(
+            customers.c.copy_id == writer.copy.id, customers.c.customer_id.in_(changes.customers)
+        )
+    )
+    # Those are read again later, unless this round finds the change that the event speaks of.
+    writer.schedule_rechecks(INVOICE, writer.connection.scalars(newest).all())
     for kind, key in changes.related:
         RelatedWriter(writer, kind).mark_outdated(key, now)
