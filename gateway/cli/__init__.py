@@ -39,9 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _load_env_file(Path(env_file))
         if (url := options.pop("mirror", None)) is not None:
             if options.get("on_demo"):
-                raise ConfigError(
-                    "--mirror", "it cannot be used with --demo; leave one of the two out"
-                )
+                problem = "it cannot be used with --demo; leave one of the two out"
+                raise ConfigError("--mirror", problem)
             # The flag takes the place of the variable, which in turn wins over the file.
             os.environ[MIRROR_VARIABLE] = parse_database_url(url, "--mirror")
         status = command(**options)

@@ -73,10 +73,9 @@ def _run_worker(config: Config, listener: socket.socket, workers: int) -> None:
 
 def _stop_with_supervisor(server: "Server") -> None:
     """A supervisor that is killed sends no signal, and its workers would keep the port."""
-    supervisor = multiprocessing.parent_process()
-    assert supervisor
-    supervisor.join()
-    server.should_exit = True
+    if supervisor := multiprocessing.parent_process():
+        supervisor.join()
+        server.should_exit = True
 
 
 def _supervise(config: Config, listener: socket.socket, count: int) -> None:

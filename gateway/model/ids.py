@@ -45,7 +45,6 @@ def global_id(type_name: str, source: str, *native_ids: str) -> str:
 
 @lru_cache(maxsize=4096)  # Clients ask for the same ids again and again; about 1 MB when full.
 def parse_global_id(type_name: str, text: str) -> tuple[str, str]:
-    """Returns the source and the native id in a global id of the given type."""
     try:
         decoded = b64decode(text[:_MAX_GLOBAL_ID_LENGTH] + "==", b"-_").decode()
         _, source, native_id = map(unquote, decoded.split(":"))

@@ -76,7 +76,6 @@ class Paging(NamedTuple):
     """This makes the page the last of what lies between the cursors, and not the first."""
     order: SortOrder = SortOrder()
     counts: bool = False
-    """This requests a count of the whole list."""
     has_rows: bool = True
     """This is false if only the count and the errors are selected."""
 
@@ -100,7 +99,6 @@ def rank_of_day(day: date) -> int:
 
 
 def rank(invoice: Invoice) -> int | None:
-    """Returns None for an undated invoice."""
     if invoice.issue_date is None:
         return None
     return _rank(invoice.issue_date, invoice.issued_at or invoice.created_at)

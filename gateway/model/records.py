@@ -104,7 +104,6 @@ class Link(Record, frozen=True):
         return (self.kind, *self.args)
 
     def to(self, attribute: str) -> "Link":
-        """Returns a link to an attribute of this link's value."""
         return replace(self, pick=lambda record: getattr(self.pick(record), attribute))
 
 

@@ -43,8 +43,6 @@ def month_number(day: date | None) -> int | None:
 
 
 class Periods(NamedTuple):
-    """Says which periods a report is grouped by."""
-
     by_year: bool
     by_quarter: bool
     by_month: bool
@@ -60,7 +58,6 @@ class Periods(NamedTuple):
         return 1 if self.by_month else 3 if self.by_quarter else 12 if self.by_year else None
 
     def of(self, month_number: int | None) -> tuple[int | None, str | None, str | None]:
-        """Returns the year, the quarter and the month, each if the report is grouped by it."""
         if month_number is None:
             return None, None, None
         year, month = divmod(month_number, 12)

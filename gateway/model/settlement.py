@@ -26,8 +26,6 @@ class Settlement(TypedDict):
 
 
 class SettlementInput(TypedDict, total=False):
-    """Holds what an adapter tells `settle`."""
-
     paid: Required[Money | None]
     said_due: Money | None
     said_paid: bool

@@ -33,7 +33,6 @@ SUBSCRIPTION_SPEC = "subscriptionSpec=1.0"
 
 class AcceptedTypes(NamedTuple):
     json: bytes | None
-    """This is the media type for a response in one part."""
     multipart: DeferFormat | None
     multipart_subscription: bool
     event_stream: bool

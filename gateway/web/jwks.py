@@ -60,7 +60,7 @@ class Jwks:
     async def probe(self) -> str:
         """Fetches the keys and describes them, for the `check` command."""
         key_data = await self._fetch()
-        usable, weak = len(_public_keys(key_data)), sum(map(_is_weak, key_data))
+        usable, weak = sum(1 for d in key_data if _public_key(d)), sum(map(_is_weak, key_data))
         refused = f"; RSA keys refused for having under {MIN_RSA_BITS} bits: {weak}" if weak else ""
         if not usable:
             raise DependencyFailed(f"it has no key that a token could be checked with{refused}")
@@ -84,7 +84,8 @@ class Jwks:
             except DependencyFailed as failure:
                 log.warning("jwks fetch failed", issuer=self._settings.issuer, cause=str(failure))
             else:
-                self._keys, self._fetched_at = _public_keys(key_data), self._clock()
+                self._keys = list(filter(None, map(_public_key, key_data)))
+                self._fetched_at = self._clock()
                 if any(map(_is_weak, key_data)):
                     log.warning("jwks has an RSA key that is too short", min_bits=MIN_RSA_BITS)
             self._attempts += 1
@@ -98,10 +99,6 @@ class Jwks:
                 "its answer is not a key set; use the jwks_uri of the issuer's OpenID document"
             )
         return [data for data in document.keys if isinstance(data, dict)]
-
-
-def _public_keys(key_data: list[dict[str, Any]]) -> list[Key]:
-    return [key for key in map(_public_key, key_data) if key]
 
 
 def _public_key(data: dict[str, Any]) -> Key | None:

@@ -24,83 +24,6 @@ _OPEN_ROUTES = frozenset({"healthz", "readyz", "webhooks"})
 _VALID_REQUEST_ID = re.compile(rb"[\w.:-]{1,64}")
 _NO_SNIFFING = (b"x-content-type-options", b"nosniff")
 _CLIENT_CLOSED_REQUEST = 499
-
-
-class RequestMiddleware:
-    def __init__(
-        self, app: ASGIApp, graphql: ASGIApp, runtime: Runtime, start: Callable[[], Awaitable[None]]
-    ) -> None:
-        """`graphql` is the route of `app` that nearly all requests are for, so they skip routing.
-
-        `start` is for a gateway mounted in another app, whose lifespan it does not get.
-        """
-        self._graphql = graphql
-        self._app = app
-        self._metrics = runtime.metrics
-        self._is_local = runtime.config.auth.is_loopback_only
-        self._start: Callable[[], Awaitable[None]] | None = start
-        self._id_prefix = secrets.token_hex(6).encode()
-        self._serial = count(1)
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "lifespan":
-            return await self._app(scope, receive, send)
-        if self._start:
-            await self._start()
-            self._start = None
-        started_at, id_bytes = time.perf_counter(), self._request_id(scope)
-        path = scope["path"].removeprefix(scope.get("root_path", ""))
-        is_graphql = path == "/graphql" and scope["type"] == "http"
-        app, route = (self._graphql, "graphql") if is_graphql else (self._app, _route_name(path))
-        request_id.set(id_bytes.decode())
-        status = _CLIENT_CLOSED_REQUEST
-
-        def send_with_headers(message: Message) -> Awaitable[None]:
-            nonlocal status
-            if message["type"] == "http.response.start":
-                status = message["status"]
-                message["headers"] = [
-                    *message["headers"],
-                    (b"x-request-id", id_bytes),
-                    _NO_SNIFFING,
-                ]
-            elif message["type"] == "websocket.accept":
-                status = 101
-            return send(message)
-
-        try:
-            if self._is_local and route not in _OPEN_ROUTES:
-                check_request_is_local(scope)
-            await app(scope, receive, send_with_headers)
-        except ClientDisconnected:
-            pass
-        except Exception as error:
-            if status != _CLIENT_CLOSED_REQUEST:  # The response has begun, so it is just cut.
-                log.warning("response cut short", **describe_exception(error))
-            elif scope["type"] == "http":
-                await HttpExchange(scope, receive, send_with_headers).respond_with_error(error)
-            else:
-                status = 403 if isinstance(error, Forbidden) else 500
-                await send({"type": "websocket.close"})
-        finally:
-            seconds = time.perf_counter() - started_at
-            self._metrics.requests(route, status).inc()
-            self._metrics.request_seconds(route).observe(seconds)
-            # The path is never logged, since it may hold a secret, a link or a query.
-            log_request("debug" if route in _PROBES else "info", route, status, seconds)
-
-    def _request_id(self, scope: Scope) -> bytes:
-        for name, value in scope["headers"]:
-            if name == b"x-request-id" and _VALID_REQUEST_ID.fullmatch(value):
-                return bytes(value)
-        return b"%b-%x" % (self._id_prefix, next(self._serial))
-
-
-def _route_name(path: str) -> str:
-    name = path[1:].partition("/")[0]
-    return name if name in _ROUTES else "other"
-
-
 _FORWARDING_HEADERS = frozenset(
     {
         b"cf-connecting-ip",
@@ -131,6 +54,79 @@ _FORWARDING_HEADERS = frozenset(
 _ADVICE = "add [[auth.keys]] or [auth.jwt], or set auth.anonymous = true"
 
 
+class RequestMiddleware:
+    def __init__(
+        self, app: ASGIApp, graphql: ASGIApp, runtime: Runtime, start: Callable[[], Awaitable[None]]
+    ) -> None:
+        """`graphql` is the route of `app` that nearly all requests are for, so they skip routing.
+
+        `start` is for a gateway mounted in another app, whose lifespan it does not get.
+        """
+        self._graphql = graphql
+        self._app = app
+        self._metrics = runtime.metrics
+        self._is_local = runtime.config.auth.is_loopback_only
+        self._start: Callable[[], Awaitable[None]] | None = start
+        self._id_prefix = secrets.token_hex(6).encode()
+        self._serial = count(1)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            return await self._app(scope, receive, send)
+        if self._start:
+            await self._start()
+            self._start = None
+        started_at, id_bytes = time.perf_counter(), self._request_id(scope)
+        path = scope["path"].removeprefix(scope.get("root_path", ""))
+        route = name if (name := path[1:].partition("/")[0]) in _ROUTES else "other"
+        app = self._graphql if path == "/graphql" and scope["type"] == "http" else self._app
+        request_id.set(id_bytes.decode())
+        status = _CLIENT_CLOSED_REQUEST
+
+        def send_with_headers(message: Message) -> Awaitable[None]:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = [
+                    *message["headers"],
+                    (b"x-request-id", id_bytes),
+                    _NO_SNIFFING,
+                ]
+            elif message["type"] == "websocket.accept":
+                status = 101
+            return send(message)
+
+        try:
+            if self._is_local and route not in _OPEN_ROUTES and not is_local_request(scope):
+                raise Forbidden(
+                    "With no credentials configured, the gateway answers only on localhost, and "
+                    "not through a proxy. Add [[auth.keys]] or [auth.jwt], or set auth.anonymous."
+                )
+            await app(scope, receive, send_with_headers)
+        except ClientDisconnected:
+            pass
+        except Exception as error:
+            if status != _CLIENT_CLOSED_REQUEST:  # The response has begun, so it is just cut.
+                log.warning("response cut short", **describe_exception(error))
+            elif scope["type"] == "http":
+                await HttpExchange(scope, receive, send_with_headers).respond_with_error(error)
+            else:
+                status = 403 if isinstance(error, Forbidden) else 500
+                await send({"type": "websocket.close"})
+        finally:
+            seconds = time.perf_counter() - started_at
+            self._metrics.requests(route, status).inc()
+            self._metrics.request_seconds(route).observe(seconds)
+            # The path is never logged, since it may hold a secret, a link or a query.
+            log_request("debug" if route in _PROBES else "info", route, status, seconds)
+
+    def _request_id(self, scope: Scope) -> bytes:
+        for name, value in scope["headers"]:
+            if name == b"x-request-id" and _VALID_REQUEST_ID.fullmatch(value):
+                return bytes(value)
+        return b"%b-%x" % (self._id_prefix, next(self._serial))
+
+
 class AnyCaseCorsMiddleware(CORSMiddleware):
     def is_allowed_origin(self, origin: str) -> bool:
         """A web view keeps the capitals in an origin of its app's own scheme."""
@@ -148,8 +144,8 @@ def check_exposure(config: Config, host: str | None = None) -> None:
         raise ConfigError("server.public_url", problem)
 
 
-def check_request_is_local(scope: Scope) -> None:
-    """With no credentials set, only this machine may read.
+def is_local_request(scope: Scope) -> bool:
+    """Tells whether this machine sent the request. Without credentials, no other may read.
 
     The Host header is checked as well as the peer: a web page can point its own name at
     127.0.0.1, and the browser would then let it read the responses. And behind a proxy on this
@@ -158,11 +154,7 @@ def check_request_is_local(scope: Scope) -> None:
     host = dict(scope["headers"]).get(b"host", b"").decode("latin-1")
     peer = scope.get("client")
     machines = (host, *(peer[:1] if peer else ()), *_forwarded_machines(scope))
-    if not all(is_loopback(_without_port(machine)) for machine in machines):
-        raise Forbidden(
-            "With no credentials configured, the gateway answers only on localhost, and not "
-            "through a proxy. Add [[auth.keys]] or [auth.jwt], or set auth.anonymous."
-        )
+    return all(is_loopback(_without_port(machine)) for machine in machines)
 
 
 def _forwarded_machines(scope: Scope) -> Iterator[str]:

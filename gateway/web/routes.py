@@ -168,7 +168,6 @@ ASSETS = msgspec.json.decode((_STATIC / "assets.json").read_bytes(), type=list[A
 
 
 def examples() -> list[str]:
-    """Returns the documents that the first tabs show."""
     found = sorted((_STATIC / "examples").iterdir(), key=lambda file: file.name)
     return [file.read_text(encoding="utf-8") for file in found]
 

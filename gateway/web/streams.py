@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from typing import NamedTuple
 
 from gateway.execution.engine import Engine, PreparedOperation, encode, stop_calls_on_error
@@ -19,8 +19,7 @@ _COMPLETE = b"event: complete\ndata:\n\n"
 
 
 class _ServerStopping(GatewayError):
-    def __init__(self) -> None:
-        super().__init__("The server is stopping. Subscribe again.")
+    pass
 
 
 class _MultipartFormat(NamedTuple):
@@ -105,28 +104,29 @@ async def operation_results(
     engine: Engine, job: PreparedOperation
 ) -> AsyncGenerator[Payload, None]:
     """Yields any operation's results. A subscription fails when the caller's token expires."""
-    if not (job.operation.is_subscription or job.defers):
-        with stop_calls_on_error(job.context):
-            yield await engine.run(job)
-        return
     if job.defers:
         async with aclosing(engine.run_in_parts(job, DeferFormat.CURRENT)) as parts:
             async for part in parts:
                 yield part
-        return
+    elif job.operation.is_subscription:
+        async with aclosing(engine.subscribe(job)) as events:
+            while (event := await _next_before_expiry(events, engine, job)) is not None:
+                yield event
+    else:
+        with stop_calls_on_error(job.context):
+            yield await engine.run(job)
+
+
+async def _next_before_expiry(
+    events: AsyncGenerator[Payload, None], engine: Engine, job: PreparedOperation
+) -> Payload | None:
     expires_at, clock = job.context.viewer.caller.expires_at, engine.runtime.clock
-    async with aclosing(engine.subscribe(job)) as events:
-        while True:
-            try:
-                async with asyncio.timeout(expires_at and expires_at - clock()):
-                    event = await anext(events, None)
-            except TimeoutError:
-                break
-            if event is None:
-                return
-            if expires_at and clock() >= expires_at:  # No timeout stops an event that is at hand.
-                break
-            yield event
+    with suppress(TimeoutError):
+        async with asyncio.timeout(expires_at and expires_at - clock()):
+            event = await anext(events, None)
+        # No timeout stops an event that is at hand.
+        if event is None or not expires_at or clock() < expires_at:
+            return event
     raise Unauthenticated("The token has expired.")
 
 
@@ -147,7 +147,7 @@ async def _with_heartbeats(
                 (upcoming, stop), timeout=HEARTBEAT_SECONDS, return_when="FIRST_COMPLETED"
             )
             if stop.done():
-                raise _ServerStopping
+                raise _ServerStopping("The server is stopping. Subscribe again.")
             if not upcoming.done():
                 yield None
             elif (payload := upcoming.result()) is None:

@@ -94,26 +94,23 @@ async def _serve(
         server, runtime = Server(gateway), gateway.runtime
         server.config.app = DemoSite(gateway.app, business, is_public=is_public)
         tune_interpreter()
-        print(_greeting(business, origin, has_mirror=folder is not None), flush=True)
+        greeting = GREETING.format(
+            invoices=sum(len(simulator.bills) for simulator in business.values()),
+            storage=MIRRORED if folder else LIVE,
+            origin=origin,
+            app=APP_PATH,
+            query=QUERY,
+            staff_token=STAFF_TOKEN,
+            customer=customer_name(business),
+            customer_token=customer_token(business),
+        )
+        print(greeting, flush=True)
         trades = keep_trading(business, origin, lambda: runtime.subscriptions.subscriber_count)
         trading = start_background_task(trades, "demo payments")
         try:
             await server.serve([listener])
         finally:
             trading.cancel()
-
-
-def _greeting(business: Business, origin: str, has_mirror: bool) -> str:
-    return GREETING.format(
-        invoices=sum(len(simulator.bills) for simulator in business.values()),
-        storage=MIRRORED if has_mirror else LIVE,
-        origin=origin,
-        app=APP_PATH,
-        query=QUERY,
-        staff_token=STAFF_TOKEN,
-        customer=customer_name(business),
-        customer_token=customer_token(business),
-    )
 
 
 class TradingPace:

@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from gateway.model.errors import Forbidden
 from gateway.sandbox.business import Business
 from gateway.web.exchange import HttpExchange
-from gateway.web.middleware import check_request_is_local
+from gateway.web.middleware import is_local_request
 
 STAFF_TOKEN = "demo-staff-token"
 _LOGIN = {"issuer": "demo", "audience": "demo", "secret": "made-up-secret-that-signs-demo-tokens"}
@@ -91,13 +91,7 @@ class DemoSite:
 
     def _is_allowed(self, scope: Scope) -> bool:
         """A request without a token is staff, so it is checked as if there were no credentials."""
-        if self._is_public or scope["path"].startswith(_OPEN_PATHS):
-            return True
-        try:
-            check_request_is_local(scope)
-        except Forbidden:
-            return False
-        return True
+        return self._is_public or scope["path"].startswith(_OPEN_PATHS) or is_local_request(scope)
 
 
 async def _refuse(scope: Scope, receive: Receive, send: Send) -> None:
