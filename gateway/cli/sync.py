@@ -16,8 +16,8 @@ from gateway.cli.common import (
 from gateway.cli.progress import ProgressDisplay, showing_progress
 from gateway.config import Config, load_config
 from gateway.config.environment import MIRROR_VARIABLE
+from gateway.infra.concurrency import start_background_task
 from gateway.infra.telemetry import logs
-from gateway.infra.telemetry.tasks import start_background_task
 from gateway.mirror.service import Mirror
 from gateway.mirror.storage.maintenance import erase_source, failed_invoice_counts
 from gateway.model.errors import GatewayError, MirrorUnavailable, pluralize

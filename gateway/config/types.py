@@ -22,7 +22,7 @@ from pydantic import (
     ValidationInfo,
 )
 
-from gateway.infra.http.tls import read_certificates
+from gateway.infra.http.transport import read_certificates
 from gateway.model.setting_values import Rate
 from gateway.plugin.account import check_header_text, currency_code
 

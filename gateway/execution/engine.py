@@ -20,7 +20,7 @@ from gateway.execution.errors import format_error, format_request_error
 from gateway.execution.executors import DeferringExecutor, EventExecutor, PausingExecutor
 from gateway.execution.incremental import DeferFormat, Payload
 from gateway.execution.operations import Operation, OperationCache, run_in_thread
-from gateway.execution.ordered_map import ordered_map
+from gateway.infra.concurrency import ordered_map
 from gateway.infra.telemetry.tracing import Annotate, Headers
 from gateway.invoices.access import Caller
 from gateway.invoices.runtime import Runtime

@@ -9,7 +9,7 @@ from graphql.execution.incremental.incremental_executor import IncrementalExecut
 from graphql.pyutils import Path
 from strawberry.utils.await_maybe import await_maybe
 
-from gateway.infra.telemetry.tasks import TimeSlice
+from gateway.infra.concurrency import TimeSlice
 
 LONG_LIST = 100
 """A longer list pauses as a whole. In a shorter one, each item that pauses takes a task."""

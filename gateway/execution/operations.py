@@ -27,7 +27,7 @@ from gateway.config.settings import LimitsConfig, ServerConfig
 from gateway.execution import fast
 from gateway.execution.cost import Measurer, Size, too_deeply_nested
 from gateway.execution.errors import PARSE_FAILED, VALIDATION_FAILED, Rejected
-from gateway.infra.telemetry.fair_queue import callers_semaphore
+from gateway.infra.concurrency import callers_semaphore
 from gateway.model.errors import BadUserInput, LimitExceeded, quoted
 from gateway.schema.definition import Schema, needs_by_invoice_field
 from gateway.schema.lookahead import Lookahead

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from cachetools import TTLCache
 
+from gateway.infra.concurrency import Share, current_share
 from gateway.infra.http.budget import CallBudget
-from gateway.infra.telemetry.fair_queue import Share, current_share
 from gateway.infra.telemetry.logs import log
 from gateway.model.enums import Role, SyncState
 from gateway.model.filters import Filter

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from cachetools import TTLCache
 
 from gateway.infra.cache.memory import CacheEntry
+from gateway.infra.concurrency import start_background_task
 from gateway.infra.http.budget import CallBudget
-from gateway.infra.telemetry.tasks import start_background_task
 from gateway.invoices.access import Caller, RightsResolver
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderError
 from gateway.model.records import Needs

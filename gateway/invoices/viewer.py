@@ -14,8 +14,8 @@ from itertools import compress
 from typing import Any, Final
 
 from gateway.infra.cache.memory import CacheEntry
+from gateway.infra.concurrency import wait_for_loop_turn
 from gateway.infra.http.budget import CallBudget
-from gateway.infra.telemetry.fair_queue import wait_for_loop_turn
 from gateway.invoices.access import Caller, is_visible_to_customer
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import GatewayError, ProviderError, SourceErrors, SyncInProgress

@@ -7,8 +7,8 @@ from functools import partial
 
 from gateway.config import Config
 from gateway.config.settings import MirrorConfig
+from gateway.infra.concurrency import start_background_task
 from gateway.infra.telemetry.logs import log
-from gateway.infra.telemetry.tasks import start_background_task
 from gateway.mirror.change_publisher import ChangePublisher
 from gateway.mirror.export.files import Exporter
 from gateway.mirror.monitor import Monitor

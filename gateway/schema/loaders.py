@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from aiodataloader import DataLoader
 
-from gateway.infra.telemetry.tasks import TimeSlice
+from gateway.infra.concurrency import TimeSlice
 from gateway.invoices.viewer import NOT_CACHED, InvoiceKey, Viewer
 from gateway.model.errors import GatewayError
 from gateway.model.records import Link, Needs

@@ -6,8 +6,8 @@ import time
 from collections.abc import Mapping
 
 from gateway.infra.cache.shared import AccountEvent, SharedStore
+from gateway.infra.concurrency import start_background_task
 from gateway.infra.http.lenient_json import JSON_ERRORS, decode_json
-from gateway.infra.telemetry.tasks import start_background_task
 from gateway.model.errors import BadUserInput, NotFound, Unauthenticated
 from gateway.plugin.adapter import Authentic
 from gateway.sources.events import WebhookReceived

@@ -14,7 +14,7 @@ from starlette.types import Receive, Scope, Send
 from gateway.execution.engine import encode
 from gateway.execution.errors import format_request_error
 from gateway.execution.incremental import DeferFormat
-from gateway.infra.telemetry.tasks import run_until_first_completes
+from gateway.infra.concurrency import run_until_first_completes
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderError, RateLimited
 
 JSON = b"application/json; charset=utf-8"

@@ -14,7 +14,7 @@ from starlette.types import Receive, Scope, Send
 from gateway.execution.engine import Engine, Params, PreparedOperation, encode
 from gateway.execution.errors import Rejected
 from gateway.execution.incremental import Payload
-from gateway.infra.telemetry.tasks import start_background_task
+from gateway.infra.concurrency import start_background_task
 from gateway.model.errors import Forbidden, GatewayError, LimitExceeded, PersistedQueryNotFound
 from gateway.schema.loaders import Loaders
 from gateway.web import streams

@@ -21,7 +21,7 @@ from starlette.types import Receive, Scope, Send
 
 from gateway.config import ConfigError
 from gateway.execution.engine import encode
-from gateway.infra.telemetry.tasks import run_until_first_completes
+from gateway.infra.concurrency import run_until_first_completes
 from gateway.invoices.runtime import Runtime
 from gateway.invoices.viewer import Viewer
 from gateway.model.enums import ExportFormat

@@ -16,8 +16,7 @@ from gateway.infra.cache.shared import SharedStore
 from gateway.infra.http.client import ProviderClient
 from gateway.infra.http.origin import OriginClient
 from gateway.infra.http.throttle import CallPolicy, Throttle
-from gateway.infra.http.tls import tls_context
-from gateway.infra.http.transport import HttpClient
+from gateway.infra.http.transport import HttpClient, tls_context
 from gateway.infra.telemetry.metrics import Metrics
 from gateway.infra.telemetry.tracing import OpenTelemetry, Tracing
 from gateway.invoices.access import RightsResolver

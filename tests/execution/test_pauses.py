@@ -6,8 +6,8 @@ from itertools import count
 
 import pytest
 
-from gateway.infra.telemetry import tasks
-from gateway.infra.telemetry.tasks import TimeSlice
+from gateway.infra import concurrency
+from gateway.infra.concurrency import TimeSlice
 from tests.support.harness import call_count, codes, first, gid
 from tests.support.selections import every_field
 
@@ -18,7 +18,9 @@ def pause_often(monkeypatch):
 
     def pause_often():
         for clock in ("perf_counter", "thread_time"):
-            monkeypatch.setattr(tasks, clock, count(0, tasks.SLICE_SECONDS / 3).__next__)
+            monkeypatch.setattr(
+                concurrency, clock, count(0, concurrency.SLICE_SECONDS / 3).__next__
+            )
 
     return pause_often
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import pytest
 from sqlalchemy import event, text
 
-from gateway.infra.telemetry.fair_queue import FairQueue, Share, current_share
+from gateway.infra.concurrency import FairQueue, Share, current_share
 from gateway.mirror.storage import database
 from gateway.model.errors import MirrorUnavailable
 from tests.mirror.test_work_saved import statements_of

@@ -22,8 +22,8 @@ from gateway.cli.demo.site import (
 from gateway.cli.serve import Server, address, listen, tune_interpreter
 from gateway.config import Config, ConfigError
 from gateway.config.network import is_loopback
+from gateway.infra.concurrency import start_background_task
 from gateway.infra.telemetry import logs
-from gateway.infra.telemetry.tasks import start_background_task
 from gateway.sandbox.business import Business
 from gateway.sandbox.simulator import Simulator, Webhook
 from gateway.web.app import Gateway

@@ -12,7 +12,7 @@ from graphql import FieldNode
 from graphql.execution import VariableValues
 from graphql.pyutils import Path
 
-from gateway.infra.telemetry.tasks import TimeSlice
+from gateway.infra.concurrency import TimeSlice
 
 ResponsePath = tuple[str | int, ...]
 Step = Callable[[Any, ResponsePath, "Run"], Any]

@@ -24,9 +24,9 @@ from gateway.infra.cache.shared import (
     SharedStore,
     StoredValue,
 )
+from gateway.infra.concurrency import start_background_task
 from gateway.infra.telemetry.causes import DependencyFailed, network_cause
 from gateway.infra.telemetry.logs import describe_exception, log
-from gateway.infra.telemetry.tasks import start_background_task
 from gateway.model.errors import quoted
 from gateway.model.setting_values import Rate
 

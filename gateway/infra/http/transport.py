@@ -5,10 +5,13 @@ httpx-aiohttp crashes on a Latin-1 reason phrase, and lacks the guards in `_Guar
 """
 
 import asyncio
+import os
+import re
 import ssl
 from base64 import b64encode
 from collections.abc import AsyncIterator
-from functools import partial
+from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote_to_bytes
 
@@ -199,3 +202,50 @@ def _proxy_authorization(proxy: URL) -> list[tuple[str, str]]:
 def _proxy_refusal(status: int) -> str:
     advice = "; check its user name and password" if status in (401, 407) else ""
     return f"the proxy answered HTTP {status}{advice}"
+
+
+_VARIABLES = ("SSL_CERT_FILE", "SSL_CERT_DIR", "SSLKEYLOGFILE")
+_PEM = re.compile(rb"-----BEGIN CERTIFICATE-----.+?-----END CERTIFICATE-----", re.DOTALL)
+
+
+def tls_context(ca_file: Path | None = None) -> ssl.SSLContext:
+    """Returns a context that trusts the usual authorities, and those in `ca_file` as well."""
+    extra = read_certificates(ca_file) if ca_file else None
+    return _load_context(extra, *map(os.environ.get, _VARIABLES))
+
+
+def read_certificates(path: Path) -> str | bytes:
+    """Returns PEM as text and DER as bytes, which is how `ssl` tells them apart."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise ValueError(f"{path} cannot be read ({error.strerror})") from None
+    # PEM is ASCII, so without its NULs a file in UTF-16 reads the same.
+    blocks = _PEM.findall(data.replace(b"\0", b""))
+    lines = (line.strip() for block in blocks for line in block.splitlines())
+    certificates = b"\n".join(filter(None, lines)).decode("ascii", "ignore") or data
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=certificates)
+    except (ssl.SSLError, ValueError):
+        raise ValueError(f"{path} holds no certificate; give the CA's, as PEM or DER") from None
+    return certificates
+
+
+@lru_cache(maxsize=32)  # Loading the usual authorities takes 30 ms.
+def _load_context(
+    extra: str | bytes | None, file: str | None, folders: str | None, key_log: str | None
+) -> ssl.SSLContext:
+    if folders and not file and not any(map(os.path.isdir, folders.split(os.pathsep))):
+        raise ValueError(f"SSL_CERT_DIR: there is no folder {folders}; correct or unset it")
+    try:
+        context = httpx.create_ssl_context()
+    except ssl.SSLError:
+        raise ValueError(f"SSL_CERT_FILE: {file} holds no PEM certificate") from None
+    except OSError as error:
+        is_key_log = key_log and error.filename == key_log
+        name, path = ("SSLKEYLOGFILE", key_log) if is_key_log else ("SSL_CERT_FILE", file)
+        problem = f"{path} cannot be opened ({error.strerror}); correct or unset it"
+        raise ValueError(f"{name}: {problem}") from None
+    if extra:
+        context.load_verify_locations(cadata=extra)
+    return context

@@ -16,7 +16,7 @@ from sqlalchemy.exc import ArgumentError, DBAPIError, IntegrityError, Programmin
 
 from gateway.config import ConfigError
 from gateway.config.types import SQLITE_PREFIX
-from gateway.infra.telemetry.fair_queue import FairQueue
+from gateway.infra.concurrency import FairQueue
 from gateway.mirror.storage.transaction import DbTransaction
 from gateway.model.errors import LimitExceeded, MirrorUnavailable
 

@@ -10,8 +10,8 @@ from functools import partial
 from sqlalchemy import Connection
 
 from gateway.config.settings import MirrorConfig
+from gateway.infra.concurrency import run_until_first_completes
 from gateway.infra.telemetry.logs import describe_exception, log
-from gateway.infra.telemetry.tasks import run_until_first_completes
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.copies import CallsByHour, Copy, CopyStatus, leased_calls
 from gateway.mirror.storage.database import Database

@@ -12,8 +12,7 @@ import uvloop
 
 from gateway.infra.http import transport
 from gateway.infra.http.errors import ConnectionFailed
-from gateway.infra.http.tls import tls_context
-from gateway.infra.http.transport import HttpClient
+from gateway.infra.http.transport import HttpClient, tls_context
 from tests.support.harness import until
 from tests.support.network import PrivateCa, RawServer
 

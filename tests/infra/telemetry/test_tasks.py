@@ -1,7 +1,7 @@
 import asyncio
 import json
 
-from gateway.infra.telemetry.tasks import start_background_task
+from gateway.infra.concurrency import start_background_task
 from tests.support.secrets import found_in
 
 
