@@ -11,7 +11,7 @@ import pytest
 
 from gateway.mirror import service
 from gateway.mirror.storage import database
-from gateway.mirror.sync.invoices import WAVE
+from gateway.mirror.sync.context import LOOK_UP_BATCH
 from gateway.sandbox import Sandbox
 from tests.support.databases import Postgres, execute, postgres_programs
 from tests.support.forks import Forked
@@ -117,7 +117,7 @@ async def test_one_replica_syncs_and_another_goes_on_where_it_was_killed(replica
 
         await other.until(state="CURRENT", invoiceCount=150)
         assert await other.ids() == sorted(aitronos.bills)
-        assert 150 < look_ups(aitronos).total() <= 150 + WAVE
+        assert 150 < look_ups(aitronos).total() <= 150 + LOOK_UP_BATCH
         aitronos.add(first(aitronos))
         await other.until(invoiceCount=151)
         assert "first copy finished" in other.log
@@ -133,7 +133,7 @@ async def test_a_first_copy_that_is_killed_is_finished_after_a_restart(replica, 
     async with replica() as restarted:
         await restarted.until(state="CURRENT", invoiceCount=150)
         assert await restarted.ids() == sorted(aitronos.bills)
-    assert look_ups(aitronos).total() <= 150 + WAVE
+    assert look_ups(aitronos).total() <= 150 + LOOK_UP_BATCH
     assert execute(url, "PRAGMA integrity_check") == [("ok",)]
 
 
@@ -285,6 +285,6 @@ async def test_sync_on_a_full_disk_says_so_and_the_next_one_finishes(command, co
 
 async def test_a_server_logs_how_far_its_first_copy_is(start, url, aitronos, capsys, monkeypatch):
     monkeypatch.setattr(service, "PROGRESS_LOG_SECONDS", 0)
-    hold_after(aitronos, 1 + WAVE)
+    hold_after(aitronos, 1 + LOOK_UP_BATCH)
     await start(mirror={"url": url}).gateway.start()
-    await until(lambda: f'"invoices":{WAVE},"of":150' in capsys.readouterr().err)
+    await until(lambda: f'"invoices":{LOOK_UP_BATCH},"of":150' in capsys.readouterr().err)
