@@ -175,7 +175,7 @@ class FullSync:
         progress.count_difference = state.count - await context.count(IS_KNOWN)
         progress.passes_with_gap = progress.passes_with_gap + 1 if state.gap else 0
         full = {"full_pass_started_at": state.started_at} if state.is_full else {}
-        error = error_columns(context, progress) if progress.suspects_loss else {}
+        error = error_columns(context, progress) if progress.loss else {}
         is_forgotten = entries.c.is_deleted & (
             entries.c.read_at < context.now() - TOMBSTONE_SECONDS
         )
