@@ -34,7 +34,13 @@ def load_config(
     """Reads `path`, else $GATEWAY_CONFIG, else ./gateway.toml, else the environment alone."""
     given_path = path or environ.get(environment.CONFIG_VARIABLE)
     if not given_path and not os.path.lexists(DEFAULT_PATH):
-        return _validate_config(_from_environment(environ), environ, file=None)
+        if sources := environment.sources_from_variables(environ):
+            return _validate_config({"sources": sources}, environ, file=None)
+        raise ConfigError(
+            f"no {DEFAULT_PATH} here; write one, pass --config, or set a key such as "
+            f"{next(iter(PROVIDERS)).upper()}_API_KEY, in the environment or with --env-file .env "
+            "(or try: invoice-gateway demo)"
+        )
     file = Path(given_path or DEFAULT_PATH)
     errors: list[SettingError] = []
     try:
@@ -42,16 +48,6 @@ def load_config(
     except ValueError as error:
         raise ConfigError(file, error) from None
     return _validate_config(data, environ, file, errors)
-
-
-def _from_environment(environ: Mapping[str, str]) -> dict[str, Any]:
-    if sources := environment.sources_from_variables(environ):
-        return {"sources": sources}
-    raise ConfigError(
-        f"no {DEFAULT_PATH} here; write one, pass --config, or set a key such as "
-        f"{next(iter(PROVIDERS)).upper()}_API_KEY, in the environment or with --env-file .env "
-        "(or try: invoice-gateway demo)"
-    )
 
 
 def _validate_config(
@@ -67,14 +63,12 @@ def _validate_config(
     except ValidationError as invalid:
         # A value whose variable is missing is not wrong a second time for being unexpanded.
         reported = {error.location for error in unexpanded}
-        errors += [e for e in _explain(invalid, data) if not _is_within(e.location, reported)]
+        for error in _explain(invalid, data):
+            if not any(error.location[: len(location)] == location for location in reported):
+                errors.append(error)
     if errors:
         raise ConfigError.of_all(_to_config_error(error, file, variables) for error in errors)
     return config
-
-
-def _is_within(location: KeyPath, others: set[KeyPath]) -> bool:
-    return any(location[: len(other)] == other for other in others)
 
 
 def _to_config_error(
@@ -164,11 +158,10 @@ def _annotation_at(location: KeyPath) -> Any:
     annotation: Any = Config
     steps = iter(location)
     for step in steps:
-        if (section := _section_in(annotation)) is None:
+        section = _section_in(annotation)
+        if section is None or step not in section.model_fields:  # A plug-in's key, say.
             return None
-        if (field := section.model_fields.get(str(step))) is None:  # A plug-in's key.
-            return None
-        annotation = field.annotation
+        annotation = section.model_fields[str(step)].annotation
         if get_origin(annotation) in (dict, list):
             next(steps, None)  # The source's name, or the key's index.
     return annotation

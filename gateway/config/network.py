@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import httpx
 from pydantic import AfterValidator, BeforeValidator, SecretStr
 
-from gateway.config.types import CaFile, Secret, Section
+from gateway.config.types import CaFile, Secret, Section, checked_by
 from gateway.model.setting_values import PaymentUrlTemplate
 
 _APP_ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://[\w.*~\[\]:-]+", re.ASCII)
@@ -58,9 +58,8 @@ def _normalize_base_url(text: str) -> str:
     return text.rstrip("/")
 
 
-def _check_payment_url(text: str) -> str:
+def _check_payment_url(text: str) -> None:
     _check_url(PaymentUrlTemplate(text).fill("1", "1") or "")
-    return text
 
 
 def _normalize_origin(text: str) -> str:
@@ -113,7 +112,7 @@ def _split_list(value: Any) -> Any:
 
 Url = Annotated[str, AfterValidator(_check_url)]
 BaseUrl = Annotated[Url, AfterValidator(_normalize_base_url)]
-PaymentUrl = Annotated[str, AfterValidator(_check_payment_url)]
+PaymentUrl = Annotated[str, checked_by(_check_payment_url)]
 Origin = Annotated[str, AfterValidator(_normalize_origin)]
 ProxyUrl = Annotated[Secret, AfterValidator(_normalize_proxy)]
 DownloadHosts = Annotated[

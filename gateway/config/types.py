@@ -24,7 +24,7 @@ from pydantic import (
 
 from gateway.infra.http.transport import read_certificates
 from gateway.model.setting_values import Rate
-from gateway.plugin.account import check_header_text, currency_code
+from gateway.plugin.account import Setting, check_header_text
 
 SQLITE_PREFIX = "sqlite:///"
 _POSTGRES_SCHEMES = ("postgresql", "postgres", "postgresql+psycopg")
@@ -55,7 +55,7 @@ def _parse_secret(value: Any) -> SecretStr:
     return SecretStr(text.strip())
 
 
-def _checked_by(check: Callable[[Any], object]) -> AfterValidator:
+def checked_by(check: Callable[[Any], object]) -> AfterValidator:
     """Makes a validator that keeps the value as it is, unless `check` raises ValueError."""
 
     def validate(value: object) -> object:
@@ -144,13 +144,13 @@ _AS_TEXT = PlainSerializer(str, return_type=str, when_used="json")
 _NO_BOOL = BeforeValidator(_reject_bool)
 
 Secret = Annotated[SecretStr, BeforeValidator(_parse_secret)]
-HeaderSecret = Annotated[Secret, _checked_by(lambda key: check_header_text(key.get_secret_value()))]
+HeaderSecret = Annotated[Secret, checked_by(lambda key: check_header_text(key.get_secret_value()))]
 NonEmptyStr = Annotated[str, Field(min_length=1)]
-Currency = Annotated[str, AfterValidator(currency_code)]
+Currency = Annotated[str, AfterValidator(Setting.currency_code)]
 TimeZone = Annotated[ZoneInfo, PlainValidator(_parse_time_zone), _AS_TEXT]
-RateLimit = Annotated[str, _checked_by(Rate.parse)]
+RateLimit = Annotated[str, checked_by(Rate.parse)]
 ExistingPath = Annotated[Path, AfterValidator(_resolve_path)]
-CaFile = Annotated[ExistingPath, _checked_by(read_certificates)]
+CaFile = Annotated[ExistingPath, checked_by(read_certificates)]
 NonNegativeInt = Annotated[int, Field(ge=0), _NO_BOOL]
 PositiveInt = Annotated[int, Field(ge=1, lt=2**63), _NO_BOOL]
 Megabytes = Annotated[float, Field(gt=0, le=10**9), _NO_BOOL]

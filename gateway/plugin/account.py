@@ -14,12 +14,6 @@ def check_header_text(text: str) -> str:
     return text
 
 
-def currency_code(text: str) -> str:
-    if not is_currency_code(text):
-        raise ValueError("write a three-letter ISO 4217 code, such as USD")
-    return text.upper()
-
-
 class Setting(NamedTuple):
     """Declares a key of `[sources.NAME]` that only some providers take. Its value is text."""
 
@@ -33,7 +27,9 @@ class Setting(NamedTuple):
     @staticmethod
     def currency_code(text: str) -> str:
         """Serves as `parse` for a currency setting, where the provider's responses name none."""
-        return currency_code(text)
+        if not is_currency_code(text):
+            raise ValueError("write a three-letter ISO 4217 code, such as USD")
+        return text.upper()
 
 
 @dataclass(frozen=True)

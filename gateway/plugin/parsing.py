@@ -2,7 +2,6 @@
 
 import re
 from datetime import UTC, date, datetime, time, tzinfo
-from functools import lru_cache
 
 # Outside these, a time is a placeholder or a mistake, such as a count of milliseconds.
 _EARLIEST = datetime(1971, 1, 1, tzinfo=UTC)
@@ -59,15 +58,11 @@ def parse_country(code: str) -> str:
     """Returns the ISO 3166-1 alpha-2 code for a code of two letters or three."""
     if not (code.isascii() and code.isalpha() and len(code) in (2, 3)):
         raise ValueError("not a country code")
-    return code.upper() if len(code) == 2 else _alpha_2(code.upper())
-
-
-@lru_cache(maxsize=512)  # There are 249.
-def _alpha_2(alpha_3: str) -> str:
+    if len(code) == 2:
+        return code.upper()
     import pycountry  # Only an account that sends three letters pays for the database.
 
-    country = pycountry.countries.get(alpha_3=alpha_3)
-    if country is None:
+    if (country := pycountry.countries.get(alpha_3=code.upper())) is None:
         raise ValueError("not a country code")
     return str(country.alpha_2)
 

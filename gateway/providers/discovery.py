@@ -85,7 +85,7 @@ def installed_plugins() -> tuple[Plugin, ...]:
 
 
 def plugin_named(name: str) -> Plugin | None:
-    """Returns None for a built-in provider's name, whatever is installed."""
+    """Finds a plug-in. A built-in provider's name gives None, whatever is installed."""
     if name in PROVIDERS:
         return None
     return next((p for p in installed_plugins() if p.name.lower() == name), None)

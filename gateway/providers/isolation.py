@@ -40,10 +40,9 @@ def isolate(adapter: type[Adapter]) -> type[Adapter]:
 def _wrap_async(method: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
     @wraps(method)
     async def wrapper(self: Adapter, get: Get, *args: Any, **options: Any) -> Any:
-        for argument in (*args, *options.values()):
-            if isinstance(argument, Listing) and (
-                problem := dict(argument.params).get(_FAILURE_PARAM)
-            ):
+        listings = (value for value in (*args, *options.values()) if isinstance(value, Listing))
+        for listing in listings:
+            if problem := dict(listing.params).get(_FAILURE_PARAM):
                 raise PluginFailed(self.source, problem)
         get_errors: list[Exception] = []
 
@@ -96,20 +95,17 @@ def _wrap_listings(method: Callable[[Adapter, Filter], list[Listing]]) -> Callab
     return listings
 
 
-def _log_failure(adapter: Adapter, error: Exception) -> str:
+def _log_failure(adapter: Adapter, error: Exception, outcome: str = "could not be read") -> str:
+    """Logs a plug-in's exception, and returns the problem to tell the client."""
     log.error("plug-in failed", source=adapter.source, **describe_exception(error))
-    return f"could not be read: its plug-in raised {type(error).__name__}; the log says where"
+    return f"{outcome}: its plug-in raised {type(error).__name__}; the log says where"
 
 
 @contextmanager
 def isolating_record(adapter: Adapter) -> Iterator[None]:
-    """Whatever is raised becomes a PluginFailed about one record. Run no statement inside it."""
+    """Turns any exception into a PluginFailed about one record. Run no SQL inside it."""
     try:
         yield
     except Exception as error:
-        log.error("plug-in failed", source=adapter.source, **describe_exception(error))
-        problem = (
-            f"has a record that could not be stored: its plug-in raised {type(error).__name__}; "
-            "the log says where"
-        )
+        problem = _log_failure(adapter, error, "has a record that could not be stored")
         raise PluginFailed(adapter.source, problem, about_one_record=True) from None

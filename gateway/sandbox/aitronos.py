@@ -1,7 +1,6 @@
 """Simulates Aitronos: JSON numbers, tax as a fraction, and a list in no order."""
 
 import zlib
-from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
@@ -9,8 +8,9 @@ from aiohttp import web
 
 from gateway.sandbox.generator import Profile
 from gateway.sandbox.ledger import Bill
-from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook
-from gateway.sandbox.wire import iso, page_of, pdf_response, to_json
+from gateway.sandbox.pdf import pdf_response
+from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook, first
+from gateway.sandbox.wire import iso, page_of, to_json
 
 MAX_PAGE_SIZE = 100
 TRACE_ID = "00000000-0000-4000-8000-00000000beef"
@@ -27,11 +27,12 @@ class AitronosSimulator(Simulator):
     name = "aitronos"
     base_path = "/v1"
     api_key = "ak_made_up_api_key"
+    key_header = "X-API-Key"
     profile = Profile(
         lambda kind, serial: f"{_PREFIXES.get(kind, kind)}_{serial:032x}",
         ("Large model, input", "Large model, output", "Small model, input", "Embeddings"),
         ("CHF", "CHF", "CHF", "EUR"),
-        odd_states=("draft", "void"),
+        unissued_states=("draft", "void"),
         customers=2,
         has_part_payments=False,
         has_refunds=False,
@@ -46,10 +47,6 @@ class AitronosSimulator(Simulator):
             "/organizations/([^/]+)": self._organization,
         }
 
-    def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
-        if headers.get("X-API-Key") != self.api_key:
-            raise Refusal(401, "Invalid API key")
-
     def error_body(self, status: int, message: str) -> Json:
         error = {
             "code": _CODES.get(status, "ERROR"),
@@ -63,18 +60,12 @@ class AitronosSimulator(Simulator):
         return {"success": False, "error": error}
 
     def webhook(self, bill: Bill) -> Webhook:
-        # Aitronos does not document `data`; this one is a guess.
-        event = {
-            "event": "invoice.paid",
-            "data": {"id": bill.id},
-            "timestamp": iso(bill.updated_at),
-        }
-        return Webhook(
-            f"/{self.webhook_secret}", {"X-Freddy-Event": "invoice.paid"}, to_json(event)
-        )
+        data = {"id": bill.id}  # Aitronos does not document `data`; this one is a guess.
+        body = to_json({"event": "invoice.paid", "data": data, "timestamp": iso(bill.updated_at)})
+        return Webhook(f"/{self.webhook_secret}", {"X-Freddy-Event": "invoice.paid"}, body)
 
     def invoice(self, query: Query, native_id: str) -> Json:
-        bill = self._bill(native_id)
+        bill = self.bill(native_id)
         items = [
             {
                 "id": f"invitem_{bill.serial:024x}{index:08x}",
@@ -92,11 +83,6 @@ class AitronosSimulator(Simulator):
             for index, line in enumerate(bill.lines)
         ]
         return {**_row(bill, self._number(bill)), "items": items}
-
-    def _bill(self, native_id: str) -> Bill:
-        if native_id not in self.bills:
-            raise Refusal(404, "Invoice not found")
-        return self.bills[native_id]
 
     def _number(self, bill: Bill) -> str:
         return self.numbering.format(created=bill.created_at, serial=bill.serial)
@@ -120,22 +106,20 @@ class AitronosSimulator(Simulator):
         return {"invoices": rows, "total": len(bills), "skip": skip, "limit": limit}
 
     def _pdf(self, query: Query, native_id: str) -> web.Response:
-        bill = self._bill(native_id)
+        bill = self.bill(native_id)
         return pdf_response(bill, self._number(bill))
 
     def _organization(self, query: Query, native_id: str) -> Json:
-        bills = self.bills_of(native_id)
-        if not bills:
-            raise Refusal(403, "Not a member")
+        bill = first(self.bills_of(native_id), 403, "Not a member")
         return {
             "id": native_id,
-            "name": bills[0].customer.company,
+            "name": bill.customer.company,
             "type": "business",
             "is_active": True,
             "website": "https://www.example.com",
             "domains": ["example.com"],
-            "created_at": iso(bills[0].created_at),
-            "updated_at": iso(bills[0].created_at),
+            "created_at": iso(bill.created_at),
+            "updated_at": iso(bill.created_at),
         }
 
 

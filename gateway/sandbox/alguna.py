@@ -13,8 +13,9 @@ from aiohttp import web
 
 from gateway.sandbox.generator import Profile
 from gateway.sandbox.ledger import Bill, Transfer
-from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook
-from gateway.sandbox.wire import iso, page_of, pdf_response, to_json
+from gateway.sandbox.pdf import pdf_response
+from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook, first
+from gateway.sandbox.wire import iso, page_of, to_json
 
 MAX_PAGE_SIZE = 100
 _SIGNING_KEY = b"made-up-webhook-signing-key"
@@ -27,11 +28,13 @@ class AlgunaSimulator(Simulator):
     name = "alguna"
     api_key = "made-up-id.made-up-secret"
     webhook_secret = "whsec_" + base64.b64encode(_SIGNING_KEY).decode()
+    wrong_key_message = "No valid key"
+    missing_invoice = (404, "invoice not found")
     profile = Profile(
         lambda kind, serial: f"{_PREFIXES[kind]}_{serial:06}",
         ("Platform fee", "Seats", "API calls, per million", "Priority support"),
         ("USD", "USD", "USD", "EUR", "JPY", "KWD"),
-        odd_states=("draft", "void", "pending"),
+        unissued_states=("draft", "void", "pending"),
         undated_states=("draft", "pending"),
     )
 
@@ -47,8 +50,7 @@ class AlgunaSimulator(Simulator):
         }
 
     def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
-        if headers.get("Authorization") != f"Bearer {self.api_key}":
-            raise Refusal(401, "No valid key")
+        super().check_headers(path, headers)
         if headers.get("Alguna-Version") != "2026-04-01":
             raise Refusal(400, "Alguna-Version is required")
 
@@ -59,9 +61,8 @@ class AlgunaSimulator(Simulator):
 
     def webhook(self, bill: Bill) -> Webhook:
         data = {"id": bill.id, "accountId": bill.customer.id, "status": _status(bill)}
-        return self.signed(
-            {"type": "invoice.paid", "timestamp": iso(bill.updated_at), "data": data}
-        )
+        event = {"type": "invoice.paid", "timestamp": iso(bill.updated_at), "data": data}
+        return self.signed(event)
 
     def signed(self, event: Json | bytes, age_seconds: int = 0) -> Webhook:
         body = event if isinstance(event, bytes) else to_json(event)
@@ -73,7 +74,7 @@ class AlgunaSimulator(Simulator):
         return Webhook("", headers, body)
 
     def invoice(self, query: Query, native_id: str) -> Json:
-        bill = self._bill(native_id)
+        bill = self.bill(native_id)
         lines = [
             {
                 "id": f"li_{bill.serial}_{index}",
@@ -81,11 +82,11 @@ class AlgunaSimulator(Simulator):
                 "is_editable": bill.state == "draft",
                 "product_id": f"prod_{len(line.name)}",
                 "quantity": str(line.quantity),
-                "unit_price": _text(bill, line.unit_price),
-                "total_price": _text(bill, line.net),
-                "amount_excluding_tax": _text(bill, line.net),
-                "amount_including_tax": _text(bill, line.gross),
-                "tax_amount": _text(bill, line.tax),
+                "unit_price": _amount(bill, line.unit_price),
+                "total_price": _amount(bill, line.net),
+                "amount_excluding_tax": _amount(bill, line.net),
+                "amount_including_tax": _amount(bill, line.gross),
+                "tax_amount": _amount(bill, line.tax),
                 "tax_rate": str(line.tax_percent / 100),
             }
             for index, line in enumerate(bill.lines)
@@ -93,10 +94,10 @@ class AlgunaSimulator(Simulator):
         return {
             **_row(bill),
             **({"external_reference": _number(bill)} if bill.issued_at else {}),
-            "subtotal": _text(bill, bill.net),
-            "tax": _text(bill, bill.tax),
-            "amount_paid": _text(bill, bill.paid),
-            "amount_remaining": _text(bill, bill.total - bill.paid),
+            "subtotal": _amount(bill, bill.net),
+            "tax": _amount(bill, bill.tax),
+            "amount_paid": _amount(bill, bill.paid),
+            "amount_remaining": _amount(bill, bill.total - bill.paid),
             "line_items": lines,
             "invoicing_date": iso(bill.created_at),
             "issue_date": iso(bill.issued_at),
@@ -104,11 +105,6 @@ class AlgunaSimulator(Simulator):
             "paid_date": iso(bill.paid_at),
             "purchase_order_number": None,
         }
-
-    def _bill(self, native_id: str) -> Bill:
-        if native_id not in self.bills:
-            raise Refusal(404, "invoice not found")
-        return self.bills[native_id]
 
     def _list(self, query: Query) -> Json:
         field, _, direction = query.get("sort", "").partition(":")
@@ -129,21 +125,19 @@ class AlgunaSimulator(Simulator):
         return _page(query, bills, _row)
 
     def _pdf(self, query: Query, native_id: str) -> web.Response:
-        return pdf_response(self._bill(native_id), _number(self._bill(native_id)))
+        return pdf_response(self.bill(native_id), _number(self.bill(native_id)))
 
     def _customers(self, query: Query) -> Json:
         ids = self.cached("customers", lambda: sorted({b.customer.id for b in self.bills.values()}))
         return _page(query, ids, lambda native_id: self._customer(query, native_id))
 
     def _customer(self, query: Query, native_id: str) -> Json:
-        bills = self.bills_of(native_id)
-        if not bills:
-            raise Refusal(404, "customer not found")
-        party = bills[0].customer
+        bill = first(self.bills_of(native_id), 404, "customer not found")
+        party = bill.customer
         return {
             "id": party.id,
             "name": party.company,
-            "currency": bills[0].currency,
+            "currency": bill.currency,
             "tax_id": party.tax_id,
             "billing_address": {
                 "line1": party.street,
@@ -156,8 +150,8 @@ class AlgunaSimulator(Simulator):
                 {"id": "con_1", "email": "reception@example.com", "is_primary": False},
                 {"id": "con_2", "email": party.email, "is_primary": True},
             ],
-            "created_at": iso(bills[0].created_at),
-            "updated_at": iso(bills[0].created_at),
+            "created_at": iso(bill.created_at),
+            "updated_at": iso(bill.created_at),
         }
 
     def _payments(self, query: Query) -> Json:
@@ -165,7 +159,7 @@ class AlgunaSimulator(Simulator):
             return [(bill, payment) for bill in bills for payment in bill.payments]
 
         if "invoice_id" in query:
-            pairs = payments([self._bill(query["invoice_id"])])
+            pairs = payments([self.bill(query["invoice_id"])])
         else:
             pairs = self.cached("payments", lambda: payments(self.bills.values()))
         return _page(query, pairs, lambda pair: _payment(*pair))
@@ -187,7 +181,7 @@ def _page(query: Query, items: Sequence[Any], render: Callable[[Any], Json]) -> 
     }
 
 
-def _text(bill: Bill, minor: int) -> str:
+def _amount(bill: Bill, minor: int) -> str:
     return str(bill.major(minor))
 
 
@@ -216,7 +210,7 @@ def _row(bill: Bill) -> Json:
     start = bill.created_at - timedelta(days=30)
     return {
         **_common(bill, bill.id, _status(bill), bill.created_at),
-        "total": _text(bill, bill.total),
+        "total": _amount(bill, bill.total),
         "description": "Monthly subscription",
         "billing_period": f"{start:%Y-%m-%d} to {bill.created_at:%Y-%m-%d}",
         "billing_period_start": iso(start),
@@ -225,7 +219,7 @@ def _row(bill: Bill) -> Json:
 
 
 def _payment(bill: Bill, payment: Transfer) -> Json:
-    amount = _text(bill, payment.amount)
+    amount = _amount(bill, payment.amount)
     share = {"invoice_id": bill.id, "amount": amount, "status": "completed", "reversed": False}
     return {
         **_common(bill, payment.id, "completed", payment.at),
@@ -242,9 +236,9 @@ def _credit_note(bill: Bill, refund: Transfer) -> Json:
         "invoice_id": bill.id,
         "external_reference": f"CN-{bill.serial:05}",
         "description": "Goodwill credit",
-        "subtotal": _text(bill, refund.amount),
-        "tax": _text(bill, 0),
-        "total": _text(bill, refund.amount),
+        "subtotal": _amount(bill, refund.amount),
+        "tax": _amount(bill, 0),
+        "total": _amount(bill, refund.amount),
         "credit_date": iso(refund.at),
         "line_items": [],
         "attachments": [],

@@ -1,6 +1,5 @@
 """Simulates EasyTools: minor units, `include`, summary rows, signed PDF links and KSeF."""
 
-import hashlib
 import hmac
 import math
 import time
@@ -12,8 +11,9 @@ from aiohttp import web
 
 from gateway.sandbox.generator import Profile
 from gateway.sandbox.ledger import Bill
-from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook
-from gateway.sandbox.wire import page_of, pdf_response, serial_uuid, to_json
+from gateway.sandbox.pdf import pdf_response
+from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook, first
+from gateway.sandbox.wire import page_of, serial_uuid, to_json
 
 _STATUS = {"issued": "issued", "pending": "pending", "failed": "error"}
 _PENDING_FIRST = datetime.max.replace(tzinfo=UTC)
@@ -23,12 +23,13 @@ class EasyToolsSimulator(Simulator):
     name = "easytools"
     base_path = "/api/v1"
     api_key = "7|made-up-api-key"
+    wrong_key_message = "Unauthenticated."
     webhooks_name_invoices = False
     profile = Profile(
         serial_uuid,
         ("Sourdough course", "Watercolour e-book", "Yearly membership", "Live workshop"),
         ("PLN", "PLN", "PLN", "PLN", "EUR", "JPY"),
-        odd_states=("failed", "failed", "pending"),
+        unissued_states=("failed", "failed", "pending"),
         undated_states=("pending",),
         has_corrections=True,
     )
@@ -48,22 +49,20 @@ class EasyToolsSimulator(Simulator):
     def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
         if headers.get("User-Agent", "").lower().startswith("python"):
             raise Refusal(403, "error code: 1010")
-        has_key = headers.get("Authorization") == f"Bearer {self.api_key}"
-        if not has_key and not path.endswith("/download"):
-            raise Refusal(401, "Unauthenticated.")
+        if not path.endswith("/download"):
+            super().check_headers(path, headers)
 
     def error_body(self, status: int, message: str) -> Json:
         return {"message": message}
 
     def webhook(self, bill: Bill) -> Webhook:
         body = to_json({"event": "single_product_bought", "timestamp": int(time.time())})
-        signature = hmac.new(self.webhook_secret.encode(), body, hashlib.sha256).hexdigest()
+        signature = hmac.digest(self.webhook_secret.encode(), body, "sha256").hex()
         return Webhook("", {"X-Webhook-Signature": signature}, body)
 
     def invoice(self, query: Query, native_id: str) -> Json:
         uuid.UUID(native_id)
-        bill = self.bills.get(native_id)
-        if bill is None:
+        if (bill := self.bills.get(native_id)) is None:
             raise Refusal(404, f"Invoice with ID {native_id} not found")
         party, expires = bill.customer, int(time.time()) + 3600
         link = f"{self.origin}{self.base_path}/invoices/{bill.id}/download"
@@ -112,18 +111,15 @@ class EasyToolsSimulator(Simulator):
     def _list(self, query: Query) -> Json:
         if "@" not in (customer := query.get("customer", "@")):
             uuid.UUID(customer)
+        day = date.fromisoformat
         bills = self.listed(
             query,
             {
                 "type": lambda b, v: _row(b)["type"] == v,
                 "status": lambda b, v: _STATUS[b.state] == v,
                 "gov_status": lambda b, v: (_ksef(b) or {}).get("status") == v,
-                "issued_from": lambda b, v: (
-                    b.issued_at and b.issued_at.date() >= date.fromisoformat(v)
-                ),
-                "issued_to": lambda b, v: (
-                    b.issued_at and b.issued_at.date() <= date.fromisoformat(v)
-                ),
+                "issued_from": lambda b, v: b.issued_at and b.issued_at.date() >= day(v),
+                "issued_to": lambda b, v: b.issued_at and b.issued_at.date() <= day(v),
                 "number": lambda b, v: v.lower() in (_number(b) or "").lower(),
                 "customer": lambda b, v: v in (b.customer.id, b.customer.email),
             },
@@ -138,9 +134,7 @@ class EasyToolsSimulator(Simulator):
 
         tests, state = {"refund_state": is_in_state}, query.get("status", "none")
         paid = self.listed({"refund_state": state}, tests, lambda bill: bill.serial)
-        return self._page(
-            query, paid, lambda b: self._transaction(query, serial_uuid("payment", b.serial))
-        )
+        return self._page(query, paid, _transaction)
 
     def _page(self, query: Query, bills: Sequence[Bill], render: Callable[[Bill], Json]) -> Json:
         page, size = int(query.get("page", 1)), self.page_size
@@ -157,23 +151,19 @@ class EasyToolsSimulator(Simulator):
         ]
 
     def _sign(self, native_id: str, expires: object) -> str:
-        return hmac.new(
-            self.api_key.encode(), f"{native_id}{expires}".encode(), "sha256"
-        ).hexdigest()
+        return hmac.digest(self.api_key.encode(), f"{native_id}{expires}".encode(), "sha256").hex()
 
     def _download(self, query: Query, native_id: str) -> web.Response:
         bill, expires = self.bills.get(native_id), int(query.get("expires", 0))
-        is_signed = (
-            query.get("signature") == self._sign(native_id, expires) and expires > time.time()
-        )
-        if not is_signed or bill is None or bill.state == "pending":
+        is_signed = query.get("signature") == self._sign(native_id, expires)
+        if not is_signed or expires <= time.time() or bill is None or bill.state == "pending":
             raise Refusal(404, "Not found")
         return pdf_response(bill, str(_number(bill)), prefix="invoice_")
 
     def _customer(self, query: Query, native_id: str) -> Json:
         if "currency" not in query:
             raise Refusal(400, "The currency field is required.")
-        party = _first(self.bills_of(native_id)).customer
+        party = first(self.bills_of(native_id)).customer
         bills = [b for b in self.bills_of(native_id) if b.currency.lower() == query["currency"]]
         times = sorted(bill.created_at.isoformat() for bill in bills)
         return {
@@ -190,29 +180,11 @@ class EasyToolsSimulator(Simulator):
         }
 
     def _transaction(self, query: Query, native_id: str) -> Json:
-        bill = _first(
-            self.bills_by("payment", lambda b: serial_uuid("payment", b.serial), native_id)
-        )
-        included = _included_transaction(bill) or {}
-        tax = bill.tax * included["total"] // bill.total if bill.total else 0
-        return {
-            **{key: included[key] for key in ("id", "remote_id", "total", "currency")},
-            "provider": "stripe",
-            "provider_name": "Stripe",
-            "refund_state": _refund_state(bill),
-            "net_amount": included["total"] - tax,
-            "tax_amount": tax,
-            "refunded_amount": bill.refunded,
-            "remaining_refundable": bill.paid - bill.refunded,
-            "customer_email": bill.customer.email,
-            "product_name": bill.lines[0].name,
-            "is_subscription_followup": False,
-            "refundable": bill.paid > bill.refunded,
-            "date": included["paid_at"],
-        }
+        bills = self.bills_by("payment", lambda b: serial_uuid("payment", b.serial), native_id)
+        return _transaction(first(bills))
 
     def _order(self, query: Query, native_id: str) -> Json:
-        bill = _first(self.bills_by("order", lambda b: serial_uuid("order", b.serial), native_id))
+        bill = first(self.bills_by("order", lambda b: serial_uuid("order", b.serial), native_id))
         return {
             **(_included_order(bill) or {}),
             "amount": bill.total,
@@ -221,12 +193,6 @@ class EasyToolsSimulator(Simulator):
             "customer_email": bill.customer.email,
             "created_at": bill.created_at.isoformat(),
         }
-
-
-def _first(bills: list[Bill]) -> Bill:
-    if not bills:
-        raise Refusal(404, "Not found")
-    return bills[0]
 
 
 def _refund_state(bill: Bill) -> str:
@@ -249,6 +215,26 @@ def _row(bill: Bill) -> Json:
         "customer_email": bill.customer.email,
         "issued_at": bill.issued_at.isoformat() if bill.issued_at else None,
         "remote_id": str(700_000 + bill.serial),
+    }
+
+
+def _transaction(bill: Bill) -> Json:
+    included = _included_transaction(bill) or {}
+    tax = bill.tax * included["total"] // bill.total if bill.total else 0
+    return {
+        **{key: included[key] for key in ("id", "remote_id", "total", "currency")},
+        "provider": "stripe",
+        "provider_name": "Stripe",
+        "refund_state": _refund_state(bill),
+        "net_amount": included["total"] - tax,
+        "tax_amount": tax,
+        "refunded_amount": bill.refunded,
+        "remaining_refundable": bill.paid - bill.refunded,
+        "customer_email": bill.customer.email,
+        "product_name": bill.lines[0].name,
+        "is_subscription_followup": False,
+        "refundable": bill.paid > bill.refunded,
+        "date": included["paid_at"],
     }
 
 

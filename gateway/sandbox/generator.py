@@ -33,7 +33,7 @@ class Profile:
     products: tuple[str, ...]
     currencies: tuple[str, ...]
     """Repeat a currency to make it likelier."""
-    odd_states: tuple[State, ...]
+    unissued_states: tuple[State, ...]
     """One invoice in eight has one of these states instead of being issued."""
     undated_states: tuple[State, ...] = ()
     customers: int = 12
@@ -77,8 +77,8 @@ def _bill(profile: Profile, serial: int, at: datetime, party: Party, rng: random
         Line(name, rng.randint(1, 4), rng.randrange(4, 160) * 100 * factor - 1, tax)
         for name in rng.sample(profile.products, rng.randint(1, 3))
     ]
-    odd_turn, rest = divmod(serial, 8)
-    state = profile.odd_states[odd_turn % len(profile.odd_states)] if rest == 5 else "issued"
+    turn, rest = divmod(serial, 8)
+    state = profile.unissued_states[turn % len(profile.unissued_states)] if rest == 5 else "issued"
     issued_at = None if state in profile.undated_states else at
     due_at = issued_at and issued_at + timedelta(days=rng.choice((14, 30)))
     native_id = profile.make_id("invoice", serial)
@@ -86,15 +86,15 @@ def _bill(profile: Profile, serial: int, at: datetime, party: Party, rng: random
 
 
 def _settle(profile: Profile, bill: Bill, now: datetime, rng: random.Random) -> None:
-    luck = 1 if bill.serial == 1 else rng.random()
-    if bill.state not in ("issued", "failed") or luck < 0.25:
+    roll = 1 if bill.serial == 1 else rng.random()
+    if bill.state not in ("issued", "failed") or roll < 0.25:
         return
     wait = min(timedelta(hours=rng.randint(1, 240)), (now - bill.created_at) / 2)
     at = bill.updated_at = (bill.created_at + wait).replace(microsecond=0)
-    is_partial = luck < 0.35 and profile.has_part_payments
+    is_partial = roll < 0.35 and profile.has_part_payments
     amount = bill.total // 2 if is_partial else bill.total
     bill.payments.append(Transfer(profile.make_id("payment", bill.serial), amount, at))
-    if 0.35 <= luck < 0.45 and profile.has_refunds:
+    if 0.35 <= roll < 0.45 and profile.has_refunds:
         bill.refunds.append(Transfer(profile.make_id("refund", bill.serial), bill.total // 4, at))
 
 

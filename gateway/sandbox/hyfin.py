@@ -1,12 +1,11 @@
 """Simulates Hyfin: JSON numbers with no currency, embedded payments, and a feed of changes."""
 
 from bisect import bisect_right
-from collections.abc import Mapping
 from datetime import UTC, datetime
 
 from gateway.sandbox.generator import Profile
 from gateway.sandbox.ledger import Bill, Transfer
-from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook
+from gateway.sandbox.simulator import Handler, Json, Query, Simulator, Webhook
 from gateway.sandbox.wire import iso, to_json
 
 SITE_ID = "made-up-site"
@@ -14,11 +13,14 @@ SITE_ID = "made-up-site"
 
 class HyfinSimulator(Simulator):
     name = "hyfin"
+    key_header = "x-access-token"
+    wrong_key_message = "Invalid access token"
+    missing_invoice = (400, "Invoice not found")
     profile = Profile(
         lambda kind, serial: f"{kind[0].upper()}{1000 + serial}",
         ("Boiler service", "Call-out fee", "Copper pipe, 2 m", "Labour, 1 hour"),
         ("USD",),
-        odd_states=("void",),
+        unissued_states=("void",),
     )
     page_size = 1000
 
@@ -30,10 +32,6 @@ class HyfinSimulator(Simulator):
             rf"/api/v3/site/{SITE_ID}/invoice/([^/]+)": self.invoice,
             rf"/api/v3\.1/site/{SITE_ID}/invoices": self._list,
         }
-
-    def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
-        if headers.get("x-access-token") != self.api_key:
-            raise Refusal(401, "Invalid access token")
 
     def error_body(self, status: int, message: str) -> Json:
         return {"success": False, "errors": [message]}
@@ -50,14 +48,12 @@ class HyfinSimulator(Simulator):
         return Webhook(f"/{self.webhook_secret}", {}, to_json({"action": "payment", "data": data}))
 
     def invoice(self, query: Query, native_id: str) -> Json:
-        if native_id not in self.bills:
-            raise Refusal(400, "Invoice not found")
-        return _invoice(self.bills[native_id])
+        return _invoice(self.bill(native_id))
 
     def _list(self, query: Query) -> Json:
         after = datetime.fromisoformat(query.get("updated_after", ""))
-        bills = self.listed(query, {}, _stamp)
-        start = bisect_right(bills, after, key=_stamp)
+        bills = self.listed(query, {}, _updated_at_in_ms)
+        start = bisect_right(bills, after, key=_updated_at_in_ms)
         page = bills[start : start + self.page_size]
         return {
             "success": True,
@@ -68,7 +64,7 @@ class HyfinSimulator(Simulator):
         }
 
 
-def _stamp(bill: Bill) -> datetime:
+def _updated_at_in_ms(bill: Bill) -> datetime:
     return bill.updated_at.replace(microsecond=bill.updated_at.microsecond // 1000 * 1000)
 
 
@@ -129,15 +125,15 @@ def _notifications(bill: Bill) -> list[Json]:
     return [{"error": False, "value": email, "description": "Emailed", "at": iso(sent_at)}]
 
 
-def _payment(bill: Bill, movement: Transfer, status: str, kind: str) -> Json:
+def _payment(bill: Bill, transfer: Transfer, status: str, kind: str) -> Json:
     return {
-        "external_id": movement.id,
+        "external_id": transfer.id,
         "payment_type": "payment_card",
         "payment_sub_type": "visa",
         "display_name": "VISA ****** 0000",
         "last_4": "0000",
-        "total": bill.major(movement.amount),
-        "paid_on": iso(movement.at),
+        "total": bill.major(transfer.amount),
+        "paid_on": iso(transfer.at),
         "status": status,
         "transaction_type": kind,
         "active": True,

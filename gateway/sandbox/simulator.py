@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from random import Random
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar, cast
 from urllib.parse import unquote
 
 from aiohttp import web
@@ -18,6 +18,7 @@ from gateway.sandbox.generator import Profile, generate
 from gateway.sandbox.ledger import Bill, Transfer
 from gateway.sandbox.wire import json_response
 
+T = TypeVar("T")
 FaultKind = int | Literal["reset", "cut", "hang", "trickle"]
 """A fault is an HTTP status, or something that happens to the connection."""
 
@@ -77,10 +78,19 @@ class Webhook(NamedTuple):
     body: bytes
 
 
+@dataclass
 class Refusal(Exception):
-    def __init__(self, status: int, message: str) -> None:
-        self.status = status
-        self.message = message
+    """A handler raises this to respond with the provider's error body."""
+
+    status: int
+    message: str
+
+
+def first(bills: Sequence[Bill], status: int = 404, message: str = "Not found") -> Bill:
+    """Returns the first of the bills, or refuses the call if there is none."""
+    if not bills:
+        raise Refusal(status, message)
+    return bills[0]
 
 
 class Simulator(ABC):
@@ -90,6 +100,9 @@ class Simulator(ABC):
     webhooks_name_invoices: ClassVar[bool] = True
     webhook_secret = "made-up-webhook-secret"
     api_key = "made-up-api-key"
+    key_header = "Authorization"
+    wrong_key_message = "Invalid API key"
+    missing_invoice = (404, "Invoice not found")
 
     def __init__(self, count: int, seed: int, now: datetime) -> None:
         self.calls: deque[Call] = deque(maxlen=MAX_RECORDED_CALLS)
@@ -104,20 +117,22 @@ class Simulator(ABC):
         self.most_in_flight = 0
         self.origin = ""
         self._random = Random(seed)
-        self._recent: deque[float] = deque()
-        self._views: dict[object, Any] = {}
+        self._recent_calls: deque[float] = deque()
+        self._cache: dict[object, Any] = {}
         self._routes = [(re.compile(path), handler) for path, handler in self.routes().items()]
         self.load(generate(self.profile, count, f"{self.name}:{seed}", now))
 
-    # The provider's own ways
+    # What differs by provider
 
     @abstractmethod
     def routes(self) -> dict[str, Handler]:
         """Maps path patterns to handlers. Each gets the query, then the pattern's groups."""
 
-    @abstractmethod
     def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
-        """Raises a Refusal for missing credentials."""
+        """Raises a Refusal unless the call carries the API key."""
+        scheme = "Bearer " if self.key_header == "Authorization" else ""
+        if headers.get(self.key_header) != scheme + self.api_key:
+            raise Refusal(401, self.wrong_key_message)
 
     @abstractmethod
     def error_body(self, status: int, message: str) -> Json: ...
@@ -138,13 +153,13 @@ class Simulator(ABC):
             "webhook_secret": self.webhook_secret,
         }
 
-    # Telling it what to do
+    # Controls for tests and the demo
 
     def load(self, bills: Sequence[Bill]) -> None:
         """Replaces all bills, as if it had always had these. Their serials count from 1."""
         self.bills = {bill.id: bill for bill in bills}
         self._serial = len(bills)
-        self._views.clear()
+        self._cache.clear()
 
     def fail(self, *kinds: FaultKind, **options: Any) -> None:
         """Adds a `Fault`. Clear `faults` to end it."""
@@ -161,20 +176,19 @@ class Simulator(ABC):
 
     def remove(self, bill: Bill) -> None:
         del self.bills[bill.id]
-        self._views.clear()
+        self._cache.clear()
 
     def touch(self, bill: Bill) -> Bill:
         """Records a change to a bill. Call it after each one."""
         bill.updated_at = datetime.now(UTC)
-        self._views.clear()
+        self._cache.clear()
         return bill
 
     def pay(self, bill: Bill) -> Bill:
         self._serial += 1
-        payment_id, now = self.profile.make_id("payment", self._serial), datetime.now(UTC)
-        bill.payments.append(
-            Transfer(payment_id, bill.total - bill.paid, now.replace(microsecond=0))
-        )
+        payment_id = self.profile.make_id("payment", self._serial)
+        now = datetime.now(UTC).replace(microsecond=0)
+        bill.payments.append(Transfer(payment_id, bill.total - bill.paid, now))
         return self.touch(bill)
 
     def pay_one(self) -> Bill:
@@ -188,13 +202,18 @@ class Simulator(ABC):
 
     # For the handlers
 
-    def cached(self, key: object, build: Callable[[], Any]) -> Any:
+    def bill(self, native_id: str) -> Bill:
+        if native_id not in self.bills:
+            raise Refusal(*self.missing_invoice)
+        return self.bills[native_id]
+
+    def cached(self, key: object, build: Callable[[], T]) -> T:
         """Caches a value until the bills change, so that paging stays cheap."""
-        if key not in self._views:
-            if len(self._views) > 100:
-                self._views.clear()
-            self._views[key] = build()
-        return self._views[key]
+        if key not in self._cache:
+            if len(self._cache) > 100:
+                self._cache.clear()
+            self._cache[key] = build()
+        return cast(T, self._cache[key])
 
     def listed(
         self,
@@ -212,8 +231,7 @@ class Simulator(ABC):
             return sorted(passing, key=order, reverse=descending)
 
         key = (*given.items(), descending, query.get("sort"), query.get("sort_by"))
-        found: Sequence[Bill] = self.cached(key, build)
-        return found
+        return self.cached(key, build)
 
     def bills_by(self, label: str, key: Callable[[Bill], str | None], value: str) -> list[Bill]:
         """Returns the bills whose `key` is `value`. `label` names the index on that key."""
@@ -224,8 +242,7 @@ class Simulator(ABC):
                 index.setdefault(key(bill), []).append(bill)
             return index
 
-        found: list[Bill] = self.cached(label, build).get(value, [])
-        return found
+        return self.cached(label, build).get(value, [])
 
     def bills_of(self, customer_id: str) -> list[Bill]:
         return self.bills_by("customer", lambda bill: bill.customer.id, customer_id)
@@ -248,7 +265,7 @@ class Simulator(ABC):
         self.in_flight += 1
         self.most_in_flight = max(self.most_in_flight, self.in_flight)
         try:
-            if wait := self._over_the_limit():
+            if wait := self._seconds_until_allowed():
                 return self._error(429, "Too many requests", {"Retry-After": str(int(wait) + 1)})
             if self.latency:
                 await asyncio.sleep(self.latency)
@@ -282,16 +299,16 @@ class Simulator(ABC):
         target = re.sub("^http://[^/]*", "", request.raw_path)  # Whole, when we are the proxy.
         return target.partition("?")[0].removeprefix(self.base_path)
 
-    def _over_the_limit(self) -> float:
+    def _seconds_until_allowed(self) -> float:
         if self.rate_limit is None:
             return 0
         (limit, seconds), now = self.rate_limit, time.monotonic()
-        while self._recent and self._recent[0] <= now - seconds:
-            self._recent.popleft()
-        if len(self._recent) >= limit:
+        while self._recent_calls and self._recent_calls[0] <= now - seconds:
+            self._recent_calls.popleft()
+        if len(self._recent_calls) >= limit:
             self.rate_limited += 1
-            return self._recent[0] + seconds - now
-        self._recent.append(now)
+            return self._recent_calls[0] + seconds - now
+        self._recent_calls.append(now)
         return 0
 
     def _error(self, status: int, message: str, headers: Mapping[str, str] = {}) -> web.Response:

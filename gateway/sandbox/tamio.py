@@ -1,12 +1,11 @@
 """Simulates Tamio: minor units, Unix times, and everything embedded."""
 
-from collections.abc import Mapping
 from datetime import UTC, datetime
 
 from gateway.sandbox.generator import Profile
 from gateway.sandbox.ledger import Bill, Line
 from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook
-from gateway.sandbox.wire import page_of, serial_uuid, to_json
+from gateway.sandbox.wire import page_of, serial_uuid, to_json, unix
 
 MAX_PAGE_SIZE = 50
 _NOT_FOUND = "Resource not found"
@@ -20,21 +19,18 @@ _UNUSED_TOTALS = (
 class TamioSimulator(Simulator):
     name = "tamio"
     base_path = "/v2"
+    missing_invoice = (400, _NOT_FOUND)
     profile = Profile(
         serial_uuid,
         ("Enamel mug", "Linen apron", "Cast-iron pan", "Recipe cards"),
         ("EUR", "EUR", "EUR", "GBP", "JPY", "KWD"),
-        odd_states=("pending", "void"),
+        unissued_states=("pending", "void"),
     )
     row_keys: tuple[str, ...] | None = None
     """Tamio does not document its rows. They are whole invoices unless this narrows them."""
 
     def routes(self) -> dict[str, Handler]:
         return {"/invoices/list": self._list, "/invoices/retrieve/([^/]+)": self.invoice}
-
-    def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
-        if headers.get("Authorization") != f"Bearer {self.api_key}":
-            raise Refusal(401, "Invalid API key")
 
     def error_body(self, status: int, message: str) -> Json:
         code = {"error_code": 1002 if message == _NOT_FOUND else 10117} if status == 400 else {}
@@ -45,9 +41,7 @@ class TamioSimulator(Simulator):
         return Webhook(f"/{self.webhook_secret}", {}, to_json(event))
 
     def invoice(self, query: Query, native_id: str) -> Json:
-        if native_id not in self.bills:
-            raise Refusal(400, _NOT_FOUND)
-        return {"status": 200, "invoice": _invoice(self.bills[native_id])}
+        return {"status": 200, "invoice": _invoice(self.bill(native_id))}
 
     def _list(self, query: Query) -> Json:
         page, size = int(query.get("page", "")), int(query.get("per_page", ""))
@@ -56,8 +50,8 @@ class TamioSimulator(Simulator):
         bills = self.listed(
             query,
             {
-                "from": lambda b, v: b.issued_at and b.issued_at > _moment(v),
-                "to": lambda b, v: b.issued_at and b.issued_at < _moment(v),
+                "from": lambda b, v: b.issued_at and b.issued_at > _parse_time(v),
+                "to": lambda b, v: b.issued_at and b.issued_at < _parse_time(v),
                 "status": lambda b, v: b.is_paid == (v == "paid"),
                 "currency": lambda b, v: b.currency == v.upper(),
                 "customer_id": lambda b, v: b.customer.id == v,
@@ -74,14 +68,10 @@ class TamioSimulator(Simulator):
         return {"status": 200, "total_results": len(bills), "invoices": rows}
 
 
-def _moment(text: str) -> datetime:
+def _parse_time(text: str) -> datetime:
     if text.isdecimal():
         return datetime.fromtimestamp(int(text), UTC)
     return datetime.fromisoformat(text).replace(tzinfo=UTC)
-
-
-def _unix(moment: datetime | None) -> int | None:
-    return int(moment.timestamp()) if moment else None
 
 
 def _status(bill: Bill) -> str:
@@ -117,11 +107,11 @@ def _invoice(bill: Bill) -> Json:
         "number": 2000 + bill.serial,
         "total": bill.total,
         "payment": "stripe_creditcard" if bill.payments else "pending",
-        "date": _unix(bill.issued_at),
-        "due_date": _unix(bill.due_at),
+        "date": unix(bill.issued_at),
+        "due_date": unix(bill.due_at),
         "status": _status(bill),
         "locale": "en",
-        "payment_charge_date": _unix(bill.payments[-1].at if bill.payments else None),
+        "payment_charge_date": unix(bill.payments[-1].at if bill.payments else None),
         "3d_secure_failure": False,
         "affiliate": None,
         "is_instalment": any(payment.amount < bill.total for payment in bill.payments),

@@ -93,7 +93,7 @@ class Account:
             self.customers[number] = replace(customer, first_name=name)
             for theirs in simulator.bills_of(customer.id):
                 theirs.customer = self.customers[number]
-            simulator._views.clear()
+            simulator._cache.clear()
         elif action == "move":
             bill.customer = customer
             simulator.touch(bill)

@@ -59,7 +59,7 @@ def change(chance, simulator, actions):
     elif action == "reprice" and not bill.payments:
         bill.lines = [Line("Thing", 1, chance.choice([1, 999, 2**31, 2**63]), Decimal(0))]
     elif action == "restate" and not bill.payments:
-        bill.state = chance.choice(["issued", *simulator.profile.odd_states])
+        bill.state = chance.choice(["issued", *simulator.profile.unissued_states])
         is_dated = bill.state not in simulator.profile.undated_states
         bill.issued_at = bill.created_at if is_dated else None
         bill.due_at = bill.issued_at and bill.issued_at + timedelta(days=14)

@@ -73,7 +73,7 @@ async def test_a_plugin_works_without_details(install, on_acme):
 
 
 async def test_a_plugin_may_extend_a_built_in_adapter(install, sandbox):
-    install("from gateway.providers.tamio import Tamio\nclass Acme(Tamio): name = 'acme'")
+    install("from gateway.providers.tamio.adapter import Tamio\nclass Acme(Tamio): name = 'acme'")
     client = Client({"sources": {"shop": sandbox["tamio"].settings() | {"provider": "acme"}}})
     page = await client.page(1, selection="details { __typename }")
     await client.close()

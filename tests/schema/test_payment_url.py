@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from pydantic import ValidationError
 
 from gateway import Config
-from gateway.providers.alguna import Alguna
+from gateway.providers.alguna.adapter import Alguna
 from tests.support.harness import PROVIDERS, call_count, first, forget_calls, rewrite
 from tests.support.secrets import database_contents, found_in
 

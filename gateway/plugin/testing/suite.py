@@ -1,4 +1,4 @@
-"""Each test reads the author's mock server through a real gateway."""
+"""Defines the tests. Each reads the author's mock server through a real gateway."""
 
 import ast
 from collections import defaultdict
@@ -225,9 +225,8 @@ class ProviderTests:
             uncached.proxy.change = partial(_damage_field, path)
             invoice, codes = uncached.try_look_up(sample.native_id, selection)
             assert codes <= {"PROVIDER_BAD_RESPONSE"}, path
-            assert invoice in (intact, intact | {"amountDue": None}) or (codes and not invoice), (
-                path
-            )
+            has_failed = codes and not invoice
+            assert has_failed or invoice in (intact, intact | {"amountDue": None}), path
 
     def test_a_webhook_of_any_shape_is_taken_only_as_a_hint(self, gateway: Client) -> None:
         events: list[object] = [None, 1, "text", [], {}, {"data": None}, {"type": 1, "data": [1]}]
@@ -325,6 +324,6 @@ def _damage_field(path: tuple[str | int, ...], status: int, body: bytes) -> tupl
         for key in path[:-1]:
             holder = holder[key]
         holder[path[-1]] = _INVALID_VALUE
-    except (LookupError, TypeError):  # The path is of another call's answer.
+    except (LookupError, TypeError):  # The path is of another call's response.
         return status, body
     return status, encode_json(whole)

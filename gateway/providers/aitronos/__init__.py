@@ -1,3 +1,0 @@
-from gateway.providers.aitronos.adapter import Aitronos
-
-__all__ = ["Aitronos"]

@@ -191,8 +191,7 @@ class Aitronos(OffsetAdapter):
     def listings(self, wanted: Filter) -> list[Listing]:
         # `status` takes one word. Which date `year` and `month` test is not documented.
         # `status=paid` would miss what is PAID because nothing is due, such as a free invoice.
-        statuses = STATUSES.items()
-        words = [word for word, status in statuses if wanted.status == frozenset({status})]
+        words = [word for word, status in STATUSES.items() if wanted.status == {status}]
         return [Listing((("status", words[0]),))] if len(words) == 1 else [Listing()]
 
     def span_with(self, offset: int, max_rows: int | None) -> Span:
@@ -211,7 +210,7 @@ class Aitronos(OffsetAdapter):
 
     def _map_row(self, fields: Fields) -> Invoice:
         fields.ignore("items")
-        return _map_invoice(fields, self._map_customer(fields), ROW_PARTS, None)
+        return self.invoice_from(fields, ROW_PARTS)
 
     def changed_invoices(self, event: Any) -> tuple[str, ...]:
         # The payload is not documented, so any invoice id at the top of `data` counts.

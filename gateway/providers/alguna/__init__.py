@@ -1,3 +1,0 @@
-from gateway.providers.alguna.adapter import Alguna
-
-__all__ = ["Alguna"]

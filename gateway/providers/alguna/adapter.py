@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC, date, datetime, time
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any
 
 from msgspec.structs import replace
@@ -26,7 +27,6 @@ from gateway.plugin import (
     Relation,
     SortedAdapter,
     Span,
-    Transaction,
 )
 from gateway.providers.alguna import details, mapping, payments
 
@@ -37,6 +37,11 @@ _SCAN_SORT = {"/invoices": "created_at:desc", "/customers": "created_at:desc", "
 """A scan sorts by these. Unlike the date of issue they never change, so no row moves meanwhile."""
 # PENDING covers `issuing`, which the list does not take as a filter.
 _NOT_FILTERABLE = {InvoiceStatus.PENDING, InvoiceStatus.UNKNOWN}
+_MAPPERS: dict[str, Callable[[list[Fields], str, str], Any]] = {
+    "customer": mapping.map_customer,
+    "payments": payments.map_payments,
+    "credit_notes": lambda records, source, _: payments.map_credit_notes(records, source),
+}
 
 
 class Alguna(SortedAdapter, OffsetAdapter):
@@ -75,68 +80,57 @@ class Alguna(SortedAdapter, OffsetAdapter):
 
     def _links(self, invoice: Fields) -> mapping.InvoiceLinks:
         invoice_id, customer_id = invoice.required("id", invoice.id), invoice.id("customer_id")
-        link_to = partial(Link, self.source, invoice_id)
-        links = mapping.InvoiceLinks(
-            transactions=link_to("payments", self._payments, (invoice_id,), tuple)
-        )
+
+        def link(kind: str, key: str, pick: Callable[[Any], Any]) -> Link:
+            return Link(self.source, invoice_id, kind, partial(self._related, kind), (key,), pick)
+
+        links = mapping.InvoiceLinks(transactions=link("payments", invoice_id, tuple))
         if customer_id is not None:
-            customer = self.links(invoice_id, "customer", self._customer, customer_id)
-            links["customer"], links["bill_to"] = customer("customer"), customer("bill_to")
+            links["customer"] = link("customer", customer_id, attrgetter("customer"))
+            links["bill_to"] = link("customer", customer_id, attrgetter("bill_to"))
             pick = partial(payments.corrections_of, invoice_id)
-            links["corrections"] = link_to("credit_notes", self._credit_notes, (customer_id,), pick)
+            links["corrections"] = link("credit_notes", customer_id, pick)
         return links
 
     # Further calls
 
     @cached_property
     def relations(self) -> Mapping[str, Relation]:
-        def mapped_by(map_records: Callable[[list[Fields], str, str], Any]) -> Callable[..., Any]:
-            def value(_invoice: Invoice, link: Link, records: list[Fields]) -> Any:
-                mapped = map_records(records, self.source, link.args[0])
-                return None if mapped is None else link.pick(mapped)
-
-            return value
-
         return {
             "customer": Relation(
                 self._customer_records,
-                mapped_by(mapping.map_customer),
+                self._stored_value,
                 (Listing(path="/customers"),),
                 lambda record: [native_id] if (native_id := record.id("id")) else None,
                 is_shared=True,
             ),
             "payments": Relation(
                 self._payment_records,
-                mapped_by(payments.map_payments),
+                self._stored_value,
                 (Listing(path="/payments"),),
                 payments.invoices_paid_by,
             ),
             "credit_notes": Relation(
                 self._credit_note_records,
-                mapped_by(lambda records, source, _: payments.map_credit_notes(records, source)),
+                self._stored_value,
                 also_for="customer",
                 unattached_movements=payments.unattached_movements,
             ),
         }
 
-    async def _customer(self, get: Get, native_id: str) -> mapping.CustomerAndBillTo | None:
-        records = await self._customer_records(get, native_id)
-        return mapping.map_customer(records, self.source, native_id)
+    async def _related(self, kind: str, get: Get, key: str) -> Any:
+        return _MAPPERS[kind](await self.relations[kind].fetch(get, key), self.source, key)
+
+    def _stored_value(self, _invoice: Invoice, link: Link, records: list[Fields]) -> Any:
+        mapped = _MAPPERS[link.kind](records, self.source, link.args[0])
+        return None if mapped is None else link.pick(mapped)
 
     async def _customer_records(self, get: Get, native_id: str) -> list[Fields]:
         fields = self.read(await get(self.target("/customers/{}", native_id)))
         return [] if fields is None else [fields]
 
-    async def _payments(self, get: Get, invoice_id: str) -> list[Transaction]:
-        records = await self._payment_records(get, invoice_id)
-        return payments.map_payments(records, self.source, invoice_id)
-
     async def _payment_records(self, get: Get, invoice_id: str) -> list[Fields]:
         return await self._fetch_all(get, "/payments", invoice_id=invoice_id)
-
-    async def _credit_notes(self, get: Get, customer_id: str) -> payments.CreditNotesByInvoice:
-        records = await self._credit_note_records(get, customer_id)
-        return payments.map_credit_notes(records, self.source)
 
     async def _credit_note_records(self, get: Get, customer_id: str) -> list[Fields]:
         """Fetches all of a customer's credit notes, since the list has no filter by invoice."""
@@ -186,7 +180,7 @@ class Alguna(SortedAdapter, OffsetAdapter):
         return local.astimezone(UTC).isoformat().replace("+00:00", "Z")
 
     async def page(self, get: Get, listing: Listing, number: int) -> Page:
-        """Fills a short page up, since the next one will start a whole page further on."""
+        """Tops up a short page, since the next one will start a whole page further on."""
         params, offset = dict(listing.params), (number - 1) * PAGE_SIZE
         page = await self._fetch_page(get, params, Span(offset, PAGE_SIZE))
         rows = page.rows

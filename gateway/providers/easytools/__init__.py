@@ -1,3 +1,0 @@
-from gateway.providers.easytools.adapter import EasyTools
-
-__all__ = ["EasyTools"]

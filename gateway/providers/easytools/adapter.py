@@ -1,6 +1,5 @@
 """EasyTools (Easycart) embeds relations by `include`. Their figures take a further call."""
 
-import hashlib
 import hmac
 import re
 from collections.abc import Iterator, Mapping
@@ -189,7 +188,7 @@ class EasyTools(SortedAdapter):
         native_id, name, email = person.id("id"), person.text("name"), person.text("email")
         if native_id is None:
             return Customer(self.source, None, name, email)
-        link = self.links(invoice_id, "customer", self._customer, native_id, currency)
+        link = self.links(invoice_id, "customer", self._fetch_customer, native_id, currency)
         return Customer(
             self.source, native_id, name, email, details=link("details"), warnings=link("warnings")
         )
@@ -238,7 +237,7 @@ class EasyTools(SortedAdapter):
             warnings=fields.warnings,
         )
 
-    async def _customer(self, get: Get, native_id: str, currency: str) -> Customer | None:
+    async def _fetch_customer(self, get: Get, native_id: str, currency: str) -> Customer | None:
         query = self.target("/customers/{}", native_id, currency=currency.lower())
         if (fields := self.read(await get(query))) is None:
             return None
@@ -295,7 +294,7 @@ class EasyTools(SortedAdapter):
     def verify_webhook(
         self, secret: str, headers: Mapping[str, str], body: bytes
     ) -> Authentic | None:
-        expected = hmac.new(secret.encode(), body, hashlib.sha256).hexdigest()
+        expected = hmac.new(secret.encode(), body, "sha256").hexdigest()
         provided = headers.get("x-webhook-signature", "").strip().lower()
         return Authentic() if hmac.compare_digest(expected.encode(), provided.encode()) else None
 

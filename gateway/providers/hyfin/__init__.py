@@ -1,3 +1,0 @@
-from gateway.providers.hyfin.adapter import Hyfin
-
-__all__ = ["Hyfin"]

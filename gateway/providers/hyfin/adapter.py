@@ -68,17 +68,6 @@ _NOT_FOUND = re.compile(r"not\s+(be\s+)?found|does\s*n.t\s+exist|does not exist"
 _NOT_THE_INVOICE = re.compile(r"\b(site|token|route)\b", re.IGNORECASE)
 
 
-def _map_row(fields: Fields, source: str) -> Invoice:
-    """The list is not documented, so a row without `payments` may only be leaving them out."""
-    if fields.is_given("payments"):
-        holds = ROW_PARTS
-    elif payments.is_active(fields) is False:
-        holds = VOID_ROW_PARTS_WITHOUT_PAYMENTS
-    else:
-        holds = ROW_PARTS_WITHOUT_PAYMENTS
-    return _map_invoice(fields, source, holds, None)
-
-
 def _map_invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) -> Invoice:
     native_id = fields.required("external_id", fields.id)
     totals = fields.child("totals")
@@ -254,9 +243,16 @@ class Hyfin(FeedAdapter):
         for row in filter(payments.is_refund, rows):
             yield Movement(MovementKind.REFUNDED, abs(row.amount), row.paid_on)
 
-    def _read_row(self, fields: Fields) -> Invoice:
+    def _map_row(self, fields: Fields) -> Invoice:
+        """The list is not documented, so a row without `payments` may only be leaving them out."""
         fields.use_currency(self.account.settings["currency"])
-        return _map_row(fields, self.source)
+        if fields.is_given("payments"):
+            holds = ROW_PARTS
+        elif payments.is_active(fields) is False:
+            holds = VOID_ROW_PARTS_WITHOUT_PAYMENTS
+        else:
+            holds = ROW_PARTS_WITHOUT_PAYMENTS
+        return _map_invoice(fields, self.source, holds, None)
 
     def listings(self, wanted: Filter) -> list[Listing]:
         return [Listing()] if wanted.currency in (None, self.account.settings["currency"]) else []
@@ -266,7 +262,7 @@ class Hyfin(FeedAdapter):
         site = self.account.settings["site_id"]
         query = self.target("/api/v3.1/site/{}/invoices", site, updated_after=_timestamp(after))
         envelope = self.read_list(await get(query))
-        rows = await self.rows(envelope, "records", self._read_row, "external_id")
+        rows = await self.rows(envelope, "records", self._map_row, "external_id")
         update_times = [r.invoice.updated_at for r in rows if r.invoice and r.invoice.updated_at]
         reached = envelope.instant("next_updated_after") or max(update_times, default=after)
         envelope.ignore("records_returned")

@@ -1,3 +1,0 @@
-from gateway.providers.stripe.adapter import Stripe
-
-__all__ = ["Stripe"]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from gateway.plugin import (
@@ -24,7 +24,6 @@ from gateway.plugin import (
     Parts,
     PdfLocation,
     ProviderBadResponse,
-    Relation,
     Setting,
 )
 from gateway.providers.stripe import api, details, events, mapping, payments
@@ -89,10 +88,7 @@ class Stripe(StripeApi):
         digits = MINOR_UNIT_DIGITS | dict(account.minor_unit_digits)
         super().__init__(replace(account, minor_unit_digits=digits), *args)
         self._links = StripeLinks(self)
-
-    @cached_property
-    def relations(self) -> Mapping[str, Relation]:
-        return self._links.relations()
+        self.relations = self._links.relations()
 
     def redacted(self, record: Mapping[str, Any]) -> Mapping[str, Any]:
         return _redact_record(record)
@@ -214,7 +210,9 @@ class Stripe(StripeApi):
         return bool(is_foreign) or not events.may_change_invoices(event)
 
     def changed_invoices(self, event: Any) -> tuple[str, ...]:
-        return events.invoice_ids_in(event)
+        """Returns no id for a refund or a customer. The mirror then asks the event log."""
+        key = "id" if str(self.dig(event, "type")).partition(".")[0] == "invoice" else "invoice"
+        return self.usable_ids([self.dig(event, "data", "object", key)])
 
 
 def _redact_record(record: Mapping[str, Any]) -> dict[str, Any]:

@@ -118,7 +118,7 @@ def _collect_changes(events: list[Fields], cursor: _EventCursor, now: float) -> 
     seen, times = set(cursor.seen), dict(filter(None, map(_id_and_time, events)))
     if len(times) < len(events):
         return None
-    invoices, deleted, edited, related = set(), set(), set(), set()
+    invoices, deleted, customers, related = set(), set(), set(), set()
     latest: dict[str, Fields] = {}
     try:
         for event in events:
@@ -128,7 +128,7 @@ def _collect_changes(events: list[Fields], cursor: _EventCursor, now: float) -> 
             record = event.child("data").child("object")
             subject = kind.partition(".")[0]
             if subject == "customer":
-                edited.add(record.required("id", record.id))
+                customers.add(record.required("id", record.id))
             elif subject == "refund":
                 related.update(payments.required_refund_keys(record))
             else:
@@ -147,7 +147,7 @@ def _collect_changes(events: list[Fields], cursor: _EventCursor, now: float) -> 
         cursor.advanced(times, now),
         frozenset(invoices),
         frozenset(deleted),
-        frozenset(edited),
+        frozenset(customers),
         frozenset((payments.REVERSALS, key) for key in related),
         {
             id_: PAST_STATUSES.get(invoice.word("status") or "", frozenset())
@@ -173,13 +173,6 @@ def may_change_invoices(event: Any) -> bool:
     if kind == "invoice.upcoming":  # It is a preview, which is never stored.
         return False
     return kind in TYPES or kind.startswith(("invoice.", "charge.refund"))
-
-
-def invoice_ids_in(event: Any) -> tuple[str, ...]:
-    """Returns no id for a refund or a customer. The mirror then asks the event log."""
-    subject = str(StripeApi.dig(event, "type")).partition(".")[0]
-    key = "id" if subject == "invoice" else "invoice"
-    return StripeApi.usable_ids([StripeApi.dig(event, "data", "object", key)])
 
 
 def verify_signature(secret: str, header: str, body: bytes) -> Authentic | None:

@@ -38,6 +38,8 @@ _IGNORED_CUSTOMER_KEYS = (
 
 
 class StripeLinks:
+    """Makes the links in one source's invoices, and makes the calls behind them."""
+
     def __init__(self, stripe: StripeApi) -> None:
         self._stripe = stripe
         self.source = stripe.source

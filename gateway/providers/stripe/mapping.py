@@ -69,7 +69,7 @@ _IGNORED_KEYS = (
 
 
 def map_invoice(fields: Fields, links: StripeLinks, holds: Parts, raw: bytes | None) -> Invoice:
-    """The result holds less than `holds` where an embedded list is truncated, as in a row."""
+    """Maps an invoice. It holds less than `holds` where an embedded list is truncated."""
     fields.ignore(*_IGNORED_KEYS)
     fields.required("currency", fields.currency)
     native_id, total = fields.required("id", fields.id), fields.required("total", fields.money)
@@ -84,7 +84,8 @@ def map_invoice(fields: Fields, links: StripeLinks, holds: Parts, raw: bytes | N
 
     items = None
     if is_complete(fields, "lines"):
-        holds, items = holds | LINE_PARTS, _map_lines(fields, links, native_id, total, net, tax)
+        mapper = lines.LineMapper(fields, total.zero(), tax, partial(links.tax_rate, native_id))
+        holds, items = holds | LINE_PARTS, _map_lines(fields, mapper, total, net)
     else:
         holds -= {*LINE_PARTS, Part.WARNINGS}
     if is_truncated(fields, "payments"):
@@ -149,17 +150,11 @@ def _net_and_tax(fields: Fields, total: Money) -> tuple[Money | None, Money | No
 
 
 def _map_lines(
-    fields: Fields,
-    links: StripeLinks,
-    native_id: str,
-    total: Money,
-    net: Money | None,
-    tax: Money | None,
+    fields: Fields, mapper: lines.LineMapper, total: Money, net: Money | None
 ) -> tuple[LineItem, ...] | None:
     embedded = fields.child("lines")
     embedded.ignore("object", "url", "total_count")
-    reader = lines.LineMapper(fields, total.zero(), tax, partial(links.tax_rate, native_id))
-    items = embedded.each("data", reader.map_line)
+    items = embedded.each("data", mapper.map_line)
     if shipping := fields.child("shipping_cost"):  # It is in the total, and on no line.
         shipping.ignore(*shipping.data)
         cost = Money.difference(shipping.money("amount_total"), shipping.money("amount_tax"))

@@ -185,7 +185,7 @@ def map_reversals(invoice: InvoiceFigures, records: list[Fields]) -> Reversals:
             continue
         refund = refunds[native_id]
         if _pays_only_this(shares.get(_refund_key(refund) or ""), refund):
-            corrections.append(_map_refund(invoice, refund, native_id, rest))
+            corrections.append(_map_refund(invoice, refund, rest))
             refunded += rest
         else:
             is_known = False
@@ -264,13 +264,11 @@ def _map_credit_note(
     )
 
 
-def _map_refund(
-    invoice: InvoiceFigures, refund: Fields, native_id: str, amount: Money
-) -> Correction:
+def _map_refund(invoice: InvoiceFigures, refund: Fields, amount: Money) -> Correction:
     return Correction(
         invoice.source,
         invoice.invoice_id,
-        native_id,
+        refund.required("id", refund.id),
         CorrectionKind.REFUND,
         issued_at=refund.instant("created"),
         credited_amount=amount,

@@ -1,3 +1,0 @@
-from gateway.providers.tamio.adapter import Tamio
-
-__all__ = ["Tamio"]

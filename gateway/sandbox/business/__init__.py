@@ -16,7 +16,7 @@ _NOTIFY_ON_ISSUE = ("stripe", "tamio")
 
 
 class Business(Sandbox):
-    """The same size gives the same invoices, dated back from the present."""
+    """Simulates the business. The same size gives the same invoices, dated back from now."""
 
     def __init__(self, invoices: int) -> None:
         super().__init__(invoices_each=0)

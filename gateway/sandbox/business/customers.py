@@ -76,7 +76,7 @@ def _customer(number: int, currency: str, *providers: str, **habits: float) -> B
 
 REGULAR = _customer(0, "EUR", "stripe", "tamio", "alguna", size=1.3, lateness=0.4)
 """This is the oldest customer, who always has both open and paid invoices."""
-ABROAD = {"JPY": _customer(1, "JPY"), "KWD": _customer(2, "KWD")}
+FOREIGN_BUYERS = {"JPY": _customer(1, "JPY"), "KWD": _customer(2, "KWD")}
 OWN_COMPANY = Buyer(
     _FIRST_SERIAL, replace(_party(3, "EUR"), company="Made-Up Kitchens"), "EUR", providers=()
 )
@@ -86,15 +86,15 @@ OWN_COMPANY = Buyer(
 def customers_for(invoices: int, rng: Random) -> list[Buyer]:
     """Returns the customers in the order in which they first bought something."""
     selling = {name: channel for name, channel in CHANNELS.items() if not channel.is_supplier}
-    homes = cycle([(name, c) for name, channel in selling.items() for c in channel.currencies])
+    channels = cycle([(name, c) for name, channel in selling.items() for c in channel.currencies])
     found = [REGULAR]
     for number in range(4, min(max(invoices // _INVOICES_EACH, _MIN_CUSTOMERS), _MAX_CUSTOMERS)):
-        home, currency = next(homes)
+        main, currency = next(channels)
         others = [
             name
             for name, channel in selling.items()
-            if name != home and currency in channel.currencies and rng.random() < 0.15
+            if name != main and currency in channel.currencies and rng.random() < 0.15
         ]
         size, lateness = rng.lognormvariate(0, 0.4), rng.choice((0.2, 0.4, 0.6, 0.9))
-        found.append(_customer(number, currency, home, *others, size=size, lateness=lateness))
+        found.append(_customer(number, currency, main, *others, size=size, lateness=lateness))
     return found

@@ -1,14 +1,14 @@
 """Writes two years of invoices, more of them and larger as the business grows."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import cycle
 from random import Random
 
 from gateway.sandbox.business.channels import CHANNELS, EdgeCase
-from gateway.sandbox.business.customers import ABROAD, OWN_COMPANY, REGULAR, Buyer
+from gateway.sandbox.business.customers import FOREIGN_BUYERS, OWN_COMPANY, REGULAR, Buyer
 from gateway.sandbox.generator import TAX_PERCENT, Profile, correction, generate
 from gateway.sandbox.ledger import Bill, Line, Transfer
 
@@ -16,13 +16,13 @@ DAY = timedelta(days=1)
 SPAN = 730 * DAY
 _GROWTH = 3.5
 """There are this many times more invoices a day now than at the start."""
-_ODD_BEFORE, _ODD_EVERY = 400 * DAY, 6
+_EDGE_CASE_BEFORE, _EDGE_CASE_EVERY = 400 * DAY, 6
 _REVERSED_BEFORE, _REVERSED_EVERY = 45 * DAY, 23
 _OVERDUE_AGE = 50 * DAY
 _DAYS_LATE = ((1, 10), (30, 60), (5, 30), (120, 170), (1, 10), (10, 30), (60, 100), (5, 30))
 """These are taken in turn, since chance alone leaves gaps in the ageing of a small business."""
 _FROM_CENTS = {"JPY": Decimal("1.6"), "KWD": Decimal(3)}
-_SECOND_PAYMENT = 500_000
+_SECOND_PAYMENT_OFFSET = 500_000
 """This is added to a bill's serial, so that its two payments have ids of their own."""
 
 
@@ -38,10 +38,10 @@ class HistoryWriter:
         self._now = now
         self._rng = Random(name)
         self._delays = cycle(_DAYS_LATE)
-        self._oddities = cycle(self._channel.edge_cases)
+        self._edge_cases = cycle(self._channel.edge_cases)
 
-    def open(self, at: datetime) -> None:
-        """The first bill is the plain sandbox's, so that an example holds for both."""
+    def record_first(self, at: datetime) -> None:
+        """Adds the plain sandbox's first bill, so that an example holds for both."""
         (bill,) = generate(self._profile, 1, f"{self._name}:1", at)
         bill.created_at = bill.issued_at = at
         bill.due_at = at + 30 * DAY
@@ -59,8 +59,8 @@ class HistoryWriter:
             self.issue(at, REGULAR)
         elif reversal == "correction" and _is_correctable(self.bills[-1]):
             self.bills.append(correction(self._profile, serial, at, self.bills[-1]))
-        elif age > _ODD_BEFORE and serial % _ODD_EVERY == 0:
-            self._record_edge_case(at, next(self._oddities))
+        elif age > _EDGE_CASE_BEFORE and serial % _EDGE_CASE_EVERY == 0:
+            self._record_edge_case(at, next(self._edge_cases))
         else:
             customer = self._buyer(at)
             bill = self.issue(at, customer)
@@ -73,15 +73,13 @@ class HistoryWriter:
         customer, serial = customer or self._buyer(at), len(self.bills) + 1
         due_at = at + self._rng.choice(self._channel.terms or (0,)) * DAY
         native_id, party = self._profile.make_id("invoice", serial), customer.at(self._profile)
-        lines = self._lines(customer, at)
-        bill = Bill(
-            native_id, serial, party, customer.currency, lines, "issued", at, at, at, due_at
-        )
+        currency, lines = customer.currency, self._lines(customer, at)
+        bill = Bill(native_id, serial, party, currency, lines, "issued", at, at, at, due_at)
         self.bills.append(bill)
         return bill
 
     def _is_left_open_by_regular(self, age: timedelta, is_last: bool) -> bool:
-        """Their portal always has a new invoice at one provider, and an overdue one at another."""
+        """The regular customer has a new invoice at one provider, and an overdue one at another."""
         if self._name == REGULAR.providers[0]:
             return is_last
         previous_age = self._now - self.bills[-1].created_at
@@ -109,7 +107,7 @@ class HistoryWriter:
         ]
 
     def _record_edge_case(self, at: datetime, edge_case: EdgeCase) -> None:
-        bill = self.issue(at, ABROAD.get(edge_case))
+        bill = self.issue(at, FOREIGN_BUYERS.get(edge_case))
         if edge_case != "JPY" and edge_case != "KWD":
             bill.state = edge_case
         if bill.state in self._profile.undated_states:
@@ -132,7 +130,7 @@ class HistoryWriter:
     def _pay(self, bill: Bill, at: datetime, amount: int | None = None) -> None:
         """Records a payment, unless its time is still to come."""
         if at < self._now:
-            serial = bill.serial + _SECOND_PAYMENT * len(bill.payments)
+            serial = bill.serial + _SECOND_PAYMENT_OFFSET * len(bill.payments)
             bill.updated_at = at = at.replace(microsecond=0)
             payment_id = self._profile.make_id("payment", serial)
             bill.payments.append(Transfer(payment_id, amount or bill.total - bill.paid, at))
@@ -151,23 +149,19 @@ def _is_correctable(bill: Bill) -> bool:
 def write_history(writers: Mapping[str, HistoryWriter], invoices: int, now: datetime) -> None:
     """Writes this many bills in all."""
     rng = Random(1)
-    for place, ledger in enumerate(writers.values(), 1):
-        ledger.open((now - SPAN - timedelta(hours=place)).replace(microsecond=0))
-    count, turns = invoices - len(writers), _provider_order(rng)
-    names = [next(turns) for _ in range(count)][::-1]  # The newest 20 are then a whole round.
+    for place, writer in enumerate(writers.values(), 1):
+        writer.record_first((now - SPAN - timedelta(hours=place)).replace(microsecond=0))
+    count, names = invoices - len(writers), list[str]()
+    one_round = [name for name, channel in CHANNELS.items() for _ in range(channel.share)]
+    while len(names) < count:
+        names += rng.sample(one_round, len(one_round))
+    names = names[:count][::-1]  # The newest 20 are then a whole round.
     last = {name: index for index, name in enumerate(names)}
     for index, name in enumerate(names):
-        at = now - SPAN * (1 - _time_of((index + rng.uniform(0.1, 0.9)) / count))
+        at = now - SPAN * (1 - _elapsed_fraction((index + rng.uniform(0.1, 0.9)) / count))
         writers[name].record(at.replace(microsecond=0), is_last=index == last[name])
 
 
-def _provider_order(rng: Random) -> Iterator[str]:
-    """Yields providers' names, in rounds in which each has its share."""
-    names = [name for name, channel in CHANNELS.items() for _ in range(channel.share)]
-    while True:
-        yield from rng.sample(names, len(names))
-
-
-def _time_of(share: float) -> float:
+def _elapsed_fraction(share: float) -> float:
     """Returns how much of the span has passed once that share of the invoices is issued."""
     return (math.sqrt(1 + (_GROWTH**2 - 1) * share) - 1) / (_GROWTH - 1)

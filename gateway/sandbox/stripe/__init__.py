@@ -1,4 +1,4 @@
+from gateway.sandbox.stripe.objects import CreditNote, Terms
 from gateway.sandbox.stripe.simulator import StripeSimulator
-from gateway.sandbox.stripe.terms import CreditNote, Terms
 
 __all__ = ["CreditNote", "StripeSimulator", "Terms"]

@@ -1,16 +1,44 @@
 """Renders Stripe's objects, as of the API version 2026-03-25.dahlia."""
 
 import hashlib
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import NamedTuple
 
 from gateway.sandbox.ledger import Bill, Line, Party, Transfer
 from gateway.sandbox.simulator import Json
-from gateway.sandbox.stripe.terms import CreditNote, Terms
+from gateway.sandbox.wire import unix
 
 ACCOUNT = "acct_madeup"
 _UNISSUED = {"draft": "draft", "pending": "draft", "void": "void"}
+
+
+@dataclass
+class CreditNote:
+    id: str
+    amount: int
+    at: datetime
+    refunds: dict[str, int] = field(default_factory=dict)
+    """It stands for this much of each refund. Without any, it lowers what is due."""
+    is_void: bool = False
+
+
+@dataclass
+class Terms:
+    """Holds what a Stripe invoice can have beyond the common ledger, in minor units."""
+
+    discount: int = 0
+    """This comes off each line's net amount, or off its price with tax if that is inclusive."""
+    is_tax_inclusive: bool = False
+    """If this is set, the ledger's prices include the tax."""
+    starting_balance: int = 0
+    is_uncollectible: bool = False
+    credit_notes: list[CreditNote] | None = None
+    """None means one credit note for each of the bill's refunds."""
+    refund_status: str = "succeeded"
+    charged: int | None = None
+    """If the payments were attached by hand, this is what each one's charge came to."""
 
 
 class LineAmounts(NamedTuple):
@@ -33,10 +61,9 @@ class InvoiceRenderer:
                 for refund in bill.refunds
             ]
         in_force = [note for note in self.notes if not note.is_void]
-        self._before = sum(note.amount for note in in_force if not note.refunds)
-        self._after = sum(note.amount for note in in_force if note.refunds)
-        self._due = max(0, self._total + terms.starting_balance - self._before)
-        self._is_final = self.status != "draft"
+        self._pre_payment = sum(note.amount for note in in_force if not note.refunds)
+        self._post_payment = sum(note.amount for note in in_force if note.refunds)
+        self._due = max(0, self._total + terms.starting_balance - self._pre_payment)
 
     @property
     def status(self) -> str:
@@ -55,11 +82,12 @@ class InvoiceRenderer:
 
     def invoice(self) -> Json:
         """Renders the invoice without its lines, and with nothing expanded."""
-        bill, party, is_final = self.bill, self.bill.customer, self._is_final
+        bill, party, is_final = self.bill, self.bill.customer, self.status != "draft"
         net, discount = sum(one.net for one in self._priced), self.terms.discount * len(bill.lines)
         pairs = zip(bill.lines, self._priced, strict=True)
         paid_at = bill.payments[-1].at if bill.payments else bill.issued_at
-        link = f"{ACCOUNT}/{token(bill.id)}"
+        ending_balance = min(0, self._total + self.terms.starting_balance)
+        link = f"{ACCOUNT}/{link_secret(bill.id)}"
         return {
             **self._common(bill.id, "invoice", bill.created_at),
             "account_country": "US",
@@ -83,9 +111,7 @@ class InvoiceRenderer:
             "description": "Monthly subscription",
             "due_date": unix(bill.due_at),
             "effective_at": unix(bill.issued_at),
-            "ending_balance": min(0, self._total + self.terms.starting_balance)
-            if is_final
-            else None,
+            "ending_balance": ending_balance if is_final else None,
             "hosted_invoice_url": f"{self._origin}/i/{link}" if is_final else None,
             "invoice_pdf": f"{self._origin}/invoice/{link}/pdf" if is_final else None,
             "metadata": {},
@@ -93,8 +119,8 @@ class InvoiceRenderer:
             "parent": None,
             "period_end": unix(bill.created_at),
             "period_start": unix(bill.created_at),
-            "post_payment_credit_notes_amount": self._after,
-            "pre_payment_credit_notes_amount": self._before,
+            "post_payment_credit_notes_amount": self._post_payment,
+            "pre_payment_credit_notes_amount": self._pre_payment,
             "shipping_cost": None,
             "starting_balance": self.terms.starting_balance,
             "status": self.status,
@@ -169,7 +195,7 @@ class InvoiceRenderer:
             "amount_requested": payment.amount,
             "invoice": self.bill.id,
             "is_default": not is_paid or (is_last and self.terms.charged is None),
-            "payment": {"payment_intent": intent(payment), "type": "payment_intent"},
+            "payment": {"payment_intent": _payment_intent_id(payment), "type": "payment_intent"},
             "status": status,
             "status_transitions": {
                 "canceled_at": at if status == "canceled" else None,
@@ -179,30 +205,30 @@ class InvoiceRenderer:
 
     def refunds(self, *, with_charge: bool = False) -> list[Json]:
         """Renders the refunds, which all belong to the first payment."""
-        found = []
-        for payment in self.bill.payments[:1]:
-            charge = {
-                "id": f"ch_{payment.id}",
-                "object": "charge",
-                "amount_captured": self.terms.charged or payment.amount,
-                "receipt_url": f"{self._origin}/receipts/{token(payment.id)}",
+        if not self.bill.payments:
+            return []
+        payment = self.bill.payments[0]
+        charge = {
+            "id": f"ch_{payment.id}",
+            "object": "charge",
+            "amount_captured": self.terms.charged or payment.amount,
+            "receipt_url": f"{self._origin}/receipts/{link_secret(payment.id)}",
+        }
+        return [
+            {
+                "id": refund.id,
+                "object": "refund",
+                "amount": refund.amount,
+                "charge": charge if with_charge else charge["id"],
+                "created": unix(refund.at),
+                "currency": self.bill.currency.lower(),
+                "metadata": {},
+                "payment_intent": _payment_intent_id(payment),
+                "reason": "requested_by_customer",
+                "status": self.terms.refund_status,
             }
-            found += [
-                {
-                    "id": refund.id,
-                    "object": "refund",
-                    "amount": refund.amount,
-                    "charge": charge if with_charge else charge["id"],
-                    "created": unix(refund.at),
-                    "currency": self.bill.currency.lower(),
-                    "metadata": {},
-                    "payment_intent": intent(payment),
-                    "reason": "requested_by_customer",
-                    "status": self.terms.refund_status,
-                }
-                for refund in self.bill.refunds
-            ]
-        return found
+            for refund in self.bill.refunds
+        ]
 
     def credit_notes(self) -> list[Json]:
         return [
@@ -214,7 +240,7 @@ class InvoiceRenderer:
                 "invoice": self.bill.id,
                 "memo": "Goodwill credit",
                 "number": f"{number(self.bill)}-CN-{place:02}",
-                "pdf": f"{self._origin}/credit_notes/{ACCOUNT}/{token(note.id)}/pdf",
+                "pdf": f"{self._origin}/credit_notes/{ACCOUNT}/{link_secret(note.id)}/pdf",
                 "post_payment_amount": note.amount if note.refunds else 0,
                 "pre_payment_amount": 0 if note.refunds else note.amount,
                 "reason": None,
@@ -278,17 +304,13 @@ def number(bill: Bill) -> str:
     return f"STR-{bill.serial:04}"
 
 
-def token(native_id: str) -> str:
+def link_secret(native_id: str) -> str:
     """Returns the secret in a hosted link."""
     return f"test_{hashlib.sha256(native_id.encode()).hexdigest()[:24]}"
 
 
-def intent(payment: Transfer) -> str:
+def _payment_intent_id(payment: Transfer) -> str:
     return f"pi_{payment.id.removeprefix('inpay_')}"
-
-
-def unix(moment: datetime | None) -> int | None:
-    return int(moment.timestamp()) if moment else None
 
 
 def _discounts(amount: int, **others: str) -> list[Json]:

@@ -5,7 +5,7 @@ import time
 from bisect import bisect_left
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import count
 from operator import attrgetter, itemgetter
@@ -15,39 +15,40 @@ from aiohttp import web
 
 from gateway.sandbox.generator import Profile
 from gateway.sandbox.ledger import Bill
-from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook
+from gateway.sandbox.pdf import pdf_response
+from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook, first
 from gateway.sandbox.stripe import objects
-from gateway.sandbox.stripe.objects import InvoiceRenderer
-from gateway.sandbox.stripe.terms import Terms
-from gateway.sandbox.wire import json_response, pdf_response, to_json
+from gateway.sandbox.stripe.objects import InvoiceRenderer, Terms
+from gateway.sandbox.wire import json_response, to_json
 
 T = TypeVar("T")
 
 API_VERSION = "2026-03-25.dahlia"
 MAX_PAGE_SIZE = 100
-EMBEDDED_ROWS = 10
+DEFAULT_PAGE_SIZE = 10
 MAX_EVENT_TYPES = 20
 MAX_EVENTS = 10_000
 _PREFIXES = {"invoice": "in", "customer": "cus", "payment": "inpay", "refund": "re"}
 
 
+@dataclass
 class ResourceMissing(Exception):
     """A parameter names a record that does not exist."""
 
-    def __init__(self, status: int, param: str) -> None:
-        self.status = status
-        self.param = param
+    status: int
+    param: str
 
 
 class StripeSimulator(Simulator):
     name = "stripe"
     api_key = "rk_test_made_up"
     webhook_secret = "whsec_made_up_signing_secret"
+    wrong_key_message = "Invalid API Key provided"
     profile = Profile(
         lambda kind, serial: f"{_PREFIXES[kind]}_{serial:06}",
         ("Team plan", "Extra seats", "Storage, per terabyte", "Onboarding"),
         ("USD", "USD", "EUR", "GBP", "JPY", "KWD"),
-        odd_states=("draft", "void"),
+        unissued_states=("draft", "void"),
         undated_states=("draft",),
     )
 
@@ -90,8 +91,7 @@ class StripeSimulator(Simulator):
     def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
         if not path.startswith("/v1/"):
             return  # A hosted link carries its own secret.
-        if headers.get("Authorization") != f"Bearer {self.api_key}":
-            raise Refusal(401, "Invalid API Key provided")
+        super().check_headers(path, headers)
         if headers.get("Stripe-Account", objects.ACCOUNT) != objects.ACCOUNT:
             raise Refusal(403, "The provided key does not have access to that account")
         if headers.get("Stripe-Version") != API_VERSION:
@@ -186,29 +186,28 @@ class StripeSimulator(Simulator):
         self._check_access("invoice", query)
         return _page(query, self._renderer(self._bill(native_id)).lines())
 
-    def _pdf(self, query: Query, token: str) -> web.Response:
-        bills = self.bills_by("token", lambda bill: objects.token(bill.id), token)
-        if not bills:
-            raise Refusal(404, "No such link")
-        return pdf_response(bills[0], objects.number(bills[0]))
+    def _pdf(self, query: Query, secret: str) -> web.Response:
+        bills = self.bills_by("secret", lambda bill: objects.link_secret(bill.id), secret)
+        bill = first(bills, 404, "No such link")
+        return pdf_response(bill, objects.number(bill))
 
-    def _bill(self, native_id: str, param: str = "invoice", status: int = 404) -> Bill:
+    def _bill(self, native_id: str, status: int = 404) -> Bill:
         if native_id not in self.bills:
-            raise ResourceMissing(status, param)
+            raise ResourceMissing(status, "invoice")
         return self.bills[native_id]
 
     def _renderer(self, bill: Bill) -> InvoiceRenderer:
         return InvoiceRenderer(bill, self.terms.get(bill.id) or Terms(), self.origin)
 
     def _render(self, bill: Bill, expand: Sequence[str] = ()) -> Json:
-        document, first = self._renderer(bill), {"limit": str(EMBEDDED_ROWS)}
-        lines = _page(first, document.lines()) | {"total_count": len(bill.lines)}
-        invoice = document.invoice() | {"lines": lines}
+        renderer = self._renderer(bill)
+        lines = _page({}, renderer.lines()) | {"total_count": len(bill.lines)}
+        invoice = renderer.invoice() | {"lines": lines}
         if "customer" in expand:
             is_deleted = bill.customer.id in self.deleted_customers
             invoice["customer"] = objects.customer(bill.customer, is_deleted)
         if "payments" in expand:
-            invoice["payments"] = _page(first, document.payments())
+            invoice["payments"] = _page({}, renderer.payments())
         return invoice
 
     # Other resources
@@ -220,11 +219,8 @@ class StripeSimulator(Simulator):
 
     def _credit_notes(self, query: Query) -> Json:
         self._check_access("credit_note", query)
-        bills = (
-            [self._bill(query["invoice"], status=400)]
-            if "invoice" in query
-            else self._reversed_bills()
-        )
+        invoice = query.get("invoice")
+        bills = self._reversed_bills() if invoice is None else [self._bill(invoice, status=400)]
         notes = (note for bill in bills for note in self._renderer(bill).credit_notes())
         return _page(query, _newest_first(notes))
 
@@ -242,8 +238,8 @@ class StripeSimulator(Simulator):
         return [bill for bill in self.bills.values() if bill.refunds or bill.id in self.terms]
 
     def _reversals(self, bill: Bill) -> list[Json]:
-        document = InvoiceRenderer(bill, self.terms.get(bill.id) or Terms(), "")
-        return [*document.refunds(), *document.credit_notes()]
+        renderer = InvoiceRenderer(bill, self.terms.get(bill.id) or Terms(), "")
+        return [*renderer.refunds(), *renderer.credit_notes()]
 
     def _customer(self, query: Query, native_id: str) -> Json:
         self._check_access("customer", query)
@@ -297,7 +293,7 @@ def _page(query: Query, records: list[Json]) -> Json:
 
 
 def _list(query: Query, items: Sequence[T], render: Callable[[T], Any]) -> Json:
-    limit = int(query.get("limit", EMBEDDED_ROWS))
+    limit = int(query.get("limit", DEFAULT_PAGE_SIZE))
     if not 1 <= limit <= MAX_PAGE_SIZE:
         raise Refusal(400, "Invalid limit")
     data = [render(item) for item in items[:limit]]

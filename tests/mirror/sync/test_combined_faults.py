@@ -100,7 +100,7 @@ async def test_stale_read_after_customer_updated_is_repeated(simulator, synced, 
     before, moved = deepcopy(simulator.bills), replace(alice, last_name="Moved")
     for bill in hers:
         bill.customer = moved
-    simulator._views.clear()
+    simulator._cache.clear()
     record = {"id": alice.id, "object": "customer", "email": moved.email}
     simulator.log("customer.updated", record, previous_attributes={"email": alice.email})
     answer_from(simulator, lambda: holding(simulator, before), "/invoices", times=1)

@@ -121,7 +121,7 @@ async def test_sync_goes_on_after_a_clock_that_was_a_year_ahead_is_set_right(
 async def test_a_draft_that_is_deleted_silently_is_gone_after_a_full_pass(
     sandbox, simulator, synced
 ):
-    bill = add_bill(simulator, state=simulator.profile.odd_states[0])
+    bill = add_bill(simulator, state=simulator.profile.unissued_states[0])
     client = await synced()
 
     simulator.remove(bill)
