@@ -13,7 +13,7 @@ from gateway.sandbox.alguna import AlgunaSimulator
 from gateway.sandbox.easytools import EasyToolsSimulator
 from gateway.sandbox.hyfin import HyfinSimulator
 from gateway.sandbox.simulator import Simulator
-from gateway.sandbox.stripe import StripeSimulator
+from gateway.sandbox.stripe.simulator import StripeSimulator
 from gateway.sandbox.tamio import TamioSimulator
 
 SIMULATORS: tuple[type[Simulator], ...] = (

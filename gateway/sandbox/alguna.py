@@ -5,7 +5,7 @@ import hmac
 import math
 import secrets
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -155,13 +155,10 @@ class AlgunaSimulator(Simulator):
         }
 
     def _payments(self, query: Query) -> Json:
-        def payments(bills: Iterable[Bill]) -> list[tuple[Bill, Transfer]]:
-            return [(bill, payment) for bill in bills for payment in bill.payments]
-
-        if "invoice_id" in query:
-            pairs = payments([self.bill(query["invoice_id"])])
-        else:
-            pairs = self.cached("payments", lambda: payments(self.bills.values()))
+        invoice_id = query.get("invoice_id")
+        bills = self.bills.values() if invoice_id is None else [self.bill(invoice_id)]
+        key = ("payments", invoice_id)
+        pairs = self.cached(key, lambda: [(bill, p) for bill in bills for p in bill.payments])
         return _page(query, pairs, lambda pair: _payment(*pair))
 
     def _credit_notes(self, query: Query) -> Json:

@@ -5,30 +5,8 @@ from datetime import date
 from decimal import Decimal
 from typing import Any
 
-from gateway.plugin import (
-    ALL_PARTS,
-    BillingDetails,
-    Customer,
-    DetailTypes,
-    Direction,
-    Fields,
-    Filter,
-    Get,
-    Invoice,
-    InvoiceStatus,
-    LineItem,
-    Listing,
-    Movement,
-    MovementKind,
-    OffsetAdapter,
-    Page,
-    Part,
-    Parts,
-    ProviderAuthFailed,
-    ProviderError,
-    Response,
-    Span,
-)
+from gateway import plugin
+from gateway.plugin import Customer, Fields, Get, Invoice, InvoiceStatus, Listing, Page, Part, Parts
 from gateway.providers.aitronos import details
 
 STATUSES = {
@@ -46,7 +24,7 @@ PART_BY_FIELD = {
     "due_date": Part.DUE_DATE,
     "organization_id": Part.CUSTOMER_ID,
 }
-ROW_PARTS = ALL_PARTS - {Part.LINE_ITEMS, Part.WARNINGS, Part.RAW}
+ROW_PARTS = plugin.ALL_PARTS - {Part.LINE_ITEMS, Part.WARNINGS, Part.RAW}
 PAGE_SIZE = 100
 
 
@@ -58,6 +36,7 @@ def _map_invoice(fields: Fields, customer: Customer, holds: Parts, raw: bytes | 
     net, tax = fields.money("subtotal"), fields.money("tax_amount")
     status, word = fields.choice("status", STATUSES, InvoiceStatus.UNKNOWN), fields.word("status")
     due_date = fields.day("due_date")
+    name = fields.text("organization_name")
     own_details = fields.details(details.AitronosDetails)
     lines = None
     if Part.LINE_ITEMS in holds:
@@ -71,7 +50,7 @@ def _map_invoice(fields: Fields, customer: Customer, holds: Parts, raw: bytes | 
         holds=holds,
         source=customer.source,
         native_id=native_id,
-        direction=Direction.PAYABLE,
+        direction=plugin.Direction.PAYABLE,
         status=status,
         native_status=fields.text("status"),
         shown_from=date.min if word in SHOWN_TO_CUSTOMER else None,
@@ -96,7 +75,7 @@ def _map_invoice(fields: Fields, customer: Customer, holds: Parts, raw: bytes | 
         updated_at=fields.instant("updated_at"),
         billing_period=fields.period("billing_period_start", "billing_period_end"),
         line_items=lines,
-        bill_to=BillingDetails(name, name) if (name := fields.text("organization_name")) else None,
+        bill_to=plugin.BillingDetails(name, name) if name else None,
         customer_id=customer.native_id,
         customer=customer,
         details=own_details,
@@ -106,8 +85,8 @@ def _map_invoice(fields: Fields, customer: Customer, holds: Parts, raw: bytes | 
     )
 
 
-def _map_line(item: Fields, tax_rate: Decimal | None) -> LineItem:
-    return LineItem(
+def _map_line(item: Fields, tax_rate: Decimal | None) -> plugin.LineItem:
+    return plugin.LineItem(
         native_id=item.id("id"),
         description=item.text("description"),
         quantity=item.decimal("quantity"),
@@ -119,13 +98,13 @@ def _map_line(item: Fields, tax_rate: Decimal | None) -> LineItem:
     )
 
 
-class Aitronos(OffsetAdapter):
+class Aitronos(plugin.OffsetAdapter):
     name = "aitronos"
     description = "Aitronos Freddy: what an organization owes for its use of AI models."
     default_base_url = "https://api.aitronos.com/v1"
     default_rate_limit = "100/minute"
     calls_per_day = 10_000
-    direction = Direction.PAYABLE
+    direction = plugin.Direction.PAYABLE
     unsupported = frozenset(
         {
             Part.DESCRIPTION,
@@ -139,7 +118,7 @@ class Aitronos(OffsetAdapter):
         }
     )
     has_pdf = True
-    detail_types = DetailTypes(
+    detail_types = plugin.DetailTypes(
         details.AitronosDetails,
         line=details.AitronosLineDetails,
         customer=details.AitronosCustomerDetails,
@@ -148,10 +127,10 @@ class Aitronos(OffsetAdapter):
     def headers(self) -> dict[str, str]:
         return {"X-API-Key": self.account.api_key}
 
-    def refusal(self, answer: Response) -> ProviderError:
+    def refusal(self, answer: plugin.Response) -> plugin.ProviderError:
         if self.dig(self.error_body(answer), "error", "code") != "ORGANIZATION_ACCESS_DENIED":
             return super().refusal(answer)
-        return ProviderAuthFailed(
+        return plugin.ProviderAuthFailed(
             self.source,
             "refused the gateway's API key for another organization's record",
             trace_id=answer.trace_id,
@@ -166,10 +145,10 @@ class Aitronos(OffsetAdapter):
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         return _map_invoice(fields, self._map_customer(fields), parts, raw)
 
-    def movements(self, invoice: Invoice) -> Iterator[Movement]:
+    def movements(self, invoice: Invoice) -> Iterator[plugin.Movement]:
         """Yields one payment at most: Aitronos lists none, and an invoice is paid all at once."""
-        if invoice.amount_paid:
-            yield Movement(MovementKind.RECEIVED, invoice.amount_paid, invoice.paid_at)
+        if paid := invoice.amount_paid:
+            yield plugin.Movement(plugin.MovementKind.RECEIVED, paid, invoice.paid_at)
 
     def _map_customer(self, invoice: Fields) -> Customer:
         native_id, name = invoice.id("organization_id"), invoice.text("organization_name")
@@ -188,16 +167,16 @@ class Aitronos(OffsetAdapter):
         profile = fields.details(details.AitronosCustomerDetails)
         return Customer(self.source, native_id, details=profile, warnings=fields.warnings)
 
-    def listings(self, wanted: Filter) -> list[Listing]:
+    def listings(self, wanted: plugin.Filter) -> list[Listing]:
         # `status` takes one word. Which date `year` and `month` test is not documented.
         # `status=paid` would miss what is PAID because nothing is due, such as a free invoice.
         words = [word for word, status in STATUSES.items() if wanted.status == {status}]
         return [Listing((("status", words[0]),))] if len(words) == 1 else [Listing()]
 
-    def span_with(self, offset: int, max_rows: int | None) -> Span:
-        return Span(offset, max_rows or PAGE_SIZE)
+    def span_with(self, offset: int, max_rows: int | None) -> plugin.Span:
+        return plugin.Span(offset, max_rows or PAGE_SIZE)
 
-    async def rows_at(self, get: Get, listing: Listing, span: Span) -> Page:
+    async def rows_at(self, get: Get, listing: Listing, span: plugin.Span) -> Page:
         query = self.target("/invoices", **dict(listing.params), skip=span.offset, limit=span.limit)
         envelope = self.read_list(await get(query))
         envelope.ignore("skip", "limit")

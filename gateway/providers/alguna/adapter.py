@@ -9,25 +9,8 @@ from typing import Any
 from msgspec.structs import replace
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from gateway.plugin import (
-    Authentic,
-    DetailTypes,
-    Fields,
-    Filter,
-    Get,
-    Invoice,
-    InvoiceStatus,
-    Link,
-    Listing,
-    Movement,
-    OffsetAdapter,
-    Page,
-    Parts,
-    ProviderBadResponse,
-    Relation,
-    SortedAdapter,
-    Span,
-)
+from gateway import plugin
+from gateway.plugin import Fields, Get, Invoice, InvoiceStatus, Listing, Page, Parts, Span
 from gateway.providers.alguna import details, mapping, payments
 
 API_VERSION = "2026-04-01"
@@ -44,7 +27,7 @@ _MAPPERS: dict[str, Callable[[list[Fields], str, str], Any]] = {
 }
 
 
-class Alguna(SortedAdapter, OffsetAdapter):
+class Alguna(plugin.SortedAdapter, plugin.OffsetAdapter):
     name = "alguna"
     description = "Alguna: subscription and usage billing."
     default_base_url = "https://api.alguna.io"
@@ -53,7 +36,7 @@ class Alguna(SortedAdapter, OffsetAdapter):
     has_pdf = True
     signs_webhooks = True
     unsettled_listing = Listing((("status", _UNSETTLED_STATUSES),))
-    detail_types = DetailTypes(
+    detail_types = plugin.DetailTypes(
         details.AlgunaDetails,
         line=details.AlgunaLineDetails,
         customer=details.AlgunaCustomerDetails,
@@ -74,15 +57,16 @@ class Alguna(SortedAdapter, OffsetAdapter):
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         return mapping.map_invoice(fields, self.source, self._links(fields), parts, raw)
 
-    def movements(self, invoice: Invoice) -> Iterator[Movement]:
+    def movements(self, invoice: Invoice) -> Iterator[plugin.Movement]:
         yield from super().movements(replace(invoice, corrections=None))
         yield from payments.credits_and_refunds(invoice)
 
     def _links(self, invoice: Fields) -> mapping.InvoiceLinks:
         invoice_id, customer_id = invoice.required("id", invoice.id), invoice.id("customer_id")
 
-        def link(kind: str, key: str, pick: Callable[[Any], Any]) -> Link:
-            return Link(self.source, invoice_id, kind, partial(self._related, kind), (key,), pick)
+        def link(kind: str, key: str, pick: Callable[[Any], Any]) -> plugin.Link:
+            read = partial(self._fetch_related, kind)
+            return plugin.Link(self.source, invoice_id, kind, read, (key,), pick)
 
         links = mapping.InvoiceLinks(transactions=link("payments", invoice_id, tuple))
         if customer_id is not None:
@@ -95,22 +79,22 @@ class Alguna(SortedAdapter, OffsetAdapter):
     # Further calls
 
     @cached_property
-    def relations(self) -> Mapping[str, Relation]:
+    def relations(self) -> Mapping[str, plugin.Relation]:
         return {
-            "customer": Relation(
+            "customer": plugin.Relation(
                 self._customer_records,
                 self._stored_value,
                 (Listing(path="/customers"),),
                 lambda record: [native_id] if (native_id := record.id("id")) else None,
                 is_shared=True,
             ),
-            "payments": Relation(
+            "payments": plugin.Relation(
                 self._payment_records,
                 self._stored_value,
                 (Listing(path="/payments"),),
                 payments.invoices_paid_by,
             ),
-            "credit_notes": Relation(
+            "credit_notes": plugin.Relation(
                 self._credit_note_records,
                 self._stored_value,
                 also_for="customer",
@@ -118,10 +102,10 @@ class Alguna(SortedAdapter, OffsetAdapter):
             ),
         }
 
-    async def _related(self, kind: str, get: Get, key: str) -> Any:
+    async def _fetch_related(self, kind: str, get: Get, key: str) -> Any:
         return _MAPPERS[kind](await self.relations[kind].fetch(get, key), self.source, key)
 
-    def _stored_value(self, _invoice: Invoice, link: Link, records: list[Fields]) -> Any:
+    def _stored_value(self, _invoice: Invoice, link: plugin.Link, records: list[Fields]) -> Any:
         mapped = _MAPPERS[link.kind](records, self.source, link.args[0])
         return None if mapped is None else link.pick(mapped)
 
@@ -148,7 +132,7 @@ class Alguna(SortedAdapter, OffsetAdapter):
             if _pagination(envelope, span, len(records)).is_last:
                 return list(by_id.values())
             if len(by_id) == known:
-                raise ProviderBadResponse(self.source, f"stopped short of the end of {path}")
+                raise plugin.ProviderBadResponse(self.source, f"stopped short of the end of {path}")
             offset += len(records)
 
     async def _fetch_list(self, get: Get, path: str, params: dict[str, str], span: Span) -> Fields:
@@ -157,7 +141,7 @@ class Alguna(SortedAdapter, OffsetAdapter):
 
     # The list
 
-    def listings(self, wanted: Filter) -> list[Listing]:
+    def listings(self, wanted: plugin.Filter) -> list[Listing]:
         params = {"sort": "issue_date:desc"}
         statuses = wanted.status
         if wanted.is_overdue and statuses is not None:
@@ -226,7 +210,7 @@ class Alguna(SortedAdapter, OffsetAdapter):
 
     def verify_webhook(
         self, secret: str, headers: Mapping[str, str], body: bytes
-    ) -> Authentic | None:
+    ) -> plugin.Authentic | None:
         signed = {
             f"webhook-{name}": headers.get(f"svix-{name}") or headers.get(f"webhook-{name}", "")
             for name in ("id", "timestamp", "signature")
@@ -235,7 +219,7 @@ class Alguna(SortedAdapter, OffsetAdapter):
             Webhook(secret).verify(body, signed, json_parse=False)
         except (WebhookVerificationError, ValueError):
             return None
-        return Authentic(delivery_id=signed["webhook-id"])
+        return plugin.Authentic(delivery_id=signed["webhook-id"])
 
     def changed_invoices(self, event: Any) -> tuple[str, ...]:
         if str(self.dig(event, "type")).startswith("invoice."):

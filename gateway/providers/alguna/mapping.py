@@ -3,20 +3,8 @@
 from datetime import date, datetime
 from typing import NamedTuple, TypedDict
 
-from gateway.plugin import (
-    BillingDetails,
-    Customer,
-    Fields,
-    Invoice,
-    InvoiceStatus,
-    LineItem,
-    Link,
-    Money,
-    Part,
-    Parts,
-    Period,
-    is_closed,
-)
+from gateway import plugin
+from gateway.plugin import Fields, Invoice, InvoiceStatus, Part, Parts
 from gateway.providers.alguna import details
 
 STATUSES = {
@@ -57,31 +45,31 @@ CLOSED_ROW_PARTS = ROW_PARTS | {Part.IS_OPEN, Part.IS_OVERDUE}
 
 
 class CustomerAndBillTo(NamedTuple):
-    customer: Customer
-    bill_to: BillingDetails
+    customer: plugin.Customer
+    bill_to: plugin.BillingDetails
 
 
 class InvoiceLinks(TypedDict, total=False):
     """Holds an invoice's links to the records that take a further call."""
 
-    transactions: Link
-    customer: Link
-    bill_to: Link
-    corrections: Link
+    transactions: plugin.Link
+    customer: plugin.Link
+    bill_to: plugin.Link
+    corrections: plugin.Link
 
 
 class _AlgunaSummary(TypedDict):
     """Holds the fields that a row and a look-up both have."""
 
     native_id: str
-    total: Money
+    total: plugin.Money
     status: InvoiceStatus
     native_status: str | None
     shown_from: date | None
     description: str | None
     created_at: datetime | None
     updated_at: datetime | None
-    billing_period: Period | None
+    billing_period: plugin.Period | None
     customer_id: str | None
 
 
@@ -104,7 +92,7 @@ def _map_summary(fields: Fields) -> _AlgunaSummary:
 def map_row(fields: Fields, source: str, links: InvoiceLinks) -> Invoice:
     fields.ignore("billing_period", "tax_calculation_id")
     summary = _map_summary(fields)
-    closed = is_closed(summary["status"], said_paid=fields.word("status") == "paid")
+    closed = plugin.is_closed(summary["status"], said_paid=fields.word("status") == "paid")
     return Invoice(
         holds=CLOSED_ROW_PARTS if closed else ROW_PARTS,
         source=source,
@@ -156,13 +144,13 @@ def map_invoice(
     )
 
 
-def _map_line(line: Fields) -> LineItem:
+def _map_line(line: Fields) -> plugin.LineItem:
     line_details = line.details(details.AlgunaLineDetails)
     net = line.money("amount_excluding_tax") or line_details.total_price
     gross = line.money("amount_including_tax")
-    tax = line.money("tax_amount") or Money.difference(gross, net)
+    tax = line.money("tax_amount") or plugin.Money.difference(gross, net)
     sent_rates = (line_details.tax_rate, line.percent("tax_rate"))  # It may be in either unit.
-    return LineItem(
+    return plugin.LineItem(
         native_id=line.id("id"),
         description=line.text("description"),
         quantity=line.decimal("quantity"),
@@ -183,8 +171,9 @@ def map_customer(records: list[Fields], source: str, native_id: str) -> Customer
     email = next((c.text("email") for c in contacts if c.flag("is_primary")), None)
     name = fields.text("name")
     address = fields.child("billing_address").address("line1", "postal_code")
-    bill_to = BillingDetails(name, email=email, tax_id=fields.reference("tax_id"), address=address)
-    customer = Customer(
+    tax_id = fields.reference("tax_id")
+    bill_to = plugin.BillingDetails(name, email=email, tax_id=tax_id, address=address)
+    customer = plugin.Customer(
         source,
         native_id,
         name,

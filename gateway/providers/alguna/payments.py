@@ -83,7 +83,7 @@ def _map_share(payment: Fields, source: str, invoice_id: str) -> Transaction | N
 
 
 def invoices_paid_by(payment: Fields) -> list[str] | None:
-    """Returns None if the payment names an invoice whose id is unreadable."""
+    """Returns the ids of the invoices that a payment names, or None if one is unreadable."""
     is_allocated = payment.json("allocations") not in (None, [])
     shares = payment.children("allocations") if is_allocated else [payment]
     named = [share.id("invoice_id") for share in shares or () if share.is_given("invoice_id")]
@@ -146,7 +146,7 @@ def _map_credit_note(note: Fields, source: str, invoice_id: str) -> Correction |
 
 
 def credits_and_refunds(invoice: Invoice) -> Iterator[Movement]:
-    """A payment tells how much of it was refunded, but not when, or for which of its invoices."""
+    """Yields the credits. A refund has no amount: Alguna omits its date and its invoice."""
     notes = invoice.corrections if type(invoice.corrections) is tuple else ()
     payments = invoice.transactions if type(invoice.transactions) is tuple else ()
     yield from map(_credit_movement, notes)

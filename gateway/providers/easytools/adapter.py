@@ -9,35 +9,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from gateway.plugin import (
-    ALL_PARTS,
-    Authentic,
-    Customer,
-    DetailTypes,
-    Fields,
-    Filter,
-    Get,
-    Invoice,
-    InvoiceKind,
-    InvoiceStatus,
-    Link,
-    Listing,
-    Movement,
-    Order,
-    OrderStatus,
-    Page,
-    Part,
-    Parts,
-    PdfLocation,
-    ProviderError,
-    ProviderNotEnabled,
-    Relation,
-    Response,
-    Setting,
-    SortedAdapter,
-    Transaction,
-    TransactionStatus,
-)
+from gateway import plugin
+from gateway.plugin import Customer, Fields, Get, Invoice, InvoiceStatus, Listing, Page, Part, Parts
 from gateway.providers.easytools import details, mapping
 
 # The parts that need each `include`. What is due needs two: a correction may have changed it.
@@ -55,18 +28,18 @@ WHOLE_RESPONSE_PARTS = frozenset({Part.WARNINGS, Part.RAW})
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
 
-class EasyTools(SortedAdapter):
+class EasyTools(plugin.SortedAdapter):
     name = "easytools"
     description = "EasyTools (Easycart): a checkout for digital products, with Polish KSeF."
     default_base_url = "https://cart.easy.tools/api/v1"
-    settings = (Setting("store_id"),)
+    settings = (plugin.Setting("store_id"),)
     unsupported = mapping.UNSUPPORTED
-    kinds = frozenset(InvoiceKind)
+    kinds = frozenset(plugin.InvoiceKind)
     in_minor_units = True
     has_pdf = True
     statuses_without_pdf = frozenset({InvoiceStatus.PENDING})
     signs_webhooks = True
-    detail_types = DetailTypes(
+    detail_types = plugin.DetailTypes(
         details.EasyToolsDetails,
         customer=details.EasyToolsCustomerDetails,
         transaction=details.EasyToolsTransactionDetails,
@@ -74,10 +47,10 @@ class EasyTools(SortedAdapter):
     )
 
     @cached_property
-    def relations(self) -> Mapping[str, Relation]:
+    def relations(self) -> Mapping[str, plugin.Relation]:
         lists = tuple(Listing((("status", s),), path="/transactions") for s in ("partial", "full"))
         fetch = self._transaction_records
-        return {"transaction": Relation(fetch, self._mirrored_refund, lists, _transaction_keys)}
+        return {"transaction": plugin.Relation(fetch, self._stored_refund, lists, _refund_keys)}
 
     def headers(self) -> dict[str, str]:
         headers = {"Authorization": f"Bearer {self.account.api_key}"}
@@ -85,9 +58,10 @@ class EasyTools(SortedAdapter):
             headers["X-Easycart-Store"] = store
         return headers
 
-    def refusal(self, answer: Response) -> ProviderError:
+    def refusal(self, answer: plugin.Response) -> plugin.ProviderError:
         if answer.status == 422:
-            return ProviderNotEnabled(self.source, "is a store that does not use Easybilling")
+            problem = "is a store that does not use Easybilling"
+            return plugin.ProviderNotEnabled(self.source, problem)
         return super().refusal(answer)
 
     # One invoice
@@ -102,30 +76,7 @@ class EasyTools(SortedAdapter):
         return None if fields is None else await self.map_invoice(fields, parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
-        included = self._map_included(fields, _includes_for(parts))
-        return mapping.map_invoice(fields, self.source, included, parts, raw)
-
-    def redacted(self, record: Mapping[str, Any]) -> Mapping[str, Any]:
-        return self.without(record, "download_url")
-
-    def movements(self, invoice: Invoice) -> Iterator[Movement]:
-        """EasyTools gives only a whole transaction, which may cover several invoices."""
-        for movement in super().movements(invoice):
-            assert type(invoice.transactions) is tuple
-            payment = invoice.transactions[0]
-            covers_only_this = payment.amount.amount <= invoice.total.amount
-            amount = movement.amount if covers_only_this else None
-            yield replace(movement, amount=amount, whole_payment_id=payment.native_id)
-
-    async def pdf_location(self, get: Get, native_id: str) -> PdfLocation | None:
-        fields = self.read(await get(self.target("/invoices/{}", native_id)))
-        if fields is None:
-            return None
-        link = fields.required("download_url", fields.reference)
-        return PdfLocation(link, needs_key=False, invoice_number=fields.label("number"))
-
-    def _map_included(self, fields: Fields, includes: tuple[str, ...]) -> mapping.IncludedSections:
-        invoice_id = fields.required("id", fields.id)
+        invoice_id, includes = fields.required("id", fields.id), _includes_for(parts)
         currency = fields.required("currency", fields.currency)
         payment = refunded = order = customer = None
         if "transaction" in includes and (section := fields.child("transaction")):
@@ -134,11 +85,31 @@ class EasyTools(SortedAdapter):
             order = self._included_order(fields.child("order"), invoice_id)
         if "customer" in includes and (section := fields.child("customer")):
             customer = self._included_customer(section, invoice_id, currency)
-        return mapping.IncludedSections(payment, refunded, order, customer)
+        included = mapping.IncludedSections(payment, refunded, order, customer)
+        return mapping.map_invoice(fields, self.source, included, parts, raw)
+
+    def redacted(self, record: Mapping[str, Any]) -> Mapping[str, Any]:
+        return self.without(record, "download_url")
+
+    def movements(self, invoice: Invoice) -> Iterator[plugin.Movement]:
+        """EasyTools gives only a whole transaction, which may cover several invoices."""
+        for movement in super().movements(invoice):
+            assert type(invoice.transactions) is tuple
+            payment = invoice.transactions[0]
+            covers_only_this = payment.amount.amount <= invoice.total.amount
+            amount = movement.amount if covers_only_this else None
+            yield replace(movement, amount=amount, whole_payment_id=payment.native_id)
+
+    async def pdf_location(self, get: Get, native_id: str) -> plugin.PdfLocation | None:
+        fields = self.read(await get(self.target("/invoices/{}", native_id)))
+        if fields is None:
+            return None
+        link = fields.required("download_url", fields.reference)
+        return plugin.PdfLocation(link, needs_key=False, invoice_number=fields.label("number"))
 
     def _included_payment(
         self, payment: Fields, invoice_id: str
-    ) -> tuple[Transaction | None, Link | None]:
+    ) -> tuple[plugin.Transaction | None, plugin.Link | None]:
         """Returns the transaction, and a link to how much of it was refunded."""
         payment.currency()
         amount = payment.money("total")
@@ -148,7 +119,7 @@ class EasyTools(SortedAdapter):
         native_id, link = payment.id("id"), None
         if native_id:
             link = self.links(invoice_id, "transaction", self._fetch_transaction, native_id)
-        transaction = Transaction(
+        transaction = plugin.Transaction(
             self.source,
             invoice_id,
             native_id,
@@ -163,7 +134,7 @@ class EasyTools(SortedAdapter):
         )
         return transaction, link("details.refunded_amount") if link else None
 
-    def _included_order(self, order: Fields, invoice_id: str) -> Order | None:
+    def _included_order(self, order: Fields, invoice_id: str) -> plugin.Order | None:
         native_id = order.id("id")
         if native_id is None:
             if order:
@@ -171,9 +142,9 @@ class EasyTools(SortedAdapter):
             return None
         status = None
         if order.is_given("status"):  # Legacy orders have none.
-            status = order.choice("status", mapping.ORDER_STATUSES, OrderStatus.UNKNOWN)
+            status = order.choice("status", mapping.ORDER_STATUSES, plugin.OrderStatus.UNKNOWN)
         link = self.links(invoice_id, "order", self._fetch_order, native_id)
-        return Order(
+        return plugin.Order(
             self.source,
             native_id,
             product_name=order.text("product_name"),
@@ -195,7 +166,7 @@ class EasyTools(SortedAdapter):
 
     # Further calls
 
-    async def _fetch_transaction(self, get: Get, native_id: str) -> Transaction | None:
+    async def _fetch_transaction(self, get: Get, native_id: str) -> plugin.Transaction | None:
         records = await self._transaction_records(get, native_id)
         return self._map_transaction(records[0], native_id) if records else None
 
@@ -203,32 +174,32 @@ class EasyTools(SortedAdapter):
         fields = self.read(await get(self.target("/transactions/{}", native_id)))
         return [] if fields is None else [fields]
 
-    def _mirrored_refund(self, invoice: Invoice, link: Link, records: list[Fields]) -> Any:
+    def _stored_refund(self, invoice: Invoice, link: plugin.Link, records: list[Fields]) -> Any:
         """The mirror lists only the refunded transactions, so any other has had nothing back."""
         if records:
             return link.pick(self._map_transaction(records[0], link.args[0]))
         payments = invoice.transactions
         return payments[0].amount.zero() if type(payments) is tuple else None
 
-    def _map_transaction(self, fields: Fields, native_id: str) -> Transaction:
+    def _map_transaction(self, fields: Fields, native_id: str) -> plugin.Transaction:
         fields.required("currency", fields.currency)
-        return Transaction(
+        return plugin.Transaction(
             self.source,
             "",
             native_id,
             fields.required("total", fields.money),
-            TransactionStatus.SUCCEEDED,
+            plugin.TransactionStatus.SUCCEEDED,
             method=fields.text("provider"),
             details=fields.details(details.EasyToolsTransactionDetails),
             warnings=fields.warnings,
         )
 
-    async def _fetch_order(self, get: Get, native_id: str) -> Order | None:
+    async def _fetch_order(self, get: Get, native_id: str) -> plugin.Order | None:
         fields = self.read(await get(self.target("/orders/{}", native_id)))
         if fields is None:
             return None
         fields.required("currency", fields.currency)
-        return Order(
+        return plugin.Order(
             self.source,
             native_id,
             total=fields.money("amount"),
@@ -248,7 +219,7 @@ class EasyTools(SortedAdapter):
 
     # The list
 
-    def listings(self, wanted: Filter) -> list[Listing]:
+    def listings(self, wanted: plugin.Filter) -> list[Listing]:
         if wanted.is_overdue:
             return []
         params = {}
@@ -258,9 +229,9 @@ class EasyTools(SortedAdapter):
                 return []
             if len(words) == 1:
                 params["status"] = words[0]
-            if wanted.kind is InvoiceKind.INVOICE:  # An unlisted type is an UNKNOWN invoice.
+            if wanted.kind is plugin.InvoiceKind.INVOICE:  # An unlisted type is an UNKNOWN invoice.
                 params["type"] = "invoice"
-        if wanted.kind is InvoiceKind.CORRECTION:
+        if wanted.kind is plugin.InvoiceKind.CORRECTION:
             params["type"] = "correction"
         # The time zone of these two is not documented, so each is a day wider.
         if wanted.issued_from and wanted.issued_from > date.min:
@@ -293,10 +264,11 @@ class EasyTools(SortedAdapter):
 
     def verify_webhook(
         self, secret: str, headers: Mapping[str, str], body: bytes
-    ) -> Authentic | None:
+    ) -> plugin.Authentic | None:
         expected = hmac.new(secret.encode(), body, "sha256").hexdigest()
         provided = headers.get("x-webhook-signature", "").strip().lower()
-        return Authentic() if hmac.compare_digest(expected.encode(), provided.encode()) else None
+        is_signed = hmac.compare_digest(expected.encode(), provided.encode())
+        return plugin.Authentic() if is_signed else None
 
 
 @lru_cache(maxsize=256)  # There is one entry for each selection in use.
@@ -304,12 +276,12 @@ def _includes_for(parts: Parts) -> tuple[str, ...]:
     return tuple(name for name, provided in PARTS_BY_INCLUDE.items() if provided & parts)
 
 
-def _transaction_keys(transaction: Fields) -> list[str] | None:
+def _refund_keys(transaction: Fields) -> list[str] | None:
     native_id = transaction.id("id")
     return [native_id] if native_id and transaction.is_given("refunded_amount") else None
 
 
-def _is_malformed_id(native_id: str, response: Response) -> bool:
+def _is_malformed_id(native_id: str, response: plugin.Response) -> bool:
     """An id that is not a UUID gets a 400, and is nobody's. Any other 400 is a failure."""
     return response.status == 400 and not _UUID.fullmatch(native_id)
 
@@ -318,5 +290,5 @@ def _is_malformed_id(native_id: str, response: Response) -> bool:
 def _look_up_holds(wanted: Parts) -> Parts:
     omitted = [provided for provided in PARTS_BY_INCLUDE.values() if not provided & wanted]
     if wanted & WHOLE_RESPONSE_PARTS or not omitted:
-        return ALL_PARTS
-    return ALL_PARTS.difference(WHOLE_RESPONSE_PARTS, *omitted)
+        return plugin.ALL_PARTS
+    return plugin.ALL_PARTS.difference(WHOLE_RESPONSE_PARTS, *omitted)

@@ -3,29 +3,8 @@
 from datetime import date, datetime
 from typing import NamedTuple, TypedDict
 
-from gateway.plugin import (
-    BillingDetails,
-    Correction,
-    CorrectionKind,
-    Customer,
-    Fields,
-    Invoice,
-    InvoiceKind,
-    InvoiceStatus,
-    Ksef,
-    KsefStatus,
-    LineItem,
-    Link,
-    Money,
-    Order,
-    OrderStatus,
-    Part,
-    Parts,
-    PaymentStatus,
-    Transaction,
-    TransactionStatus,
-    WarningCode,
-)
+from gateway import plugin
+from gateway.plugin import Fields, Invoice, InvoiceStatus, Money, Part, Parts, TransactionStatus
 from gateway.providers.easytools.details import EasyToolsDetails
 
 STATUSES = {
@@ -35,10 +14,10 @@ STATUSES = {
 }
 # Every invoice follows an order that its customer placed. The status is only KSeF's progress.
 SHOWN_TO_CUSTOMER = frozenset({InvoiceStatus.ISSUED, InvoiceStatus.PENDING, InvoiceStatus.FAILED})
-KINDS = {"invoice": InvoiceKind.INVOICE, "correction": InvoiceKind.CORRECTION}
+KINDS = {"invoice": plugin.InvoiceKind.INVOICE, "correction": plugin.InvoiceKind.CORRECTION}
 # The gateway's words for these two are EasyTools' own.
-KSEF_STATUSES = {s.name.lower(): s for s in KsefStatus if s is not KsefStatus.UNKNOWN}
-ORDER_STATUSES = {s.name.lower(): s for s in OrderStatus if s is not OrderStatus.UNKNOWN}
+KSEF_STATUSES = {s.name.lower(): s for s in plugin.KsefStatus if s.name != "UNKNOWN"}
+ORDER_STATUSES = {s.name.lower(): s for s in plugin.OrderStatus if s.name != "UNKNOWN"}
 
 PART_BY_FIELD = {
     "number": Part.NUMBER,
@@ -64,10 +43,10 @@ CLOSED_ROW_PARTS = ROW_PARTS | {Part.IS_OPEN}
 class IncludedSections(NamedTuple):
     """Holds the sections that link to further calls. One that was not requested is None."""
 
-    transaction: Transaction | None
-    amount_refunded: Link | None
-    order: Order | None
-    customer: Customer | None
+    transaction: plugin.Transaction | None
+    amount_refunded: plugin.Link | None
+    order: plugin.Order | None
+    customer: plugin.Customer | None
 
 
 class _EasyToolsSummary(TypedDict):
@@ -75,7 +54,7 @@ class _EasyToolsSummary(TypedDict):
 
     native_id: str
     total: Money
-    kind: InvoiceKind
+    kind: plugin.InvoiceKind
     status: InvoiceStatus
     native_status: str | None
     shown_from: date | None
@@ -89,7 +68,7 @@ def _map_summary(fields: Fields) -> _EasyToolsSummary:
     kind = fields.choice("type", KINDS, None)
     status = fields.choice("status", STATUSES, InvoiceStatus.UNKNOWN)
     if kind is None:  # A pro forma, say, must not be counted as an issued invoice.
-        kind, status = InvoiceKind.INVOICE, InvoiceStatus.UNKNOWN
+        kind, status = plugin.InvoiceKind.INVOICE, InvoiceStatus.UNKNOWN
     return _EasyToolsSummary(
         native_id=fields.required("id", fields.id),
         total=fields.required("total", fields.money),
@@ -137,12 +116,12 @@ def map_invoice(
     )
     if corrections and settlement["amount_due"] is None:
         message = "It has a correction, and EasyTools does not say what that leaves to be paid."
-        fields.warn(WarningCode.UNKNOWN_AMOUNT_DUE, message)
+        fields.warn(plugin.WarningCode.UNKNOWN_AMOUNT_DUE, message)
     elif (
         corrections is None and Part.CORRECTIONS in holds and paid and not settlement["amount_due"]
     ):
         fields.unreadable("corrections", "a list of objects")
-    is_paid = settlement["payment_status"] is PaymentStatus.PAID
+    is_paid = settlement["payment_status"] is plugin.PaymentStatus.PAID
     return Invoice(
         holds=holds,
         source=source,
@@ -183,7 +162,9 @@ def _is_null(fields: Fields, key: str) -> bool:
     return key in fields and not fields.is_given(key)
 
 
-def _amount_paid(fields: Fields, payment: Transaction | None, total: Money) -> Money | None:
+def _amount_paid(
+    fields: Fields, payment: plugin.Transaction | None, total: Money
+) -> Money | None:
     if payment is None or payment.status is TransactionStatus.UNKNOWN:
         return None
     if payment.amount.currency != total.currency:
@@ -192,16 +173,18 @@ def _amount_paid(fields: Fields, payment: Transaction | None, total: Money) -> M
     return payment.amount if payment.status is TransactionStatus.SUCCEEDED else total.zero()
 
 
-def _map_corrections(fields: Fields, source: str, invoice_id: str) -> tuple[Correction, ...] | None:
+def _map_corrections(
+    fields: Fields, source: str, invoice_id: str
+) -> tuple[plugin.Correction, ...] | None:
     items = fields.children("corrections")
     if items is None:
         return None
     return tuple(
-        Correction(
+        plugin.Correction(
             source,
             invoice_id,
             item.id("id"),
-            CorrectionKind.CORRECTION,
+            plugin.CorrectionKind.CORRECTION,
             position,
             number=item.label("number"),
             issued_at=item.instant("issued_at"),
@@ -212,9 +195,9 @@ def _map_corrections(fields: Fields, source: str, invoice_id: str) -> tuple[Corr
     )
 
 
-def _map_line(line: Fields) -> LineItem:
+def _map_line(line: Fields) -> plugin.LineItem:
     line.currency()
-    return LineItem(
+    return plugin.LineItem(
         description=line.text("name"),
         quantity=line.decimal("quantity"),
         net_amount=line.money("net_amount"),
@@ -226,10 +209,10 @@ def _map_line(line: Fields) -> LineItem:
     )
 
 
-def _map_bill_to(billing: Fields) -> BillingDetails | None:
+def _map_bill_to(billing: Fields) -> plugin.BillingDetails | None:
     if not billing:
         return None
-    return BillingDetails(
+    return plugin.BillingDetails(
         name=billing.text("name"),
         email=billing.text("email"),
         tax_id=billing.reference("tax_id"),
@@ -237,9 +220,9 @@ def _map_bill_to(billing: Fields) -> BillingDetails | None:
     )
 
 
-def _map_ksef(ksef: Fields) -> Ksef | None:
+def _map_ksef(ksef: Fields) -> plugin.Ksef | None:
     if not ksef:
         return None
     has_status = ksef.is_given("status")
-    status = ksef.choice("status", KSEF_STATUSES, KsefStatus.UNKNOWN) if has_status else None
-    return Ksef(ksef.reference("gov_id"), status, ksef.text("error"))
+    status = ksef.choice("status", KSEF_STATUSES, plugin.KsefStatus.UNKNOWN) if has_status else None
+    return plugin.Ksef(ksef.reference("gov_id"), status, ksef.text("error"))

@@ -10,31 +10,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from gateway.plugin import (
-    ALL_PARTS,
-    Batch,
-    BillingDetails,
-    Customer,
-    DetailTypes,
-    FeedAdapter,
-    Fields,
-    Filter,
-    Get,
-    Invoice,
-    InvoiceStatus,
-    LineItem,
-    Listing,
-    Money,
-    Movement,
-    MovementKind,
-    Part,
-    Parts,
-    PaymentStatus,
-    ProviderBadResponse,
-    Response,
-    Setting,
-    WarningCode,
-)
+from gateway import plugin
+from gateway.plugin import Batch, Fields, Get, Invoice, InvoiceStatus, Listing, Money, Part, Parts
 from gateway.providers.hyfin import details, payments
 
 # The key is `active`, which is all the status that an invoice has.
@@ -45,7 +22,7 @@ PART_BY_FIELD = {
     "customer": Part.CUSTOMER_ID,
     "customer.external_id": Part.CUSTOMER_ID,
 }
-ROW_PARTS = ALL_PARTS - {Part.RAW}
+ROW_PARTS = plugin.ALL_PARTS - {Part.RAW}
 VOID_ROW_PARTS_WITHOUT_PAYMENTS = ROW_PARTS - {
     Part.TRANSACTIONS,
     Part.PAYMENT_STATUS,
@@ -91,7 +68,7 @@ def _map_invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) -
         due_date=due_date,
         is_due_date_unreadable=fields.is_unreadable("due_date"),
     )
-    is_paid = settlement["payment_status"] is PaymentStatus.PAID
+    is_paid = settlement["payment_status"] is plugin.PaymentStatus.PAID
     return Invoice(
         holds=holds,
         source=source,
@@ -141,7 +118,9 @@ def _was_sent(fields: Fields, invoice_date: date) -> bool:
     return any(day and day >= invoice_date for day in (fields.day("created_at"), *days))
 
 
-def _map_lines(fields: Fields, total: Money, net: Money | None) -> tuple[LineItem, ...] | None:
+def _map_lines(
+    fields: Fields, total: Money, net: Money | None
+) -> tuple[plugin.LineItem, ...] | None:
     lines = fields.children("lines")
     if lines is None:
         return None
@@ -152,11 +131,11 @@ def _map_lines(fields: Fields, total: Money, net: Money | None) -> tuple[LineIte
     is_net = not is_gross or line_sum == net
     if lines and not is_gross and (line_sum is None or line_sum != net):
         fields.warn(
-            WarningCode.LINES_MISMATCH,
+            plugin.WarningCode.LINES_MISMATCH,
             "The lines add up to neither the net nor the gross total; they are shown as net.",
         )
     return tuple(
-        LineItem(
+        plugin.LineItem(
             description=line.text("description") or (sent.product.name if sent.product else None),
             quantity=line.decimal("qty"),
             unit_price=line.money("unit_price"),
@@ -168,23 +147,25 @@ def _map_lines(fields: Fields, total: Money, net: Money | None) -> tuple[LineIte
     )
 
 
-def _map_customer(person: Fields, source: str) -> tuple[Customer | None, BillingDetails | None]:
+def _map_customer(
+    person: Fields, source: str
+) -> tuple[plugin.Customer | None, plugin.BillingDetails | None]:
     if not person:
         return None, None
     names = person.details(details.HyfinCustomerDetails)
     name = " ".join(filter(None, (names.first_name, names.last_name))) or None
     native_id, company = person.id("external_id"), names.account_name
     email, phone = person.text("email"), person.label("mobile_phone")
-    customer = Customer(source, native_id, name or company, email, phone, details=names)
-    return customer, BillingDetails(name, company, email, phone)
+    customer = plugin.Customer(source, native_id, name or company, email, phone, details=names)
+    return customer, plugin.BillingDetails(name, company, email, phone)
 
 
-class Hyfin(FeedAdapter):
+class Hyfin(plugin.FeedAdapter):
     name = "hyfin"
     description = "Hyfin: payment requests by text message and email."
     settings = (
-        Setting("site_id", is_required=True),
-        Setting("currency", is_required=True, parse=Setting.currency_code),
+        plugin.Setting("site_id", is_required=True),
+        plugin.Setting("currency", is_required=True, parse=plugin.Setting.currency_code),
     )
     unsupported = frozenset(
         {
@@ -197,7 +178,7 @@ class Hyfin(FeedAdapter):
         }
     )
     has_native_status = False
-    detail_types = DetailTypes(
+    detail_types = plugin.DetailTypes(
         details.HyfinDetails,
         line=details.HyfinLineDetails,
         customer=details.HyfinCustomerDetails,
@@ -207,7 +188,7 @@ class Hyfin(FeedAdapter):
     def headers(self) -> dict[str, str]:
         return {"x-access-token": self.account.api_key}
 
-    def is_not_found(self, answer: Response) -> bool:
+    def is_not_found(self, answer: plugin.Response) -> bool:
         """Hyfin documents no 404, so a failure whose message says "not found" counts too."""
         if answer.status not in (200, 400) or b'"errors"' not in answer.body:
             return answer.status == 404
@@ -216,10 +197,10 @@ class Hyfin(FeedAdapter):
         is_about_other = _NOT_THE_INVOICE.search(message) and "invoice" not in message.lower()
         return bool(_NOT_FOUND.search(message)) and not is_about_other
 
-    def read_list(self, answer: Response) -> Fields:
+    def read_list(self, answer: plugin.Response) -> Fields:
         fields = super().read_list(answer)
         if fields.json("success") is False:
-            raise ProviderBadResponse(self.source, "refused the call (success: false)")
+            raise plugin.ProviderBadResponse(self.source, "refused the call (success: false)")
         return fields
 
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
@@ -232,16 +213,16 @@ class Hyfin(FeedAdapter):
         fields.use_currency(self.account.settings["currency"])
         return _map_invoice(fields, self.source, parts, raw)
 
-    def movements(self, invoice: Invoice) -> Iterator[Movement]:
+    def movements(self, invoice: Invoice) -> Iterator[plugin.Movement]:
         """Hyfin lists refunds among the payments. One that only marks a payment has no date."""
         rows = invoice.transactions
         if type(rows) is not tuple or invoice.amount_paid is None:  # One of them is in doubt.
-            yield Movement(MovementKind.RECEIVED)
+            yield plugin.Movement(plugin.MovementKind.RECEIVED)
             return
         received = tuple(row for row in rows if not payments.is_refund(row))
         yield from super().movements(replace(invoice, transactions=received))
         for row in filter(payments.is_refund, rows):
-            yield Movement(MovementKind.REFUNDED, abs(row.amount), row.paid_on)
+            yield plugin.Movement(plugin.MovementKind.REFUNDED, abs(row.amount), row.paid_on)
 
     def _map_row(self, fields: Fields) -> Invoice:
         """The list is not documented, so a row without `payments` may only be leaving them out."""
@@ -254,7 +235,7 @@ class Hyfin(FeedAdapter):
             holds = ROW_PARTS_WITHOUT_PAYMENTS
         return _map_invoice(fields, self.source, holds, None)
 
-    def listings(self, wanted: Filter) -> list[Listing]:
+    def listings(self, wanted: plugin.Filter) -> list[Listing]:
         return [Listing()] if wanted.currency in (None, self.account.settings["currency"]) else []
 
     async def batch(self, get: Get, listing: Listing, bookmark: str | None) -> Batch:
@@ -274,7 +255,8 @@ class Hyfin(FeedAdapter):
         seems_last = len(rows) < page_size and resume <= after
         if not rows or (seems_last if matched is None else len(rows) >= matched):
             if matched and not rows:
-                raise ProviderBadResponse(self.source, f"counts {matched} invoices, but sent none")
+                problem = f"counts {matched} invoices, but sent none"
+                raise plugin.ProviderBadResponse(self.source, problem)
             # One invoice that is stamped in the future must not hide every change until then.
             latest = min(max(update_times), datetime.now(UTC)) - OVERLAP if update_times else after
             return Batch(rows, _timestamp(latest), True, matched)
@@ -282,8 +264,10 @@ class Hyfin(FeedAdapter):
         if resume > after:
             return Batch(rows, _timestamp(resume), False, matched)
         problem = f"has more invoices updated at {reached.isoformat()} than one answer holds"
-        gap = ProviderBadResponse(self.source, f"{problem}, so some may be missing")
-        return Batch(rows, _timestamp(max(reached, after + MILLISECOND)), False, matched, gap)
+        gap = plugin.ProviderBadResponse(self.source, f"{problem}, so some may be missing")
+        return Batch(
+            rows, _timestamp(max(reached, after + MILLISECOND)), False, matched, gap
+        )
 
     def customer_of(self, row: Fields) -> str | None:
         return row.child("customer").id("external_id")

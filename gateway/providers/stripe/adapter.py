@@ -6,26 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from gateway.plugin import (
-    ALL_PARTS,
-    Authentic,
-    Changes,
-    DetailTypes,
-    Fields,
-    Filter,
-    Get,
-    Invoice,
-    InvoiceStatus,
-    Listing,
-    Movement,
-    MovementKind,
-    Page,
-    Part,
-    Parts,
-    PdfLocation,
-    ProviderBadResponse,
-    Setting,
-)
+from gateway import plugin
+from gateway.plugin import Fields, Get, Invoice, InvoiceStatus, Listing, Page, Part, Parts
 from gateway.providers.stripe import api, details, events, mapping, payments
 from gateway.providers.stripe.api import StripeApi
 from gateway.providers.stripe.links import StripeLinks
@@ -34,7 +16,7 @@ MINOR_UNIT_DIGITS = {"ISK": 2, "UGX": 2, "MGA": 0}
 """Stripe's decimals differ from ISO's for these currencies."""
 _EXPANSIONS = {"customer": mapping.CUSTOMER_PARTS, "payments": mapping.PAYMENT_PARTS}
 _LIST_EXPANSIONS = {"/invoices": tuple(_EXPANSIONS), "/refunds": payments.REFUND_EXPANSIONS}
-ROW_PARTS = ALL_PARTS - {Part.RAW}
+ROW_PARTS = plugin.ALL_PARTS - {Part.RAW}
 # Whoever has one of these can read or pay the invoice, so they are neither shown nor stored.
 _SECRET_KEYS = (
     "hosted_invoice_url",
@@ -68,7 +50,7 @@ class Stripe(StripeApi):
     calls_per_day = 10_000 // 31
     calls_per_payment = 500
     allowance_is_per_key = True
-    settings = (Setting("account_id", parse=_parse_account_id),)
+    settings = (plugin.Setting("account_id", parse=_parse_account_id),)
     unsupported = mapping.UNSUPPORTED
     in_minor_units = True
     has_pdf = True
@@ -76,7 +58,7 @@ class Stripe(StripeApi):
     has_payment_url = True
     has_event_log = True
     signs_webhooks = True
-    detail_types = DetailTypes(
+    detail_types = plugin.DetailTypes(
         details.StripeDetails,
         line=details.StripeLineDetails,
         customer=details.StripeCustomerDetails,
@@ -93,22 +75,22 @@ class Stripe(StripeApi):
     def redacted(self, record: Mapping[str, Any]) -> Mapping[str, Any]:
         return _redact_record(record)
 
-    def movements(self, invoice: Invoice) -> Iterator[Movement]:
+    def movements(self, invoice: Invoice) -> Iterator[plugin.Movement]:
         """A refund that settles a credit note is one credit and one refund, each on its own day."""
         yield from super().movements(invoice)
-        for correction in invoice.corrections if type(invoice.corrections) is tuple else ():
-            for refund in payments.settling_refunds(correction):
+        for note in invoice.corrections if type(invoice.corrections) is tuple else ():
+            for refund in payments.settling_refunds(note):
                 amount, at = refund.amount, refund.created_at
-                yield Movement(MovementKind.REFUNDED, amount, at, correction.customer_id)
+                yield plugin.Movement(plugin.MovementKind.REFUNDED, amount, at, note.customer_id)
 
     # One invoice
 
     def look_up_holds(self, wanted: Parts) -> Parts:
-        if wanted & {Part.RAW, Part.WARNINGS}:
-            return ALL_PARTS
         groups = (mapping.CUSTOMER_PARTS, mapping.PAYMENT_PARTS, mapping.LINE_PARTS)
         unwanted = [group for group in groups if not group & wanted]
-        return ALL_PARTS.difference({Part.RAW, Part.WARNINGS}, *unwanted) if unwanted else ALL_PARTS
+        if wanted & {Part.RAW, Part.WARNINGS} or not unwanted:
+            return plugin.ALL_PARTS
+        return plugin.ALL_PARTS.difference({Part.RAW, Part.WARNINGS}, *unwanted)
 
     async def invoice(self, get: Get, native_id: str, parts: Parts) -> Invoice | None:
         expand = [name for name, group in _EXPANSIONS.items() if group & parts]
@@ -139,22 +121,22 @@ class Stripe(StripeApi):
         count = embedded.integer("total_count")
         if count not in (None, len(records)):
             problem = f"gave {len(records)} of an invoice's {count} {key}"
-            raise ProviderBadResponse(self.source, problem, about_one_record=True)
+            raise plugin.ProviderBadResponse(self.source, problem, about_one_record=True)
         return {**embedded.data, "data": [record.data for record in records], "has_more": False}
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         return mapping.map_invoice(fields, self._links, parts, raw)
 
-    async def pdf_location(self, get: Get, native_id: str) -> PdfLocation | None:
+    async def pdf_location(self, get: Get, native_id: str) -> plugin.PdfLocation | None:
         """Fetches the invoice again, since its link expires."""
         fields = self.read(await self.call(get, "/invoices/{}", native_id))
         if fields is None or (url := fields.reference("invoice_pdf")) is None:
             return None
-        return PdfLocation(url, needs_key=False, invoice_number=fields.label("number"))
+        return plugin.PdfLocation(url, needs_key=False, invoice_number=fields.label("number"))
 
     # Lists
 
-    def listings(self, wanted: Filter) -> list[Listing]:
+    def listings(self, wanted: plugin.Filter) -> list[Listing]:
         """The list has no filter by the date of issue, and takes one status at most."""
         if wanted.status is None or InvoiceStatus.UNKNOWN in wanted.status:
             return self.by_customer({}, "customer", wanted)
@@ -190,7 +172,7 @@ class Stripe(StripeApi):
 
     # Changes
 
-    async def changes(self, get: Get, bookmark: str | None, now: float) -> Changes | None:
+    async def changes(self, get: Get, bookmark: str | None, now: float) -> plugin.Changes | None:
         return await events.changes_since(self, get, bookmark, now)
 
     @classmethod
@@ -200,7 +182,7 @@ class Stripe(StripeApi):
 
     def verify_webhook(
         self, secret: str, headers: Mapping[str, str], body: bytes
-    ) -> Authentic | None:
+    ) -> plugin.Authentic | None:
         return events.verify_signature(secret, headers.get("stripe-signature", ""), body)
 
     def ignores_webhook(self, event: Any) -> bool:

@@ -3,23 +3,15 @@
 import re
 from collections.abc import Sequence
 
-from gateway.plugin import (
-    CursorAdapter,
-    Fields,
-    Get,
-    ProviderAuthFailed,
-    ProviderBadResponse,
-    ProviderError,
-    ProviderRateLimited,
-    Response,
-)
+from gateway import plugin
+from gateway.plugin import Fields, Get, ProviderAuthFailed, ProviderRateLimited, Response
 
 API_VERSION = "2026-03-25.dahlia"
 PAGE_SIZE = 100
 _PERMISSION = re.compile(r"\b[a-z][a-z_]{1,80}_read\b")
 
 
-class StripeApi(CursorAdapter):
+class StripeApi(plugin.CursorAdapter):
     def headers(self) -> dict[str, str]:
         headers = {"Authorization": f"Bearer {self.account.api_key}", "Stripe-Version": API_VERSION}
         if account_id := self.account.settings.get("account_id"):
@@ -61,7 +53,7 @@ class StripeApi(CursorAdapter):
             after = records[-1].id("id") if records else None
             if after is None or after in cursors:
                 problem = "stopped short of the end of a list"
-                raise ProviderBadResponse(self.source, problem, about_one_record=True)
+                raise plugin.ProviderBadResponse(self.source, problem, about_one_record=True)
             cursors.add(after)
 
     @staticmethod
@@ -79,14 +71,16 @@ class StripeApi(CursorAdapter):
     def is_not_found(self, answer: Response) -> bool:
         return answer.status == 404 or self._error_field(answer, "code") == "resource_missing"
 
-    def refusal(self, answer: Response) -> ProviderError:
+    def refusal(self, answer: Response) -> plugin.ProviderError:
         trace_id = answer.trace_id
         if permissions := self._missing_permissions(answer):
             problem = f"has an API key that lacks the permission {', '.join(permissions)}"
             return ProviderAuthFailed(self.source, problem, trace_id=trace_id)
         if self._error_field(answer, "code") == "rate_limit":
             problem = "asked the gateway to slow down"
-            return ProviderRateLimited(self.source, problem, retry_after=1, trace_id=trace_id)
+            return ProviderRateLimited(
+                self.source, problem, retry_after=1, trace_id=trace_id
+            )
         return super().refusal(answer)
 
     def _missing_permissions(self, response: Response) -> list[str]:

@@ -163,7 +163,7 @@ def _amount_due(invoice: Fields) -> Money | None:
 
 
 def may_change_invoices(event: Any) -> bool:
-    """Errs on the side of True where the event does not tell."""
+    """Tells whether the event may concern an invoice. An unclear event may."""
     kind = StripeApi.dig(event, "type")
     if not (type(kind) is str and kind.isascii()):
         return True
@@ -176,7 +176,7 @@ def may_change_invoices(event: Any) -> bool:
 
 
 def verify_signature(secret: str, header: str, body: bytes) -> Authentic | None:
-    """While a secret is being replaced, the header has a signature for each."""
+    """Checks the header, which has a signature for each secret while one is being replaced."""
     entries = [entry.strip().partition("=") for entry in header.split(",")]
     timestamp = next((value for key, _, value in entries if key == "t"), "")
     if not (timestamp.isascii() and timestamp.isdigit() and len(timestamp) < 16):

@@ -5,19 +5,8 @@ from datetime import date
 from functools import partial
 from operator import attrgetter
 
-from gateway.plugin import (
-    BillingDetails,
-    Customer,
-    Fields,
-    Invoice,
-    InvoiceStatus,
-    LineItem,
-    Link,
-    Money,
-    Part,
-    Parts,
-    ProviderBadResponse,
-)
+from gateway import plugin
+from gateway.plugin import Fields, Invoice, InvoiceStatus, Money, Part, Parts
 from gateway.providers.stripe import lines
 from gateway.providers.stripe.api import expandable_id, is_complete, is_truncated
 from gateway.providers.stripe.details import StripeDetails
@@ -142,7 +131,7 @@ def map_invoice(fields: Fields, links: StripeLinks, holds: Parts, raw: bytes | N
 
 
 def _net_and_tax(fields: Fields, total: Money) -> tuple[Money | None, Money | None]:
-    """Either may be null, and then follows from the other. `subtotal` is not the net."""
+    """Reads the net and the tax, and derives a null one. `subtotal` is not the net."""
     net = fields.money("total_excluding_tax")
     tax = lines.sum_amounts(fields.children("total_taxes"), total.zero())
     fields.check_totals(total, net, tax)
@@ -151,7 +140,7 @@ def _net_and_tax(fields: Fields, total: Money) -> tuple[Money | None, Money | No
 
 def _map_lines(
     fields: Fields, mapper: lines.LineMapper, total: Money, net: Money | None
-) -> tuple[LineItem, ...] | None:
+) -> tuple[plugin.LineItem, ...] | None:
     embedded = fields.child("lines")
     embedded.ignore("object", "url", "total_count")
     items = embedded.each("data", mapper.map_line)
@@ -166,37 +155,37 @@ def _map_lines(
 
 def _customer_or_link(
     fields: Fields, links: StripeLinks, invoice_id: str, native_id: str
-) -> Customer | Link:
+) -> plugin.Customer | plugin.Link:
     if not isinstance(fields.json("customer"), dict):
         return links.customer(invoice_id, native_id)
     return map_customer(fields.child("customer"), links.source, native_id, is_embedded=True)
 
 
-def _map_bill_to(invoice: Fields) -> BillingDetails | None:
+def _map_bill_to(invoice: Fields) -> plugin.BillingDetails | None:
     """Maps the customer as the invoice froze them when it was finalized."""
     tax_ids = invoice.children("customer_tax_ids") or []
     for tax_id in tax_ids:
         tax_id.ignore("type", "value")
-    bill_to = BillingDetails(
+    bill_to = plugin.BillingDetails(
         invoice.text("customer_name"),
         email=invoice.text("customer_email"),
         phone=invoice.label("customer_phone"),
         tax_id=tax_ids[0].reference("value") if tax_ids else None,
         address=invoice.child("customer_address").address("line1", "postal_code"),
     )
-    return None if bill_to == BillingDetails() else bill_to
+    return None if bill_to == plugin.BillingDetails() else bill_to
 
 
 def _embedded_payments(
     fields: Fields, source: str, native_id: str, status: InvoiceStatus
 ) -> InvoicePayments | None:
-    """Returns None unless they are embedded and readable. They then take a call of their own."""
+    """Maps the embedded payments. None means that they take a call of their own."""
     if not is_complete(fields, "payments"):
         return InvoicePayments((), ()) if status is InvoiceStatus.DRAFT else None
     embedded = fields.child("payments")
     embedded.ignore("object", "url", "total_count")
     if (records := embedded.children("data")) is not None:
-        with suppress(ProviderBadResponse):
+        with suppress(plugin.ProviderBadResponse):
             return map_payments(records, source, native_id, is_embedded=True)
     return None
 

@@ -6,24 +6,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from gateway.plugin import (
-    DetailTypes,
-    Fields,
-    Filter,
-    Get,
-    Invoice,
-    Listing,
-    Money,
-    Movement,
-    MovementKind,
-    OffsetAdapter,
-    Page,
-    Parts,
-    ProviderBadResponse,
-    Response,
-    SortedAdapter,
-    Span,
-)
+from gateway import plugin
+from gateway.plugin import DetailTypes, Fields, Get, Invoice, Listing, Page, Parts, Span
 from gateway.providers.tamio import mapping
 from gateway.providers.tamio.details import TamioCustomerDetails, TamioDetails, TamioLineDetails
 
@@ -34,19 +18,21 @@ _DAY = 86_400
 _UNIX_YEARS = range(1971, 2038)
 
 
-class Tamio(SortedAdapter, OffsetAdapter):
+class Tamio(plugin.SortedAdapter, plugin.OffsetAdapter):
     name = "tamio"
     description = "Tamio: a shop and billing platform, in which an invoice is also the order."
     default_base_url = "https://api.tamio.com/v2"
     unsupported = mapping.UNSUPPORTED
     in_minor_units = True
     unsettled_listing = Listing((*_NEWEST_FIRST.items(), ("status", "unpaid")))
-    detail_types = DetailTypes(TamioDetails, line=TamioLineDetails, customer=TamioCustomerDetails)
+    detail_types = DetailTypes(
+        TamioDetails, line=TamioLineDetails, customer=TamioCustomerDetails
+    )
 
     def headers(self) -> dict[str, str]:
         return {"Authorization": f"Bearer {self.account.api_key}"}
 
-    def is_not_found(self, answer: Response) -> bool:
+    def is_not_found(self, answer: plugin.Response) -> bool:
         if answer.status == 400:
             return bool(self.dig(self.error_body(answer), "error_code") == RESOURCE_NOT_FOUND)
         return answer.status == 404
@@ -59,7 +45,8 @@ class Tamio(SortedAdapter, OffsetAdapter):
         envelope.ignore("status")
         data = envelope.json("invoice")
         if not isinstance(data, dict):
-            raise ProviderBadResponse(self.source, "sent an answer without the expected 'invoice'")
+            problem = "sent an answer without the expected 'invoice'"
+            raise plugin.ProviderBadResponse(self.source, problem)
         return await self.map_invoice(self.fields(data), parts, response.body)
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
@@ -69,7 +56,7 @@ class Tamio(SortedAdapter, OffsetAdapter):
         record: Mapping[str, Any] = super().record_in(body)["invoice"]
         return record
 
-    def movements(self, invoice: Invoice) -> Iterator[Movement]:
+    def movements(self, invoice: Invoice) -> Iterator[plugin.Movement]:
         """`refunds` and `refunded_total` tell of the same money, and only the list has dates."""
         details, paid, refunded = invoice.details, invoice.amount_paid, invoice.amount_refunded
         assert isinstance(details, TamioDetails)
@@ -77,15 +64,15 @@ class Tamio(SortedAdapter, OffsetAdapter):
         is_in_instalments = details.is_instalment or status in ("partially_paid", "completed")
         for movement in super().movements(invoice):
             # Instalments are given as one sum, with one of their dates.
-            is_undated = movement.kind is MovementKind.RECEIVED and is_in_instalments
+            is_undated = movement.kind is plugin.MovementKind.RECEIVED and is_in_instalments
             yield replace(movement, at=None) if is_undated else movement
         if details.paid and invoice.total.amount and paid and not paid.amount:
-            yield Movement(MovementKind.RECEIVED)
-        has_amount = invoice.corrections or (isinstance(refunded, Money) and refunded.amount)
+            yield plugin.Movement(plugin.MovementKind.RECEIVED)
+        has_amount = invoice.corrections or (isinstance(refunded, plugin.Money) and refunded.amount)
         if status.endswith(("refunded", "reversed")) and not has_amount:
-            yield Movement(MovementKind.REFUNDED)
+            yield plugin.Movement(plugin.MovementKind.REFUNDED)
 
-    def listings(self, wanted: Filter) -> list[Listing]:
+    def listings(self, wanted: plugin.Filter) -> list[Listing]:
         # Not `status` or `filter`: what they match is not documented well enough to lose nothing.
         params = dict(_NEWEST_FIRST)
         if wanted.currency:

@@ -3,28 +3,8 @@
 from datetime import date, datetime
 from typing import TypedDict
 
-from gateway.plugin import (
-    ALL_PARTS,
-    BillingDetails,
-    Correction,
-    CorrectionKind,
-    Customer,
-    Fields,
-    Invoice,
-    InvoiceStatus,
-    LineItem,
-    Money,
-    Order,
-    OrderStatus,
-    Part,
-    Parts,
-    PaymentStatus,
-    Shipment,
-    Transaction,
-    TransactionStatus,
-    WarningCode,
-    is_closed,
-)
+from gateway import plugin
+from gateway.plugin import Fields, Invoice, InvoiceStatus, Money, OrderStatus, Part, Parts
 from gateway.providers.tamio.details import TamioDetails, TamioLicense, TamioLineDetails
 
 # A Tamio invoice is its own order, so one word gives both statuses.
@@ -81,7 +61,7 @@ SUMMARY_KEYS = ("currency", "total", "status", "prefix", "number", "date")
 FULL_KEYS = ("paid", "customer_information", "products", "totals", "shipping", "taxes", "refunds")
 SUMMARY_PARTS = UNSUPPORTED | {Part.NUMBER, Part.ISSUE_DATE, Part.ISSUED_AT}
 CLOSED_SUMMARY_PARTS = SUMMARY_PARTS | {Part.IS_OPEN, Part.IS_OVERDUE}
-FULL_ROW_PARTS = ALL_PARTS - {Part.RAW}
+FULL_ROW_PARTS = plugin.ALL_PARTS - {Part.RAW}
 
 
 class _TamioSummary(TypedDict):
@@ -117,7 +97,7 @@ def map_row(fields: Fields, source: str) -> Invoice | None:
     if all(key in fields for key in FULL_KEYS):
         return map_invoice(fields, source, FULL_ROW_PARTS, None)
     summary = _map_summary(fields)
-    closed = is_closed(summary["status"])
+    closed = plugin.is_closed(summary["status"])
     return Invoice(
         holds=CLOSED_SUMMARY_PARTS if closed else SUMMARY_PARTS,
         source=source,
@@ -145,7 +125,7 @@ def map_invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) ->
         due_date=due_date,
         is_due_date_unreadable=fields.is_unreadable("due_date"),
     )
-    is_paid = settlement["payment_status"] is PaymentStatus.PAID
+    is_paid = settlement["payment_status"] is plugin.PaymentStatus.PAID
     lines = fields.each("products", _map_line)
     _add_warnings(fields, totals, total, lines)
     customer = _map_customer(person, source, details)
@@ -167,7 +147,7 @@ def map_invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) ->
         customer=customer,
         bill_to=_map_bill_to(person.child("billing_information")),
         transactions=_map_transactions(details, source, native_id, paid),
-        order=Order(
+        order=plugin.Order(
             source,
             native_id,
             product_name=lines[0].description if lines else None,
@@ -193,16 +173,17 @@ def _shown_from(fields: Fields, *, is_placed: bool) -> date | None:
 
 
 def _add_warnings(
-    fields: Fields, totals: Fields, total: Money, lines: tuple[LineItem, ...] | None
+    fields: Fields, totals: Fields, total: Money, lines: tuple[plugin.LineItem, ...] | None
 ) -> None:
     if (repeated := totals.money("total")) and repeated != total:
         message = f"The total is {total.amount:f}, but totals.total is {repeated.amount:f}."
-        fields.warn(WarningCode.TOTALS_MISMATCH, message)
+        fields.warn(plugin.WarningCode.TOTALS_MISMATCH, message)
     # Shipping and interest are in the total, but are no line.
     products_total = totals.money("item_total_with_tax") or total
     fields.check_lines([line.gross_amount for line in lines or ()], products_total)
     if fields.word("type") == "payout":
-        fields.warn(WarningCode.MAY_NOT_BE_REVENUE, "Its type is payout, so it may not be a sale.")
+        message = "Its type is payout, so it may not be a sale."
+        fields.warn(plugin.WarningCode.MAY_NOT_BE_REVENUE, message)
 
 
 def _map_licenses(fields: Fields) -> tuple[TamioLicense, ...] | None:
@@ -212,12 +193,12 @@ def _map_licenses(fields: Fields) -> tuple[TamioLicense, ...] | None:
     return fields.each("licenses", lambda item: item.details(TamioLicense))
 
 
-def _map_line(product: Fields) -> LineItem:
+def _map_line(product: Fields) -> plugin.LineItem:
     product.currency()
     details = product.details(TamioLineDetails)
     totals = details.totals
     rates = (details.taxes and details.taxes.tax_rates) or ()
-    return LineItem(
+    return plugin.LineItem(
         native_id=product.id("invoice_item_id"),
         description=product.text("name"),
         sku=product.label("sku"),
@@ -231,10 +212,10 @@ def _map_line(product: Fields) -> LineItem:
     )
 
 
-def _map_customer(person: Fields, source: str, details: TamioDetails) -> Customer | None:
+def _map_customer(person: Fields, source: str, details: TamioDetails) -> plugin.Customer | None:
     if not person:
         return None
-    return Customer(
+    return plugin.Customer(
         source,
         person.id("id"),
         person.text("name"),
@@ -244,10 +225,10 @@ def _map_customer(person: Fields, source: str, details: TamioDetails) -> Custome
     )
 
 
-def _map_bill_to(billing: Fields) -> BillingDetails | None:
+def _map_bill_to(billing: Fields) -> plugin.BillingDetails | None:
     if not billing:
         return None
-    return BillingDetails(
+    return plugin.BillingDetails(
         billing.text("name"),
         billing.text("company"),
         billing.text("email"),
@@ -259,42 +240,44 @@ def _map_bill_to(billing: Fields) -> BillingDetails | None:
 
 def _map_transactions(
     details: TamioDetails, source: str, invoice_id: str, paid: Money | None
-) -> tuple[Transaction, ...] | None:
+) -> tuple[plugin.Transaction, ...] | None:
     """Tamio lists no payments: what has been received is shown as one."""
     if paid is None:
         return None
     if not paid.amount:
         return ()
-    transaction = Transaction(
+    transaction = plugin.Transaction(
         source,
         invoice_id,
         details.transaction_id,
         paid,
-        TransactionStatus.SUCCEEDED,
+        plugin.TransactionStatus.SUCCEEDED,
         paid_at=details.payment_charge_date,
         method=details.payment,
     )
     return (transaction,)
 
 
-def _map_shipment(details: TamioDetails, person: Fields) -> Shipment | None:
+def _map_shipment(details: TamioDetails, person: Fields) -> plugin.Shipment | None:
     shipping = details.shipping
     if shipping is None or shipping.has_shipping is False:
         return None
     address = person.child("shipping_information").address("address", "postcode")
-    return Shipment(shipping.method, shipping.tracking, shipping.shipped, address)
+    return plugin.Shipment(shipping.method, shipping.tracking, shipping.shipped, address)
 
 
-def _map_refunds(fields: Fields, source: str, invoice_id: str) -> tuple[Correction, ...] | None:
+def _map_refunds(
+    fields: Fields, source: str, invoice_id: str
+) -> tuple[plugin.Correction, ...] | None:
     refunds = fields.children("refunds")
     if refunds is None:
         return None
     return tuple(
-        Correction(
+        plugin.Correction(
             source,
             invoice_id,
             None,
-            CorrectionKind.REFUND,
+            plugin.CorrectionKind.REFUND,
             position,
             issued_at=refund.instant("date"),
             issued_on=refund.day("date"),

@@ -1,4 +1,0 @@
-from gateway.sandbox.stripe.objects import CreditNote, Terms
-from gateway.sandbox.stripe.simulator import StripeSimulator
-
-__all__ = ["CreditNote", "StripeSimulator", "Terms"]

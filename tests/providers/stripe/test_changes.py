@@ -7,7 +7,7 @@ import pytest
 
 from gateway.providers.stripe import api
 from gateway.sandbox.ledger import Line, Transfer
-from gateway.sandbox.stripe import CreditNote
+from gateway.sandbox.stripe.objects import CreditNote
 from tests.support import oracle
 from tests.support.harness import AUTH, first, gid, rewrite, token, until
 from tests.support.secrets import database_contents, found_in

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from gateway.sandbox import Sandbox
 from gateway.sandbox.ledger import Line, Transfer
-from gateway.sandbox.stripe import CreditNote, Terms
+from gateway.sandbox.stripe.objects import CreditNote, Terms
 from gateway.sandbox.wire import json_response
 from tests.support.harness import codes, edit_invoice, first, rewrite
 from tests.support.selections import every_field

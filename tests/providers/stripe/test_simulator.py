@@ -8,7 +8,7 @@ import pytest
 import stripe as library
 
 from gateway.providers.stripe import events
-from gateway.sandbox.stripe import Terms
+from gateway.sandbox.stripe.objects import Terms
 from tests.support.harness import first
 
 library.enable_telemetry = False
