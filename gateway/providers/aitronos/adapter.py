@@ -170,7 +170,7 @@ class Aitronos(plugin.OffsetAdapter):
     def listings(self, wanted: plugin.Filter) -> list[Listing]:
         # `status` takes one word. Which date `year` and `month` test is not documented.
         # `status=paid` would miss what is PAID because nothing is due, such as a free invoice.
-        words = [word for word, status in STATUSES.items() if wanted.status == {status}]
+        words = [word for word, status in STATUSES.items() if wanted.status == frozenset({status})]
         return [Listing((("status", words[0]),))] if len(words) == 1 else [Listing()]
 
     def span_with(self, offset: int, max_rows: int | None) -> plugin.Span:

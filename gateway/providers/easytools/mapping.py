@@ -162,9 +162,7 @@ def _is_null(fields: Fields, key: str) -> bool:
     return key in fields and not fields.is_given(key)
 
 
-def _amount_paid(
-    fields: Fields, payment: plugin.Transaction | None, total: Money
-) -> Money | None:
+def _amount_paid(fields: Fields, payment: plugin.Transaction | None, total: Money) -> Money | None:
     if payment is None or payment.status is TransactionStatus.UNKNOWN:
         return None
     if payment.amount.currency != total.currency:

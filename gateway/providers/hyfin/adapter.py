@@ -265,9 +265,7 @@ class Hyfin(plugin.FeedAdapter):
             return Batch(rows, _timestamp(resume), False, matched)
         problem = f"has more invoices updated at {reached.isoformat()} than one answer holds"
         gap = plugin.ProviderBadResponse(self.source, f"{problem}, so some may be missing")
-        return Batch(
-            rows, _timestamp(max(reached, after + MILLISECOND)), False, matched, gap
-        )
+        return Batch(rows, _timestamp(max(reached, after + MILLISECOND)), False, matched, gap)
 
     def customer_of(self, row: Fields) -> str | None:
         return row.child("customer").id("external_id")

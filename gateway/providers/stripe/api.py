@@ -78,9 +78,7 @@ class StripeApi(plugin.CursorAdapter):
             return ProviderAuthFailed(self.source, problem, trace_id=trace_id)
         if self._error_field(answer, "code") == "rate_limit":
             problem = "asked the gateway to slow down"
-            return ProviderRateLimited(
-                self.source, problem, retry_after=1, trace_id=trace_id
-            )
+            return ProviderRateLimited(self.source, problem, retry_after=1, trace_id=trace_id)
         return super().refusal(answer)
 
     def _missing_permissions(self, response: Response) -> list[str]:

@@ -25,9 +25,7 @@ class Tamio(plugin.SortedAdapter, plugin.OffsetAdapter):
     unsupported = mapping.UNSUPPORTED
     in_minor_units = True
     unsettled_listing = Listing((*_NEWEST_FIRST.items(), ("status", "unpaid")))
-    detail_types = DetailTypes(
-        TamioDetails, line=TamioLineDetails, customer=TamioCustomerDetails
-    )
+    detail_types = DetailTypes(TamioDetails, line=TamioLineDetails, customer=TamioCustomerDetails)
 
     def headers(self) -> dict[str, str]:
         return {"Authorization": f"Bearer {self.account.api_key}"}
