@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 def holding(simulator, bills):
     """Has a simulator answer from other bills, and leaves no trace in timestamps or events."""
     own, simulator.bills = simulator.bills, bills
-    simulator._views.clear()
+    simulator._cache.clear()
     try:
         yield
     finally:
         simulator.bills = own
-        simulator._views.clear()
+        simulator._cache.clear()
 
 
 @contextmanager
