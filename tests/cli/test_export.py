@@ -85,7 +85,7 @@ async def test_export_fails_without_a_mirror(command, config):
 
 _TERMINATED_MIDWAY = """
 import os, signal, tempfile
-from gateway.mirror.export.xlsx_file import Sheet
+from gateway.mirror.export.formats import Sheet
 Sheet.add = lambda *_: os.kill(os.getpid(), signal.SIGTERM)
 tempfile.tempdir = os.path.abspath("out")
 """

@@ -29,7 +29,7 @@ async def error_for(client, cursor, caller=None):
     return codes(await client.ask(CHANGES, {"since": cursor}, token=caller))
 
 
-async def test_only_what_changed_is_sent_again(sandbox, synced):
+async def test_changes_sends_again_only_what_changed(sandbox, synced):
     client, tamio, phone = await synced("tamio", "hyfin"), sandbox["tamio"], Phone()
     tamio.remove(first(tamio))
     await client.sync(is_full=True)
@@ -121,7 +121,7 @@ async def test_a_new_day_brings_what_it_shows_and_what_it_makes_overdue(sandbox,
     assert await phone.catch_up(client) == []
 
 
-async def test_a_cursor_outlasts_a_restart_and_a_new_derivation(sandbox, synced):
+async def test_changes_cursor_outlasts_a_restart_and_a_new_derivation(sandbox, synced):
     before, phone = await synced("tamio"), Phone()
     await phone.catch_up(before)
     sandbox["tamio"].remove(first(sandbox["tamio"]))
@@ -132,7 +132,7 @@ async def test_a_cursor_outlasts_a_restart_and_a_new_derivation(sandbox, synced)
     assert phone.invoices.keys() == ids_of(oracle.matching(sandbox, {"sources": "tamio"}))
 
 
-async def test_a_cursor_expires_when_it_is_old_or_from_other_rights(sandbox, synced):
+async def test_changes_cursor_expires_when_it_is_old_or_from_other_rights(sandbox, synced):
     client = await synced("tamio", auth=AUTH)
     one, two = sorted({bill.customer.id for bill in sandbox["tamio"].bills.values()})[:2]
     phone, staff = Phone(token(invoice_customers={"tamio": one})), Phone(STAFF_KEY)
@@ -151,7 +151,9 @@ async def test_a_cursor_expires_when_it_is_old_or_from_other_rights(sandbox, syn
     assert await error_for(client, staff.cursor, STAFF_KEY) == ["CURSOR_EXPIRED"]
 
 
-async def test_a_cursor_expires_with_a_mirror_that_is_rebuilt_or_restored(sandbox, start, tmp_path):
+async def test_changes_cursor_expires_with_a_mirror_that_is_rebuilt_or_restored(
+    sandbox, start, tmp_path
+):
     async def synced_in(name):
         client = start("tamio", mirror={"url": f"sqlite:///{tmp_path / name}", "sync": False})
         await client.sync()

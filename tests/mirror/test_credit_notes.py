@@ -12,7 +12,9 @@ only = test_reports.only
 
 
 @pytest.mark.usefixtures("either_url")
-async def test_one_for_anothers_invoice_is_undecided_wherever_that_is_picked(only, sandbox, synced):
+async def test_credit_note_for_anothers_invoice_is_undecided_wherever_that_is_picked(
+    only, sandbox, synced
+):
     alguna, bill = sandbox["alguna"], only("alguna")
     stranger = replace(bill.customer, id="cus_stranger")
     alguna.add(bill, customer=stranger, state="void", refunds=REFUND)
@@ -36,7 +38,9 @@ async def test_one_for_anothers_invoice_is_undecided_wherever_that_is_picked(onl
 
 
 @pytest.mark.usefixtures("either_url")
-async def test_one_for_an_invoice_that_is_not_in_the_mirror_is_undecided(only, sandbox, synced):
+async def test_credit_note_for_an_invoice_that_is_not_in_the_mirror_is_undecided(
+    only, sandbox, synced
+):
     alguna, bill = sandbox["alguna"], only("alguna", refunds=REFUND)
     stranger = replace(bill.customer, id="cus_stranger")
     edit_each(alguna, "data", lambda note: note.update(invoice_id="inv_gone"), "/credit-notes")
@@ -54,7 +58,9 @@ async def test_one_for_an_invoice_that_is_not_in_the_mirror_is_undecided(only, s
 
 @pytest.mark.usefixtures("either_url")
 @pytest.mark.parametrize("doubt", [{"status": "disputed"}, {"customer_id": {}}])
-async def test_a_doubtful_one_is_undecided_for_its_invoices_customer(only, sandbox, synced, doubt):
+async def test_doubtful_credit_note_is_undecided_for_its_invoices_customer(
+    only, sandbox, synced, doubt
+):
     bill = only("alguna", refunds=REFUND)
     edit_each(sandbox["alguna"], "data", lambda note: note.update(doubt), "/credit-notes")
     client = await synced("alguna", auth=AUTH)
@@ -66,7 +72,7 @@ async def test_a_doubtful_one_is_undecided_for_its_invoices_customer(only, sandb
 
 
 @pytest.mark.usefixtures("either_url")
-async def test_an_unreadable_list_is_reported_even_if_no_counted_invoice_rests_on_it(
+async def test_unreadable_credit_note_list_is_reported_even_if_no_counted_invoice_needs_it(
     only, sandbox, synced
 ):
     alguna, bill = sandbox["alguna"], only("alguna")

@@ -91,7 +91,7 @@ async def test_customer_is_shown_the_address_that_let_them_in(simulator, synced,
 
 
 @pytest.mark.parametrize("name", ["hyfin"])
-async def test_old_answer_does_not_bring_an_old_address_back(simulator, synced, alice, bob, hers):
+async def test_old_response_does_not_bring_an_old_address_back(simulator, synced, alice, bob, hers):
     client = await synced(auth=BY_EMAIL)
     moved = change_address_silently(simulator, hers)
     newest = add_bill(simulator, customer=moved)

@@ -18,7 +18,7 @@ from aiohttp import web
 
 from gateway.invoices import exports
 from gateway.invoices.viewer import Viewer
-from gateway.mirror.export import csv_file, files, scratch, xlsx_file
+from gateway.mirror.export import files, formats, scratch
 from gateway.sandbox.ledger import Line
 from gateway.web import exchange
 from tests.support import oracle, screens
@@ -121,7 +121,7 @@ async def test_no_text_becomes_a_formula_and_a_negative_amount_stays_a_number(sa
     assert {row["netAmount"].value for row in rows} == {-1.5}
 
 
-async def test_what_excel_could_not_hold_is_text(sandbox, synced):
+async def test_value_that_excel_cannot_hold_is_written_as_text(sandbox, synced):
     alguna, bill = sandbox["alguna"], first(sandbox["alguna"])
     alguna.bills = {bill.id: bill}
     amounts = {"total": "92233720368547758.08", "subtotal": "9999999999999.99", "tax": "0.00000001"}
@@ -138,15 +138,15 @@ async def test_what_excel_could_not_hold_is_text(sandbox, synced):
 
 async def test_more_rows_than_a_sheet_holds_is_refused(synced, monkeypatch):
     client = await synced("tamio")
-    monkeypatch.setattr(xlsx_file, "MAX_ROWS", 16)
+    monkeypatch.setattr(formats, "MAX_ROWS", 16)
     assert len(xlsx_rows(await screens.download(client, format="XLSX"))) == 16
     lines = await screens.download(client, format="XLSX", rows="LINES")
     assert (lines.status_code, codes(lines.json())) == (400, ["LIMIT_EXCEEDED"])
-    monkeypatch.setattr(xlsx_file, "MAX_ROWS", 15)
+    monkeypatch.setattr(formats, "MAX_ROWS", 15)
     assert codes(await client.ask(screens.EXPORT, {"format": "XLSX"})) == ["LIMIT_EXCEEDED"]
 
 
-async def test_a_link_needs_a_current_mirror_and_lasts_ten_minutes(synced):
+async def test_export_link_needs_a_current_mirror_and_lasts_ten_minutes(synced):
     client = await synced("tamio")
     link = (await client.data(screens.EXPORT))["export"]
     left = datetime.fromisoformat(link["expiresAt"]) - datetime.now(UTC)
@@ -163,7 +163,7 @@ async def test_a_link_needs_a_current_mirror_and_lasts_ten_minutes(synced):
     assert (await client.http.get(link["url"])).status_code == 403
 
 
-async def test_a_file_that_lacks_an_invoice_says_so_everywhere(sandbox, synced):
+async def test_export_that_lacks_an_invoice_says_so_everywhere(sandbox, synced):
     edit_invoice(
         sandbox["alguna"], first(sandbox["alguna"]), lambda invoice: invoice.update(total="many")
     )
@@ -179,7 +179,7 @@ async def test_a_file_that_lacks_an_invoice_says_so_everywhere(sandbox, synced):
 
 
 @pytest.mark.usefixtures("either_url")
-async def test_a_file_is_of_one_moment_however_slowly_it_is_read(sandbox, synced):
+async def test_export_is_of_one_moment_however_slowly_it_is_read(sandbox, synced):
     client, tamio = await synced("tamio"), sandbox["tamio"]
     before, link = set(tamio.bills), (await client.data(screens.EXPORT))["export"]["url"]
     async with (
@@ -218,7 +218,7 @@ async def test_a_csv_that_is_cut_short_says_so_and_does_not_end_well(synced, mon
     assert b"".join(received).splitlines()[-1].startswith(b'"INCOMPLETE: The export was cut short.')
 
 
-async def test_one_caller_makes_only_so_many_files_at_once(synced, monkeypatch):
+async def test_concurrent_exports_are_limited_for_each_caller(synced, monkeypatch):
     monkeypatch.setattr(exports, "MAX_AT_ONCE_PER_CALLER", 1)
     client = await synced("hyfin")
     link = (await client.data(screens.EXPORT))["export"]["url"]
@@ -251,7 +251,7 @@ async def test_a_workbook_whose_client_left_counts_until_its_files_are_gone(
     (folder := tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     monkeypatch.setattr(exports, "MAX_AT_ONCE", 1)
-    reached, released, work = threading.Event(), threading.Event(), getattr(xlsx_file.Sheet, step)
+    reached, released, work = threading.Event(), threading.Event(), getattr(formats.Sheet, step)
 
     def held(*given):
         reached.set()
@@ -261,7 +261,7 @@ async def test_a_workbook_whose_client_left_counts_until_its_files_are_gone(
     async def is_admitted():
         return (await client.http.head(link)).status_code == 200
 
-    monkeypatch.setattr(xlsx_file.Sheet, step, held)
+    monkeypatch.setattr(formats.Sheet, step, held)
     client = await (await synced("tamio")).listen()
     link = (await client.data(screens.EXPORT, {"format": "XLSX"}))["export"]["url"]
     download = asyncio.create_task(client.http.get(link))
@@ -278,10 +278,10 @@ async def test_a_workbook_whose_client_left_counts_until_its_files_are_gone(
 
 @pytest.mark.usefixtures("either_url")
 async def test_a_client_that_leaves_a_csv_frees_its_connection_and_thread(synced, monkeypatch):
-    client, released, encode = await synced("tamio"), threading.Event(), csv_file.encode
+    client, released, encode = await synced("tamio"), threading.Event(), formats.encode_csv
     link = (await (await client.listen()).data(screens.EXPORT))["export"]["url"]
-    monkeypatch.setattr(csv_file, "start", lambda header: b"header")
-    monkeypatch.setattr(csv_file, "encode", lambda rows: released.wait(15) and encode(rows))
+    monkeypatch.setattr(formats, "start_csv", lambda header: b"header")
+    monkeypatch.setattr(formats, "encode_csv", lambda rows: released.wait(15) and encode(rows))
 
     def is_reading():
         return any(thread.name.startswith("mirror-stream") for thread in threading.enumerate())
@@ -295,9 +295,9 @@ async def test_a_client_that_leaves_a_csv_frees_its_connection_and_thread(synced
 
 
 async def test_a_server_that_is_stopping_finishes_the_file(synced, monkeypatch):
-    reached, released, add = threading.Event(), threading.Event(), xlsx_file.Sheet.add
+    reached, released, add = threading.Event(), threading.Event(), formats.Sheet.add
     monkeypatch.setattr(
-        xlsx_file.Sheet, "add", lambda *given: (reached.set(), released.wait(15), add(*given))
+        formats.Sheet, "add", lambda *given: (reached.set(), released.wait(15), add(*given))
     )
     client = await (await synced("tamio")).listen()
     link = (await client.data(screens.EXPORT, {"format": "XLSX"}))["export"]["url"]
@@ -315,7 +315,7 @@ async def test_a_server_that_is_stopping_finishes_the_file(synced, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["CSV", "XLSX"])
 @pytest.mark.parametrize("rows", ["INVOICES", "LINES"])
-async def test_a_file_holds_no_key_and_no_signed_link(sandbox, synced, kind, rows):
+async def test_export_holds_no_key_and_no_signed_link(sandbox, synced, kind, rows):
     file = (await screens.download(await synced(), format=kind, rows=rows)).content
     secrets = [secret for one in sandbox.values() for secret in (one.api_key, one.origin)]
     assert found_in(file, "inv_000001", *secrets) == ["inv_000001"]

@@ -156,7 +156,7 @@ async def test_queued_reads_fail_once_the_probe_finds_an_outage(reader, monkeypa
     assert await mirror.read(select_one) == 1
 
 
-async def test_identical_questions_in_flight_are_run_once(synced):
+async def test_identical_queries_in_flight_are_run_once(synced):
     client = await synced("tamio")
     statements = statements_of(client)
     with held(client, "GROUP BY") as sums:

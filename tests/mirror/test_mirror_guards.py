@@ -77,13 +77,13 @@ async def test_only_staff_are_told_of_the_calls_that_were_made(start):
         assert ("providerCalls" in body.get("extensions", {})) == is_told
 
 
-async def test_a_link_that_no_proxy_would_pass_is_refused(synced):
+async def test_export_link_too_long_for_a_proxy_is_refused(synced):
     client = await synced("hyfin", auth=AUTH)
     caller = token(invoice_customers={"hyfin": [f"customer-{n:040}" for n in range(110)]})
     assert codes(await client.ask(screens.EXPORT, token=caller)) == ["BAD_USER_INPUT"]
 
 
-async def test_callers_have_a_share_each_of_the_files_made_at_once(synced, monkeypatch):
+async def test_each_caller_has_a_share_of_the_concurrent_exports(synced, monkeypatch):
     monkeypatch.setattr(exports, "MAX_AT_ONCE", 2)
     monkeypatch.setattr(exports, "MAX_AT_ONCE_PER_CALLER", 1)
     client = await synced("hyfin", auth=AUTH)

@@ -27,16 +27,14 @@ def size():
 
 
 @pytest.mark.parametrize("field", [*QUESTIONS, 'invoices(before: "x") { asOf }', "export { url }"])
-async def test_without_a_mirror_the_error_gives_the_setting_and_no_call_is_made(
-    client, sandbox, field
-):
+async def test_mirror_required_error_names_the_setting_and_makes_no_call(client, sandbox, field):
     answer = await client.ask(f"{{ {field} }}")
     assert codes(answer) == ["MIRROR_REQUIRED"]
     assert "[mirror]" in answer["errors"][0]["message"]
     assert call_count(sandbox) == 0
 
 
-async def test_without_a_mirror_a_page_arrives_without_its_count(start):
+async def test_page_without_a_mirror_arrives_without_its_count(start):
     answer = await start("tamio").ask(screens.PAGE, {"order": {"field": "ISSUE_DATE"}})
     assert len(answer["data"]["invoices"]["edges"]) == 20
     assert answer["data"]["invoices"]["totalCount"] is None
@@ -68,7 +66,7 @@ async def test_a_provider_without_due_dates_is_not_asked_for_a_range_of_them(sta
     assert call_count(sandbox) == 0
 
 
-async def test_before_the_first_copy_each_says_that_it_is_not_finished(reader, sandbox):
+async def test_mirror_fields_report_an_unfinished_first_copy(reader, sandbox):
     client = reader("tamio")
     for field in [*QUESTIONS, "invoices { totalCount sourceErrors { code } }"]:
         answer = await client.data(f"{{ it: {field} }}")
@@ -91,7 +89,7 @@ async def test_before_the_first_copy_each_says_that_it_is_not_finished(reader, s
         ("changes { changed { total { formatted } } }", 83),
     ],
 )
-async def test_each_field_has_a_cost(client, field, most):
+async def test_each_mirror_field_has_a_cost(client, field, most):
     async def is_refused(count):
         head = "query($last: Int)" if "$last" in field else ""
         fields = " ".join(f"a{n}: {field}" for n in range(count))

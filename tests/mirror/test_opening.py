@@ -169,7 +169,7 @@ async def test_another_programs_database_is_left_as_it_is(tmp_path, refusal, jou
 
 
 @pytest.mark.parametrize("make", [os.mkdir, os.mkfifo])
-async def test_what_is_no_plain_file_is_refused(url, tmp_path, refusal, make):
+async def test_database_path_that_is_no_regular_file_is_refused(url, tmp_path, refusal, make):
     make(tmp_path / "invoices.db")
     assert "is not a mirror of this gateway" in refusal(url)
 
@@ -232,7 +232,7 @@ async def test_other_tables_may_share_the_database_but_not_our_names(postgres, r
     assert {("invoices",), (VERSION_TABLE,)} <= set(tables_in(url))
 
 
-def test_without_psycopg_the_extra_is_named(monkeypatch, tmp_path):
+def test_missing_psycopg_error_names_the_extra(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(sys.modules, "psycopg", None)
     variables = {
@@ -305,7 +305,7 @@ async def test_check_and_the_log_name_a_role_with_default_privileges(shared_url,
     assert await named_roles(shared_url) == ([role],) * 3
 
 
-async def test_check_and_the_log_name_public(postgres, named_roles):
+async def test_check_and_the_log_warn_of_privileges_granted_to_public(postgres, named_roles):
     url = postgres.new_database()
     execute(url, "ALTER DEFAULT PRIVILEGES IN SCHEMA public GRANT SELECT ON TABLES TO PUBLIC")
     assert ["PUBLIC" in roles for roles in await named_roles(url)] == [True] * 3
@@ -328,7 +328,9 @@ async def test_the_manuals_schema_keeps_other_roles_out(postgres, shared_url, na
 
 
 @pytest.mark.parametrize("existed", [False, True])
-async def test_only_its_owner_can_read_the_file_and_its_journals(synced, tmp_path, existed):
+async def test_database_file_and_journals_are_readable_only_by_their_owner(
+    synced, tmp_path, existed
+):
     if existed:
         (tmp_path / "invoices.db").touch(0o644)
     await synced("tamio")

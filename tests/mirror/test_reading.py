@@ -81,7 +81,7 @@ async def test_every_filter_gives_what_the_ledger_has_for_no_call(sandbox, synce
     assert call_count(sandbox) == 0
 
 
-async def test_the_four_common_questions_are_answered_whole_for_no_call(sandbox, synced):
+async def test_four_common_queries_are_complete_and_make_no_call(sandbox, synced):
     client = await synced()
     forget_calls(sandbox)
     outstanding = {"paymentStatus": ["UNPAID", "PARTIALLY_PAID"]}
@@ -126,7 +126,7 @@ async def test_a_page_has_every_field_as_a_look_up_has_it(sandbox, synced, start
     assert page.nodes == (await live.data(query, {"ids": ids}))["nodes"]
 
 
-async def test_raw_is_looked_up(sandbox, synced):
+async def test_raw_field_is_read_from_the_provider(sandbox, synced):
     client = await synced("tamio")
     forget_calls(sandbox)
 
@@ -222,7 +222,7 @@ async def test_a_cursor_survives_changes_to_the_mirror(sandbox, synced):
     assert page.keys + await client.all_keys(5, page.end) == everything
 
 
-async def test_while_the_database_is_down_lists_are_read_live(sandbox, start, postgres):
+async def test_lists_are_read_live_while_the_database_is_down(sandbox, start, postgres):
     client = start("tamio", mirror={"url": postgres.new_database(), "sync": False})
     await client.sync()
     cursor = (await client.page(5)).end
@@ -252,7 +252,7 @@ async def test_while_the_database_is_down_lists_are_read_live(sandbox, start, po
 
 @both
 @pytest.mark.parametrize("disabled", ["restrict_filter", "may_see"])
-async def test_either_check_alone_keeps_a_customer_to_their_own(
+async def test_either_access_check_alone_keeps_a_customer_to_their_own_invoices(
     sandbox, synced, monkeypatch, disabled
 ):
     names = ("alguna", "hyfin")

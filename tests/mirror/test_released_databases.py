@@ -54,7 +54,7 @@ async def test_migration_drops_an_address_that_outlived_its_invoice(either_url):
 
 
 @pytest.mark.parametrize("revision", REVISIONS)
-async def test_its_invoices_and_its_changes_cursor_are_still_good(either_url, revision):
+async def test_released_database_keeps_its_invoices_and_changes_cursor(either_url, revision):
     expected = restore(revision, either_url)
     async with Sandbox(0, only=expected["sources"]) as sandbox:
         for simulator in sandbox.values():

@@ -192,7 +192,7 @@ def own_postgres():
         yield server
 
 
-async def test_while_postgresql_is_down_all_is_answered_live_and_then_sync_resumes(
+async def test_queries_are_served_live_while_postgresql_is_down_and_sync_then_resumes(
     replica, aitronos, own_postgres
 ):
     postgres, bill, answered = own_postgres, first(aitronos), 0

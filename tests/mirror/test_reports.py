@@ -62,7 +62,7 @@ async def test_a_refund_counts_once_in_its_own_month(only, synced, name):
 
 
 @pytest.mark.parametrize(("refunded_total", "reported"), [(0, False), (4_000, True)])
-async def test_tamios_two_fields_for_refunds_may_disagree(
+async def test_activity_reports_tamio_refund_fields_that_disagree(
     only, sandbox, synced, refunded_total, reported
 ):
     only("tamio", refunds=REFUND)
@@ -76,7 +76,9 @@ async def test_tamios_two_fields_for_refunds_may_disagree(
 
 
 @pytest.mark.parametrize("has_a_row", [True, False])
-async def test_a_hyfin_payment_that_is_marked_refunded(only, sandbox, synced, has_a_row):
+async def test_activity_accounts_for_a_hyfin_payment_that_is_marked_refunded(
+    only, sandbox, synced, has_a_row
+):
     only("hyfin", refunds=[Transfer("refund-1", 10_000, MARCH)] * has_a_row)
     edit_each(sandbox["hyfin"], "records", lambda row: row["payments"][0].update(status="refunded"))
     months, message = await by_month(await synced("hyfin"))
@@ -84,7 +86,7 @@ async def test_a_hyfin_payment_that_is_marked_refunded(only, sandbox, synced, ha
     assert ("1 refund " in message) is not has_a_row
 
 
-async def test_a_day_is_that_of_the_sources_zone(only, synced):
+async def test_activity_dates_a_movement_in_the_sources_time_zone(only, synced):
     only("tamio", payments=[Transfer("p", 10_000, datetime(2026, 2, 28, 23, 30, tzinfo=UTC))])
     client = await synced("tamio", each={"timezone": "Europe/Warsaw"})
     assert await by_month(client, first_day="2026-03-01", last_day="2026-03-01") == (
@@ -361,7 +363,7 @@ async def test_the_largest_group_may_be_made_of_smaller_invoices(only, sandbox, 
 
 @pytest.mark.usefixtures("either_url")
 @pytest.mark.parametrize(("limit", "expected"), [(24, []), (23, ["LIMIT_EXCEEDED"])])
-async def test_the_limit_on_groups_is_for_all_ranges_of_ids_together(
+async def test_totals_with_more_groups_than_the_limit_are_refused(
     only, sandbox, synced, monkeypatch, limit, expected
 ):
     monkeypatch.setattr(stored_amounts, "MAX_SUMMED_ROWS", limit)
@@ -375,7 +377,7 @@ async def test_the_limit_on_groups_is_for_all_ranges_of_ids_together(
 
 
 @pytest.mark.parametrize("is_mirrored", [False, True])
-async def test_what_is_known_to_be_due_is_given_beside_what_is_not(
+async def test_totals_give_the_known_amount_due_beside_the_unknown_count(
     only, sandbox, start, synced, is_mirrored
 ):
     bill = only("easytools", payments=[])

@@ -148,14 +148,14 @@ async def check_spreadsheet(client, sandbox):
     assert totals == {key: bill.major(bill.total) for key, bill in bills.items()}
 
 
-async def test_each_query_gives_what_the_ledger_holds(client, sandbox):
+async def test_each_recipe_query_gives_what_the_ledger_holds(client, sandbox):
     """They share one first copy. A query without its `check_` function fails."""
     assert len(QUERIES) >= 8
     for name in QUERIES:
         await globals()[f"check_{name.lower()}"](client, sandbox)
 
 
-async def test_the_command_writes_what_the_ledger_holds(command, synced, sandbox, url, tmp_path):
+async def test_export_command_writes_what_the_ledger_holds(command, synced, sandbox, url, tmp_path):
     await synced("tamio")
     settings = {"sources": {"tamio": sandbox.sources()["tamio"]}, "mirror": {"url": url}}
     (line,) = (text for kind, text in BLOCKS if kind == "sh")

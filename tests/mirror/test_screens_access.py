@@ -93,7 +93,9 @@ async def test_an_invoice_that_moves_is_removed_for_one_customer_and_new_for_the
     ]
 
 
-async def test_the_check_on_the_way_out_holds_by_itself(sandbox, synced, owners, monkeypatch):
+async def test_viewers_access_check_holds_without_the_sql_filter(
+    sandbox, synced, owners, monkeypatch
+):
     client, caller = await synced(*NAMES, auth=AUTH), token(invoice_customers=owners)
     monkeypatch.setattr(Caller, "restrict_filter", lambda self, source, given: given)
     own = oracle.seen_by(owners, oracle.matching(sandbox))

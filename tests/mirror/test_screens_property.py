@@ -65,7 +65,7 @@ def some_filter(sandbox, dice, turn):
 
 @pytest.mark.usefixtures("either_url")
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 1))))
-async def test_the_mirror_agrees_with_the_ledger(sandbox, synced, seed, request):
+async def test_sorted_lists_and_reports_agree_with_the_ledger(sandbox, synced, seed, request):
     dice, client = Random(request.node.name), await synced(auth=AUTH)
     owners = {name: first(simulator).customer.id for name, simulator in sandbox.items()}
     callers = {STAFF_KEY: None, token(invoice_customers=owners): owners}

@@ -51,6 +51,6 @@ def test_a_secret_is_found_in_a_workbook(tmp_path):
     assert found_in((tmp_path / "book.xlsx").read_bytes(), SECRET, "absent") == [SECRET]
 
 
-def test_searching_nothing_fails():
+def test_secret_search_fails_on_empty_input():
     with pytest.raises(AssertionError, match="nothing to search"):
         found_in([], SECRET)

@@ -120,7 +120,7 @@ def named(sandbox):
 
 @both
 @pytest.mark.parametrize("is_common", [False, True])
-async def test_search_text_is_only_text(named, synced, monkeypatch, is_common):
+async def test_search_treats_operators_and_wildcards_as_text(named, synced, monkeypatch, is_common):
     monkeypatch.setattr(invoices, "MAX_RARE_MATCHES", 0 if is_common else 1000)
     texts = [
         "100%",
@@ -165,7 +165,7 @@ async def test_search_ignores_case_and_accents_and_takes_short_words(named, sync
 
 @both
 @pytest.mark.parametrize("size", [60])
-async def test_a_word_may_be_common_in_one_source_and_rare_or_absent_in_another(
+async def test_search_finds_a_word_that_is_common_in_one_source_and_rare_in_another(
     sandbox, synced, monkeypatch
 ):
     monkeypatch.setattr(invoices, "MAX_RARE_MATCHES", 8)

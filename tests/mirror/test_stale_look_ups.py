@@ -28,7 +28,7 @@ async def in_an_outage(client, alguna, selection=SELECTION, **options):
     return invoice or codes(errors)
 
 
-async def test_it_is_served_with_its_relations_after_a_restart_until_its_time_is_up(
+async def test_stale_copy_is_served_with_its_relations_after_a_restart_until_it_expires(
     alguna, synced, reader
 ):
     await (await synced()).close()
@@ -44,7 +44,7 @@ async def test_it_is_served_with_its_relations_after_a_restart_until_its_time_is
     assert await in_an_outage(client, alguna) == ["PROVIDER_UNAVAILABLE"]
 
 
-async def test_it_is_not_served_while_the_provider_answers(alguna, synced):
+async def test_stale_copy_is_not_served_while_the_provider_responds(alguna, synced):
     client, bill = await synced(), first(alguna)
 
     bill.state = "void"
@@ -54,7 +54,7 @@ async def test_it_is_not_served_while_the_provider_answers(alguna, synced):
 
 
 @pytest.mark.parametrize("setting", ["ttl_seconds", "stale_seconds"])
-async def test_it_is_not_served_where_stale_copies_are_off(alguna, synced, setting):
+async def test_stale_copy_is_not_served_where_stale_copies_are_off(alguna, synced, setting):
     client = await synced(cache={setting: 0})
 
     assert await in_an_outage(client, alguna) == ["PROVIDER_UNAVAILABLE"]
@@ -62,7 +62,9 @@ async def test_it_is_not_served_where_stale_copies_are_off(alguna, synced, setti
 
 @pytest.mark.parametrize("restarts", [False, True])
 @pytest.mark.parametrize("news", ["webhook", "unnamed webhook", "not found", "refused key"])
-async def test_it_is_not_served_after(alguna, start, url, synced, reader, news, restarts):
+async def test_stale_copy_is_not_served_after_it_is_invalidated(
+    alguna, start, url, synced, reader, news, restarts
+):
     await (await synced()).close()
     client, bill = start(mirror={"url": url}), first(alguna)
     alguna.fail({"not found": 404, "refused key": 401}.get(news, 503))
@@ -82,7 +84,7 @@ async def test_it_is_not_served_after(alguna, start, url, synced, reader, news, 
     assert await in_an_outage(client, alguna) == ["PROVIDER_UNAVAILABLE"]
 
 
-async def test_another_customer_cannot_tell_it_from_an_unknown_id(alguna, synced):
+async def test_another_customer_cannot_tell_a_stale_copy_from_an_unknown_id(alguna, synced):
     client, mine = await synced(auth=AUTH), first(alguna).customer.id
 
     own = token(invoice_customers={"alguna": mine})

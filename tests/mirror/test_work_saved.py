@@ -1,4 +1,4 @@
-"""What a question need not do: map a stored answer, or repeat a statement."""
+"""What a query need not do: map a stored response, or repeat a statement."""
 
 import asyncio
 import re
@@ -57,7 +57,7 @@ async def test_page_maps_stored_responses_only_for_lines_and_customers(synced, s
 
 
 @pytest.mark.usefixtures("either_url")
-async def test_a_repeated_question_takes_one_statement_until_a_copy_changes(sandbox, synced):
+async def test_repeated_query_takes_one_statement_until_a_copy_changes(sandbox, synced):
     client = await synced("tamio", "hyfin")
     statements = statements_of(client)
 
@@ -78,7 +78,7 @@ async def test_a_repeated_question_takes_one_statement_until_a_copy_changes(sand
     assert await open_counts(client) == (listed - 1, summed - 1)
 
 
-async def test_a_count_alone_reads_no_page_and_is_not_remembered_as_one(sandbox, synced):
+async def test_count_alone_reads_no_page_and_is_not_cached_as_one(sandbox, synced):
     client = await synced("tamio")
     statements, size = statements_of(client), len(sandbox["tamio"].bills)
 

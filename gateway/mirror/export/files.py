@@ -10,7 +10,7 @@ from typing import IO, TypeVar
 
 from sqlalchemy import Connection, select, text
 
-from gateway.mirror.export import csv_file, xlsx_file
+from gateway.mirror.export import formats
 from gateway.mirror.export.columns import Cell, header, rows_of
 from gateway.mirror.export.scratch import remove_abandoned_folders, scratch_folder
 from gateway.mirror.queries.completeness import Completeness
@@ -107,7 +107,7 @@ def _require_exportable(export: ExportRequest, completeness: Completeness, count
     for failure in completeness.stale_sources.values():
         raise failure
     if export.format is ExportFormat.XLSX:
-        xlsx_file.check_row_count(count)
+        formats.check_row_count(count)
     completeness.add_source_errors()
 
 
@@ -143,13 +143,13 @@ def _incomplete_row(cause: str) -> list[Cell]:
 async def _stream_csv(
     export: ExportRequest, rows: AsyncGenerator[Rows, None]
 ) -> AsyncGenerator[bytes]:
-    yield csv_file.start(header(export.rows))
+    yield formats.start_csv(header(export.rows))
     try:
         async for batch in rows:
-            yield await asyncio.to_thread(csv_file.encode, batch)
+            yield await asyncio.to_thread(formats.encode_csv, batch)
     except Exception as error:  # A proxy may hide from the client that the connection is cut.
         cause = str(error) if isinstance(error, GatewayError) else "Internal server error."
-        yield csv_file.encode([_incomplete_row(f"The export was cut short. {cause}")])
+        yield formats.encode_csv([_incomplete_row(f"The export was cut short. {cause}")])
         raise
 
 
@@ -158,7 +158,7 @@ async def _write_xlsx(
 ) -> int:
     """Writes the workbook, and returns its size."""
     with scratch_folder() as folder:
-        sheet = xlsx_file.Sheet(file, folder, header(export.rows))
+        sheet = formats.Sheet(file, folder, header(export.rows))
         try:
             async for batch in rows:
                 await _run_to_completion(partial(sheet.add, batch))

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 from sqlalchemy import (
     ColumnElement,
     Connection,
-    Integer,
     Select,
     and_,
     column,
@@ -38,9 +37,6 @@ MAX_TRIGRAMS = 24
 """SQLite's index gets at most so many of a search's trigrams. The words are checked afterwards."""
 
 Where = ColumnElement[bool]
-
-UNINDEXED_COPY_ID = literal_column(f"+{invoices.name}.copy_id", Integer)
-"""The plus sign keeps SQLite from walking a copy's index, and looking up each row at random."""
 
 _search_index = table("mirror_search", column("rowid"), column("mirror_search"))
 
@@ -82,15 +78,12 @@ def group_by_filter(scopes: Iterable[Scope]) -> list[list[Scope]]:
     return list(groups.values())
 
 
-def in_scopes(connection: Connection, scopes: Sequence[Scope], scans_table: bool = False) -> Where:
+def in_scopes(connection: Connection, scopes: Sequence[Scope]) -> Where:
     """Picks the rows of `invoices` in scopes that share a filter. A search uses its index."""
     conditions = scopes[0].conditions()
-    copy_id: ColumnElement[int] = invoices.c.copy_id
     if scopes[0].has_text_filter:
         conditions.append(invoices.c.entry_id.in_(select_text_matches(connection, scopes)))
-    if (scans_table or scopes[0].has_text_filter) and connection.dialect.name == "sqlite":
-        copy_id = UNINDEXED_COPY_ID
-    return and_(_is_among(copy_id, [scope.copy.id for scope in scopes]), *conditions)
+    return and_(_is_among(invoices.c.copy_id, [scope.copy.id for scope in scopes]), *conditions)
 
 
 # Conditions on an invoice's columns

@@ -55,11 +55,11 @@ class StaleCopies:
     ) -> Snapshot | None:
         cache, invalidated_at = source.cache, self._invalidated_at[source.name]
         copy = self._monitor.copies.get(source.name)
-        are_allowed = cache.stale_for > cache.ttl
-        if copy is None or self._monitor.outage or not are_allowed:
+        allows_stale = cache.stale_for > cache.ttl
+        if copy is None or self._monitor.outage or not allows_stale:
             return None
         try:
-            found = await self._database.read(partial(_stored, copy, native_id, parts))
+            found = await self._database.read(partial(_load_usable, copy, native_id, parts))
         except GatewayError:
             return None
         if found is None:
@@ -77,7 +77,7 @@ class StaleCopies:
         return snapshot_of(invoice, read_at).as_stale(failure)
 
 
-def _stored(
+def _load_usable(
     copy: Copy, native_id: str, parts: Parts, connection: Connection
 ) -> tuple[Invoice, float, float] | None:
     """Returns the invoice, when it was read, and when it was last known to be current."""

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from sqlalchemy import Column, ColumnElement, Select, literal_column
 
 from gateway.mirror.queries.runner import ReadTransaction
-from gateway.mirror.queries.scopes import UNINDEXED_COPY_ID, Scope, in_scopes
+from gateway.mirror.queries.scopes import Scope, in_scopes
 from gateway.mirror.storage.amounts import AmountColumns, SumRow, TopGroups, sum_amounts
 from gateway.mirror.storage.tables import BY_MONTH, invoices
 from gateway.model import filter_fields
@@ -37,14 +37,12 @@ def sum_invoices(
 ) -> Iterator[OwnedSum[T]]:
     """Adds up the amounts of scopes that share a filter, by copy and by what `keys` selects.
 
-    Each key slows a sum down. The direction is none, since a copy's invoices all have the same.
+    Each key slows a sum down. The direction is not a key, since it is one for a whole copy.
     """
     by_id, width = {scope.copy.id: scope for scope in scopes}, len(keys.selected_columns)
-    scans_table = _is_scan_faster(transaction, scopes, keys)
-    query = keys.add_columns(
-        (UNINDEXED_COPY_ID if scans_table else invoices.c.copy_id).label("copy")
-    )
-    query = query.where(in_scopes(transaction.connection, scopes, scans_table))
+    query = keys.add_columns(invoices.c.copy_id).where(in_scopes(transaction.connection, scopes))
+    if _is_scan_faster(transaction, scopes, keys):  # A range of ids keeps SQLite off the indexes.
+        query = query.where(invoices.c.entry_id.between(0, 2**63 - 1))
     if is_for_customer := not transaction.request.is_staff:
         query = query.add_columns(invoices.c.customer_id.label("owner"), invoices.c.shown_from)
     for row in sum_amounts(transaction.connection, query, amounts, top):
@@ -67,6 +65,7 @@ def _is_scan_faster(
         transaction.connection.dialect.name == "sqlite"
         and not is_covered_by_index
         and scopes[0].filter.customers is None
+        and not scopes[0].has_text_filter
         and 3 * size > sum(status.invoice_count for status in statuses.values())
     )
 

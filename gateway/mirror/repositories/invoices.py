@@ -1,11 +1,10 @@
 """Pages and counts of invoices."""
 
-from collections import ChainMap
 from collections.abc import Awaitable, Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
-from sqlalchemy import Column, Connection, Select, func, select
+from sqlalchemy import Column, Connection, Select, Text, case, cast, func, select
 
 from gateway.mirror.queries.completeness import Completeness
 from gateway.mirror.queries.keyset import Keyset, PageBounds, SortKey
@@ -22,7 +21,6 @@ from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot
 
 MAX_RARE_MATCHES = 1_000
-"""A page of a search with no more matches than this is read by their ids."""
 
 _SORT_COLUMNS: dict[InvoiceOrderField, tuple[Column[Any], int | str]] = {
     InvoiceOrderField.DUE_DATE: (invoices.c.due_date_key, 0),
@@ -146,24 +144,24 @@ def find_invoices(transaction: ReadTransaction, order: SortOrder, bounds: PageBo
 
 
 def _select_by_source(connection: Connection, scopes: Sequence[Scope]) -> dict[str, Select[Any]]:
-    """Reads a rare search by its matches' ids, and a common one in order until the page is full.
+    """Reads a copy's few matches of a search by their ids, and many in order until a page is full.
 
-    It stays because a page of a search takes three to eight times as long without it.
+    It stays because a page of a search takes about twice as long without it.
     """
-    if scopes[0].has_text_filter:
-        query = select_text_matches(connection, scopes).add_columns(texts.c.copy_id)
-        matches = connection.execute(query.limit(MAX_RARE_MATCHES + 1)).all()
-        if len(matches) <= MAX_RARE_MATCHES:
-            return {
-                scope.source: select(*REF_COLUMNS).where(
-                    invoices.c.entry_id.in_(ids), *scope.conditions()
-                )
-                for scope in scopes
-                if (ids := [entry_id for entry_id, copy_id in matches if copy_id == scope.copy.id])
-            }
-        if len(scopes) > 1:  # A word that is common in one copy may be rare in another.
-            return dict(ChainMap(*(_select_by_source(connection, [scope]) for scope in scopes)))
-    return {scope.source: _select_row_by_row(scope) for scope in scopes}
+    if not scopes[0].has_text_filter:
+        return {scope.source: _select_row_by_row(scope) for scope in scopes}
+    matches = select_text_matches(connection, scopes).add_columns(texts.c.copy_id).subquery()
+    ids = func.aggregate_strings(cast(matches.c.entry_id, Text), " ")
+    query = select(matches.c.copy_id, case((func.count() <= MAX_RARE_MATCHES, ids)))
+    by_id, queries = {scope.copy.id: scope for scope in scopes}, {}
+    for copy_id, few_ids in connection.execute(query.group_by(matches.c.copy_id)):
+        scope = by_id[copy_id]
+        if few_ids:
+            is_match = invoices.c.entry_id.in_([int(id_) for id_ in few_ids.split()])
+            queries[scope.source] = select(*REF_COLUMNS).where(is_match, *scope.conditions())
+        else:
+            queries[scope.source] = _select_row_by_row(scope)
+    return queries
 
 
 @lru_cache(maxsize=4096)  # The keyset reuses its union only for the very same statements.
@@ -176,8 +174,11 @@ def count_invoices(transaction: ReadTransaction) -> int:
     connection, scopes = transaction.connection, transaction.scopes
 
     def count_filtered(group: Sequence[Scope]) -> int:
-        query = select(func.count()).select_from(invoices).where(in_scopes(connection, group))
-        return connection.execute(query).scalar_one()
+        if group[0].filter.conditions:
+            rows = select(invoices.c.entry_id).where(in_scopes(connection, group))
+        else:  # A common word takes twice as long to count if its invoices are read as well.
+            rows = select_text_matches(connection, group)
+        return connection.execute(select(func.count()).select_from(rows.subquery())).scalar_one()
 
     def count() -> int:
         whole = (transaction.statuses[s.copy.id] for s in scopes if not _is_filtered(s))

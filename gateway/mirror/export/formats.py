@@ -1,5 +1,8 @@
-"""A workbook of one sheet, built on disk so that memory stays flat."""
+"""Encodes rows as CSV or XLSX, so that no text becomes a formula and no amount is rounded."""
 
+import codecs
+import csv
+import io
 from collections.abc import Iterable, Sequence
 from datetime import date
 from decimal import Decimal
@@ -10,6 +13,31 @@ import xlsxwriter
 
 from gateway.mirror.export.columns import Cell
 from gateway.model.errors import LimitExceeded
+
+# A spreadsheet in Chinese or Japanese also takes the full-width forms.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+
+
+def start_csv(header: Sequence[str]) -> bytes:
+    """Begins CSV as spreadsheets read it: RFC 4180, in UTF-8 with a byte-order mark."""
+    return codecs.BOM_UTF8 + encode_csv([header])
+
+
+def encode_csv(rows: Iterable[Sequence[Cell]]) -> bytes:
+    buffer = io.StringIO()
+    csv.writer(buffer, quoting=csv.QUOTE_ALL).writerows(map(_csv_value, row) for row in rows)
+    return buffer.getvalue().encode()
+
+
+def _csv_value(cell: Cell) -> object:
+    if type(cell) is str:
+        cell = cell.replace("\0", "")  # A spreadsheet would drop it, and read what follows.
+        is_formula = cell.lstrip().startswith(_FORMULA_STARTS) or cell[:1] in ("\t", "\r", "\n")
+        return f"'{cell}" if is_formula else cell
+    if type(cell) is Decimal:
+        return f"{cell:f}"
+    return str(cell).lower() if type(cell) is bool else cell
+
 
 MAX_ROWS = 1_048_575
 """A sheet holds so many rows below its header."""
@@ -27,6 +55,8 @@ def check_row_count(count: int) -> None:
 
 
 class Sheet:
+    """A workbook of one sheet, built on disk so that memory stays flat."""
+
     def __init__(self, file: IO[bytes], folder: Path, header: Sequence[str]) -> None:
         """XlsxWriter reopens its working files by name, so they need a folder."""
         options = {"constant_memory": True, "tmpdir": str(folder), "use_zip64": True}
