@@ -10,10 +10,15 @@ from typing import Any, NamedTuple
 from sqlalchemy import ColumnElement, Text, case, func, literal_column, select
 
 from gateway.mirror.queries.completeness import Completeness
-from gateway.mirror.queries.movements import sum_movements
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.scopes import Scope, group_by_filter, holds
-from gateway.mirror.queries.sums import OwnedSum, period_start, sum_invoices, visible_sums
+from gateway.mirror.queries.sums import (
+    OwnedSum,
+    period_start,
+    sum_invoices,
+    sum_movements,
+    visible_sums,
+)
 from gateway.mirror.repositories.customers import CustomerRepository
 from gateway.mirror.storage.amounts import SumRow, TopGroups
 from gateway.mirror.storage.tables import invoices, taxes
