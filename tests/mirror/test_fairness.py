@@ -191,7 +191,7 @@ async def test_cached_results_count_toward_max_megabytes(synced):
     before = memory.bytes_used
     assert [await is_cached("zq0"), await is_cached("zq0")] == [False, True]
     assert memory.bytes_used > before
-    for number in range(1, 150):
+    for number in range(1, 250):  # An entry that was used survives one more round of the cache.
         await is_cached(f"zq{number}")
     assert memory.bytes_used <= 1_000_000
-    assert [await is_cached("zq149"), await is_cached("zq0")] == [True, False]
+    assert [await is_cached("zq249"), await is_cached("zq0")] == [True, False]

@@ -11,7 +11,6 @@ from gateway.mirror.queries.keyset import Keyset, PageBounds, SortKey
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.scopes import Scope, group_by_filter, in_scopes, select_text_matches
 from gateway.mirror.queries.snapshots import REF_COLUMNS, InvoiceRef
-from gateway.mirror.storage.database import allow_generic_plans
 from gateway.mirror.storage.tables import invoices, texts
 from gateway.model.enums import InvoiceOrderField, SortDirection, SyncState
 from gateway.model.pages import Paging, SortOrder
@@ -129,16 +128,14 @@ class InvoiceRepository:
 
 
 def find_invoices(transaction: ReadTransaction, order: SortOrder, bounds: PageBounds) -> SortedRefs:
-    connection, scopes = transaction.connection, transaction.scopes
-    if not any(map(_is_filtered, scopes)):  # Planning would take longer than reading.
-        allow_generic_plans(connection)
+    connection = transaction.connection
     is_ascending = order.direction is SortDirection.ASC
     if order.field is InvoiceOrderField.ISSUE_DATE:  # A newer invoice has a lower position.
         keyset = Keyset(invoices.c.position, 0, invoices.c.entry_id, not is_ascending, True)
     else:
         keyset = Keyset(*_SORT_COLUMNS[order.field], invoices.c.entry_id, is_ascending)
     queries: dict[str, Select[Any]] = {}
-    for group in group_by_filter(scopes):
+    for group in group_by_filter(transaction.scopes):
         queries |= _select_by_source(connection, group)
     return {InvoiceRef(*row): key for key, row in keyset.read(connection, queries, bounds)}
 
@@ -171,22 +168,16 @@ def _select_row_by_row(scope: Scope) -> Select[Any]:
 
 def count_invoices(transaction: ReadTransaction) -> int:
     """The count is cached by itself, so that all pages of a list share it."""
-    connection, scopes = transaction.connection, transaction.scopes
+    connection, statuses = transaction.connection, transaction.statuses
 
-    def count_filtered(group: Sequence[Scope]) -> int:
-        if group[0].filter.conditions:
-            rows = select(invoices.c.entry_id).where(in_scopes(connection, group))
-        else:  # A common word takes twice as long to count if its invoices are read as well.
-            rows = select_text_matches(connection, group)
+    def count(scopes: Sequence[Scope]) -> int:
+        if scopes[0].filter.conditions:
+            rows = select(invoices.c.entry_id).where(in_scopes(connection, scopes))
+        elif scopes[0].has_text_filter:  # Reading the invoices too would take twice as long.
+            rows = select_text_matches(connection, scopes)
+        else:
+            return sum(statuses[scope.copy.id].invoice_count for scope in scopes)
         return connection.execute(select(func.count()).select_from(rows.subquery())).scalar_one()
 
-    def count() -> int:
-        whole = (transaction.statuses[s.copy.id] for s in scopes if not _is_filtered(s))
-        groups = group_by_filter(filter(_is_filtered, scopes))
-        return sum(status.invoice_count for status in whole) + sum(map(count_filtered, groups))
-
-    return transaction.cached("count", count, lambda _: 1)
-
-
-def _is_filtered(scope: Scope) -> bool:
-    return bool(scope.filter.conditions) or scope.has_text_filter
+    groups = group_by_filter(transaction.scopes)
+    return transaction.cached("count", lambda: sum(map(count, groups)), lambda _: 1)

@@ -288,12 +288,6 @@ def _sqlite_engine(url: URL, is_writer: bool) -> Engine:
     return engine
 
 
-def allow_generic_plans(connection: Connection) -> None:
-    """Lets PostgreSQL reuse plans in a transaction whose statements have one best plan each."""
-    if connection.dialect.name == "postgresql":
-        connection.exec_driver_sql("SET LOCAL plan_cache_mode = auto")
-
-
 def _binary_cursor() -> type:
     """Returns a cursor class that reads bytes as they are. Hexadecimal doubles a page's time."""
     from psycopg import Cursor, pq  # It is an extra.
