@@ -21,6 +21,8 @@ class FilterField(NamedTuple):
     part: Part | None
     """A record must hold this part for the value to be known."""
     of: Callable[[Invoice], Any]
+    since_version: int = 0
+    """The mirror's rows have had this column since this `DERIVATION_VERSION`."""
 
 
 def to_day(ordinal: int | None) -> date | None:

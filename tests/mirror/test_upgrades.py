@@ -9,6 +9,7 @@ import pytest
 
 from gateway.mirror.storage import derivation
 from gateway.mirror.sync import planner
+from gateway.model import filter_fields
 from gateway.model.errors import ProviderAuthFailed
 from gateway.sandbox import Sandbox
 from tests.mirror.released.write import FOLDER, settings
@@ -113,17 +114,19 @@ async def test_old_rows_are_not_served_if_a_setting_changed_with_the_upgrade(upg
     assert ("stripe", "SYNC_IN_PROGRESS") in [(error["source"], error["code"]) for error in errors]
 
 
-async def test_only_a_query_that_needs_new_rows_waits_for_them(upgraded):
+async def test_only_a_query_that_needs_new_rows_waits_for_them(upgraded, monkeypatch):
+    new_field = filter_fields.TOTAL_KEY._replace(since_version=derivation.DERIVATION_VERSION)
+    monkeypatch.setattr(filter_fields, "TOTAL_KEY", new_field)
     client = await upgraded()
-    monitor = client.runtime.mirror.monitor
 
-    def is_readable(version):
-        return monitor.copies["tamio"].is_readable(monitor.status("tamio"), version)
+    async def error_codes(**where):
+        taxes = await screens.taxes(client, {"sources": ["tamio"], **where})
+        return [error["code"] for error in taxes["sourceErrors"]]
 
-    assert (is_readable(0), is_readable(derivation.DERIVATION_VERSION)) == (True, False)
+    assert (await error_codes(), await error_codes(totalMin="1")) == ([], ["SYNC_IN_PROGRESS"])
     with pytest.raises(ProviderAuthFailed):
         await client.sync()
-    assert is_readable(derivation.DERIVATION_VERSION)
+    assert await error_codes(totalMin="1") == []
 
 
 async def test_rounds_go_on_while_rows_are_derived_again(sandbox, synced, reader, url, monkeypatch):

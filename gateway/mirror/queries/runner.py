@@ -153,7 +153,8 @@ class QueryRunner:
             if not can_match(source, conditions):
                 continue
             copy = self.monitor.copies.get(source.name)
-            if copy and copy.is_readable(self.monitor.status(source.name)):
+            version = max((test.field.since_version for test in conditions.conditions), default=0)
+            if copy and copy.is_readable(self.monitor.status(source.name), version):
                 scopes.append(Scope(copy, conditions, source.today(request.now)))
             elif may_lack_sources:
                 request.errors.of_source(source.name, SyncInProgress(source.name))
