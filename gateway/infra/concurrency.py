@@ -12,6 +12,7 @@ from weakref import WeakValueDictionary
 from gateway.infra.telemetry.logs import describe_exception, log
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 SLICE_SECONDS = 0.008
 """Long work holds the loop for one to two times this, plus the step that is then under way."""
@@ -46,6 +47,11 @@ async def run_until_first_completes(*awaitables: Awaitable[object]) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
     for task in done:
         task.result()
+
+
+def batched(items: list[T], size: int) -> list[list[T]]:
+    """Splits work into batches, as `itertools.batched` does from Python 3.12 on."""
+    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
 class TimeSlice:
@@ -137,9 +143,6 @@ class FairQueue:
             own.release()
 
         return release
-
-
-R = TypeVar("R")
 
 
 async def ordered_map(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from gateway.invoices.access import Caller
-from gateway.mirror.sync import full
+from gateway.mirror.sync import data_loss
 from gateway.model.errors import GatewayError
 from tests.support import oracle, reports, screens
 from tests.support.harness import AUTH, first, gid, token
@@ -62,7 +62,7 @@ async def test_a_customer_learns_the_same_whether_or_not_there_are_other_invoice
             sandbox[name].remove(bill)
     with pytest.raises(GatewayError, match="lost most of its invoices"):
         await client.sync(is_full=True)
-    monkeypatch.setattr(full, "CONFIRM_AFTER_SECONDS", 0)
+    monkeypatch.setattr(data_loss, "CONFIRM_AFTER_SECONDS", 0)
     await client.sync(is_full=True)
 
     assert among_others == await all_they_can_learn(client, caller)

@@ -2,12 +2,12 @@
 
 import hashlib
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import msgspec
-from sqlalchemy import Connection, bindparam, delete, extract, func, insert, select, update
+from sqlalchemy import ColumnElement, Connection, Table, bindparam, extract, func, select
 
 from gateway.mirror.storage.derivation import DERIVATION_VERSION, derivation_id, settings_digest
 from gateway.mirror.storage.tables import api_keys, copies, identity
@@ -23,7 +23,7 @@ def version_at(now: float) -> int:
 
 
 class CopyStatus(msgspec.Struct, frozen=True):
-    """A row of `copies`, without the bookmarks that only sync reads."""
+    """Holds a row of `copies`, without the bookmarks that only sync reads."""
 
     id: int
     derivation: str
@@ -71,7 +71,7 @@ class Copy(NamedTuple):
     derivation: str
 
     def is_readable(self, status: CopyStatus | None, min_rows_version: int = 0) -> bool:
-        """Whether its rows, however few, may be served. Those of an older release may.
+        """Tells whether its rows, however few, may be served. Those of an older release may.
 
         A query that needs rows which a release added names that release's `DERIVATION_VERSION`.
         """
@@ -88,8 +88,37 @@ class Copy(NamedTuple):
         patience = ROUNDS_UNTIL_BEHIND * (status.round_seconds or 0)
         return SyncState.BEHIND if now > status.round_finished_at + patience else SyncState.CURRENT
 
+    def owns(self, table: Table, kind: str | None = None) -> ColumnElement[bool]:
+        """Returns the condition for its rows in the table, or for those of one kind."""
+        in_copy = table.c.copy_id == self.id
+        return in_copy if kind is None else in_copy & (table.c.kind == kind)
+
     def set(self, connection: Connection, **values: Any) -> None:
-        connection.execute(update(copies).where(copies.c.id == self.id).values(values))
+        connection.execute(copies.update().where(copies.c.id == self.id).values(values))
+
+
+@dataclass
+class CopyTransaction:
+    """A transaction that has locked a copy, with the statements that all its writers use."""
+
+    connection: Connection
+    copy: Copy
+    version: int
+    now: float
+    is_first_copy: bool
+
+    def set_status(self, **values: Any) -> None:
+        self.copy.set(self.connection, **values)
+
+    def insert(self, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
+        if rows:
+            self.connection.execute(table.insert(), rows)
+
+    def update(self, table: Table, *conditions: ColumnElement[bool], **values: Any) -> int:
+        return self.connection.execute(table.update().where(*conditions).values(values)).rowcount
+
+    def delete(self, table: Table, *conditions: ColumnElement[bool]) -> int:
+        return self.connection.execute(table.delete().where(*conditions)).rowcount
 
 
 @dataclass(frozen=True)
@@ -130,8 +159,8 @@ class AccountFingerprint:
                 "derivation": derivation_id(self.adapter),
                 "rows_version": DERIVATION_VERSION,
             }
-            copy_id = connection.scalar(insert(copies).values(new).returning(copies.c.id))
-        connection.execute(insert(api_keys).values(digest=self.key, copy_id=copy_id))
+            copy_id = connection.scalar(copies.insert().values(new).returning(copies.c.id))
+        connection.execute(api_keys.insert().values(digest=self.key, copy_id=copy_id))
 
 
 _NEW_COPY: dict[str, object] = {
@@ -152,11 +181,6 @@ def known_keys(connection: Connection) -> dict[str, int]:
     return {row.digest: row.copy_id for row in connection.execute(select(api_keys))}
 
 
-def remove_source(connection: Connection, name: str) -> int:
-    """Deletes every copy under that name with all its rows, and returns their number."""
-    return connection.execute(delete(copies).where(copies.c.source == name)).rowcount
-
-
 # Leases
 
 CallsByHour = dict[int, int]
@@ -165,7 +189,7 @@ CallsByHour = dict[int, int]
 def take_leases(
     connection: Connection, copy_ids: Collection[int], owner: str, seconds: float
 ) -> set[int]:
-    """Takes or renews the right to sync each copy, and gives those that the owner then holds."""
+    """Takes or renews the right to sync each copy, and returns those that the owner then holds."""
     now: Any = time.time()
     if connection.dialect.name == "postgresql":  # The replicas' own clocks need not agree.
         now = extract("epoch", func.statement_timestamp())
@@ -175,13 +199,13 @@ def take_leases(
     )
     # One copy that another process keeps locked must not cost the others their leases.
     free = free.with_for_update(key_share=True, skip_locked=True).correlate(None)
-    statement = update(copies).where(copies.c.id.in_(free))
+    statement = copies.update().where(copies.c.id.in_(free))
     connection.execute(statement.values(lease_owner=owner, lease_until=now + seconds))
     return set(connection.scalars(select(copies.c.id).where(is_held)).all())
 
 
 def give_up_leases(connection: Connection, copy_ids: Collection[int], owner: str) -> None:
-    statement = update(copies).where(copies.c.id.in_(copy_ids), copies.c.lease_owner == owner)
+    statement = copies.update().where(copies.c.id.in_(copy_ids), copies.c.lease_owner == owner)
     connection.execute(statement.values(lease_owner=None, lease_until=0))
 
 
@@ -195,4 +219,4 @@ def leased_calls(connection: Connection, copy_id: int, owner: str) -> CallsByHou
 def store_calls(connection: Connection, calls: Mapping[int, CallsByHour], owner: str) -> None:
     if rows := [{"own_id": i, "calls": msgspec.json.encode(calls[i]).decode()} for i in calls]:
         own = (copies.c.id == bindparam("own_id"), copies.c.lease_owner == owner)
-        connection.execute(update(copies).where(*own), rows)
+        connection.execute(copies.update().where(*own), rows)

@@ -88,9 +88,8 @@ def content_digest(invoice: Invoice) -> bytes:
 def parts_differ(parts: Parts, one: Invoice, other: Invoice) -> bool:
     """Tells whether two records of an invoice disagree on any of these parts."""
     names = ["status", "total", *(parts & MIRRORED_PARTS).intersection(one.__struct_fields__)]
-    return (
-        len({_digest([getattr(invoice, name) for name in names]) for invoice in (one, other)}) > 1
-    )
+    first, second = ([getattr(invoice, name) for name in names] for invoice in (one, other))
+    return _digest(first) != _digest(second)
 
 
 def _digest(value: object) -> bytes:

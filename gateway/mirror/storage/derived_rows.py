@@ -4,11 +4,11 @@ from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime, tzinfo
 from typing import Any
 
-from sqlalchemy import Connection, Row, Table, delete, func, insert, select, update
+from sqlalchemy import Connection, Row, delete, func, insert, select
 
 from gateway.mirror.storage.amounts import amount_columns
-from gateway.mirror.storage.copies import Copy, version_at
-from gateway.mirror.storage.customers import CustomerWriter
+from gateway.mirror.storage.copies import Copy, CopyTransaction, version_at
+from gateway.mirror.storage.customers import updating_customers
 from gateway.mirror.storage.responses import decompress_record
 from gateway.mirror.storage.tables import (
     entries,
@@ -30,6 +30,9 @@ from gateway.model.totals import MEASURES
 from gateway.plugin.adapter import Adapter
 
 RowValues = dict[str, Any]
+
+REMOVAL_RETENTION_SECONDS = 91 * 86_400
+"""The record of a removed invoice is kept this long. A `changes` cursor lasts a day less."""
 
 
 def invoice_row(invoice: Invoice) -> RowValues:
@@ -121,15 +124,11 @@ def derive_unattached(
     movements_in = adapter.relations[kind].unattached_movements
     if movements_in is None or keys == set():
         return False
-    old = delete(movements).where(movements.c.copy_id == copy.id, movements.c.related_kind == kind)
-    query = select(related.c.key, related.c.body).where(
-        related.c.copy_id == copy.id, related.c.kind == kind
-    )
+    old = delete(movements).where(copy.owns(movements), movements.c.related_kind == kind)
+    query = select(related.c.key, related.c.body).where(copy.owns(related, kind))
     if keys is not None:
-        old, query = (
-            old.where(movements.c.related_key.in_(keys)),
-            query.where(related.c.key.in_(keys)),
-        )
+        old = old.where(movements.c.related_key.in_(keys))
+        query = query.where(related.c.key.in_(keys))
     had_any = connection.execute(old).rowcount > 0
     rows = [
         {
@@ -147,99 +146,79 @@ def derive_unattached(
     return had_any or bool(rows)
 
 
-REMOVAL_RETENTION_SECONDS = 91 * 86_400
-"""The record of a removed invoice is kept this long. A `changes` cursor lasts a day less."""
-
-
-class DerivedRowWriter:
-    def __init__(
-        self, connection: Connection, copy: Copy, version: int, now: float, is_first_copy: bool
-    ) -> None:
-        self._connection = connection
-        self._copy = copy
-        self._version = version
-        self._now = now
-        self._customers = CustomerWriter(connection, copy, now, is_first_copy)
-
-    def put(self, found: Mapping[int, Invoice], is_fresh: bool) -> None:
-        """Replaces these invoices' rows. `is_fresh` says that they were just read."""
-        before, adapter = self._stored_rows(found), self._copy.adapter
-        ids = {entry_id: {"entry_id": entry_id, "copy_id": self._copy.id} for entry_id in found}
-        invoice_rows = {i: ids[i] | invoice_row(item) for i, item in found.items()}
-        text = {i: ids[i] | text_row(item) for i, item in found.items()}
-        movement_list: list[RowValues] = [
-            ids[i] | row for i, item in found.items() for row in movement_rows(item, adapter)
-        ]
-        tax_list = [{"entry_id": i} | row for i, item in found.items() for row in tax_rows(item)]
+def replace_rows(
+    transaction: CopyTransaction, found: Mapping[int, Invoice], is_fresh: bool
+) -> None:
+    """Replaces these invoices' rows. `is_fresh` says that they were just read."""
+    copy, before = transaction.copy, _stored_rows(transaction, found)
+    new_invoices, new_texts, new_movements, new_taxes = {}, {}, [], []
+    for entry_id, invoice in found.items():
+        ids: RowValues = {"entry_id": entry_id, "copy_id": copy.id}
+        new_invoices[entry_id] = ids | invoice_row(invoice) | {"version": transaction.version}
+        new_texts[entry_id] = ids | text_row(invoice)
+        new_movements += [ids | row for row in movement_rows(invoice, copy.adapter)]
+        new_taxes += [{"entry_id": entry_id} | row for row in tax_rows(invoice)]
+    with updating_customers(transaction, found, is_fresh):
+        payments = _delete_rows(transaction, before)
+        transaction.insert(invoices, list(new_invoices.values()))
         # In one statement and in order, since SQLite writes a piece of its index at each break.
-        in_order = [text[entry_id] for entry_id in sorted(text)]
-        with self._customers.replacing(found, is_fresh):
-            payments = self._delete(before)
-            self._insert(
-                invoices, [row | {"version": self._version} for row in invoice_rows.values()]
-            )
-            self._connection.execute(insert(texts).returning(texts.c.entry_id), in_order)
-        self._insert(movements, movement_list)
-        self._insert(taxes, tax_list)
+        in_order = [new_texts[entry_id] for entry_id in sorted(new_texts)]
+        transaction.connection.execute(insert(texts).returning(texts.c.entry_id), in_order)
+    transaction.insert(movements, new_movements)
+    transaction.insert(taxes, new_taxes)
+    _mark_contested(transaction, payments | {row["whole_payment_id"] for row in new_movements})
+    _record_removals(transaction, before, new_invoices)
 
-        self._mark_contested(payments | {row["whole_payment_id"] for row in movement_list})
-        self._record_removals(before, invoice_rows)
 
-    def remove(self, entry_ids: Collection[int]) -> None:
-        before = self._stored_rows(entry_ids)
-        with self._customers.replacing(entry_ids):
-            self._mark_contested(self._delete(before))
-        self._record_removals(before, {})
+def remove_rows(transaction: CopyTransaction, entry_ids: Collection[int]) -> None:
+    before = _stored_rows(transaction, entry_ids)
+    with updating_customers(transaction, entry_ids):
+        _mark_contested(transaction, _delete_rows(transaction, before))
+    _record_removals(transaction, before, {})
 
-    def _stored_rows(self, entry_ids: Collection[int]) -> dict[int, Row[Any]]:
-        columns = (invoices.c.entry_id, invoices.c.customer_id, invoices.c.shown_from)
-        query = select(*columns, entries.c.native_id).join_from(invoices, entries)
-        rows = self._connection.execute(query.where(invoices.c.entry_id.in_(entry_ids)))
-        return {row.entry_id: row for row in rows}
 
-    def _delete(self, entry_ids: Collection[int]) -> set[str | None]:
-        """Deletes the invoices' rows, and returns the ids of the whole payments they claimed."""
-        if not entry_ids:
-            return set()
-        for table in (invoices, texts, taxes):
-            self._connection.execute(delete(table).where(table.c.entry_id.in_(entry_ids)))
-        gone = delete(movements).where(movements.c.entry_id.in_(entry_ids))
-        return set(self._connection.scalars(gone.returning(movements.c.whole_payment_id)))
+def _stored_rows(transaction: CopyTransaction, entry_ids: Collection[int]) -> dict[int, Row[Any]]:
+    columns = (invoices.c.entry_id, invoices.c.customer_id, invoices.c.shown_from)
+    query = select(*columns, entries.c.native_id).join_from(invoices, entries)
+    rows = transaction.connection.execute(query.where(invoices.c.entry_id.in_(entry_ids)))
+    return {row.entry_id: row for row in rows}
 
-    def _insert(self, table: Table, new: list[RowValues]) -> None:
-        if new:
-            self._connection.execute(insert(table), new)
 
-    def _mark_contested(self, payment_ids: set[str | None]) -> None:
-        """Marks the payments that two invoices each claim whole, which count for neither."""
-        if named := payment_ids - {None}:
-            rivals = movements.alias("rivals")
-            is_same = (rivals.c.copy_id == movements.c.copy_id) & (
-                rivals.c.whole_payment_id == movements.c.whole_payment_id
-            )
-            is_contested = select(func.count()).where(is_same).scalar_subquery() > 1
-            statement = update(movements).where(
-                movements.c.copy_id == self._copy.id,
-                movements.c.whole_payment_id.in_(named),
-                movements.c.is_contested != is_contested,
-            )
-            self._connection.execute(statement.values(is_contested=is_contested))
+def _delete_rows(transaction: CopyTransaction, entry_ids: Collection[int]) -> set[str | None]:
+    """Deletes the invoices' rows, and returns the ids of the whole payments they claimed."""
+    if not entry_ids:
+        return set()
+    for table in (invoices, texts, taxes):
+        transaction.delete(table, table.c.entry_id.in_(entry_ids))
+    gone = delete(movements).where(movements.c.entry_id.in_(entry_ids))
+    return set(transaction.connection.scalars(gone.returning(movements.c.whole_payment_id)))
 
-    def _record_removals(
-        self, before: Mapping[int, Row[Any]], after: Mapping[int, RowValues]
-    ) -> None:
-        """Records the invoices that are gone, or that their customer can no longer see."""
-        zone = self._copy.adapter.account.timezone
-        today, gone = datetime.fromtimestamp(self._now, zone).toordinal(), []
-        for entry_id, old in before.items():
-            new = after.get(entry_id)
-            seen_by = old.customer_id if old.shown_from <= today else None
-            is_still_seen = new and new["customer_id"] == seen_by and new["shown_from"] <= today
-            if new is None or (seen_by and not is_still_seen):
-                where = {"copy_id": self._copy.id, "version": self._version, "entry_id": entry_id}
-                gone.append(where | {"native_id": old.native_id, "customer_id": seen_by})
-        if gone:
-            is_forgotten = removals.c.version < version_at(self._now - REMOVAL_RETENTION_SECONDS)
-            ids = removals.c.copy_id == self._copy.id
-            self._connection.execute(delete(removals).where(ids, is_forgotten))
-            self._insert(removals, gone)
+
+def _mark_contested(transaction: CopyTransaction, payment_ids: set[str | None]) -> None:
+    """Marks the payments that two invoices each claim whole, which count for neither."""
+    if named := payment_ids - {None}:
+        ours, rivals = movements.c, movements.alias("rivals").c
+        is_same = (rivals.copy_id == ours.copy_id, rivals.whole_payment_id == ours.whole_payment_id)
+        is_contested = select(func.count()).where(*is_same).scalar_subquery() > 1
+        is_named = transaction.copy.owns(movements) & ours.whole_payment_id.in_(named)
+        is_wrong = ours.is_contested != is_contested
+        transaction.update(movements, is_named, is_wrong, is_contested=is_contested)
+
+
+def _record_removals(
+    transaction: CopyTransaction, before: Mapping[int, Row[Any]], after: Mapping[int, RowValues]
+) -> None:
+    """Records the invoices that are gone, or that their customer can no longer see."""
+    copy, now = transaction.copy, transaction.now
+    today, gone = datetime.fromtimestamp(now, copy.adapter.account.timezone).toordinal(), []
+    for entry_id, old in before.items():
+        new = after.get(entry_id)
+        seen_by = old.customer_id if old.shown_from <= today else None
+        is_still_seen = new and new["customer_id"] == seen_by and new["shown_from"] <= today
+        if new is None or (seen_by and not is_still_seen):
+            where = {"copy_id": copy.id, "version": transaction.version, "entry_id": entry_id}
+            gone.append(where | {"native_id": old.native_id, "customer_id": seen_by})
+    if gone:
+        is_forgotten = removals.c.version < version_at(now - REMOVAL_RETENTION_SECONDS)
+        transaction.delete(removals, copy.owns(removals), is_forgotten)
+        transaction.insert(removals, gone)

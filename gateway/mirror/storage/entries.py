@@ -81,7 +81,7 @@ class SyncEntry(msgspec.Struct):
         self.provider_timestamp = invoice.updated_at.timestamp() if invoice.updated_at else None
 
     def seems_stale(self, invoice: Invoice, doubts_reopening: bool) -> bool:
-        """Whether a changed invoice looks like an earlier state than the stored one.
+        """Tells whether a changed invoice looks like an earlier state than the stored one.
 
         A provider that keeps saying so is believed in the end.
         """
@@ -90,6 +90,19 @@ class SyncEntry(msgspec.Struct):
         if invoice.updated_at and self.provider_timestamp:
             return invoice.updated_at.timestamp() < self.provider_timestamp
         return doubts_reopening and not self.is_unsettled and is_unsettled(invoice)
+
+    def record_failed_read(
+        self, error: ProviderError, began: float, customer_id: str | None
+    ) -> None:
+        self.fail(error, began)
+        if not self.is_served:
+            self.customer_id = self.customer_id or customer_id
+        elif customer_id not in (None, self.customer_id):
+            self.customer_id = None  # It is moving, so every customer's sums may lack it.
+        # An outage leaves the last response standing. An unreadable one has replaced it.
+        if error.about_one_record:
+            self.record_read(began)
+            self.content_digest = None
 
     def fail(self, error: ProviderError, began: float) -> None:
         self.problem_code, self.problem_message = error.code, str(error)
@@ -100,7 +113,7 @@ class SyncEntry(msgspec.Struct):
 
     def delete(self) -> None:
         self._clear_problem()
-        self.is_deleted, self.customer_id = True, None
+        self.is_deleted, self.customer_id, self.content_digest = True, None, None
         self.is_unsettled = self.needs_look_up = False
 
     def _clear_problem(self) -> None:
@@ -129,10 +142,15 @@ def load_entries(
 def entries_by_native_id(
     connection: Connection, copy_id: int, native_ids: Collection[str]
 ) -> dict[str, SyncEntry]:
-    found = load_entries(
-        connection, entries.c.copy_id == copy_id, entries.c.native_id.in_(native_ids)
-    )
-    return {entry.native_id: entry for entry in found}
+    is_named = (entries.c.copy_id == copy_id) & entries.c.native_id.in_(native_ids)
+    return {entry.native_id: entry for entry in load_entries(connection, is_named)}
+
+
+def stored_or_new_entries(
+    connection: Connection, copy_id: int, native_ids: Collection[str]
+) -> dict[str, SyncEntry]:
+    stored = entries_by_native_id(connection, copy_id, native_ids)
+    return {id_: stored.get(id_) or SyncEntry(copy_id, id_) for id_ in native_ids}
 
 
 class FullRead(NamedTuple):

@@ -8,18 +8,8 @@ from sqlalchemy import Connection, false, func, inspect, select, update
 from sqlalchemy.exc import DBAPIError
 
 from gateway.config import ConfigError
-from gateway.mirror.storage.copies import remove_source
+from gateway.mirror.storage import opening
 from gateway.mirror.storage.database import Database, error_cause
-from gateway.mirror.storage.opening import (
-    REVISIONS,
-    is_mirror_file,
-    migrate,
-    open_database,
-    other_readers,
-    revision_of,
-    translating_errors,
-    url_error,
-)
 from gateway.mirror.storage.tables import copies, entries
 from gateway.model.errors import MirrorUnavailable
 
@@ -28,12 +18,12 @@ def check_database(url: str, *, will_write: bool) -> dict[str, int] | None:
     """Counts each source's invoices, or returns None without tables. It raises as opening would."""
     with _connected(url) as database:
         if database.file and not os.access(database.file.parent, os.W_OK):
-            is_mirror_file(database.file)  # It names a folder that is missing.
-            raise url_error(f"the folder {database.file.parent} is not writable")
+            opening.is_mirror_file(database.file)  # It names a folder that is missing.
+            raise opening.url_error(f"the folder {database.file.parent} is not writable")
         if not _has_tables(database):
             if not database.file:
                 with database.writing.connect() as connection:  # It is rolled back.
-                    migrate(connection)
+                    opening.migrate(connection)
             return None
         with (database.writing if will_write else database.reading).connect() as connection:
             if will_write:
@@ -47,9 +37,9 @@ def find_other_readers(url: str) -> list[str]:
         if database.file:
             return []
         with database.writing.connect() as connection:  # It is rolled back.
-            if revision_of(connection) is None:
-                migrate(connection)
-            return other_readers(connection)
+            if opening.revision_of(connection) is None:
+                opening.migrate(connection)
+            return opening.other_readers(connection)
 
 
 def erase_source(url: str, name: str) -> int:
@@ -57,13 +47,13 @@ def erase_source(url: str, name: str) -> int:
     with _connected(url) as database:
         if not _has_tables(database):
             raise ConfigError("--remove", "there is no mirror at that address")
-        open_database(database)
+        opening.open_database(database)
         with database.writing.begin() as connection:
             counts = _invoice_counts(connection)
             if name not in counts:
                 held = ", ".join(counts) or "none"
                 raise ConfigError("--remove", f"the mirror has no source {name!r}; it has {held}")
-            remove_source(connection, name)
+            connection.execute(copies.delete().where(copies.c.source == name))
         try:
             (_rewrite_file if database.file else _rewrite_tables)(database)
         except DBAPIError as error:
@@ -83,17 +73,17 @@ def failed_invoice_counts(connection: Connection, copy_id: int) -> list[tuple[st
 def _connected(url: str) -> Iterator[Database]:
     database = Database(url)
     try:
-        with translating_errors():
+        with opening.translating_errors():
             yield database
     finally:
         database.disconnect()
 
 
 def _has_tables(database: Database) -> bool:
-    if database.file and not is_mirror_file(database.file):
+    if database.file and not opening.is_mirror_file(database.file):
         return False
     with database.reading.begin() as connection:
-        return revision_of(connection) in REVISIONS
+        return opening.revision_of(connection) in opening.REVISIONS
 
 
 def _invoice_counts(connection: Connection) -> dict[str, int]:
@@ -107,24 +97,18 @@ def _rewrite_file(database: Database) -> None:
         indexes = "SELECT name FROM sqlite_master WHERE sql LIKE 'CREATE VIRTUAL TABLE%fts5%'"
         for name in connection.exec_driver_sql(indexes).scalars().all():
             connection.exec_driver_sql(f"INSERT INTO {name}({name}) VALUES ('optimize')")
-    with _outside_transaction(database) as connection:
+    with database.writing.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
         connection.exec_driver_sql("VACUUM")
         if connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar():
             raise _not_overwritten("another process keeps it locked")
 
 
 def _rewrite_tables(database: Database) -> None:
-    with _outside_transaction(database) as connection:
+    with database.writing.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
         for name in inspect(connection).get_table_names():
             if name.startswith("mirror_"):
                 quoted = connection.dialect.identifier_preparer.quote(name)
                 connection.exec_driver_sql(f"VACUUM (FULL, ANALYZE) {quoted}")
-
-
-@contextmanager
-def _outside_transaction(database: Database) -> Iterator[Connection]:
-    with database.writing.connect() as connection:
-        yield connection.execution_options(isolation_level="AUTOCOMMIT")
 
 
 def _not_overwritten(cause: str) -> MirrorUnavailable:

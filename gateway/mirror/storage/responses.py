@@ -13,7 +13,7 @@ from sqlalchemy import Connection, and_, select
 from gateway.infra.http.lenient_json import decode_json, encode_json
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.derivation import MIRRORED_PARTS, content_digest
-from gateway.mirror.storage.entries import FullRead, InvoiceRead, entries_by_native_id
+from gateway.mirror.storage.entries import FullRead, InvoiceRead, stored_or_new_entries
 from gateway.mirror.storage.tables import links, related, responses
 from gateway.model.errors import ProviderBadResponse
 from gateway.model.records import Invoice, Link, Record
@@ -43,6 +43,15 @@ def _links_in(adapter: Adapter, record: Record) -> dict[str, Link]:
     }
 
 
+def related_read_times(
+    connection: Connection, copy: Copy, kinds: Collection[str], keys: Collection[str]
+) -> dict[tuple[str, str], float]:
+    """Returns when the stored records of these kinds and keys were read, by kind and key."""
+    query = select(related.c.kind, related.c.key, related.c.read_at).where(copy.owns(related))
+    rows = connection.execute(query.where(related.c.kind.in_(kinds), related.c.key.in_(keys)))
+    return {(kind, key): read_at for kind, key, read_at in rows}
+
+
 def outdated_shared_records(
     connection: Connection, copy: Copy, reads: Sequence[InvoiceRead]
 ) -> dict[str, set[tuple[str, str]]]:
@@ -56,20 +65,15 @@ def outdated_shared_records(
     found = {read.native_id: read for read in reads if kinds and isinstance(read, FullRead)}
     if not found:
         return {}
-    known = entries_by_native_id(connection, copy.id, found)
+    known = stored_or_new_entries(connection, copy.id, found)
     needed = {
         (native_id, link.kind, key)
         for native_id, read in found.items()
-        if native_id not in known or known[native_id].content_digest != content_digest(read.invoice)
+        if known[native_id].content_digest != content_digest(read.invoice)
         for link in mirrored_links(adapter, read.invoice)
         for key in link.args
     }
-    query = select(related.c.kind, related.c.key, related.c.read_at).where(
-        related.c.copy_id == copy.id,
-        related.c.kind.in_(kinds),
-        related.c.key.in_({key for _, _, key in needed}),
-    )
-    read_at = {(kind, key): moment for kind, key, moment in connection.execute(query)}
+    read_at = related_read_times(connection, copy, kinds, {key for _, _, key in needed})
     outdated = defaultdict(set)
     for native_id, kind, key in needed:
         if read_at.get((kind, key), inf) < found[native_id].began:
@@ -82,17 +86,21 @@ def load_invoices(
 ) -> dict[int, Invoice | ProviderBadResponse]:
     """Maps the stored responses with this release's adapter, and leaves their links as they are."""
     found: dict[int, Invoice | ProviderBadResponse] = {}
-    query = select(responses.c.entry_id, responses.c.body).where(
-        responses.c.entry_id.in_(entry_ids)
-    )
-    for entry_id, body in connection.execute(query):
+    adapter, query = copy.adapter, select(responses.c.entry_id, responses.c.body)
+    for entry_id, body in connection.execute(query.where(responses.c.entry_id.in_(entry_ids))):
         try:
-            found[entry_id] = copy.adapter.invoice_from(
-                decompress_record(copy.adapter, body), MIRRORED_PARTS
-            )
+            found[entry_id] = adapter.invoice_from(decompress_record(adapter, body), MIRRORED_PARTS)
         except ProviderBadResponse as error:
             found[entry_id] = error.with_traceback(None)
     return found
+
+
+def load_readable(
+    connection: Connection, copy: Copy, entry_ids: Collection[int]
+) -> dict[int, Invoice]:
+    """Loads the invoices, and leaves out those that the adapter fails on."""
+    found = load_invoices(connection, copy, entry_ids)
+    return {entry_id: one for entry_id, one in found.items() if isinstance(one, Invoice)}
 
 
 def resolve_links(
@@ -105,27 +113,21 @@ def resolve_links(
     of_invoices = links.c.entry_id.in_(invoices) & links.c.outdated_at.is_(None)
     named = select(links.c.entry_id, links.c.kind, links.c.key)
     current = {*connection.execute(named.where(of_invoices))}
-    keys = (
-        select(links.c.copy_id, links.c.kind, links.c.key).where(of_invoices).distinct().subquery()
-    )
-    query = (
-        select(related.c.kind, related.c.key, related.c.body)
-        .join(keys, and_(*(related.c[name] == keys.c[name] for name in ("copy_id", "kind", "key"))))
-        .order_by(related.c.position)
-    )
+    keys = select(links.c.copy_id, links.c.kind, links.c.key).where(of_invoices).distinct()
+    linked = keys.subquery()
+    is_linked = and_(*(related.c[column.name] == column for column in linked.c))
+    query = select(related.c.kind, related.c.key, related.c.body).join(linked, is_linked)
     records: defaultdict[tuple[str, str], list[Fields]] = defaultdict(list)
-    for kind, key, body in connection.execute(query):
+    for kind, key, body in connection.execute(query.order_by(related.c.position)):
         records[kind, key].append(decompress_record(adapter, body))
 
     def values_for(entry_id: int, record: Record) -> dict[str, Any]:
-        values = {}
+        values, invoice = {}, invoices[entry_id]
         for name, link in _links_in(adapter, record).items():
             if all((entry_id, link.kind, key) in current for key in link.args):
                 in_copy = [one for key in link.args for one in records[link.kind, key]]
                 with suppress(ProviderBadResponse):
-                    values[name] = adapter.relations[link.kind].value(
-                        invoices[entry_id], link, in_copy
-                    )
+                    values[name] = adapter.relations[link.kind].value(invoice, link, in_copy)
         return values
 
     def resolved(entry_id: int, invoice: Invoice) -> Invoice:

@@ -36,7 +36,7 @@ metadata = MetaData()
 RowId = BigInteger().with_variant(Integer(), "sqlite")
 """SQLite only counts up a key that is declared INTEGER, which has 64 bits there."""
 BinaryText = Text().with_variant(Text(collation="C"), "postgresql")
-"""Text that compares the same in both databases, whatever the server's locale."""
+"""This text compares the same in both databases, whatever the server's locale."""
 
 
 def _of_copy() -> Column[int]:
@@ -50,7 +50,7 @@ def _of_entry() -> Column[int]:
 
 
 def _amounts(*names: str) -> list[Column[Any]]:
-    """See the module `amounts`."""
+    """Returns the columns in which the module `amounts` stores these amounts."""
     return [*(Column(name, BigInteger) for name in names), Column("odd_amounts", BinaryText)]
 
 
@@ -71,7 +71,7 @@ copies = Table(
     Column("id", Integer, primary_key=True),
     Column("source", BinaryText, nullable=False),
     Column("location", BinaryText, nullable=False),  # A digest of provider, address and settings.
-    Column("derivation", BinaryText, nullable=False),  # See `derivation_of`.
+    Column("derivation", BinaryText, nullable=False),  # See `derivation_id`.
     Column("is_deriving", Boolean, nullable=False),  # Its rows are wrong until that has ended.
     Column("derived_up_to", BigInteger),  # While all rows are derived again: the last entry done.
     Column("rows_version", Integer, nullable=False, server_default="0"),  # Of its oldest rows.
@@ -85,7 +85,7 @@ copies = Table(
     Column("error_code", Text),
     Column("error_message", Text),
     Column("failed_at", Double),
-    Column("progress", Text, nullable=False),  # JSON: see `Progress`.
+    Column("progress", Text, nullable=False),  # JSON: see `SyncProgress`.
     Column("calls", Text, nullable=False),  # JSON: sync calls by hour.
     Column("lease_owner", Text),
     Column("lease_until", Double, nullable=False),
@@ -181,7 +181,7 @@ BY_MONTH = (
     *("copy_id", "issue_month", "currency", "kind", "status", "issue_day"),
     *("total", "net_total", "tax_total", "amount_paid", "amount_due", "odd_amounts"),
 )
-"""An index with all that the usual totals by month read, in the order of their groups."""
+"""This index has all that the usual totals by month read, in the order of their groups."""
 
 invoices = Table(
     "mirror_invoices",  # The invoices that are served: narrow, since sums read all of it.
@@ -310,7 +310,6 @@ removals = Table(
     Index("mirror_departures_in_order", "copy_id", "version", "entry_id"),
 )
 
-
 rechecks = Table(
     "mirror_rechecks",  # Reads that are to be repeated, in case they were stale.
     metadata,
@@ -331,5 +330,5 @@ version_gaps = Table(
 
 
 def is_true(flag: Column[bool]) -> ColumnElement[bool]:
-    """The flag alone. SQLite uses no partial index for SQLAlchemy's own `flag = 1`."""
+    """Returns the bare flag, since SQLite uses no partial index for SQLAlchemy's `flag = 1`."""
     return text(f"{flag.table.name}.{flag.name}")  # type: ignore[return-value]

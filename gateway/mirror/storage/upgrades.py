@@ -5,9 +5,8 @@ from sqlalchemy import Connection, func, select
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.derivation import DERIVATION_VERSION, settings_digest
 from gateway.mirror.storage.derived_rows import derive_unattached, invoice_row
-from gateway.mirror.storage.responses import load_invoices
+from gateway.mirror.storage.responses import load_readable
 from gateway.mirror.storage.tables import copies, invoices
-from gateway.model.records import Invoice
 
 SAMPLE_SIZE = 500
 _DEPENDS_ON_SETTINGS = ("total_key", "position", "issue_day", "due_day")
@@ -46,16 +45,13 @@ def record_settings(connection: Connection, copy: Copy) -> None:
 
 
 def _sample_agrees(connection: Connection, copy: Copy) -> bool:
-    """Whether the newest invoices, and one of each currency, still give the same rows."""
-    in_copy = invoices.c.copy_id == copy.id
-    newest = (
-        select(invoices.c.entry_id).where(in_copy).order_by(invoices.c.position).limit(SAMPLE_SIZE)
-    )
+    """Tells whether the newest invoices, and one of each currency, still give the same rows."""
+    in_copy = copy.owns(invoices)
+    newest = select(invoices.c.entry_id).where(in_copy).order_by(invoices.c.position)
     by_currency = select(func.min(invoices.c.entry_id)).where(in_copy).group_by(invoices.c.currency)
-    entry_ids = [*connection.scalars(newest), *connection.scalars(by_currency)]
+    entry_ids = [*connection.scalars(newest.limit(SAMPLE_SIZE)), *connection.scalars(by_currency)]
     for row in connection.execute(select(invoices).where(invoices.c.entry_id.in_(entry_ids))).all():
-        invoice = load_invoices(connection, copy, [row.entry_id]).get(row.entry_id)
-        if isinstance(invoice, Invoice):
+        for invoice in load_readable(connection, copy, [row.entry_id]).values():
             derived = invoice_row(invoice)
             if any(derived[name] != getattr(row, name) for name in _DEPENDS_ON_SETTINGS):
                 return False

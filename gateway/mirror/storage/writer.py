@@ -2,19 +2,20 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from msgspec.structs import asdict, astuple
-from sqlalchemy import ColumnElement, Connection, Table, bindparam, delete, insert, select, update
+from msgspec.structs import asdict, replace
+from sqlalchemy import ColumnElement, Connection, bindparam, insert, select, update
 
-from gateway.mirror.storage.copies import Copy, version_at
+from gateway.mirror.storage.copies import Copy, CopyTransaction, version_at
 from gateway.mirror.storage.derivation import (
     DERIVATION_VERSION,
     content_digest,
     encode_summary,
     parts_differ,
 )
-from gateway.mirror.storage.derived_rows import REMOVAL_RETENTION_SECONDS, DerivedRowWriter
+from gateway.mirror.storage.derived_rows import REMOVAL_RETENTION_SECONDS, remove_rows, replace_rows
 from gateway.mirror.storage.entries import (
     FailedRead,
     FullRead,
@@ -25,12 +26,15 @@ from gateway.mirror.storage.entries import (
     SyncEntry,
     entries_by_native_id,
     load_entries,
+    stored_or_new_entries,
 )
 from gateway.mirror.storage.responses import (
     compress_record,
     load_invoices,
+    load_readable,
     mirrored_links,
     outdated_shared_records,
+    related_read_times,
     resolve_links,
 )
 from gateway.mirror.storage.tables import (
@@ -39,7 +43,6 @@ from gateway.mirror.storage.tables import (
     invoices,
     links,
     rechecks,
-    related,
     responses,
     version_gaps,
 )
@@ -61,6 +64,16 @@ class _ChangedInvoice(NamedTuple):
     body: bytes
 
 
+@dataclass
+class _Effects:
+    """Collects what a batch of reads did to the invoices, by their native ids."""
+
+    changed: dict[str, _ChangedInvoice] = field(default_factory=dict)
+    removed: dict[str, SyncEntry] = field(default_factory=dict)
+    doubtful: set[str] = field(default_factory=set)
+    """These were deleted or reopened, which a stale read could also have done."""
+
+
 @contextmanager
 def locked_writer(
     connection: Connection, copy: Copy, now: float, period: float, lease_owner: str | None = None
@@ -71,48 +84,34 @@ def locked_writer(
     if not row or row.derivation != copy.derivation or lease_owner not in (None, row.lease_owner):
         raise LeaseLost
     version = max(row.version + 1, version_at(now))
-    writer = CopyWriter(connection, copy, version, now, period, is_first_copy=row.synced_at is None)
+    writer = CopyWriter(connection, copy, version, now, row.synced_at is None, period)
     yield writer
     if writer.has_changed:
         count = copies.c.invoice_count + writer.invoices_added
-        copy.set(connection, version=version, invoice_count=count)
-        _record_version_gap(connection, copy, row.version, version)
+        writer.set_status(version=version, invoice_count=count)
+        _record_version_gap(writer, row.version)
 
 
-def _record_version_gap(connection: Connection, copy: Copy, previous: int, version: int) -> None:
+def _record_version_gap(writer: "CopyWriter", previous: int) -> None:
     """Notes the versions that a connection's first write skips, so that `changes` can refuse them.
 
     If the database was restored, those are the versions that clients saw and the backup lacks.
     """
-    last_written = connection.info.setdefault("last_written_versions", {})
+    copy, version = writer.copy, writer.version
+    last_written = writer.connection.info.setdefault("last_written_versions", {})
     if last_written.get(copy.id, previous + 1) > previous:
         is_forgotten = version_gaps.c.next_version < version - version_at(REMOVAL_RETENTION_SECONDS)
-        connection.execute(
-            delete(version_gaps).where(version_gaps.c.copy_id == copy.id, is_forgotten)
-        )
+        writer.delete(version_gaps, copy.owns(version_gaps), is_forgotten)
         gap = {"copy_id": copy.id, "previous_version": previous, "next_version": version}
-        connection.execute(insert(version_gaps), gap)
+        writer.insert(version_gaps, [gap])
     last_written[copy.id] = version
 
 
-class CopyWriter:
-    def __init__(
-        self,
-        connection: Connection,
-        copy: Copy,
-        version: int,
-        now: float,
-        period: float,
-        is_first_copy: bool,
-    ) -> None:
-        self.connection = connection
-        self.copy = copy
-        self.version = version
-        self.has_changed = False
-        self.invoices_added = 0
-        self._now = now
-        self._period = period
-        self._rows = DerivedRowWriter(connection, copy, version, now, is_first_copy)
+@dataclass
+class CopyWriter(CopyTransaction):
+    full_pass_seconds: float
+    has_changed: bool = False
+    invoices_added: int = 0
 
     # Reads
 
@@ -120,46 +119,30 @@ class CopyWriter:
         self, reads: Sequence[InvoiceRead], listed_in: int | None = None, *, by_client: bool = False
     ) -> None:
         """Stores what the reads found. `listed_in` is the pass that lists them."""
-        known = entries_by_native_id(
-            self.connection, self.copy.id, [read.native_id for read in reads]
-        )
-        before = {native_id: astuple(entry) for native_id, entry in known.items()}
-        changed: dict[str, _ChangedInvoice] = {}
-        removed: list[SyncEntry] = []
-        doubtful: set[str] = set()
+        known = entries_by_native_id(self.connection, self.copy.id, [r.native_id for r in reads])
+        before, effects = {id_: replace(entry) for id_, entry in known.items()}, _Effects()
         for read in reads:
             entry = known.get(read.native_id) or SyncEntry(self.copy.id, read.native_id)
-            was_served, flags = entry.is_served, (entry.problem_code, entry.is_email_unconfirmed)
-            was_settled = was_served and not entry.is_unsettled
             if listed_in is not None:
                 entry.listed_in = listed_in
-            is_latest = not entry.is_newer_than(read.began, self._now)
-            if is_latest and (change := self._apply_read(entry, read, by_client)):
-                changed[entry.native_id] = change
-            if was_served and not entry.is_served:
-                removed.append(entry)
-                changed.pop(entry.native_id, None)
-            if (was_served and entry.is_deleted) or (was_settled and entry.is_unsettled):
-                doubtful.add(entry.native_id)
-            if entry.native_id in changed or was_served != entry.is_served:
-                entry.changed_in = self.version
-            self.invoices_added += entry.is_served - was_served
-            self.has_changed |= flags != (entry.problem_code, entry.is_email_unconfirmed)
-            if entry.id or entry.is_known or entry.requested_at:
+            if not entry.is_newer_than(read.began, self.now):
+                old = replace(entry)
+                self._note_effects(old, entry, self._apply_read(entry, read, by_client), effects)
+            if entry.is_known or entry.requested_at:
                 known[entry.native_id] = entry
-        self._save([entry for id_, entry in known.items() if astuple(entry) != before.get(id_)])
-        found = {known[native_id].id: one for native_id, one in changed.items()}
+        self._save([entry for id_, entry in known.items() if entry != before.get(id_)])
+
+        changed = {known[native_id].id: one for native_id, one in effects.changed.items()}
+        removed = [entry.id for entry in effects.removed.values()]
         # A correction changes what is due on its original, of which no row would tell.
-        corrected = self._originals_of([*found, *(entry.id for entry in removed)])
-        corrected |= {one.invoice.correction_of or "" for one in changed.values()}
-        corrected -= {"", *changed}
-        self._remove([entry.id for entry in removed])
-        self._store(found)
-        self.cancel_rechecks(INVOICE, changed.keys() & before.keys())
-        self.schedule_rechecks(INVOICE, doubtful)
-        if corrected:
-            originals = entries_by_native_id(self.connection, self.copy.id, corrected)
-            self.request({id_: self._now for id_, entry in originals.items() if entry.is_known})
+        originals = self._originals_of(changed, removed) - effects.changed.keys()
+        self._remove(removed)
+        self._store(changed)
+        self.cancel_rechecks(INVOICE, effects.changed.keys() & before.keys())
+        self.schedule_rechecks(INVOICE, effects.doubtful)
+        if originals:
+            stored = entries_by_native_id(self.connection, self.copy.id, originals)
+            self.request({id_: self.now for id_, entry in stored.items() if entry.is_known})
 
     def apply_client_reads(self, reads: Sequence[InvoiceRead]) -> None:
         """Applies clients' look-ups. One whose customer must be read first is left to sync."""
@@ -167,42 +150,47 @@ class CopyWriter:
         self.apply([read for read in reads if read.native_id not in deferred], by_client=True)
         self.request({read.native_id: read.began for read in reads if read.native_id in deferred})
 
-    def _originals_of(self, entry_ids: Collection[int]) -> set[str]:
-        """Returns the ids of the invoices that these correct, as they are stored so far."""
-        if not (entry_ids and InvoiceKind.CORRECTION in self.copy.adapter.kinds):
-            return set()
-        query = select(invoices.c.entry_id).where(
-            invoices.c.entry_id.in_(entry_ids), invoices.c.kind == InvoiceKind.CORRECTION.name
-        )
-        stored = load_invoices(self.connection, self.copy, self.connection.scalars(query).all())
-        return {one.correction_of or "" for one in stored.values() if isinstance(one, Invoice)}
+    def _note_effects(
+        self, old: SyncEntry, new: SyncEntry, change: _ChangedInvoice | None, effects: _Effects
+    ) -> None:
+        if change:
+            effects.changed[new.native_id] = change
+        if old.is_served and not new.is_served:
+            effects.removed[new.native_id] = new
+            effects.changed.pop(new.native_id, None)
+        if old.is_served and (new.is_deleted or (new.is_unsettled and not old.is_unsettled)):
+            effects.doubtful.add(new.native_id)
+        if change or old.is_served != new.is_served:
+            new.changed_in = self.version
+        self.invoices_added += new.is_served - old.is_served
+        self.has_changed |= old.problem_code != new.problem_code
+        self.has_changed |= old.is_email_unconfirmed != new.is_email_unconfirmed
+
+    def _originals_of(self, changed: Mapping[int, _ChangedInvoice], removed: list[int]) -> set[str]:
+        """Returns the ids of the invoices that these correct, or did as they are still stored."""
+        found, entry_ids = [change.invoice for change in changed.values()], [*changed, *removed]
+        if entry_ids and InvoiceKind.CORRECTION in self.copy.adapter.kinds:
+            query = select(invoices.c.entry_id).where(invoices.c.entry_id.in_(entry_ids))
+            query = query.where(invoices.c.kind == InvoiceKind.CORRECTION.name)
+            corrections = self.connection.scalars(query).all()
+            found += load_readable(self.connection, self.copy, corrections).values()
+        return {invoice.correction_of for invoice in found if invoice.correction_of}
 
     def _apply_read(
-        self, entry: SyncEntry, read: InvoiceRead, by_client: bool = False
+        self, entry: SyncEntry, read: InvoiceRead, by_client: bool
     ) -> _ChangedInvoice | None:
         """Updates the entry, and returns the invoice if it differs from the stored one."""
         match read:
-            case FullRead(invoice=invoice):
-                digest, before = content_digest(invoice), entry.content_digest
-                # No event would bring sync back to an invoice that a stale look-up has reopened.
-                adapter, is_look_up = self.copy.adapter, read.record is None
-                doubts_reopening = by_client or (is_look_up and adapter.has_event_log)
+            case FullRead():
                 try:
-                    if digest != before and entry.seems_stale(invoice, doubts_reopening):
-                        problem = "gave an earlier state of an invoice than it had given before"
-                        raise ProviderBadResponse(adapter.source, problem)
-                    change = None if digest == before else self._prepare(read)
+                    return self._apply_full_read(entry, read, by_client)
                 except ProviderError as error:
-                    failed = FailedRead(read.native_id, read.began, error, invoice.customer_id)
-                    return self._apply_read(entry, failed)
-                entry.record_success(invoice, read.began, self._period)
-                if read.record is not None or before is None:
-                    entry.needs_look_up = read.record is None
-                entry.content_digest = digest
-                return change
+                    entry.record_failed_read(error, read.began, read.invoice.customer_id)
+            case FailedRead():
+                entry.record_failed_read(read.error, read.began, read.customer_id)
             case PartialRead() if self._differs(entry, read.invoice):
                 entry.request(read.began)
-                self.copy.set(self.connection, invoices_requested_at=self._now)
+                self.set_status(invoices_requested_at=self.now)
             case NotFoundRead() if read.is_listed or (entry.is_known and read.is_listed is None):
                 entry.record_read(read.began)
                 entry.fail(ListedButNotFound(self.copy.adapter.source), read.began)
@@ -210,69 +198,64 @@ class CopyWriter:
             case NotFoundRead():
                 entry.record_read(read.began)
                 entry.delete()
-                entry.content_digest = None
-            case FailedRead(error=error):
-                entry.fail(error, read.began)
-                if not entry.is_served:
-                    entry.customer_id = entry.customer_id or read.customer_id
-                elif read.customer_id not in (None, entry.customer_id):
-                    entry.customer_id = None  # It is moving, so every customer's sums may lack it.
-                # An outage leaves the last response standing. An unreadable one has replaced it.
-                if error.about_one_record:
-                    entry.record_read(read.began)
-                    entry.content_digest = None
             case ListedRow():
                 entry.needs_look_up = True
-            case PartialRead():
-                pass
         return None
 
-    def _prepare(self, read: FullRead) -> _ChangedInvoice:
-        adapter, invoice = self.copy.adapter, read.invoice
-        self._check_movements(invoice)
-        with isolating_record(adapter):
-            record = read.record or adapter.record_in(invoice.raw or b"")
-            return _ChangedInvoice(invoice, compress_record(adapter, record))
+    def _apply_full_read(
+        self, entry: SyncEntry, read: FullRead, by_client: bool
+    ) -> _ChangedInvoice | None:
+        """Raises, and leaves the entry alone, for a stale invoice or one that cannot be stored."""
+        adapter, invoice, is_look_up = self.copy.adapter, read.invoice, read.record is None
+        digest, change = content_digest(invoice), None
+        if digest != entry.content_digest:
+            # No event would bring sync back to an invoice that a stale look-up has reopened.
+            if entry.seems_stale(invoice, by_client or (is_look_up and adapter.has_event_log)):
+                problem = "gave an earlier state of an invoice than it had given before"
+                raise ProviderBadResponse(adapter.source, problem)
+            self._check_movements(invoice)
+            with isolating_record(adapter):
+                record = read.record or adapter.record_in(invoice.raw or b"")
+                change = _ChangedInvoice(invoice, compress_record(adapter, record))
+        entry.record_success(invoice, read.began, self.full_pass_seconds)
+        if not (is_look_up and entry.is_served):
+            entry.needs_look_up = is_look_up
+        entry.content_digest = digest
+        return change
 
     def _check_movements(self, invoice: Invoice) -> None:
         """Tries the adapter on one invoice, so that its failure cannot cost a whole batch."""
         with isolating_record(self.copy.adapter):
             list(self.copy.adapter.movements(invoice))
 
-    def _differs(self, entry: SyncEntry, partial_invoice: Invoice) -> bool:
-        stored = load_invoices(self.connection, self.copy, [entry.id]).get(entry.id)
-        return not isinstance(stored, Invoice) or parts_differ(
-            partial_invoice.holds, stored, partial_invoice
-        )
+    def _differs(self, entry: SyncEntry, partial: Invoice) -> bool:
+        stored = load_readable(self.connection, self.copy, [entry.id]).get(entry.id)
+        return stored is None or parts_differ(partial.holds, stored, partial)
 
     def request(self, times: Mapping[str, float]) -> None:
         """Has each invoice read again soon, by a read that begins after the given time."""
         if not times:
             return
-        known = entries_by_native_id(self.connection, self.copy.id, times)
-        named = [known.get(native_id) or SyncEntry(self.copy.id, native_id) for native_id in times]
+        named = list(stored_or_new_entries(self.connection, self.copy.id, times).values())
         for entry in named:
             entry.request(times[entry.native_id])
         self._save(named)
         # The news may be of a payment or a credit note, and leave the invoice itself as it was.
-        if kinds := [
-            kind for kind, one in self.copy.adapter.relations.items() if not one.is_shared
-        ]:
-            in_copy = links.c.entry_id.in_([entry.id for entry in named]) & links.c.kind.in_(kinds)
-            self.connection.execute(update(links).where(in_copy).values(outdated_at=self._now))
-        self.copy.set(self.connection, invoices_requested_at=self._now)
+        relations = self.copy.adapter.relations
+        if kinds := [kind for kind in relations if not relations[kind].is_shared]:
+            is_named = links.c.entry_id.in_([entry.id for entry in named])
+            self.update(links, is_named, links.c.kind.in_(kinds), outdated_at=self.now)
+        self.set_status(invoices_requested_at=self.now)
 
     def schedule_rechecks(self, kind: str, keys: Collection[str]) -> None:
         """Has these read again in later rounds, until a read changes them or they are believed."""
         self.cancel_rechecks(kind, keys)
-        row = {"copy_id": self.copy.id, "kind": kind, "due_at": self._now, "repeats": 0}
-        if keys:
-            self.connection.execute(insert(rechecks), [row | {"key": key} for key in keys])
+        row = {"copy_id": self.copy.id, "kind": kind, "due_at": self.now, "repeats": 0}
+        self.insert(rechecks, [row | {"key": key} for key in keys])
 
     def cancel_rechecks(self, kind: str, keys: Collection[str]) -> None:
         if keys:
-            of_kind = (rechecks.c.copy_id == self.copy.id) & (rechecks.c.kind == kind)
-            self.connection.execute(delete(rechecks).where(of_kind, rechecks.c.key.in_(keys)))
+            self.delete(rechecks, self.copy.owns(rechecks, kind), rechecks.c.key.in_(keys))
 
     def _save(self, changed: list[SyncEntry]) -> None:
         if stored := [asdict(entry) for entry in changed if entry.id]:
@@ -287,14 +270,14 @@ class CopyWriter:
             for native_id, entry_id in self.connection.execute(added, rows):
                 new[native_id].id = entry_id
 
-    # Answers, and what is derived from them
+    # Responses, and what is derived from them
 
     def _remove(self, entry_ids: Collection[int]) -> None:
         if entry_ids:
             self.has_changed = True
-            self._rows.remove(entry_ids)
+            remove_rows(self, entry_ids)
             for table in (links, responses):
-                self.connection.execute(delete(table).where(table.c.entry_id.in_(entry_ids)))
+                self.delete(table, table.c.entry_id.in_(entry_ids))
 
     def _store(self, changed: Mapping[int, _ChangedInvoice]) -> None:
         if not changed:
@@ -304,7 +287,8 @@ class CopyWriter:
             {"entry_id": entry_id, "summary": encode_summary(invoice, derivation), "body": body}
             for entry_id, (invoice, body) in changed.items()
         ]
-        self._replace(responses, changed, rows)
+        self.delete(responses, responses.c.entry_id.in_(changed))
+        self.insert(responses, rows)
         found = {entry_id: change.invoice for entry_id, change in changed.items()}
         self._derive(found, is_changed=True)
 
@@ -322,8 +306,7 @@ class CopyWriter:
 
     def derive_again(self, condition: ColumnElement[bool], limit: int | None = None) -> None:
         """Derives the rows of the entries that meet the condition from their responses."""
-        in_copy = entries.c.copy_id == self.copy.id
-        waiting = load_entries(self.connection, in_copy, condition, limit=limit)
+        waiting = load_entries(self.connection, self.copy.owns(entries), condition, limit=limit)
         stored = load_invoices(self.connection, self.copy, [entry.id for entry in waiting])
         found, unreadable = {}, {}
         for entry in waiting:
@@ -354,12 +337,9 @@ class CopyWriter:
         entry_ids = self.connection.scalars(query.order_by(entries.c.id).limit(limit)).all()
         self.derive_again(entries.c.id.in_(entry_ids))
         if len(entry_ids) == limit:
-            self.copy.set(self.connection, derived_up_to=entry_ids[-1])
+            self.set_status(derived_up_to=entry_ids[-1])
         else:
-            version = DERIVATION_VERSION
-            self.copy.set(
-                self.connection, derived_up_to=None, is_deriving=False, rows_version=version
-            )
+            self.set_status(derived_up_to=None, is_deriving=False, rows_version=DERIVATION_VERSION)
 
     def _link(self, found: Mapping[int, Invoice], is_changed: bool) -> None:
         """Notes which records the invoices rest on, and which of those must be read again."""
@@ -374,26 +354,20 @@ class CopyWriter:
             for link in mirrored_links(adapter, invoice)
             for key in link.args
         }
-        shared = self._stored_keys({w[1:] for w in wanted if adapter.relations[w[1]].is_shared})
+        kinds = {kind for _, kind, _ in wanted if adapter.relations[kind].is_shared}
+        keys = {key for _, kind, key in wanted if kind in kinds}
+        shared = related_read_times(self.connection, self.copy, kinds, keys) if keys else {}
         rows = []
         for entry_id, kind, key in wanted:
-            outdated_at, failed_at = known.get((entry_id, kind, key), (self._now, None))
+            outdated_at, failed_at = known.get((entry_id, kind, key), (self.now, None))
             if (kind, key) in shared:
                 outdated_at = None
             elif is_changed:
-                outdated_at = self._now
+                outdated_at = self.now
             row = {"entry_id": entry_id, "kind": kind, "key": key, "outdated_at": outdated_at}
             rows.append({**row, "failed_at": failed_at, "copy_id": self.copy.id})
-        self._replace(links, found, rows)
-
-    def _stored_keys(self, wanted: set[tuple[str, str]]) -> set[tuple[str, str]]:
-        if not wanted:
-            return set()
-        kinds, keys = map(set, zip(*wanted, strict=True))
-        query = select(related.c.kind, related.c.key).where(
-            related.c.copy_id == self.copy.id, related.c.kind.in_(kinds), related.c.key.in_(keys)
-        )
-        return {(kind, key) for kind, key in self.connection.execute(query)} & wanted
+        self.delete(links, links.c.entry_id.in_(found))
+        self.insert(links, rows)
 
     def _derive(self, found: Mapping[int, Invoice], is_changed: bool) -> None:
         self.has_changed = True
@@ -407,11 +381,4 @@ class CopyWriter:
                 failures[entry_id] = error
         self._reject(failures)
         if valid:
-            self._rows.put(valid, is_changed)
-
-    def _replace(
-        self, table: Table, entry_ids: Collection[int], rows: list[dict[str, Any]]
-    ) -> None:
-        self.connection.execute(delete(table).where(table.c.entry_id.in_(entry_ids)))
-        if rows:
-            self.connection.execute(insert(table), rows)
+            replace_rows(self, valid, is_changed)

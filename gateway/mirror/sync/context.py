@@ -1,18 +1,18 @@
 """Holds the progress of sync, and what its parts share while this process has a copy's lease."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, TypeVar
 
 import msgspec
-from sqlalchemy import Column, ColumnElement, Connection, func, select
+from sqlalchemy import Column, ColumnElement, Connection, Select, func, select
 
 from gateway.config.settings import MirrorConfig
 from gateway.infra.http.errors import ProviderUnreachable
 from gateway.mirror.storage.copies import Copy
-from gateway.mirror.storage.entries import SyncEntry, load_entries
+from gateway.mirror.storage.entries import SyncEntry, load_entries, stored_or_new_entries
 from gateway.mirror.storage.tables import copies, entries, is_true
 from gateway.mirror.storage.writer import CopyWriter, locked_writer
 from gateway.mirror.sync.pacing import Pacer
@@ -93,12 +93,12 @@ class SyncProgress(msgspec.Struct):
     lacks_invoices: bool = False
     """The provider's list is not what the mirror has, so no round is finished until a pass is."""
     feed_bookmarks: list[str] = []
-    """Of the last two rounds. The next starts from the older, for changes that showed up late."""
+    """These are of the last two rounds. The next starts from the older, for late changes."""
     is_feed_idle: bool = False
     is_list_in_doubt: bool = False
     """A list lacked most invoices since this round began, so it may have hidden new ones."""
     event_bookmark: str | None = None
-    """Where the provider's event log was left, if it has one."""
+    """The provider's event log, if it has one, was left here."""
     count_difference: int = 0
     """The provider last counted so many more than we do. Only a new figure calls for a pass."""
     passes_with_gap: int = 0
@@ -112,12 +112,10 @@ class SyncProgress(msgspec.Struct):
     def suspects_loss(self) -> bool:
         return self.loss is not None and not self.loss.is_confirmed
 
-    def encode(self) -> str:
-        return msgspec.json.encode(self).decode()
-
-    @staticmethod
-    def decode(text: str) -> "SyncProgress":
-        return msgspec.json.decode(text, type=SyncProgress)
+    def require_pass(self, *, is_full: bool = False) -> None:
+        """Keeps this round from finishing until a pass has read the whole list."""
+        self.is_list_due = self.lacks_invoices = True
+        self.is_full_pass_due |= is_full
 
 
 @dataclass
@@ -131,6 +129,8 @@ class SyncContext:
     on_commit: Callable[[], None]
     runs_once: bool
     """It is set for the `sync` command, which makes only the round that it asked for."""
+    is_urgent: bool = False
+    """It is set for work that a webhook asked for, which does not queue behind the rest of sync."""
     expected: int = 0
     """The provider says that it has so many invoices, which is used to show progress."""
     requested_invoices_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -144,40 +144,43 @@ class SyncContext:
         self, work: Callable[[CopyWriter], T], progress: SyncProgress | None = None
     ) -> T:
         """Commits the work and the progress together, and only while the lease is ours."""
-        encoded, now = progress and progress.encode(), self.now()
+        encoded, now = progress and msgspec.json.encode(progress).decode(), self.now()
 
         def transaction(connection: Connection) -> T:
             period = self.settings.full_pass_seconds
             with locked_writer(connection, self.copy, now, period, self.owner) as writer:
                 if encoded:
-                    self.copy.set(connection, progress=encoded)
+                    writer.set_status(progress=encoded)
                 return work(writer)
 
         result = await self.database.write(transaction)
         self.on_commit()
         return result
 
-    async def set(self, progress: SyncProgress | None = None, **values: object) -> None:
-        """Changes the copy's own row."""
-        await self.write(lambda w: values and self.copy.set(w.connection, **values), progress)
+    async def save(self, progress: SyncProgress | None = None, **status: object) -> None:
+        """Commits the progress and these columns of the copy's status."""
+        await self.write(lambda w: w.set_status(**status) if status else None, progress)
 
-    async def progress(self) -> SyncProgress:
+    async def load_progress(self) -> SyncProgress:
         query = select(copies.c.progress).where(copies.c.id == self.copy.id)
-        return SyncProgress.decode(await self.database.read(lambda c: c.scalar(query)) or "{}")
+        stored = await self.database.read(lambda c: c.scalar(query))
+        return msgspec.json.decode(stored or "{}", type=SyncProgress)
+
+    async def scalars(self, query: Select[Any]) -> list[Any]:
+        return await self.database.read(lambda c: list(c.scalars(query)))
 
     async def entries(
-        self,
-        *conditions: ColumnElement[bool],
-        limit: int | None = None,
-        by: Column[Any] | None = None,
+        self, *where: ColumnElement[bool], limit: int | None = None, by: Column[Any] | None = None
     ) -> list[SyncEntry]:
-        in_copy = entries.c.copy_id == self.copy.id
-        return await self.database.read(
-            lambda c: load_entries(c, in_copy, *conditions, limit=limit, by=by)
-        )
+        where = (self.copy.owns(entries), *where)
+        return await self.database.read(lambda c: load_entries(c, *where, limit=limit, by=by))
 
-    async def count(self, *conditions: ColumnElement[bool]) -> int:
-        query = select(func.count()).where(entries.c.copy_id == self.copy.id, *conditions)
+    async def entries_for(self, ids: Collection[str]) -> dict[str, SyncEntry]:
+        """Returns the entry for each native id, and a new one where none is stored."""
+        return await self.database.read(lambda c: stored_or_new_entries(c, self.copy.id, ids))
+
+    async def count(self, *where: ColumnElement[bool]) -> int:
+        query = select(func.count()).where(self.copy.owns(entries), *where)
         return await self.database.read(lambda c: c.scalar(query)) or 0
 
     async def derive_all(self) -> None:

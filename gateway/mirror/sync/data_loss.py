@@ -3,13 +3,13 @@
 import random
 from collections.abc import Sequence
 
-from sqlalchemy import ColumnElement, update
+from sqlalchemy import ColumnElement
 
 from gateway.infra.telemetry.logs import log
-from gateway.mirror.storage.entries import IS_KNOWN
+from gateway.mirror.storage.entries import IS_KNOWN, SyncEntry
 from gateway.mirror.storage.tables import entries
-from gateway.mirror.sync.context import LOOK_UP_BATCH, SyncContext, SyncProgress
-from gateway.model.errors import ProviderBadResponse, ProviderError
+from gateway.mirror.sync.context import LOOK_UP_BATCH, DataLoss, SyncContext, SyncProgress
+from gateway.model.errors import ProviderBadResponse
 from gateway.model.records import ALL_PARTS
 
 CONFIRM_AFTER_SECONDS = 12 * 3600
@@ -30,11 +30,22 @@ class InvoicesMissing(ProviderBadResponse):
 
 
 async def account_seems_empty(context: SyncContext, *among: ColumnElement[bool]) -> bool:
-    """Whether the provider finds none of a few invoices that it should have."""
-    known = await context.entries(
-        IS_KNOWN, entries.c.problem_code.is_(None), *among, limit=LOOK_UP_BATCH
-    )
+    """Tells whether the provider finds none of a few invoices that it should have."""
+    is_sound = IS_KNOWN & entries.c.problem_code.is_(None)
+    known = await context.entries(is_sound, *among, limit=LOOK_UP_BATCH)
     return bool(known) and not await _finds_any(context, [entry.native_id for entry in known])
+
+
+async def find_loss(
+    context: SyncContext, batch: list[SyncEntry], earlier: DataLoss | None
+) -> DataLoss | None:
+    """Returns a loss if the look-ups found few of these invoices, which a list had lacked."""
+    in_batch = entries.c.id.in_([entry.id for entry in batch])
+    not_found = await context.entries(in_batch, entries.c.not_found_at.is_not(None))
+    if 2 * len(not_found) <= len(batch):
+        return None
+    since = earlier.since if earlier else context.now()
+    return DataLoss(since, [entry.native_id for entry in not_found])
 
 
 async def watch_for_recovery(context: SyncContext, progress: SyncProgress) -> None:
@@ -44,21 +55,20 @@ async def watch_for_recovery(context: SyncContext, progress: SyncProgress) -> No
         return
     if await _finds_any(context, loss.native_ids):
         await note_recovery(context, progress)
-        progress.is_list_due = progress.lacks_invoices = progress.is_full_pass_due = True
-        await context.set(progress)
+        progress.require_pass(is_full=True)
+        await context.save(progress)
     elif loss.is_confirmed:
         progress.loss = loss if now < loss.since + WATCH_SECONDS else None
     elif now >= loss.since + CONFIRM_AFTER_SECONDS:
-        progress.is_list_due = progress.lacks_invoices = progress.is_full_pass_due = True
+        progress.require_pass(is_full=True)
 
 
 async def note_recovery(context: SyncContext, progress: SyncProgress) -> None:
     """Has the invoices that were not found read again now, and not at growing intervals."""
     progress.loss = None
-    not_found = (entries.c.copy_id == context.copy.id) & entries.c.not_found_at.is_not(None)
-    request = update(entries).where(not_found).values(requested_at=context.now())
-    await context.write(lambda writer: writer.connection.execute(request))
-    await context.set(progress, **error_columns(context, progress))
+    not_found = context.copy.owns(entries) & entries.c.not_found_at.is_not(None)
+    await context.write(lambda writer: writer.update(entries, not_found, requested_at=writer.now))
+    await context.save(progress, **error_columns(context, progress))
 
 
 def error_columns(context: SyncContext, progress: SyncProgress) -> dict[str, object]:
@@ -73,10 +83,6 @@ def error_columns(context: SyncContext, progress: SyncProgress) -> dict[str, obj
 async def _finds_any(context: SyncContext, native_ids: Sequence[str]) -> bool:
     parts = context.copy.adapter.look_up_holds(ALL_PARTS)
     for native_id in random.sample(native_ids, min(PROBES, len(native_ids))):
-        try:
-            if await context.source.read_invoice(context.pacer.new_read().get, native_id, parts):
-                return True
-        except ProviderError as failure:
-            if not failure.about_one_record:
-                raise
+        if await context.pacer.probe(native_id, parts):
+            return True
     return False

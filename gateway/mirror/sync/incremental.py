@@ -11,17 +11,16 @@ from functools import partial
 from msgspec.structs import replace
 from sqlalchemy import Connection, select
 
-from gateway.mirror.storage.entries import IS_KNOWN, SyncEntry, entries_by_native_id
+from gateway.infra.concurrency import batched
+from gateway.mirror.storage.entries import IS_KNOWN, SyncEntry, stored_or_new_entries
 from gateway.mirror.storage.related import RelatedWriter
-from gateway.mirror.storage.responses import load_invoices
+from gateway.mirror.storage.responses import load_readable
 from gateway.mirror.storage.tables import customers, entries, invoices, is_true
 from gateway.mirror.storage.writer import INVOICE, CopyWriter
 from gateway.mirror.sync.context import LOOK_UP_BATCH, Expectation, SyncContext, SyncProgress
 from gateway.mirror.sync.data_loss import account_seems_empty, watch_for_recovery
 from gateway.mirror.sync.invoices import InvoiceFetcher, scan_gap
-from gateway.mirror.sync.relations import RelationFetcher
 from gateway.model.filters import Filter
-from gateway.model.records import Invoice
 from gateway.plugin.listing import Changes, Listing
 from gateway.sources.scan import Scan
 
@@ -33,16 +32,16 @@ MAX_REPEATS = 5
 """A look-up that contradicts its event is repeated at once, and then in this many syncs."""
 WORTH_A_PAGE = 3
 """This many named invoices make it worth trying the top of the list, where most changes are."""
+_IS_UNSETTLED = is_true(entries.c.is_unsettled)
 
 
 class IncrementalSync:
-    def __init__(self, context: SyncContext, *, is_urgent: bool = False) -> None:
+    def __init__(self, context: SyncContext) -> None:
         self._context = context
         self._adapter = context.copy.adapter
         self._detector = context.source.change_detector
         (self._everything,) = self._adapter.listings(Filter())
-        self._invoices = InvoiceFetcher(context, is_urgent=is_urgent)
-        self._relations = RelationFetcher(context, is_urgent=is_urgent)
+        self._invoices = InvoiceFetcher(context)
         self._began = context.now()
         self._gap: str | None = None
         self.as_of = self._began
@@ -61,19 +60,19 @@ class IncrementalSync:
             await self._check_if_empty(progress)
             await self._read_unsettled(None)
         await self._retry_failed()
-        await self._follow_up()
-        await self._context.set(progress, **({"gap": self._gap} if self._gap else {}))
+        await self._invoices.follow_up()
+        await self._context.save(progress, **({"gap": self._gap} if self._gap else {}))
         if self._invoices.outage:
             raise self._invoices.outage
 
     async def quick_sync(self) -> None:
         """Looks where a change most likely is, after a webhook that names no invoice."""
         if self._detector.names_changes:  # Only `run` moves the bookmark, and it costs no more.
-            await self._context.set(round_requested_at=self._began)
+            await self._context.save(round_requested_at=self._began)
         else:
-            await self._read_changed_rows(await self._context.progress())
+            await self._read_changed_rows(await self._context.load_progress())
             await self._read_unsettled(QUICK_SYNC_LOOK_UPS)
-        await self._follow_up()
+        await self._invoices.follow_up()
 
     async def _check_if_empty(self, progress: SyncProgress) -> None:
         """Doubts a list without rows, and asks for a full sync if look-ups find nothing either.
@@ -86,7 +85,7 @@ class IncrementalSync:
         elif not (is_idle_feed or progress.suspects_loss) and await self._context.count(IS_KNOWN):
             progress.is_list_in_doubt = True
             if await account_seems_empty(self._context):
-                progress.is_list_due = progress.lacks_invoices = True
+                progress.require_pass()
             else:
                 progress.is_feed_idle = True
 
@@ -94,9 +93,8 @@ class IncrementalSync:
         bookmark = next(iter(progress.feed_bookmarks), None)
         scan = self._detector.changed_rows(self._everything, bookmark)
         async for chunk in scan.read(self._context.pacer.fetch):
-            stored = await self._invoices.store(chunk)
+            known_ids = await self._invoices.store(chunk)
             self._gap = scan_gap(scan, chunk) or self._gap
-            known_ids = {native_id for native_id, entry in stored.items() if entry.is_known}
             if self._detector.is_caught_up(chunk, known_ids):
                 break
         if not self._detector.finds_only_new_invoices:
@@ -128,12 +126,8 @@ class IncrementalSync:
         if not self._detector.finds_only_new_invoices:
             return
         listed = await self._read_listing(listing) if listing else set()
-        unsettled = await context.entries(
-            is_true(entries.c.is_unsettled),
-            entries.c.read_at < self._began,
-            entries.c.problem_code.is_(None),
-            by=entries.c.read_at,
-        )
+        is_unread = (entries.c.read_at < self._began) & entries.c.problem_code.is_(None)
+        unsettled = await context.entries(_IS_UNSETTLED, is_unread, by=entries.c.read_at)
         unread = [entry for entry in unsettled if entry.native_id not in listed]
         if limit is not None:
             unread = await self._newest(unread, limit)
@@ -147,9 +141,9 @@ class IncrementalSync:
     async def _newest(self, among: list[SyncEntry], limit: int) -> list[SyncEntry]:
         if len(among) <= limit:
             return among
-        own = (entries.c.copy_id == self._context.copy.id, is_true(entries.c.is_unsettled))
-        query = select(entries.c.id).join(invoices).where(*own).order_by(invoices.c.position)
-        ids = await self._context.database.read(lambda c: set(c.scalars(query.limit(limit))))
+        query = select(entries.c.id).join(invoices).order_by(invoices.c.position).limit(limit)
+        is_own = self._context.copy.owns(entries)
+        ids = set(await self._context.scalars(query.where(is_own, _IS_UNSETTLED)))
         return [entry for entry in among if entry.id in ids]
 
     async def _read_listing(self, listing: Listing) -> set[str]:
@@ -160,25 +154,19 @@ class IncrementalSync:
             listed |= chunk.rows.keys()
         return listed
 
-    async def _follow_up(self) -> None:
-        await self._invoices.read_requested()
-        await self._relations.read_outdated()
-
     async def _retry_failed(self) -> None:
         """Looks up each failed invoice again, after twice as long as the time before."""
         interval = self._context.settings.interval_seconds
-        failed = await self._context.entries(
-            entries.c.problem_code.is_not(None), by=entries.c.failed_at
-        )
+        has_failed = entries.c.problem_code.is_not(None)
+        failed = await self._context.entries(has_failed, by=entries.c.failed_at)
 
         def is_due(entry: SyncEntry) -> bool:
             wait = min(interval * (2 ** min(entry.failures - 1, 20) - 1), MAX_RETRY_SECONDS)
             return self._began - (entry.failed_at or 0) > wait
 
-        due = list(filter(is_due, failed))
         # As long as they succeed, it was an outage, and the rest need not wait.
-        for start in range(0, len(due), RETRIES_PER_ROUND):
-            if not await self._invoices.look_up(due[start : start + RETRIES_PER_ROUND]):
+        for batch in batched(list(filter(is_due, failed)), RETRIES_PER_ROUND):
+            if not await self._invoices.look_up(batch):
                 return
 
 
@@ -207,20 +195,19 @@ class EventLogReader:
             changes = await context.source.change_detector.changed_ids(get, bookmark, now)
         if changes is None:
             progress.event_bookmark = None
-            progress.is_list_due = progress.lacks_invoices = True
+            progress.require_pass()
             return
         if changes.related or changes.customers:
-            await context.write(partial(_outdate, changes, context.now()))
+            await context.write(partial(_mark_outdated, changes))
         named = set(changes.invoices - changes.deleted)
         for customer in sorted(changes.customers):
             named -= await self._read_invoices_of(customer)
         expected = progress.contradicted | {
             native_id: _expectation(changes, native_id) for native_id in changes.invoices
         }
-        await self._look_up(await self._read_from_top(named))
-        await self._look_up_expected(
-            expected, {*changes.deleted, *expected.keys() - changes.invoices}
-        )
+        await self._read_again(named)
+        left_over = expected.keys() - changes.invoices
+        await self._look_up_expected(expected, left_over | changes.deleted)
         if contradicted := await self._contradicted(expected):
             await self._look_up_expected(expected, contradicted.keys() & changes.invoices)
             contradicted = await self._contradicted(contradicted)
@@ -233,25 +220,22 @@ class EventLogReader:
 
     async def _look_up_expected(self, expected: Mapping[str, Expectation], ids: set[str]) -> None:
         deleted = {native_id for native_id in ids if expected[native_id].is_deleted}
-        await self._look_up(ids - deleted)
-        await self._look_up(deleted, is_listed=False)
+        await self._invoices.look_up_ids(ids - deleted)
+        await self._invoices.look_up_ids(deleted, is_listed=False)
 
     async def _contradicted(self, expected: Mapping[str, Expectation]) -> dict[str, Expectation]:
         """Finds the invoices that are stored in an earlier state than their events speak of."""
         copy = self._context.copy
 
+        def is_met(connection: Connection, native_id: str) -> bool:
+            entry = stored_or_new_entries(connection, copy.id, [native_id])[native_id]
+            if not entry.is_known:
+                return expected[native_id].is_deleted
+            stored = load_readable(connection, copy, [entry.id]).get(entry.id)
+            return stored is None or expected[native_id].is_met_by(stored)
+
         def find(connection: Connection) -> dict[str, Expectation]:
-            contradicted = {}
-            for native_id, expectation in expected.items():
-                entry = entries_by_native_id(connection, copy.id, [native_id]).get(native_id)
-                if entry is None or not entry.is_known:
-                    is_met = expectation.is_deleted
-                else:
-                    stored = load_invoices(connection, copy, [entry.id]).get(entry.id)
-                    is_met = not isinstance(stored, Invoice) or expectation.is_met_by(stored)
-                if not is_met:
-                    contradicted[native_id] = expectation
-            return contradicted
+            return {id_: expected[id_] for id_ in expected if not is_met(connection, id_)}
 
         return await self._context.database.read(find) if expected else {}
 
@@ -259,35 +243,23 @@ class EventLogReader:
         """Reads a customer's stored invoices again, and returns their ids."""
         is_theirs = entries.c.customer_id == customer
         theirs = {entry.native_id for entry in await self._context.entries(is_theirs)}
-        unread = await self._read_from_top(theirs, Filter(customers=frozenset({customer})))
-        await self._look_up(unread)
+        await self._read_again(theirs, Filter(customers=frozenset({customer})))
         return theirs
 
-    async def _read_from_top(self, named: set[str], among: Filter | None = None) -> set[str]:
-        """Reads the list for as long as a page saves look-ups. Returns the ids that need one."""
-        unread = set(named)
-        if len(unread) < WORTH_A_PAGE:
-            return unread
-        (listing,) = self._context.copy.adapter.listings(among or Filter())
-        scan = self._context.source.pager.scan(listing, pages_at_once=1)
-        async for chunk in scan.read(self._context.pacer.fetch):
-            found = {id_: row for id_, row in chunk.rows.items() if id_ in unread}
-            await self._invoices.store(chunk._replace(rows=found, repeats={}), expects_changes=True)
-            unread -= found.keys()
-            if min(len(found), len(unread)) < WORTH_A_PAGE:
-                break
-        return unread
-
-    async def _look_up(self, native_ids: set[str], is_listed: bool | None = None) -> None:
-        copy_id, ordered = self._context.copy.id, sorted(native_ids)
-        for start in range(0, len(ordered), LOOK_UP_BATCH):
-            wave = ordered[start : start + LOOK_UP_BATCH]
-            read = partial(entries_by_native_id, copy_id=copy_id, native_ids=wave)
-            known = await self._context.database.read(read)
-            await self._invoices.look_up(
-                [known.get(native_id) or SyncEntry(copy_id, native_id) for native_id in wave],
-                is_listed,
-            )
+    async def _read_again(self, native_ids: set[str], among: Filter | None = None) -> None:
+        """Reads the list from its top for as long as that saves look-ups, and looks up the rest."""
+        unread = set(native_ids)
+        if len(unread) >= WORTH_A_PAGE:
+            (listing,) = self._context.copy.adapter.listings(among or Filter())
+            scan = self._context.source.pager.scan(listing, pages_at_once=1)
+            async for chunk in scan.read(self._context.pacer.fetch):
+                found = {id_: row for id_, row in chunk.rows.items() if id_ in unread}
+                page = chunk._replace(rows=found, repeats={})
+                await self._invoices.store(page, expects_changes=True)
+                unread -= found.keys()
+                if min(len(found), len(unread)) < WORTH_A_PAGE:
+                    break
+        await self._invoices.look_up_ids(unread)
 
 
 def _expectation(changes: Changes, native_id: str) -> Expectation:
@@ -297,15 +269,10 @@ def _expectation(changes: Changes, native_id: str) -> Expectation:
     return Expectation(MAX_REPEATS, is_deleted, past_statuses, due.amount if due else None)
 
 
-def _outdate(changes: Changes, now: float, writer: CopyWriter) -> None:
-    newest = (
-        select(entries.c.native_id)
-        .join(customers)
-        .where(
-            customers.c.copy_id == writer.copy.id, customers.c.customer_id.in_(changes.customers)
-        )
-    )
+def _mark_outdated(changes: Changes, writer: CopyWriter) -> None:
+    is_named = writer.copy.owns(customers) & customers.c.customer_id.in_(changes.customers)
+    newest = select(entries.c.native_id).join(customers).where(is_named)
     # Those are read again later, unless this round finds the change that the event speaks of.
     writer.schedule_rechecks(INVOICE, writer.connection.scalars(newest).all())
     for kind, key in changes.related:
-        RelatedWriter(writer, kind).mark_outdated(key, now)
+        RelatedWriter(writer, kind).mark_outdated(key)

@@ -5,6 +5,7 @@ import random
 from collections.abc import Sequence
 from math import inf, nextafter
 
+from gateway.infra.concurrency import batched
 from gateway.mirror.storage.derivation import MIRRORED_PARTS, row_digest
 from gateway.mirror.storage.entries import (
     FailedRead,
@@ -13,7 +14,6 @@ from gateway.mirror.storage.entries import (
     ListedRow,
     NotFoundRead,
     SyncEntry,
-    entries_by_native_id,
 )
 from gateway.mirror.storage.tables import entries
 from gateway.mirror.sync.context import (
@@ -22,11 +22,8 @@ from gateway.mirror.sync.context import (
     SyncProgress,
     may_be_record_failure,
 )
-from gateway.mirror.sync.relations import RelationFetcher
-from gateway.model.errors import (
-    ProviderAuthFailed,
-    ProviderError,
-)
+from gateway.mirror.sync.relations import read_customers_of, read_outdated_related
+from gateway.model.errors import ProviderAuthFailed, ProviderError
 from gateway.model.records import ALL_PARTS
 from gateway.plugin.listing import Row
 from gateway.sources.scan import Chunk, Scan
@@ -37,34 +34,25 @@ ROWS_PER_COMMIT = 200
 class InvoiceFetcher:
     """Raises a failure of the whole source, and stores that of one invoice with the invoice."""
 
-    def __init__(self, context: SyncContext, *, is_urgent: bool = False) -> None:
+    def __init__(self, context: SyncContext) -> None:
         self._context = context
-        self._is_urgent = is_urgent
         self.rows_seen = 0
         self.outage: ProviderError | None = None
-        """Set if an invoice that used to be readable could not be read for now."""
+        """It is set if an invoice that used to be readable could not be read for now."""
 
     async def store(
-        self,
-        chunk: Chunk,
-        listed_in: int | None = None,
-        progress: SyncProgress | None = None,
-        *,
-        expects_changes: bool = False,
-    ) -> dict[str, SyncEntry]:
-        """Stores a page and then the progress, and returns the page's earlier entries."""
-        context, began = self._context, chunk.fetched_at
-        rows = {
-            row.native_id: row for row in (chunk.rows | chunk.repeats).values() if row.native_id
-        }
+        self, chunk: Chunk, progress: SyncProgress | None = None, *, expects_changes: bool = False
+    ) -> set[str]:
+        """Stores a page, and returns the ids that were known before. A pass gives its progress."""
+        began, listed_in = chunk.fetched_at, progress.passes if progress else None
+        every_row = (chunk.rows | chunk.repeats).values()
+        rows = {row.native_id: row for row in every_row if row.native_id}
         self.rows_seen += len(rows)
-        known = await context.database.read(
-            lambda c: entries_by_native_id(c, context.copy.id, rows)
-        )
+        before = await self._context.entries_for(rows)
         reads: list[InvoiceRead] = []
         to_look_up = []
         for native_id, row in rows.items():
-            entry = known.get(native_id) or SyncEntry(context.copy.id, native_id)
+            entry = before[native_id]
             if row.invoice and row.invoice.holds >= MIRRORED_PARTS:
                 reads.append(FullRead(native_id, began, row.invoice, row.record))
             elif _needs_look_up(row, entry, expects_changes):
@@ -77,30 +65,30 @@ class InvoiceFetcher:
             await self._commit(reads[:ROWS_PER_COMMIT], listed_in)
             del reads[:ROWS_PER_COMMIT]
         await self._commit(reads, listed_in, progress)
-        return known
+        return {native_id for native_id, entry in before.items() if entry.is_known}
 
     async def read_requested(self) -> None:
         """Reads the invoices that a webhook, a look-up or a correction showed to be outdated."""
-        context = self._context
+        context, is_requested = self._context, entries.c.requested_at.is_not(None)
         async with context.requested_invoices_lock:
-            while named := await context.entries(
-                entries.c.requested_at.is_not(None), limit=LOOK_UP_BATCH
-            ):
+            while named := await context.entries(is_requested, limit=LOOK_UP_BATCH):
                 await self.look_up(named)
 
+    async def follow_up(self) -> None:
+        """Reads the invoices and related records that earlier reads have shown to be outdated."""
+        await self.read_requested()
+        await read_outdated_related(self._context)
+
+    async def look_up_ids(self, native_ids: set[str], is_listed: bool | None = None) -> None:
+        for batch in batched(sorted(native_ids), LOOK_UP_BATCH):
+            await self.look_up(list((await self._context.entries_for(batch)).values()), is_listed)
+
     async def look_up(
-        self,
-        sync_entries: Sequence[SyncEntry],
-        is_listed: bool | None = None,
-        listed_in: int | None = None,
+        self, named: list[SyncEntry], is_listed: bool | None = None, listed_in: int | None = None
     ) -> bool:
         """Looks the invoices up, and tells whether the provider responded for any."""
-        has_responded = False
-        for start in range(0, len(sync_entries), LOOK_UP_BATCH):
-            has_responded |= await self._look_up(
-                sync_entries[start : start + LOOK_UP_BATCH], is_listed, listed_in
-            )
-        return has_responded
+        batches = batched(named, LOOK_UP_BATCH)
+        return any([await self._look_up(batch, is_listed, listed_in) for batch in batches])
 
     async def _look_up(
         self, batch: Sequence[SyncEntry], is_listed: bool | None, listed_in: int | None
@@ -126,7 +114,7 @@ class InvoiceFetcher:
         return unanswered < len(batch)
 
     async def _is_source_healthy(self, failing: Sequence[SyncEntry]) -> bool:
-        """Tells bad invoices from an outage by looking up a good one. False if there is none.
+        """Tells bad invoices from an outage by looking up a good one, if there is any.
 
         An outage is raised, so that it is not written down against any invoice.
         """
@@ -143,7 +131,7 @@ class InvoiceFetcher:
 
     async def _read(self, entry: SyncEntry, is_listed: bool | None) -> InvoiceRead | ProviderError:
         context, native_id = self._context, entry.native_id
-        calls = context.pacer.new_read(is_urgent=self._is_urgent)
+        calls = context.pacer.new_read(is_urgent=context.is_urgent)
         # It begins after all that its entry speaks of, whatever another replica's clock said.
         earliest = max(context.now(), nextafter(entry.read_at, inf), entry.requested_at or 0)
         try:
@@ -158,14 +146,13 @@ class InvoiceFetcher:
         if invoice is None:
             return NotFoundRead(native_id, began, is_listed)
         # A webhook may spell an id in another case, which must not make two invoices of one.
-        return FullRead(
-            native_id if is_listed or entry.is_known else invoice.native_id, began, invoice
-        )
+        own_id = native_id if is_listed or entry.is_known else invoice.native_id
+        return FullRead(own_id, began, invoice)
 
     async def _commit(
         self, reads: list[InvoiceRead], listed_in: int | None, progress: SyncProgress | None = None
     ) -> None:
-        reads = await RelationFetcher(self._context, is_urgent=self._is_urgent).read_shared(reads)
+        reads = await read_customers_of(self._context, reads)
         if reads or progress:
             await self._context.write(lambda writer: writer.apply(reads, listed_in), progress)
 
@@ -186,10 +173,8 @@ def _needs_look_up(row: Row, entry: SyncEntry, expects_changes: bool) -> bool:
         return expects_changes or row.error is not None
     if row.invoice.customer_id not in (None, entry.customer_id):
         return True
-    would_show_changes = row.invoice.updated_at is not None
-    return row_digest(row.invoice) != entry.row_digest or (
-        expects_changes and not would_show_changes
-    )
+    may_hide_changes = expects_changes and row.invoice.updated_at is None
+    return may_hide_changes or row_digest(row.invoice) != entry.row_digest
 
 
 def scan_gap(scan: Scan, chunk: Chunk | None = None) -> str | None:

@@ -5,7 +5,6 @@ import secrets
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
-from functools import partial
 
 from sqlalchemy import Connection
 
@@ -28,9 +27,9 @@ class Lease:
     def __init__(self, pacer: Pacer) -> None:
         self.pacer = pacer
         self.stored_calls: CallsByHour | None = None
-        """None until they have been read, since they must not be overwritten before."""
+        """It is None until they have been read, since they must not be overwritten before."""
         self.state: bool | Exception | None = None
-        """Whether it is held, or why that is unknown. None before the first attempt."""
+        """It says whether the lease is held, or why that is unknown. It starts as None."""
         self._has_changed = asyncio.Event()
 
     def update(self, state: bool | Exception) -> None:
@@ -76,8 +75,13 @@ class Leases:
         with suppress(MirrorUnavailable, TimeoutError):
             async with asyncio.timeout(RELEASE_SECONDS), self._releasing:
                 ended, self._ended = self._ended, {}
+                calls = _unstored_calls(ended)
+
+                def give_up(connection: Connection) -> None:
+                    store_calls(connection, calls, self.owner)
+                    give_up_leases(connection, list(ended), self.owner)
+
                 if ended:
-                    give_up = partial(self._give_up, list(ended), _unstored_calls(ended))
                     await asyncio.shield(self._database.write(give_up))
 
     async def run(self) -> None:
@@ -95,10 +99,15 @@ class Leases:
         if not leases:
             return
         calls = _unstored_calls(leases)
+
+        def take(connection: Connection) -> set[int]:
+            store_calls(connection, calls, self.owner)
+            return take_leases(connection, list(leases), self.owner, LEASE_SECONDS)
+
         try:
             if self._monitor.outage:
                 raise self._monitor.outage.with_traceback(None)
-            held = await self._database.write(partial(self._take, list(leases), calls))
+            held = await self._database.write(take)
         except Exception as failure:  # Each source reports it, and tries again.
             for lease in leases.values():
                 lease.update(failure)
@@ -107,18 +116,6 @@ class Leases:
         for copy_id, lease in leases.items():
             lease.stored_calls = calls.get(copy_id, lease.stored_calls)
             lease.update(copy_id in held if copy_id in existing else LeaseLost())
-
-    def _take(
-        self, copy_ids: list[int], calls: Mapping[int, CallsByHour], connection: Connection
-    ) -> set[int]:
-        store_calls(connection, calls, self.owner)
-        return take_leases(connection, copy_ids, self.owner, LEASE_SECONDS)
-
-    def _give_up(
-        self, copy_ids: list[int], calls: Mapping[int, CallsByHour], connection: Connection
-    ) -> None:
-        store_calls(connection, calls, self.owner)
-        give_up_leases(connection, copy_ids, self.owner)
 
 
 def _unstored_calls(leases: Mapping[int, Lease]) -> dict[int, CallsByHour]:

@@ -3,10 +3,9 @@
 import asyncio
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from functools import partial
 from typing import Any
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Select, func, select
 
 from gateway.config import Config
 from gateway.infra.cache.memory import CacheEntry, tick
@@ -17,8 +16,9 @@ from gateway.infra.telemetry.metrics import Metrics
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.tables import invoices, movements
 from gateway.mirror.sync.scheduler import WorkerSlot
-from gateway.model.errors import ProviderRateLimited
+from gateway.model.errors import ProviderError, ProviderRateLimited
 from gateway.model.movements import MovementKind
+from gateway.model.records import Invoice, Parts
 from gateway.sources.scan import Call
 from gateway.sources.source import Source
 
@@ -26,6 +26,9 @@ HOUR, DAY = 3600, 86_400
 MAX_429S = 3
 MAX_PAUSE_SECONDS = 70
 """A provider that asks for a longer pause fails the round, which then says why."""
+PAYMENT_DAYS = 30
+INVOICES_PER_MINUTE = 1_000
+"""A count reads every invoice, so it stands for a minute for each so many, and an hour at most."""
 
 
 class Allowance:
@@ -54,12 +57,9 @@ class ProviderAllowance(Allowance):
         if not self._adapter.calls_per_payment or self._counted_at <= now < self._stands_until:
             return
         statuses = [status for one in self._sources if (status := self._monitor.status(one.name))]
-        count = partial(
-            _count_payments,
-            [status.id for status in statuses],
-            self._sources[0].today(now).toordinal(),
-        )
-        self.calls_per_day = self._for_payments(await database.read(count))
+        today = self._sources[0].today(now).toordinal()
+        query = _count_payments([status.id for status in statuses], today)
+        self.calls_per_day = self._for_payments(await database.read(lambda c: c.scalar(query)) or 0)
         minutes = sum(status.invoice_count for status in statuses) // INVOICES_PER_MINUTE
         self._counted_at, self._stands_until = now, now + 60 * min(minutes, 60)
 
@@ -87,15 +87,13 @@ def allowances_of(
     return allowances
 
 
-def _count_payments(copy_ids: list[int], today: int, connection: Connection) -> int:
-    query = select(func.count()).join_from(
-        invoices, movements, movements.c.entry_id == invoices.c.entry_id
-    )
+def _count_payments(copy_ids: list[int], today: int) -> Select[Any]:
     is_recent = movements.c.day.between(today - PAYMENT_DAYS + 1, today)
     is_payment = movements.c.kind == MovementKind.RECEIVED.value
-    return connection.execute(
-        query.where(invoices.c.copy_id.in_(copy_ids), is_payment, is_recent)
-    ).scalar_one()
+    of_copies = (movements.c.entry_id == invoices.c.entry_id) & invoices.c.copy_id.in_(copy_ids)
+    return (
+        select(func.count()).join_from(invoices, movements, of_copies).where(is_payment, is_recent)
+    )
 
 
 class Pacer:
@@ -118,7 +116,7 @@ class Pacer:
         self.rate = client.rate and client.rate.share(share)
         self.allowance = allowance
         self.calls_by_hour: Counter[int] = Counter()
-        """Of the last day, by hours since 1970. It is stored, so a restart spends nothing twice."""
+        """The keys are hours since 1970. It is stored, so that a restart spends nothing twice."""
         self.calls = 0
 
     @property
@@ -141,6 +139,15 @@ class Pacer:
     def new_read(self, *, is_urgent: bool = False) -> "PacedRead":
         """Starts a read. An urgent one does not queue behind the rest of sync."""
         return PacedRead(self, self._urgent_slots if is_urgent else self._slots)
+
+    async def probe(self, native_id: str, parts: Parts) -> Invoice | None:
+        """Looks an invoice up without storing it. One that is unreadable counts as missing."""
+        try:
+            return await self._source.read_invoice(self.new_read().get, native_id, parts)
+        except ProviderError as failure:
+            if not failure.about_one_record:
+                raise
+            return None
 
     async def fetch(self, _key: Hashable, call: Call) -> CacheEntry[Any]:
         """Fetches a scan's page, with `fetched_at` set to when its read began."""
@@ -184,11 +191,10 @@ class Pacer:
     async def _take_turn(self) -> None:
         if self.rate is None:
             return
+        key = f"sync:{self._source.cache.account}"
         turns, self._unpaced_retries, wait = 1 + self._unpaced_retries, 0, 0.0
         for _ in range(turns):
-            _, wait = await self._store.reserve(
-                f"sync:{self._source.cache.account}", self.rate, DAY
-            )
+            _, wait = await self._store.reserve(key, self.rate, DAY)
         await asyncio.sleep(wait)
 
 
@@ -199,15 +205,9 @@ class PacedRead:
         self._pacer = pacer
         self._slots = slots
         self.began = 0.0
-        """When its first call went out."""
 
     async def get(self, target: str) -> Response:
         async with self._slots:
             began, response = await self._pacer.get(target)
         self.began = self.began or began
         return response
-
-
-PAYMENT_DAYS = 30
-INVOICES_PER_MINUTE = 1_000
-"""A count reads every invoice, so it stands for a minute for each so many, and an hour at most."""

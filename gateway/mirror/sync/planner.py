@@ -2,8 +2,6 @@
 
 from collections.abc import AsyncGenerator
 
-from sqlalchemy import update
-
 from gateway.infra.telemetry.logs import log
 from gateway.mirror.storage.copies import CopyStatus, status_of
 from gateway.mirror.storage.entries import MAX_CLOCK_SKEW_SECONDS
@@ -11,17 +9,21 @@ from gateway.mirror.storage.tables import copies, entries, is_true, links, relat
 from gateway.mirror.storage.writer import WHOLE_LIST, CopyWriter, LeaseLost
 from gateway.mirror.sync.context import DERIVATION_BATCH, LOOK_UP_BATCH, SyncContext, SyncProgress
 from gateway.mirror.sync.data_loss import error_columns
-from gateway.mirror.sync.full import FullSync
+from gateway.mirror.sync.full import FullSync, begin_pass
 from gateway.mirror.sync.incremental import RETRIES_PER_ROUND, IncrementalSync
 from gateway.mirror.sync.invoices import InvoiceFetcher
 from gateway.mirror.sync.pacing import DAY, HOUR
 from gateway.mirror.sync.rechecks import run_due_rechecks
-from gateway.mirror.sync.relations import RelationFetcher
+from gateway.mirror.sync.relations import read_outdated_related
 
 ROUNDS_SHARE = 0.75
 """Rounds may use this share of a daily allowance. Webhooks and full passes have the rest."""
 MAX_GAP_RETRY_SECONDS = 3600
 _REFRESHED = (is_true(entries.c.needs_look_up), entries.c.problem_code.is_(None))
+_TIMES = [
+    entries.c.refresh_from,
+    *(c for table in (copies, entries, links, related) for c in table.c if c.name.endswith("_at")),
+]
 
 
 class SyncPlanner:
@@ -31,12 +33,10 @@ class SyncPlanner:
         self._context = context
         self._settings = context.settings
         self._progress = progress
-        self._pass: AsyncGenerator[None, None] | None = None
+        self._pass = FullSync(context, progress).run() if progress.current else None
         self._pass_ended_at = progress.list_read_at
         self._derives_until = context.now() + self._settings.interval_seconds / 2
         """A round that keeps failing is always due, so deriving gets a turn before each try."""
-        if progress.current:
-            self._pass = FullSync(context, progress, progress.current).run()
 
     async def close(self) -> None:
         if self._pass:
@@ -45,22 +45,18 @@ class SyncPlanner:
     async def work(self) -> bool:
         """Does the most pressing step, and returns False if none is due."""
         status, now = await self._status(), self._context.now()
-        if has_future_timestamps(status, now):
-            await self.close()
-            await reset_future_timestamps(self._context, self._progress)
-            self._pass, self._pass_ended_at = None, self._progress.list_read_at
+        if (status.round_finished_at or 0) > now + MAX_CLOCK_SKEW_SECONDS:
+            await self._reset_future_timestamps(now)
         elif (entry_id := status.derived_up_to) is not None and self._may_derive(status, now):
-            await self._context.write(
-                lambda writer: writer.derive_after(entry_id, DERIVATION_BATCH)
-            )
+            await self._context.write(lambda w: w.derive_after(entry_id, DERIVATION_BATCH))
         elif status.synced_at is None:
             await self._first_copy(status)
         elif self._is_round_due(status, now):
-            await self._round()
+            await self._round(status)
         elif self._pass:
             await self._advance_pass()
         elif (is_full := await self._due_pass(status, now)) is not None:
-            self._pass = (await FullSync.begin(self._context, self._progress, is_full)).run()
+            await self._begin_pass(is_full)
         else:
             return await self._refresh_old_invoices(status)
         return True
@@ -109,10 +105,7 @@ class SyncPlanner:
 
     async def _first_copy(self, status: CopyStatus) -> None:
         if status.full_pass_started_at is None:
-            self._pass = (
-                self._pass or (await FullSync.begin(self._context, self._progress, True)).run()
-            )
-            await self._advance_pass()
+            await self._advance_pass(is_full=True)
         else:
             began = status.full_pass_started_at
             # It answers a request that is older than it. A later one gets a round of its own.
@@ -121,22 +114,20 @@ class SyncPlanner:
                 await self._context.write(lambda writer: writer.schedule_rechecks(WHOLE_LIST, [""]))
             log.info("first copy finished", source=status.source, invoices=status.invoice_count)
 
-    async def _round(self) -> None:
+    async def _round(self, status: CopyStatus) -> None:
         context, progress = self._context, self._progress
-        status, this_round = await self._status(), IncrementalSync(context)
+        this_round = IncrementalSync(context)
         began, calls = context.now(), context.pacer.calls
         progress.is_list_in_doubt = False
         await run_due_rechecks(context, progress)
         await this_round.run(progress)
         calls = context.pacer.calls - calls
         while progress.lacks_invoices:
-            self._pass = self._pass or (await FullSync.begin(context, progress, False)).run()
             await self._advance_pass()
         is_in_doubt = progress.contradicted or progress.suspects_loss or progress.is_list_in_doubt
         as_of = status.synced_at if is_in_doubt else this_round.as_of
-        await self._finish_round(
-            began, as_of, calls, status.round_requested_at, context.now() - began
-        )
+        seconds = context.now() - began
+        await self._finish_round(began, as_of, calls, status.round_requested_at, seconds)
 
     async def _finish_round(
         self, began: float, as_of: float | None, calls: int, requested_at: float, seconds: float = 0
@@ -145,7 +136,7 @@ class SyncPlanner:
         per_day = self._context.pacer.calls_per_day
         by_allowance = calls * DAY / (per_day * ROUNDS_SHARE) if per_day else 0
         self._progress.round_began_at = began
-        await self._context.set(
+        await self._context.save(
             self._progress,
             synced_at=as_of,
             round_finished_at=self._context.now(),
@@ -182,60 +173,53 @@ class SyncPlanner:
         kept_for_rounds = LOOK_UP_BATCH + (pacer.calls_per_day or 0) * (1 - ROUNDS_SHARE)
         return pacer.left_today >= kept_for_rounds and not self._progress.suspects_loss
 
-    async def _advance_pass(self) -> None:
-        assert self._pass is not None
+    async def _begin_pass(self, is_full: bool) -> AsyncGenerator[None, None]:
+        await begin_pass(self._context, self._progress, is_full)
+        self._pass = FullSync(self._context, self._progress).run()
+        return self._pass
+
+    async def _advance_pass(self, is_full: bool = False) -> None:
+        """Does a step of the pass that is under way, or else of a new one."""
+        steps = self._pass or await self._begin_pass(is_full)
         try:
-            await anext(self._pass)
+            await anext(steps)
         except StopAsyncIteration:
             self._pass, self._pass_ended_at = None, self._context.now()
 
     async def _refresh_old_invoices(self, status: CopyStatus) -> bool:
         """Completes a full pass by looking up the invoices that no row describes in full."""
         context = self._context
-        is_asked = status.full_pass_requested_at > status.full_pass_answered_at
         asked_at = status.full_pass_requested_at
+        is_asked = asked_at > status.full_pass_answered_at
         if is_asked and asked_at > context.now():
             return False  # By another replica's clock. No read could yet count as later.
         if not self._can_refresh():
             return False
         is_old = entries.c.refresh_from <= context.now() - self._settings.full_pass_seconds
-        old = await context.entries(
-            *_REFRESHED,
-            is_old | (entries.c.read_at < asked_at) if is_asked else is_old,
-            limit=LOOK_UP_BATCH,
-            by=entries.c.refresh_from,
-        )
+        if is_asked:
+            is_old |= entries.c.read_at < asked_at
+        oldest_first = entries.c.refresh_from
+        old = await context.entries(*_REFRESHED, is_old, limit=LOOK_UP_BATCH, by=oldest_first)
         if is_asked and not old:
             old = await context.entries(entries.c.failed_at < asked_at, limit=RETRIES_PER_ROUND)
         if old:
             await InvoiceFetcher(context).look_up(old)
-            await RelationFetcher(context).read_outdated()
+            await read_outdated_related(context)
         elif is_asked:
-            await context.set(full_pass_answered_at=asked_at)
+            await context.save(full_pass_answered_at=asked_at)
         return bool(old)
 
+    async def _reset_future_timestamps(self, now: float) -> None:
+        """Recovers from a clock that was ahead, by making all that it stamped due again."""
+        await self.close()
+        progress, long_ago = self._progress, max(1, now - self._settings.full_pass_seconds)
+        self._pass = progress.current = None
+        self._pass_ended_at = progress.list_read_at = progress.round_began_at = long_ago
 
-_TIMES = [
-    entries.c.refresh_from,
-    *(c for table in (copies, entries, links, related) for c in table.c if c.name.endswith("_at")),
-]
+        def write(writer: CopyWriter) -> None:
+            for column in _TIMES:
+                table = column.table
+                in_copy = (table.c.id if table is copies else table.c.copy_id) == writer.copy.id
+                writer.update(table, in_copy, column > now, **{column.name: long_ago})
 
-
-def has_future_timestamps(status: CopyStatus, now: float) -> bool:
-    return (status.round_finished_at or 0) > now + MAX_CLOCK_SKEW_SECONDS
-
-
-async def reset_future_timestamps(context: SyncContext, progress: SyncProgress) -> None:
-    """Recovers from a clock that was ahead, by making all that it stamped due again."""
-    now = context.now()
-    long_ago = max(1, now - context.settings.full_pass_seconds)
-    progress.current, progress.list_read_at, progress.round_began_at = None, long_ago, long_ago
-
-    def write(writer: CopyWriter) -> None:
-        for column in _TIMES:
-            table = column.table
-            in_copy = (table.c.id if table is copies else table.c.copy_id) == context.copy.id
-            statement = update(table).where(in_copy, column > now)
-            writer.connection.execute(statement.values({column: long_ago}))
-
-    await context.write(write, progress)
+        await self._context.write(write, progress)

@@ -3,21 +3,21 @@
 No round would come back to those by itself, so one stale response would stand until a full pass.
 """
 
-from sqlalchemy import delete, select, update
+from sqlalchemy import select
 
 from gateway.mirror.storage.entries import IS_KNOWN
 from gateway.mirror.storage.tables import entries, rechecks
 from gateway.mirror.storage.writer import INVOICE, WHOLE_LIST, CopyWriter
 from gateway.mirror.sync.context import LOOK_UP_BATCH, SyncContext, SyncProgress
 from gateway.mirror.sync.invoices import InvoiceFetcher
-from gateway.mirror.sync.relations import RelationFetcher
+from gateway.mirror.sync.relations import read_related
 
 INTERVALS_BETWEEN = (3, 12)
 """The first repeat is in the next round, and the others follow after so many intervals."""
 
 
 async def run_due_rechecks(context: SyncContext, progress: SyncProgress) -> None:
-    in_copy, now = rechecks.c.copy_id == context.copy.id, context.now()
+    in_copy, now = context.copy.owns(rechecks), context.now()
     query = select(rechecks).where(in_copy, rechecks.c.due_at <= now).order_by(rechecks.c.due_at)
     due = await context.database.read(lambda c: c.execute(query.limit(LOOK_UP_BATCH)).all())
     if not due:
@@ -26,20 +26,19 @@ async def run_due_rechecks(context: SyncContext, progress: SyncProgress) -> None
     for kind in {recheck.kind for recheck in due}:
         keys = [recheck.key for recheck in due if recheck.kind == kind]
         if kind in context.copy.adapter.relations:
-            await RelationFetcher(context).read_keys(kind, keys)
+            await read_related(context, kind, keys)
         elif kind == WHOLE_LIST or (kind == INVOICE and await _revives_any(context, keys)):
-            progress.is_list_due = progress.lacks_invoices = True
+            progress.require_pass()
 
     def postpone(writer: CopyWriter) -> None:
         for _, kind, key, due_at, repeats in due:
-            is_it = in_copy & (rechecks.c.kind == kind) & (rechecks.c.key == key)
+            is_it = context.copy.owns(rechecks, kind) & (rechecks.c.key == key)
             is_it &= rechecks.c.due_at == due_at  # Else this read has changed it once more.
             if repeats < len(INTERVALS_BETWEEN):
                 later = now + INTERVALS_BETWEEN[repeats] * context.settings.interval_seconds
-                next_repeat = update(rechecks).values(due_at=later, repeats=repeats + 1)
-                writer.connection.execute(next_repeat.where(is_it))
+                writer.update(rechecks, is_it, due_at=later, repeats=repeats + 1)
             else:
-                writer.connection.execute(delete(rechecks).where(is_it))
+                writer.delete(rechecks, is_it)
 
     await context.write(postpone, progress)
 

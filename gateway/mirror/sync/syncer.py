@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from sqlalchemy import Connection
@@ -24,7 +24,7 @@ from gateway.mirror.sync.invoices import InvoiceFetcher
 from gateway.mirror.sync.leases import Lease, Leases
 from gateway.mirror.sync.pacing import Pacer
 from gateway.mirror.sync.planner import SyncPlanner
-from gateway.mirror.sync.relations import RelationFetcher
+from gateway.mirror.sync.relations import read_outdated_related
 from gateway.mirror.sync.scheduler import Scheduler, WorkerSlot
 from gateway.model.errors import (
     GatewayError,
@@ -41,32 +41,23 @@ FIRST_RETRY_SECONDS = 1.0
 MAX_OUTAGE_RETRY_SECONDS = 6.0
 
 
+@dataclass(eq=False)
 class Syncer:
-    def __init__(
-        self,
-        source: Source,
-        database: Database,
-        monitor: Monitor,
-        scheduler: Scheduler,
-        leases: Leases,
-        pacer: Pacer,
-        settings: MirrorConfig,
-    ) -> None:
-        self._source = source
-        self._database = database
-        self._monitor = monitor
-        self._scheduler = scheduler
-        self._leases = leases
-        self._settings = settings
-        self._wanting_lease = asyncio.Lock()
-        self._failures = 0
-        self.pacer = pacer
-        self.context: SyncContext | None = None
-        """Set while this process holds the lease."""
-        self.is_standby = False
-        """Whether another process held the lease when this one last tried."""
-        self.failure: GatewayError | None = None
-        """The last one, until something succeeds. The database may have failed to take it."""
+    _source: Source
+    _database: Database
+    _monitor: Monitor
+    _scheduler: Scheduler
+    _leases: Leases
+    pacer: Pacer
+    _settings: MirrorConfig
+    context: SyncContext | None = None
+    """It is set while this process holds the lease."""
+    is_standby: bool = False
+    """It says whether another process held the lease when this one last tried."""
+    failure: GatewayError | None = None
+    """The last failure stays here until something succeeds, since the database may lack it."""
+    _failures: int = 0
+    _wanting_lease: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     async def run(self) -> None:
         """Syncs until it is cancelled."""
@@ -83,10 +74,11 @@ class Syncer:
 
         While another process holds the lease, this one asks it to, and waits.
         """
-        asked_at, copy = self._source.cache.clock(), await self._copy()
-        asked = {"round_requested_at": asked_at} | (
-            {"full_pass_requested_at": asked_at} if is_full else {}
-        )
+        name, clock = self._source.name, self._source.cache.clock
+        asked_at, copy = clock(), await self._copy()
+        asked = {"round_requested_at": asked_at}
+        if is_full:
+            asked["full_pass_requested_at"] = asked_at
         async with self._slot() as database:
             await database.write(lambda connection: copy.set(connection, **asked))
         while True:
@@ -95,21 +87,18 @@ class Syncer:
                 if not self._wanting_lease.locked():  # Else `run` is asked, like any other.
                     has_led = await self._with_lease(copy, self._sync_what_is_due, runs_once=True)
             await self._monitor.refresh()
-            status = self._monitor.status(self._source.name)
-            if status is None:
+            if (status := self._monitor.status(name)) is None:
                 raise MirrorUnavailable("the source's copy was removed")
             if status.error_code and (status.failed_at or 0) > asked_at:
                 raise StoredError(status.error_code, status.error_message or "")
             if is_full and status.full_pass_answered_at < asked_at:
-                if has_led:  # Nothing else makes a schedule leave work undone.
+                if has_led:  # Nothing else makes a planner leave work undone.
                     problem = "has too little of its sync_calls_per_day left to finish a full pass"
-                    raise ProviderRateLimited(self._source.name, problem)
+                    raise ProviderRateLimited(name, problem)
             elif has_led or status.round_answered_at >= asked_at:
                 return
-            with self._monitor.watching(self._source.name) as changed:
-                await self._scheduler.sleep_until(
-                    self._source.cache.clock() + IDLE_SECONDS, changed
-                )
+            with self._monitor.watching(name) as changed:
+                await self._scheduler.sleep_until(clock() + IDLE_SECONDS, changed)
 
     def _slot(self) -> WorkerSlot:
         return WorkerSlot(self._database, self._scheduler.workers)
@@ -118,9 +107,8 @@ class Syncer:
         name = self._source.name
         await self._monitor.refresh()
         if name not in self._monitor.copies:
-            fingerprint = self._monitor.fingerprints[name]
             async with self._slot() as database:
-                await claim_copy(database, fingerprint, self._source, self.pacer)
+                await claim_copy(database, self._monitor.fingerprints[name], self.pacer)
             await self._monitor.refresh()
         if name not in self._monitor.copies:
             raise LeaseLost
@@ -183,35 +171,34 @@ class Syncer:
     ) -> None:
         """Does all that is due. With an event that signals new statuses, it never returns."""
         async with context.database:
-            schedule = SyncPlanner(context, await context.progress())
+            planner = SyncPlanner(context, await context.load_progress())
         try:
-            while (due_at := await self._step(context, schedule)) is None or changed:
+            while (due_at := await self._step(context, planner)) is None or changed:
                 if due_at is not None and changed:
                     await self._scheduler.sleep_until(due_at, changed)
             async with context.database:
-                await InvoiceFetcher(context).read_requested()
-                await RelationFetcher(context).read_outdated()
+                await InvoiceFetcher(context).follow_up()
         except ProviderError as failure:
             async with context.database:
-                await context.set(
+                await context.save(
                     error_code=failure.code, error_message=str(failure), failed_at=context.now()
                 )
             raise
         finally:
-            await schedule.close()
+            await planner.close()
 
-    async def _step(self, context: SyncContext, schedule: SyncPlanner) -> float | None:
+    async def _step(self, context: SyncContext, planner: SyncPlanner) -> float | None:
         """Does one step of work. If none is due, it gives the time at which one will be."""
         async with context.database:
             await self.pacer.allowance.recount(context.database)
-            due_at = None if await schedule.work() else await schedule.next_due_at()
+            due_at = None if await planner.work() else await planner.next_due_at()
         self.failure, self._failures = None, 0
         return due_at
 
     async def _on_webhooks(self, context: SyncContext) -> None:
         """Handles webhooks on workers of their own, so that no round holds one up."""
         slot = WorkerSlot(self._database, self._scheduler.webhook_workers)
-        context, seen = replace(context, database=slot), _NO_PENDING_WORK
+        context, seen = replace(context, database=slot, is_urgent=True), (0.0, 0.0, 0)
         with self._monitor.watching(self._source.name) as changed:
             while True:
                 status = self._monitor.status(self._source.name)
@@ -224,9 +211,8 @@ class Syncer:
                         await _handle_webhooks(context, status)
                     seen = news
                 except ProviderError as failure:
-                    await asyncio.sleep(
-                        max(failure.retry_after or 0, self._settings.interval_seconds / 4)
-                    )
+                    shortest_wait = self._settings.interval_seconds / 4
+                    await asyncio.sleep(max(failure.retry_after or 0, shortest_wait))
 
     def _pending_work(self, status: CopyStatus) -> tuple[float, float, int]:
         if status.synced_at is None:
@@ -238,21 +224,18 @@ class Syncer:
     async def _back_off(self, error: Exception) -> None:
         name = self._source.name
         if isinstance(error, GatewayError):
-            log.warning("sync failed", source=name, code=error.code, **_cause(error))
+            cause = {"cause": error.cause} if isinstance(error, MirrorUnavailable) else {}
+            log.warning("sync failed", source=name, code=error.code, **cause)
             self.failure = error
         else:
             log.error("sync failed", source=name, **describe_exception(error))
             self.failure = GatewayError("Internal server error.")
+        wait = FIRST_RETRY_SECONDS * 2 ** min(self._failures, 20)
+        wait = min(wait, self._settings.interval_seconds)
         self._failures += 1
-        wait = min(
-            FIRST_RETRY_SECONDS * 2 ** min(self._failures - 1, 20), self._settings.interval_seconds
-        )
         if self._monitor.outage:  # A try then costs no call, unlike one on a full disk.
             wait = min(wait, MAX_OUTAGE_RETRY_SECONDS)
         await asyncio.sleep(max(wait, min(getattr(error, "retry_after", None) or 0, 60)))
-
-
-_NO_PENDING_WORK = (0.0, 0.0, 0)
 
 
 async def _until_lost(lease: Lease) -> None:
@@ -261,14 +244,10 @@ async def _until_lost(lease: Lease) -> None:
 
 
 async def _handle_webhooks(context: SyncContext, status: CopyStatus) -> None:
-    await InvoiceFetcher(context, is_urgent=True).read_requested()
+    await InvoiceFetcher(context).read_requested()
     if status.synced_at is None:
         return
     if status.quick_sync_requested_at > max(status.quick_sync_answered_at, status.synced_at):
-        await IncrementalSync(context, is_urgent=True).quick_sync()
-        await context.set(quick_sync_answered_at=status.quick_sync_requested_at)
-    await RelationFetcher(context, is_urgent=True).read_outdated()
-
-
-def _cause(error: GatewayError) -> dict[str, str]:
-    return {"cause": error.cause} if isinstance(error, MirrorUnavailable) else {}
+        await IncrementalSync(context).quick_sync()
+        await context.save(quick_sync_answered_at=status.quick_sync_requested_at)
+    await read_outdated_related(context)
