@@ -154,7 +154,9 @@ async def _the_same_total_again(server: Server, mirror: LargeMirror) -> list[str
     )
     await server.data(look_up)
     database, versions = Database(mirror.configuration["mirror"]["url"]), select(copies.c.version)
-    statement = partial(database.read_once, lambda connection: connection.execute(versions).all())
+    statement = partial(
+        database.read_one_statement, lambda connection: connection.execute(versions).all()
+    )
     runs = [
         (server.time_of(total), server.time_of(look_up), await milliseconds(statement()))
         for _ in range(201)

@@ -19,8 +19,7 @@ from gateway.config import ConfigError, load_config
 from gateway.config.environment import MIRROR_VARIABLE, read_env_file
 from gateway.infra.telemetry import metrics
 from gateway.providers import PROVIDERS
-from gateway.schema.definition import build_schema
-from gateway.schema.plugins import schema_of
+from gateway.schema.definition import build_schema, schema_of
 from gateway.version import VERSION
 
 DEMO_INVOICES = 600

@@ -16,7 +16,7 @@ from gateway.infra.telemetry import logs
 from gateway.infra.telemetry.causes import DependencyFailed
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import MirrorUnavailable
-from gateway.schema.plugins import unusable_plugins
+from gateway.schema.definition import unusable_plugins
 from gateway.sources.check import CheckReport, check_source
 from gateway.web.app import Gateway
 from gateway.web.jwks import Jwks

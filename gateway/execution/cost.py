@@ -114,10 +114,9 @@ class Measurer:
             size.add(self._selection(selection, parent, level))
             for directive in selection.directives or ():
                 size.defers |= directive.name.value == "defer"
-                values = (argument.value for argument in directive.arguments or ())
-                size.directive_variables |= {
-                    v.name.value for v in values if isinstance(v, VariableNode)
-                }
+                for argument in directive.arguments or ():
+                    if isinstance(argument.value, VariableNode):
+                        size.directive_variables.add(argument.value.name.value)
         size.nesting += 1
         if level + size.nesting - 1 > MAX_NESTING:
             raise too_deeply_nested()

@@ -69,11 +69,8 @@ class Documents:
     async def remember(self, text: str, digest: str) -> None:
         if _sha256(text) != digest and self._trusted.get(digest) != text:
             raise BadUserInput("`sha256Hash` is not the hash of `query`.")
-        if (
-            len(text) <= MAX_AUTOMATIC_LENGTH
-            and digest not in self._automatic
-            and digest not in self._trusted
-        ):
+        is_known = digest in self._automatic or digest in self._trusted
+        if len(text) <= MAX_AUTOMATIC_LENGTH and not is_known:
             self._automatic[digest] = text
             await self._store.put(f"query:{digest}", text.encode(), 1, AUTOMATIC_SECONDS)
 

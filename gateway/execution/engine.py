@@ -27,8 +27,8 @@ from gateway.invoices.runtime import Runtime
 from gateway.invoices.viewer import Viewer
 from gateway.model.errors import BadUserInput, Forbidden, LimitExceeded
 from gateway.schema.context import Context
+from gateway.schema.definition import schema_of
 from gateway.schema.loaders import Loaders
-from gateway.schema.plugins import schema_of
 from gateway.schema.query import SubscriptionEvent
 from gateway.schema.source_errors import ResponsePath
 
@@ -40,28 +40,27 @@ _NO_OP = nullcontext()
 
 
 class Params(Struct, frozen=True):
-    """One operation, as a client asks for it."""
+    """Holds one operation as a client asks for it."""
 
     query: str | None = None
     variables: dict[str, Any] | None = None
     operation_name: str | None = None
     document_id: str | None = None
     query_hash: str | None = None
-    """The hash of an automatic persisted query."""
+    """This is the hash of an automatic persisted query."""
     wants_calls: bool = False
 
 
 class PreparedOperation(Struct, frozen=True):
-    """An operation that has passed every check that needs no provider."""
+    """Holds an operation that has passed every check that needs no provider."""
 
     operation: Operation
-    given_variables: dict[str, Any]
+    params: Params
     has_many_values: bool
     variables: VariableValues
     context: Context
     plan: fast.Step | None
     defers: bool
-    wants_calls: bool
     headers: Headers | None
     cost: int
 
@@ -131,16 +130,7 @@ class Engine:
         lookahead, plan = operation.variant(variables, caller.is_staff, defers)
         context = Context(self.runtime, loaders, lookahead, public_url)
         return PreparedOperation(
-            operation,
-            given,
-            has_many_values,
-            variables,
-            context,
-            plan,
-            defers,
-            params.wants_calls,
-            headers,
-            cost,
+            operation, params, has_many_values, variables, context, plan, defers, headers, cost
         )
 
     def error_response(self, error: Exception) -> Payload:
@@ -259,7 +249,7 @@ class Engine:
             self._schema.core,
             prepared.operation.document,
             context_value=prepared.context,
-            raw_variable_values=prepared.given_variables,
+            raw_variable_values=prepared.params.variables,
             operation_name=prepared.operation.name,
             **options,
         )
@@ -283,7 +273,7 @@ class Engine:
         return payload
 
     def _finish(self, payload: Payload, prepared: PreparedOperation) -> Payload:
-        if prepared.context.unselected_errors or prepared.wants_calls:
+        if prepared.context.unselected_errors or prepared.params.wants_calls:
             source_errors = self._add_unselected_errors(payload, (), prepared.context)
             self._add_extensions(payload, prepared, source_errors)
         return payload
@@ -311,5 +301,6 @@ class Engine:
     ) -> None:
         if source_errors:
             last["extensions"] = {"sourceErrors": source_errors}
-        if prepared.wants_calls and (records := prepared.context.viewer.budget.records) is not None:
+        records = prepared.context.viewer.budget.records
+        if prepared.params.wants_calls and records is not None:
             last.setdefault("extensions", {})["providerCalls"] = [r._asdict() for r in records]

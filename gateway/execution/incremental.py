@@ -147,9 +147,8 @@ class SelectionReader:
                 continue
             defer = get_directive_values(GraphQLDeferDirective, node, self._variables)
             if defer and defer["if"]:
-                deferred[path, id(node)] = _DeferredFragment(
-                    path, defer.get("label"), fragment.selection_set
-                )
+                label = defer.get("label")
+                deferred[path, id(node)] = _DeferredFragment(path, label, fragment.selection_set)
             else:
                 yield from self._fields([fragment.selection_set], path, deferred)
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 from cachetools import LRUCache
@@ -58,42 +59,39 @@ async def run_in_thread(work: Callable[..., T], *arguments: Any) -> T:
 
 
 class Variant(NamedTuple):
-    """The lookahead and the plan of an operation, for one setting of its directives."""
+    """Holds the lookahead and the plan of an operation, for one setting of its directives."""
 
     lookahead: Lookahead
     plan: fast.Step | None
 
 
+@dataclass(eq=False)
 class Operation:
-    def __init__(
-        self,
-        schema: Schema,
-        document: DocumentNode,
-        node: OperationDefinitionNode,
-        fragments: Mapping[str, FragmentDefinitionNode],
-        size: Size,
-        is_fast: bool,
-    ) -> None:
-        self.document = document
-        self.name = node.name.value if node.name else None
-        self.is_subscription = node.operation is OperationType.SUBSCRIPTION
-        self.size = size
-        self._schema = schema
-        self.node = node
-        self.fragments = fragments
-        self._directive_variables = sorted(size.directive_variables)
-        self._is_planned = is_fast and not self.is_subscription and not size.introspects
+    """Holds one validated operation of a document, and the plans that were made for it."""
+
+    _schema: Schema
+    document: DocumentNode
+    node: OperationDefinitionNode
+    fragments: Mapping[str, FragmentDefinitionNode]
+    size: Size
+    _is_fast: bool
+
+    def __post_init__(self) -> None:
+        self.name = self.node.name.value if self.node.name else None
+        self.is_subscription = self.node.operation is OperationType.SUBSCRIPTION
+        self._directive_variables = sorted(self.size.directive_variables)
+        self._is_planned = self._is_fast and not self.is_subscription and not self.size.introspects
         self._variants: dict[tuple[object, ...], Variant] = {}
-        definitions = node.variable_definitions or ()
+        schema, definitions = self._schema.core, self.node.variable_definitions or ()
         self._variable_names = [one.variable.name.value for one in definitions]
         self._read_variables = (
-            fast.variable_reader(schema.core, definitions)
-            if is_fast
-            else lambda given: get_variable_values(schema.core, definitions, given, MAX_ERRORS)
+            fast.variable_reader(schema, definitions)
+            if self._is_fast
+            else lambda given: get_variable_values(schema, definitions, given, MAX_ERRORS)
         )
 
     def has_many_values(self, given: dict[str, Any]) -> bool:
-        """Whether the variables are slow to read. Raises BadUserInput for too long a list."""
+        """Tells whether the variables are slow to read, and refuses too long a list."""
         total = 0
         for name in self._variable_names:
             variable = given.get(name)

@@ -21,6 +21,7 @@ from gateway.schema.invoice import Invoice
 
 T = TypeVar("T")
 InvoiceResults = list[MaybeAwaitable[Invoice | None] | GatewayError]
+"""GraphQL reports an exception in a list as an error at that index."""
 
 
 class InvoiceByKeyLoader:

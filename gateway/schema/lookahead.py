@@ -1,6 +1,7 @@
 """Finds what is selected below a field, through fragments, `@skip`, `@include` and `@defer`."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from graphql import (
@@ -33,23 +34,18 @@ class SelectedField(NamedTuple):
     is_deferred: bool
 
 
+@dataclass(eq=False)
 class Lookahead:
     """It is shared by all requests with the same operation and directives, and caches results."""
 
-    def __init__(
-        self,
-        schema: GraphQLSchema,
-        fragments: Mapping[str, FragmentDefinitionNode],
-        variables: VariableValues,
-        needs_by_field: Mapping[str, Needs],
-        defers: bool,
-    ) -> None:
-        """`needs_by_field` has the fields of Invoice that this caller may read."""
-        self._schema = schema
-        self._fragments = fragments
-        self._variables = variables
-        self._needs_by_field = needs_by_field
-        self._defers = defers
+    _schema: GraphQLSchema
+    _fragments: Mapping[str, FragmentDefinitionNode]
+    _variables: VariableValues
+    _needs_by_field: Mapping[str, Needs]
+    """It has the fields of Invoice that this caller may read."""
+    _defers: bool
+
+    def __post_init__(self) -> None:
         self._undeferred_node_ids: set[int] = set()
         self._names: dict[tuple[object, ...], set[str]] = {}
         self._needs: dict[tuple[object, ...], Needs] = {}

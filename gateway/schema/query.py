@@ -32,8 +32,6 @@ from gateway.schema.loaders import InvoiceResults
 from gateway.schema.source import Source
 from gateway.schema.source_errors import SourceError
 
-"""GraphQL reports an exception in a list as an error at that index."""
-
 _GROUP_BY = argument(description="Further ways to split the sums.")
 
 

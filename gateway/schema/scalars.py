@@ -30,9 +30,8 @@ def _parse_decimal(value: object) -> Decimal:
     try:
         number = to_decimal(repr(value) if type(value) is float else value)
     except ValueError:
-        raise ValueError(
-            'Write an amount as "1351.79", with at most 30 digits each side.'
-        ) from None
+        advice = 'Write an amount as "1351.79", with at most 30 digits each side.'
+        raise ValueError(advice) from None
     if type(value) is float and len(number.normalize().as_tuple().digits) > DOUBLE_DIGITS:
         raise ValueError("Write an amount of so many digits as a string.")
     return number
@@ -85,11 +84,12 @@ def provider_enum(providers: Mapping[str, type[Adapter]]) -> Any:
     return strawberry.enum(enum, description="A billing service that the gateway can read.")
 
 
-def _register_enum(enum: Any) -> None:
-    strawberry.enum(enum, description=enum.__doc__)
-    for value in enum.__strawberry_definition__.values:
-        value.description = enum[value.name].description
+def _register_enums() -> None:
+    enum: Any
+    for enum in Described.__subclasses__():
+        strawberry.enum(enum, description=enum.__doc__)
+        for value in enum.__strawberry_definition__.values:
+            value.description = enum[value.name].description
 
 
-for _enum in Described.__subclasses__():
-    _register_enum(_enum)
+_register_enums()

@@ -16,7 +16,7 @@ from gateway.config import Config, load_config
 from gateway.config.warnings import config_warnings
 from gateway.execution.engine import Engine
 from gateway.infra.telemetry import logs
-from gateway.schema.plugins import unusable_plugins
+from gateway.schema.definition import unusable_plugins
 from gateway.web.credentials import Authenticator
 from gateway.web.graphql_http import GraphQLOverHttp
 from gateway.web.graphql_ws import serve_websocket

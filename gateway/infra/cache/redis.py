@@ -250,9 +250,8 @@ def check_url(url: str) -> None:
         parts = urlsplit(address)
         (parts.hostname or "").encode("idna")
     except ValueError:
-        raise ValueError(
-            "write it as redis://host:6379/0, with any password percent-encoded"
-        ) from None
+        advice = "write it as redis://host:6379/0, with any password percent-encoded"
+        raise ValueError(advice) from None
     database = parts.path.strip("/")
     if parts.scheme != "unix" and database and not database.isdecimal():
         raise ValueError("its path is the database's number, as in redis://host:6379/0")

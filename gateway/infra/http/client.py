@@ -40,8 +40,7 @@ class ProviderClient:
         tracing: Tracing,
     ) -> None:
         self.max_concurrency = throttle.policy.max_concurrency
-        self.rate = throttle.rate
-        self._throttle = throttle
+        self.throttle = throttle
         self._policy = throttle.policy
         self._origin = origin
         self._source = origin.source
@@ -52,16 +51,11 @@ class ProviderClient:
         self._tracing = tracing
         self._open_downloads = 0
 
-    async def wait_for_free_slot(self) -> None:
-        """Waits until a further call would delay no other."""
-        await self._throttle.wait_for_free_slot()
-
     async def get(self, budget: CallBudget, target: str) -> Response:
         """Fetches a path and query below the source's base URL."""
         full_target = self._base_path + target.encode()
-        return cast(
-            Response, await self._call(budget, full_target, self._json_headers, stream=False)
-        )
+        response = await self._call(budget, full_target, self._json_headers, stream=False)
+        return cast(Response, response)
 
     async def download(self, budget: CallBudget, url: str, with_key: bool) -> Download | Response:
         """Opens a file, or returns the response that came instead of it."""
@@ -108,7 +102,7 @@ class ProviderClient:
             # httpx's timeouts only measure silence, so they would never end a trickle.
             async with asyncio.timeout(seconds) as timeout:
                 for attempt in count(1):
-                    await self._throttle.acquire(deadline, may_wait=not budget.is_background)
+                    await self.throttle.acquire(deadline, may_wait=not budget.is_background)
                     try:
                         budget.check_not_abandoned()
                         return await self._attempt(budget, target, headers, stream, timeout)
@@ -118,7 +112,7 @@ class ProviderClient:
                         if is_last or time.monotonic() + delay >= deadline:
                             raise
                     finally:
-                        self._throttle.release()
+                        self.throttle.release()
                     await asyncio.sleep(delay)
         except TimeoutError:
             pass
@@ -144,19 +138,19 @@ class ProviderClient:
                 raise
             except ConnectionFailed as error:
                 outcome, cause = "connection_failed", str(error)
-                self._throttle.breaker.record_failure()
+                self.throttle.breaker.record_failure()
                 raise ProviderUnreachable(self._source, cause) from None
             except asyncio.CancelledError:
                 outcome = "timeout" if timeout.expired() else "cancelled"
                 if timeout.expired():
-                    self._throttle.breaker.record_failure()
+                    self.throttle.breaker.record_failure()
                 raise
             finally:
                 annotate("gateway.outcome", outcome)
                 self._record(budget, target, outcome, time.perf_counter() - began, cause)
         if retry.is_retryable(status):
             raise await self._retryable_error(Response(status, body or b"", response.headers))
-        self._throttle.breaker.record_success()
+        self.throttle.breaker.record_success()
         return response if body is None else Response(status, body, response.headers)
 
     async def _retryable_error(self, response: Response) -> ProviderError:
@@ -164,11 +158,11 @@ class ProviderClient:
         wait: float | None
         if response.status == 429:
             wait = retry.pause_after_429(response.headers)
-            await self._throttle.pause(wait)
+            await self.throttle.pause(wait)
             error_type, problem = ProviderRateLimited, "asked the gateway to slow down"
         else:
             wait = retry.wait_after_failure(response.headers)
-            self._throttle.breaker.record_failure()
+            self.throttle.breaker.record_failure()
             error_type = ProviderTimeout if response.status == 408 else ProviderUnavailable
             problem = f"failed with HTTP {response.status}"
         return error_type(self._source, problem, retry_after=wait, trace_id=response.trace_id)

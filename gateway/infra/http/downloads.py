@@ -54,9 +54,8 @@ async def open_on_download_host(
             problem = f"pointed from https to http at {_quoted_host(url)}, which is never followed"
             raise ProviderBadResponse(source, problem)
         if not (provider.is_same_origin(url) or _is_allowed(url, allowed_hosts)):
-            raise ProviderBadResponse(
-                source, _host_problem(url, "its download_hosts does not name")
-            )
+            problem = _host_problem(url, "its download_hosts does not name")
+            raise ProviderBadResponse(source, problem)
         try:
             return await _open_with_retries(provider.for_url(url))
         except CrossOriginLink as link:

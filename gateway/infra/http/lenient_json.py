@@ -1,4 +1,4 @@
-"""A provider's JSON, decoded so that a damaged character or number costs no more than itself.
+"""Decodes a provider's JSON so that a damaged character or number costs no more than itself.
 
 Nothing is guessed. The damage stays visible, for whoever reads the value to decide what it costs.
 """
@@ -8,7 +8,6 @@ import json
 import re
 from decimal import Decimal, InvalidOperation
 from enum import Enum
-from functools import lru_cache
 from typing import Any
 
 import msgspec
@@ -65,7 +64,7 @@ _encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 def decode_json(body: bytes) -> Any:
-    """Fractions go straight to Decimal. Raises one of JSON_ERRORS if the structure is broken."""
+    """Decodes fractions as Decimal, and raises one of JSON_ERRORS if the structure is broken."""
     if body.isascii() or _DAMAGE_IN_UTF8 not in body:  # A change of encoding leaves it.
         try:
             return _decode_sound(body)
@@ -78,7 +77,7 @@ def decode_json(body: bytes) -> Any:
 
 
 def encode_json(value: Any) -> bytes:
-    """For a decoded value. Decoding it again gives the same value, with the same damage."""
+    """Encodes a decoded value so that decoding gives the same value, with the same damage."""
     body = _encode(value)
     return _encode(_unreadable_as_nan(value)) if _DAMAGE_IN_UTF8 in body else body
 
@@ -92,7 +91,7 @@ def _unreadable_as_nan(value: Any) -> Any:
 
 
 def has_damage(value: Any) -> bool:
-    """Anywhere in a decoded value."""
+    """Tells whether there is damage anywhere in a decoded value."""
     return _DAMAGE_IN_UTF8 in msgspec.json.encode(value)
 
 
@@ -136,22 +135,20 @@ _ASCII_JSON = rb'{"a+b-": ["\u00e9\"", 1.5]}'
 
 
 def as_utf8(body: bytes, content_type: str = "") -> bytes:
-    """Without a byte-order mark. What cannot be converted becomes U+FFFD.
+    """Converts to UTF-8 without a byte-order mark. What cannot be converted becomes U+FFFD.
 
     The bytes count for more than the label, which is often just a server's default.
     """
     encoding: str = json.detect_encoding(body)
     if encoding == "utf-8":
-        declared = _declared(content_type)
-        if declared is None or _is_utf8(body):
+        if (declared := _declared_codec(content_type)) is None or _is_utf8(body):
             return body
         encoding = declared
     return body.decode(encoding, "replace").lstrip("\ufeff").encode()
 
 
-@lru_cache(maxsize=64)  # A provider sends one or two.
-def _declared(content_type: str) -> str | None:
-    """The codec that it names, if that is not UTF-8 and reads JSON's own characters as ASCII."""
+def _declared_codec(content_type: str) -> str | None:
+    """Returns the named codec, if that is not UTF-8 and reads JSON's own characters as ASCII."""
     label = _CHARSET.search(content_type)
     try:
         name = codecs.lookup(label[1]).name if label else "utf-8"

@@ -11,10 +11,16 @@ from gateway.model.errors import ProviderBadResponse
 from gateway.version import VERSION
 
 MAX_REDIRECTS = 3
+MAX_CODINGS = 4
 
 _COMMON_HEADERS = {"User-Agent": f"invoice-gateway/{VERSION}", "Accept-Encoding": "gzip"}
 _NO_BODY = httpx.ByteStream(b"")
 _INVALID_LINK = "gave a link that cannot be followed"
+_PIECE_BYTES = 256 * 1024
+_GZIP_MAGIC = b"\x1f\x8b"
+_ZLIB_CODINGS = {b"gzip", b"x-gzip", b"deflate", b"x-deflate"}
+_UNSUPPORTED = {b"aes128gcm", b"br", b"compress", b"dcb", b"dcz", b"exi", b"x-compress", b"zstd"}
+"""These are never requested. Words that name no coding, such as `utf-8`, are ignored instead."""
 
 
 def request_headers(accept: str, credentials: Mapping[str, str] = {}) -> httpx.Headers:
@@ -71,7 +77,11 @@ class OriginClient:
 
     def stream(self, response: httpx.Response) -> AsyncIterator[bytes]:
         """Yields the decompressed body. The caller must close the response."""
-        return decompressed_body(self.source, response, self._max_bytes)
+        assert isinstance(response.stream, httpx.AsyncByteStream)
+        chunks = _limited(self.source, aiter(response.stream), self._max_bytes)
+        for _ in range(_times_compressed(self.source, response.headers)):
+            chunks = _limited(self.source, _inflated(self.source, chunks), self._max_bytes)
+        return chunks
 
     async def read(self, response: httpx.Response) -> bytes:
         """Returns the decompressed body, and closes the response."""
@@ -84,22 +94,6 @@ class OriginClient:
         finally:
             await response.aclose()
             response.stream = _NO_BODY  # This breaks a reference cycle that httpx leaves.
-
-
-MAX_CODINGS = 4
-_PIECE_BYTES = 256 * 1024
-_GZIP_MAGIC = b"\x1f\x8b"
-_ZLIB_CODINGS = {b"gzip", b"x-gzip", b"deflate", b"x-deflate"}
-_UNSUPPORTED = {b"aes128gcm", b"br", b"compress", b"dcb", b"dcz", b"exi", b"x-compress", b"zstd"}
-"""These are never requested. Words that name no coding, such as `utf-8`, are ignored instead."""
-
-
-def decompressed_body(source: str, response: httpx.Response, limit: int) -> AsyncIterator[bytes]:
-    assert isinstance(response.stream, httpx.AsyncByteStream)
-    chunks = _limited(source, aiter(response.stream), limit)
-    for _ in range(_times_compressed(source, response.headers)):
-        chunks = _limited(source, _inflated(source, chunks), limit)
-    return chunks
 
 
 def _times_compressed(source: str, headers: httpx.Headers) -> int:

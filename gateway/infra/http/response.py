@@ -1,4 +1,4 @@
-"""A provider's answer as plain data: all that an adapter sees of HTTP."""
+"""Holds a provider's response as plain data, which is all that an adapter sees of HTTP."""
 
 import re
 from collections.abc import Awaitable, Callable, Mapping
@@ -13,7 +13,7 @@ _TRACE_ID = re.compile(r"[\w.:-]{1,128}", re.ASCII)
 class Response:
     status: int
     body: bytes
-    """In UTF-8, however it came: a stored answer is read again without its headers."""
+    """It is in UTF-8 however it came, since a stored response is read without its headers."""
     headers: Mapping[str, str]
 
     def __post_init__(self) -> None:
@@ -22,7 +22,7 @@ class Response:
 
     @property
     def trace_id(self) -> str | None:
-        """What the provider's support would ask for, if the answer names it."""
+        """Returns the id that the provider's support would ask for, if the response names it."""
         try:
             in_body = decode_json(self.body)["error"]["trace_id"]
         except (*JSON_ERRORS, TypeError, KeyError):

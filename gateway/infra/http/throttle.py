@@ -108,6 +108,7 @@ class Throttle:
             self._slot_freed.set()
 
     async def wait_for_free_slot(self) -> None:
+        """Waits until a further call would delay no other."""
         while self._running_or_queued >= self.policy.max_concurrency:
             self._slot_freed.clear()
             await self._slot_freed.wait()

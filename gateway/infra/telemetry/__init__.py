@@ -1,1 +1,1 @@
-"""Logs, metrics and traces, and helpers that keep the event loop observable and responsive."""
+"""Writes logs, metrics and traces, none of which may hold a secret."""

@@ -24,9 +24,8 @@ def _check_directory() -> None:
     for name in (MULTIPROCESS_DIR_VARIABLE, MULTIPROCESS_DIR_VARIABLE.lower()):
         folder = os.environ.get(name)
         if folder is not None and not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-            raise ValueError(
-                f"{name}: {folder!r} is not a writable folder; create it, or unset this"
-            )
+            problem = f"{folder!r} is not a writable folder; create it, or unset this"
+            raise ValueError(f"{name}: {problem}")
 
 
 class Metrics:

@@ -180,7 +180,7 @@ class QueryRunner:
         rows: Callable[[Any], int] = len,
     ) -> tuple[T, Completeness]:
         """Runs the query unless its result is cached, which it takes one statement to tell."""
-        current = await self.database.read_once(statuses)
+        current = await self.database.read_one_statement(statuses)
         key = _result_key(request, scopes, current)
         # Identical queries wait for the first one, and then find its result.
         async with self._locks.setdefault((name, key), asyncio.Lock()):

@@ -91,7 +91,7 @@ class CustomerRepository:
         if matches is None:
             sources = {copy.id: name for name, copy in monitor.copies.items()}
             query = partial(match_email, sources=sources, email=email)
-            matches = await self._runner.database.read_once(query)
+            matches = await self._runner.database.read_one_statement(query)
             cache.put(key, matches, len(matches.customers))
         return matches
 
@@ -112,7 +112,9 @@ class CustomerRepository:
             if isinstance(email, Link)
             else texts.c.email.is_not_distinct_from(fold_email(email or "")),
         )
-        return await self._runner.database.read_once(lambda one: one.scalar(query) is not None)
+        return await self._runner.database.read_one_statement(
+            lambda one: one.scalar(query) is not None
+        )
 
 
 def _is_listed(scope: Scope, words: Sequence[str]) -> Where:

@@ -108,8 +108,8 @@ class Database:
         finally:
             transaction.interrupt()
 
-    async def read_once(self, work: Work[T]) -> T:
-        """Runs a single statement, which needs no BEGIN and COMMIT to see one moment."""
+    async def read_one_statement(self, work: Work[T]) -> T:
+        """Runs a single statement, and saves a cached result the round trips of BEGIN and COMMIT."""
         return await self.read(lambda one: work(one.execution_options(is_one_statement=True)))
 
     async def probe(self, work: Work[T]) -> T:
@@ -171,7 +171,7 @@ class Database:
     async def _in_turn(
         self, threads: ThreadPoolExecutor, transaction: DbTransaction, call: Callable[[], T]
     ) -> T:
-        """The deadline starts with the turn, which lasts until the thread is free again."""
+        """Waits for a turn, which starts the deadline and lasts until the thread is free again."""
         known_outage = self._last_outage
         release = await self._read_queue.acquire()
         try:
@@ -203,10 +203,8 @@ class Database:
             try:
                 return call()
             except DBAPIError as error:
-                if error_code(error) == _QUERY_CANCELED and threads not in (
-                    self._prober,
-                    self._writer,
-                ):
+                is_read = threads not in (self._prober, self._writer)
+                if is_read and error_code(error) == _QUERY_CANCELED:
                     raise _too_slow() from None
                 is_a_bug = isinstance(error, ProgrammingError | IntegrityError)
                 if is_a_bug and error_code(error) not in _CAUSES:
@@ -243,9 +241,8 @@ def _first_of(items: Iterator[T]) -> list[T]:
 
 
 def _engine_options(is_writer: bool) -> dict[str, Any]:
-    size = 1 if is_writer else READERS
     return {
-        "pool_size": size,
+        "pool_size": 1 if is_writer else READERS,
         "pool_use_lifo": True,  # The connection that was used last has the warmest caches.
         "hide_parameters": True,
         # Each mix of filters is a new statement, which takes about 200 KB once it is compiled.
@@ -260,24 +257,19 @@ def _needs_transaction(connection: Connection) -> bool:
 
 def _sqlite_engine(url: URL, is_writer: bool) -> Engine:
     # mode=rw: only `opening` creates the file, with the right permissions.
-    engine = create_engine(
-        url,
-        creator=lambda: sqlite3.connect(
-            f"{Path(url.database or '').absolute().as_uri()}?mode=rw",
-            uri=True,
-            timeout=LOCK_SECONDS,
-            isolation_level=None,
-            check_same_thread=False,
-        ),
-        **_engine_options(is_writer),
-    )
+    uri = f"{Path(url.database or '').absolute().as_uri()}?mode=rw"
 
-    @event.listens_for(engine, "connect")
-    def configure(connection: sqlite3.Connection, _: object) -> None:
+    def connect() -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            uri, LOCK_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+        )
         connection.execute("PRAGMA foreign_keys = ON")
         connection.execute("PRAGMA synchronous = NORMAL")  # A power cut may undo, never damage.
         connection.execute("PRAGMA secure_delete = FAST")
         connection.execute("PRAGMA journal_size_limit = 67108864")
+        return connection
+
+    engine = create_engine(url, creator=connect, **_engine_options(is_writer))
 
     @event.listens_for(engine, "begin")
     def begin(connection: Connection) -> None:
@@ -286,18 +278,6 @@ def _sqlite_engine(url: URL, is_writer: bool) -> Engine:
             connection.exec_driver_sql("BEGIN IMMEDIATE" if is_writer else "BEGIN")
 
     return engine
-
-
-def _binary_cursor() -> type:
-    """Returns a cursor class that reads bytes as they are. Hexadecimal doubles a page's time."""
-    from psycopg import Cursor, pq  # It is an extra.
-
-    class BinaryCursor(Cursor[Any]):
-        def __init__(self, *args: Any, **options: Any) -> None:
-            super().__init__(*args, **options)
-            self.format = pq.Format.BINARY
-
-    return BinaryCursor
 
 
 def _postgres_engine(url: URL, is_writer: bool) -> Engine:
@@ -320,13 +300,12 @@ def _postgres_engine(url: URL, is_writer: bool) -> Engine:
             "lock_timeout": f"{LOCK_SECONDS}s",
             "idle_in_transaction_session_timeout": "15s",
         }
+    settings["extra_float_digits"] = "3"  # Times are compared exactly, and a server may round them.
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _: object) -> None:
         connection.execute("; ".join(f"SET {name} = '{value}'" for name, value in settings.items()))
         connection.commit()
-        if not is_writer:  # Migrations read the catalogue, some of whose types only load as text.
-            connection.cursor_factory = _binary_cursor()
 
     @event.listens_for(engine, "begin")
     def begin(connection: Connection) -> None:

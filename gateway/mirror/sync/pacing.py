@@ -113,7 +113,7 @@ class Pacer:
         slots = max(1, int(client.max_concurrency * share))
         self._slots, self._urgent_slots = asyncio.Semaphore(slots), asyncio.Semaphore(slots)
         self._unpaced_retries = 0
-        self.rate = client.rate and client.rate.share(share)
+        self.rate = client.throttle.rate and client.throttle.rate.share(share)
         self.allowance = allowance
         self.calls_by_hour: Counter[int] = Counter()
         """The keys are hours since 1970. It is stored, so that a restart spends nothing twice."""
@@ -163,7 +163,7 @@ class Pacer:
             budget = CallBudget.for_background()
             try:
                 await self._take_turn()
-                await self._client.wait_for_free_slot()
+                await self._client.throttle.wait_for_free_slot()
                 return self._clock(), await self._client.get(budget, target)
             except ProviderRateLimited as limited:
                 refusals += bool(budget.records)

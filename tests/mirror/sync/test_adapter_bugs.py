@@ -37,7 +37,7 @@ def break_on(monkeypatch):
     ],
     ids=["redacted", "movements", "movements once its payments are there"],
 )
-async def test_it_is_reported_and_tried_again(
+async def test_an_invoice_that_the_adapter_fails_on_is_reported_and_tried_again(
     sandbox, simulator, reader, break_on, capfd, name, method, is_hit
 ):
     client, bill = reader(), first(simulator)
@@ -59,7 +59,9 @@ async def test_it_is_reported_and_tried_again(
 
 
 @pytest.mark.parametrize("name", ["tamio"])
-async def test_its_tries_grow_further_apart(simulator, reader, break_on):
+async def test_an_invoice_that_the_adapter_fails_on_is_tried_ever_less_often(
+    simulator, reader, break_on
+):
     client, bill = reader(), first(simulator)
     break_on(client, "movements", lambda invoice: invoice.native_id == bill.id)
     for _ in range(4):
@@ -68,7 +70,9 @@ async def test_its_tries_grow_further_apart(simulator, reader, break_on):
 
 
 @pytest.mark.parametrize("name", ["alguna"])
-async def test_a_related_record_costs_only_its_invoices_figures(simulator, reader, break_on):
+async def test_an_adapter_failing_on_a_payment_costs_only_its_invoices_figures(
+    simulator, reader, break_on
+):
     client, bill = reader(), first(simulator)
     break_on(client, "redacted", lambda record: record["id"] == bill.payments[0].id)
     await client.sync()

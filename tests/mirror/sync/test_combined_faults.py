@@ -172,7 +172,7 @@ async def test_invoice_moved_to_an_unreadable_customer_makes_their_sum_incomplet
 
 
 @pytest.mark.parametrize("name", ["stripe", "hyfin"])
-async def test_invoices_that_a_pass_lacked_come_back_if_they_were_half(simulator, synced):
+async def test_half_the_invoices_come_back_after_a_stale_pass_lacked_them(simulator, synced):
     client = await synced(each=NO_ALLOWANCE)
     newest = sorted(simulator.bills.values(), key=lambda bill: bill.updated_at)[6:]
     with holding(simulator, {bill.id: bill for bill in newest}):

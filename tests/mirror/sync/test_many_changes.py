@@ -26,14 +26,16 @@ def void_five(simulator):
     return {bill.id for bill in bills}
 
 
-async def test_a_subscriber_gets_each_of_them(client, simulator):
+async def test_a_subscriber_gets_each_change_of_a_large_commit(client, simulator):
     async with subscribed(client, "nativeId status") as next_change:
         voided = void_five(simulator)
         heard = [await next_change() for _ in voided]
     assert {(one["nativeId"], one["status"]) for one in heard} == {(id_, "VOID") for id_ in voided}
 
 
-async def test_or_is_told_that_there_are_too_many(client, simulator, monkeypatch):
+async def test_a_subscriber_with_too_many_unread_changes_gets_limit_exceeded(
+    client, simulator, monkeypatch
+):
     monkeypatch.setattr(subscriptions, "MAX_UNREAD", 1)
     body = {"query": "subscription { invoiceChanged { nativeId } }"}
     headers = {"accept": "text/event-stream"}

@@ -168,7 +168,7 @@ def set_zone(monkeypatch):
 
 
 @both
-async def test_the_time_zones_of_process_and_database_do_not_matter(
+async def test_dates_are_the_same_in_any_time_zone_of_process_and_database(
     sandbox, synced, reader, set_zone
 ):
     for simulator in sandbox.values():
