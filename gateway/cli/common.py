@@ -12,7 +12,7 @@ from gateway.config.environment import MIRROR_VARIABLE
 from gateway.config.settings import MirrorConfig
 from gateway.config.types import normalize_database_url
 from gateway.execution.engine import Engine, Params
-from gateway.execution.errors import Rejected
+from gateway.execution.errors import OperationRejected
 from gateway.execution.incremental import Payload
 from gateway.infra.http.errors import ProviderUnreachable
 from gateway.invoices.access import STAFF
@@ -44,7 +44,7 @@ async def run_as_staff(runtime: Runtime, params: Params, public_url: str = "") -
         job = await engine.prepare(params, engine.loaders(STAFF), lambda: public_url)
         if job.operation.is_subscription:
             raise BadUserInput("A subscription needs a running server: use `serve` or `demo`.")
-    except (GatewayError, Rejected) as error:
+    except (GatewayError, OperationRejected) as error:
         return engine.error_response(error)
     return await engine.run(job)
 

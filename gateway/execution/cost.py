@@ -36,10 +36,10 @@ _INTROSPECTION = ("__schema", "__type")
 
 @dataclass(frozen=True, eq=False)
 class SizedField:
-    """A field whose arguments give the number of its results."""
+    """Stands for a field whose arguments give the number of its results."""
 
     counts: tuple[str | int, ...]
-    """The variable names and numbers that may give it. The first that is not null counts."""
+    """These variable names and numbers may give it. The first that is not null counts."""
     each: "Size"
 
     def cost_with(self, variables: Mapping[str, Any]) -> int:
@@ -63,7 +63,7 @@ class Size:
     """Their cost depends on the variables, so it is not part of `cost`."""
     introspects: bool = False
     prints_schema: bool = False
-    """Whether it asks for a subgraph's `_service`."""
+    """It says whether it asks for a subgraph's `_service`."""
     defers: bool = False
     directive_variables: set[str] = field(default_factory=set)
 

@@ -99,7 +99,7 @@ class Engine:
         headers: Headers | None = None,
         batch_cost: int = 0,
     ) -> PreparedOperation:
-        """Raises a GatewayError or Rejected, which `error_response` formats.
+        """Raises a GatewayError or OperationRejected, which `error_response` formats.
 
         `batch_cost` is the cost of the operations already prepared from the same request.
         """

@@ -16,7 +16,7 @@ MAX_MESSAGE_LENGTH = 1_000
 Formatted = dict[str, Any]
 
 
-class Rejected(Exception):
+class OperationRejected(Exception):
     """The operation never ran, so its response has no `data`."""
 
     def __init__(self, errors: Iterable[GraphQLError], code: str) -> None:
@@ -25,7 +25,7 @@ class Rejected(Exception):
 
 def format_request_error(error: Exception) -> list[Formatted]:
     """Formats an exception that was raised outside any field."""
-    if isinstance(error, Rejected):
+    if isinstance(error, OperationRejected):
         return error.errors
     return [format_error(GraphQLError("", original_error=error))]
 

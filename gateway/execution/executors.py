@@ -1,4 +1,4 @@
-"""graphql-core's executors, changed to pause for other requests during a long response."""
+"""Makes graphql-core's executors pause for other requests during a long response."""
 
 from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any

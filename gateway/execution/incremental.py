@@ -1,4 +1,4 @@
-"""Incremental delivery: the two wire formats of `@defer`.
+"""Produces the two wire formats of `@defer`.
 
 In the format of 2022, each fragment arrives once, whole, at its own path. graphql-core instead
 sends a field once, however many fragments select it, and is silent about a fragment that adds
@@ -55,7 +55,7 @@ def parts_with_paths(
 
 
 def contains_path(data: Any, data_path: Sequence[str | int], path: Sequence[str | int]) -> bool:
-    """Whether the data at `data_path` has the field at `path`, or a null in its place."""
+    """Tells whether the data at `data_path` has the field at `path`, or a null in its place."""
     if len(path) <= len(data_path) or path[: len(data_path)] != data_path:
         return False
     for key in path[len(data_path) :]:
@@ -82,7 +82,7 @@ class TypeRecordingExecutor(DeferringExecutor):
 
 
 class _DeferredFragment(NamedTuple):
-    """A deferred fragment on one object."""
+    """Stands for a deferred fragment on one object."""
 
     path: ResponsePath
     label: str | None

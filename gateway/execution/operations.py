@@ -27,7 +27,7 @@ from graphql.execution import VariableValues
 from gateway.config.settings import LimitsConfig, ServerConfig
 from gateway.execution import fast
 from gateway.execution.cost import Measurer, Size, too_deeply_nested
-from gateway.execution.errors import PARSE_FAILED, VALIDATION_FAILED, Rejected
+from gateway.execution.errors import PARSE_FAILED, VALIDATION_FAILED, OperationRejected
 from gateway.infra.concurrency import callers_semaphore
 from gateway.model.errors import BadUserInput, LimitExceeded, quoted
 from gateway.schema.definition import Schema, needs_by_invoice_field
@@ -106,7 +106,7 @@ class Operation:
     def coerce_variables(self, given: dict[str, Any]) -> VariableValues:
         values = self._read_variables(given)
         if isinstance(values, list):
-            raise Rejected(values, BadUserInput.code)
+            raise OperationRejected(values, BadUserInput.code)
         return values
 
     def variant(self, variables: VariableValues, is_staff: bool, defers: bool) -> Variant:
@@ -174,7 +174,7 @@ class OperationCache:
             measurer.fragment(name)
         self._check_limits(sizes)
         if errors := validation_errors(self._schema.core, document):
-            raise Rejected(errors, VALIDATION_FAILED)
+            raise OperationRejected(errors, VALIDATION_FAILED)
         operations = [
             Operation(self._schema, document, node, fragments, size, self._server.fast_path)
             for node, size in zip(nodes, sizes, strict=True)
@@ -197,7 +197,7 @@ class OperationCache:
                 raise too_long from None
             if "nested too deeply" in error.description:
                 raise too_deeply_nested() from None
-            raise Rejected([error], PARSE_FAILED) from None
+            raise OperationRejected([error], PARSE_FAILED) from None
 
     def _check_limits(self, sizes: list[Size]) -> None:
         limits = self._limits
@@ -208,7 +208,9 @@ class OperationCache:
                 what = f"With its fragments spread out, the operation has {size.aliases} aliases"
                 raise LimitExceeded(what, "max_aliases", limits.max_aliases)
             if size.introspects and not self._server.introspection:
-                raise Rejected([GraphQLError("Introspection is turned off.")], VALIDATION_FAILED)
+                raise OperationRejected(
+                    [GraphQLError("Introspection is turned off.")], VALIDATION_FAILED
+                )
         # Validation goes through a fragment once for each operation that uses it.
         if sum(size.fields for size in sizes) > limits.max_tokens:
             what = "With its fragments spread out, the document is too long"

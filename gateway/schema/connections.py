@@ -1,4 +1,4 @@
-"""The pages of invoices, of customers and of changes."""
+"""Defines the pages of invoices, of customers and of changes."""
 
 from datetime import datetime
 from typing import Any

@@ -1,4 +1,4 @@
-"""The context that every resolver reaches as `info.context`."""
+"""Defines the context that every resolver reaches as `info.context`."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager
@@ -21,7 +21,7 @@ R = TypeVar("R", bound=PartialResult)
 
 
 class Context:
-    """The state of one operation or subscription event. A batch's operations share `loaders`."""
+    """Holds the state of one operation or event. A batch's operations share `loaders`."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The Correction type."""
+"""Defines the Correction type."""
 
 from datetime import datetime
 from typing import TYPE_CHECKING, Annotated

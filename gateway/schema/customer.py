@@ -1,4 +1,4 @@
-"""The Customer type."""
+"""Defines the Customer type."""
 
 from datetime import datetime
 

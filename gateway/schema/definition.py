@@ -69,7 +69,7 @@ class Schema(strawberry.Schema):
 
 
 class Subgraph(Schema, strawberry.federation.Schema):
-    """The same schema for Apollo Federation. Strawberry adds `_service` and `@link`."""
+    """This is the same schema for Apollo Federation. Strawberry adds `_service` and `@link`."""
 
     def __init__(self, providers: Mapping[str, type[Adapter]]) -> None:
         # This is the oldest version with subscriptions, so the most routers accept it.
@@ -124,7 +124,7 @@ def schema_of(config: Config) -> Schema:
 
 
 def unusable_plugins() -> Iterator[str]:
-    """A line for each, for `check` to print and for the log at each start."""
+    """Yields a line for each, which `check` prints and each start logs."""
     for plugin in installed_plugins():
         try:
             plugin.adapter()

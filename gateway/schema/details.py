@@ -1,4 +1,4 @@
-"""The `details` unions, whose types are generated from the records that providers declare."""
+"""Generates the `details` unions and their types from the records that providers declare."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ _UNIONS = {
 
 @dataclass
 class Details:
-    """The base of the generated types. As a field's type, it stands for that field's union."""
+    """The generated types extend it. As a field's type, it stands for that field's union."""
 
     _record: strawberry.Private[details.Details]
 

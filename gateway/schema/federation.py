@@ -1,4 +1,4 @@
-"""The types of an Apollo Federation 2 subgraph, in which `Invoice` is an entity."""
+"""Defines the types of an Apollo Federation 2 subgraph, in which `Invoice` is an entity."""
 
 from typing import Annotated, Any
 
@@ -35,7 +35,7 @@ SUBGRAPH_TYPES: dict[object, type] = {
     Money: _with_directive(Money, Shareable()),
     PageInfo: _with_directive(PageInfo, Shareable()),
 }
-"""The replacement for each type that is different in a subgraph."""
+"""It has the replacement for each type that is different in a subgraph."""
 
 _Entity: Any = StrawberryUnion("_Entity", (StrawberryAnnotation(SUBGRAPH_TYPES[Invoice]),))
 

@@ -1,4 +1,4 @@
-"""What the fields of all types share: values that may need a call, permissions and costs."""
+"""Defines what all fields share: values that may need a call, permissions and costs."""
 
 from asyncio import Future
 from collections.abc import Awaitable, Callable
@@ -49,14 +49,14 @@ class IsStaff(strawberry.BasePermission):
 
 
 class Cost(TypedDict, total=False):
-    """A field's `metadata`, which says what it counts toward `limits.max_cost`."""
+    """This is a field's `metadata`, which says what it counts toward `limits.max_cost`."""
 
     each: int
-    """The cost of one result. By default an object costs 1, and a scalar costs nothing."""
+    """This is the cost of one result. By default an object costs 1, and a scalar costs nothing."""
     per_page: int
-    """A cost that the size of the enclosing page does not multiply."""
+    """This is a cost that the size of the enclosing page does not multiply."""
     sized_by: tuple[str, ...]
-    """The arguments that give the number of results. The first that is not null counts."""
+    """These arguments give the number of results. The first that is not null counts."""
 
 
 CALL_COST = 3

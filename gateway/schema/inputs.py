@@ -1,4 +1,4 @@
-"""The input types and shared arguments, and their checked conversion to the model."""
+"""Defines the input types and shared arguments, and their checked conversion to the model."""
 
 from datetime import date
 from decimal import Decimal

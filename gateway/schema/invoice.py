@@ -1,4 +1,4 @@
-"""The Invoice type. A provider's response may hold only some parts, so fields declare theirs."""
+"""Defines the Invoice type. A response may hold only some parts, so fields declare theirs."""
 
 from collections.abc import Callable
 from datetime import UTC, date, datetime
@@ -31,7 +31,7 @@ NEEDS_BY_RESOLVER = {
     # Which of these is worth a call depends on the source and the invoice, so the resolver decides.
     "payment_url": Needs(later=frozenset({Part.PAYMENT_URL, Part.IS_OPEN, Part.NUMBER})),
 }
-"""What the lookahead fetches with an invoice for each selected field. `@needs` adds to it."""
+"""The lookahead fetches this with an invoice for each selected field. `@needs` adds to it."""
 
 
 def needs(part: Part) -> Callable[[Resolver[T]], Resolver[T | None]]:

@@ -1,4 +1,4 @@
-"""The LineItem type."""
+"""Defines the LineItem type."""
 
 from decimal import Decimal
 

@@ -1,4 +1,4 @@
-"""The dataloaders of one request. Each returns a cached value directly, and otherwise a future.
+"""Defines a request's dataloaders. Each returns a cached value directly, or else a future.
 
 A batch ends with its slowest load, so each source has a batch of its own. The viewer remembers
 results, so aiodataloader's cache is off. That also gives each waiter its own future, which matters
@@ -101,7 +101,7 @@ class ValueByLinkLoader:
 
 
 class Loaders:
-    """What the operations of one request share."""
+    """Holds what the operations of one request share."""
 
     def __init__(self, viewer: Viewer) -> None:
         self.viewer = viewer

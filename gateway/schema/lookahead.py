@@ -25,7 +25,7 @@ from graphql.execution.collect_fields import does_fragment_condition_match
 from gateway.model.records import Needs
 
 FieldPath = tuple[str, ...]
-"""The names of the fields that lead down from a field, such as `("edges", "node")`."""
+"""It names the fields that lead down from a field, as in `("edges", "node")`."""
 
 
 class SelectedField(NamedTuple):

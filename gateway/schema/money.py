@@ -1,4 +1,4 @@
-"""The Money type, and its formatting for display."""
+"""Defines the Money type, and its formatting for display."""
 
 import copy
 import re

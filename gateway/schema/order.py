@@ -1,4 +1,4 @@
-"""The Order type and its shipment."""
+"""Defines the Order type and its shipment."""
 
 from datetime import datetime
 

@@ -1,4 +1,4 @@
-"""The root types. Every resolver goes through the viewer, which decides what the caller sees."""
+"""Defines the root types. Every resolver asks the viewer, which decides what the caller sees."""
 
 from collections.abc import AsyncGenerator
 from datetime import date, datetime
@@ -302,7 +302,7 @@ class Query:
 
 
 class SubscriptionEvent(NamedTuple):
-    """One event. The engine resolves the selection on `value` with the rights of `caller`."""
+    """Holds one event. The engine resolves the selection on `value` with the rights of `caller`."""
 
     source: str
     value: Invoice | GatewayError

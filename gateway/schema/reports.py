@@ -1,4 +1,4 @@
-"""The results of `totals`, `activity` and `taxes`."""
+"""Defines the results of `totals`, `activity` and `taxes`."""
 
 from datetime import datetime
 from decimal import Decimal
@@ -24,7 +24,7 @@ PART_BY_TOTALS_FIELD = {
     "unknownDueCount": Part.AMOUNT_DUE,
     "customer": Part.CUSTOMER,
 }
-"""The part of each invoice that a field of TotalsGroup needs. Only selected parts are summed."""
+"""Each field of TotalsGroup needs this part of the invoices. Only selected parts are summed."""
 
 _GROUP = "The sums of one group, which is always of one currency and one direction."
 _NULL_IF_UNKNOWN = "Null when it is unknown for an invoice in the group."

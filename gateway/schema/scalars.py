@@ -1,4 +1,4 @@
-"""The scalars and enums. Every number that can be large or fractional travels as a string."""
+"""Defines the scalars and enums. A number that can be large or fractional travels as a string."""
 
 import re
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from gateway.model.money import DOUBLE_DIGITS, to_decimal
 from gateway.plugin.adapter import Adapter
 
 Provider = NewType("Provider", str)
-"""A placeholder, which each schema replaces with the enum of its own providers' names."""
+"""Each schema replaces this placeholder with the enum of its own providers' names."""
 
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 

@@ -1,4 +1,4 @@
-"""The Source type, and the state of a source's copy in the mirror."""
+"""Defines the Source type, and the state of a source's copy in the mirror."""
 
 from datetime import datetime
 

@@ -33,7 +33,7 @@ class SourceError:
 
 
 class PartialResult(Protocol):
-    """A result that may lack something. A report or an export also has `is_complete`."""
+    """Such a result may lack something. A report or an export also has `is_complete`."""
 
     @property
     def source_errors(self) -> Sequence[errors.SourceError]: ...
@@ -54,7 +54,7 @@ class Incomplete(GatewayError):
 
 
 class UnselectedErrors(NamedTuple):
-    """What is added to the response's `errors` and `extensions` for one field."""
+    """Holds what is added to the response's `errors` and `extensions` for one field."""
 
     error: GraphQLError | None
     source_errors: list[dict[str, object]]

@@ -1,4 +1,4 @@
-"""The Transaction type."""
+"""Defines the Transaction type."""
 
 from datetime import datetime
 

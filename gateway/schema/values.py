@@ -1,4 +1,4 @@
-"""The small value types that invoices and their related records hold."""
+"""Defines the small value types that invoices and their related records hold."""
 
 from collections.abc import Iterable
 from datetime import datetime

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from starlette.types import Receive, Scope, Send
 
 from gateway.execution.engine import Engine, Params, PreparedOperation, encode
-from gateway.execution.errors import Rejected
+from gateway.execution.errors import OperationRejected
 from gateway.execution.incremental import Payload
 from gateway.infra.concurrency import start_background_task
 from gateway.model.errors import Forbidden, GatewayError, LimitExceeded, PersistedQueryNotFound
@@ -198,7 +198,7 @@ class GraphQLOverHttp:
                     "A subscription needs a WebSocket, Accept: text/event-stream or "
                     f"Accept: multipart/mixed;{SUBSCRIPTION_SPEC}.",
                 )
-        except (GatewayError, Rejected) as error:
+        except (GatewayError, OperationRejected) as error:
             if accepts.only_event_stream:  # Its clients cannot read the body of a 400, and retry.
                 events = streams.server_sent_refusal(engine.error_response(error))
                 return await exchange.stream(streams.EVENT_STREAM, events)
@@ -248,7 +248,7 @@ class GraphQLOverHttp:
                     raise HttpError(400, "A subscription cannot be part of a batch.")
                 jobs.append(job)
                 cost += job.cost
-            except (GatewayError, Rejected) as error:
+            except (GatewayError, OperationRejected) as error:
                 jobs.append(self._engine.error_response(error))
 
         async def run(job: PreparedOperation | Payload) -> Payload:

@@ -1,4 +1,4 @@
-"""A faster executor for queries that succeed.
+"""Executes queries that succeed, faster than graphql-core does.
 
 It plans a selection once, as closures over the Strawberry resolvers, and knows no field by name.
 It has no error handling of its own: on any exception it gives up, and graphql-core runs the

@@ -41,7 +41,7 @@ class HasJsonStore(Protocol):
 
 
 class Gap(Placeholder):
-    """A field's value in the response that is being recorded, and how to resolve it again."""
+    """Holds a field's value in the response that is being recorded, and how to resolve it again."""
 
     def __init__(self, value: Any, step: Step, source: Any, parent_path: ResponsePath) -> None:
         self.value = value

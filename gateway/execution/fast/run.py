@@ -1,4 +1,4 @@
-"""The state of one execution of a plan."""
+"""Holds the state of one execution of a plan."""
 
 import asyncio
 from collections import deque
@@ -109,7 +109,7 @@ class Run:
 
 
 class Info(msgspec.Struct, gc=False):
-    """What a resolver gets in place of Strawberry's `Info`."""
+    """This is what a resolver gets in place of Strawberry's `Info`."""
 
     run: Run
     field_nodes: list[FieldNode]

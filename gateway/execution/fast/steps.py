@@ -1,4 +1,4 @@
-"""The closures that a plan is made of. They run for every value, so they make few calls."""
+"""Makes the closures of a plan. They run for every value, so they make few calls."""
 
 from asyncio import Future
 from collections.abc import Callable, Iterator, Sequence
@@ -42,7 +42,7 @@ class FieldPlan(NamedTuple):
     step: Step | None
     """Otherwise, this resolves and completes the field from the source and the source's path."""
     json_type: type | None = None
-    """The Python type whose values go into the response unchanged."""
+    """Values of this Python type go into the response unchanged."""
     steps_by_class: StepsByClass | None = None
 
 

@@ -1,4 +1,4 @@
-"""The shared store on Redis or Valkey. While that is unreachable, each process works alone."""
+"""Shares state through Redis or Valkey. While that is unreachable, each process works alone."""
 
 import asyncio
 import codecs

@@ -1,4 +1,4 @@
-"""The state that replicas share: recorded responses, events, rate limits and webhook ids."""
+"""Holds the state that replicas share: recorded responses, events, rate limits and webhook ids."""
 
 import time
 from collections import deque
@@ -17,7 +17,7 @@ DELIVERY_MEMORY_SECONDS = 900
 
 
 class ReadOptions(msgspec.Struct, frozen=True):
-    """The options that distinguish several reads of the same cache key."""
+    """Holds the options that distinguish several reads of the same cache key."""
 
     parts: Parts = NO_PARTS
     """A look-up's response must hold these parts."""
@@ -26,7 +26,7 @@ class ReadOptions(msgspec.Struct, frozen=True):
 
 
 class RecordedResponses(msgspec.Struct):
-    """The provider's own responses to one read, which any release can map again."""
+    """Holds the provider's own responses to one read, which any release can map again."""
 
     fetched_at: float = 0
     options: ReadOptions = ReadOptions()
@@ -58,7 +58,7 @@ class RecordedResponses(msgspec.Struct):
 
 
 class AccountEvent(msgspec.Struct, frozen=True):
-    """An eviction or a pause in one account, which is sent to every replica."""
+    """Tells every replica of an eviction or a pause in one account."""
 
     account: str
     evicted: tuple[str, ...] | None = None
@@ -101,7 +101,7 @@ class SlidingWindow:
 
 
 class SharedStore:
-    """The store of a process that has no replicas. `RedisStore` extends it."""
+    """This is the store of a process that has no replicas. `RedisStore` extends it."""
 
     is_remote = False
 

@@ -1,1 +1,1 @@
-"""Outgoing HTTP: budgets, rate limits, retries and deadlines. It knows nothing of invoices."""
+"""Makes HTTP calls within budgets, rate limits and deadlines. It knows nothing of invoices."""

@@ -15,7 +15,7 @@ class CallRecord(NamedTuple):
 
 @dataclass(slots=True)
 class _Usage:
-    """The count that a budget shares with the budgets derived from it."""
+    """Holds the count that a budget shares with the budgets derived from it."""
 
     limit: int
     spent: int = 0

@@ -20,7 +20,7 @@ ANONYMOUS_HEADERS = request_headers("*/*")
 
 @dataclass
 class Download:
-    """A file that is still arriving. Whoever opens one must close it, once."""
+    """Holds a file that is still arriving. Whoever opens one must close it, once."""
 
     origin: OriginClient
     response: httpx.Response

@@ -1,4 +1,4 @@
-"""The failures of an outgoing request that callers need to tell apart."""
+"""Defines the failures of an outgoing request that callers need to tell apart."""
 
 import httpx
 

@@ -1,4 +1,4 @@
-"""GET requests that never leave one origin, and whose responses are limited in size."""
+"""Sends GET requests that never leave one origin, and whose responses are limited in size."""
 
 import asyncio
 import zlib

@@ -1,4 +1,4 @@
-"""The `httpx.AsyncClient` that makes every outgoing request, on aiohttp's connection pool.
+"""Makes every outgoing request with an `httpx.AsyncClient` on aiohttp's connection pool.
 
 httpx's own pool gets slower with each queued request, and leaks cancelled connections.
 httpx-aiohttp crashes on a Latin-1 reason phrase, and lacks the guards in `_GuardedProtocol`.
@@ -43,7 +43,7 @@ class _NoCookies(httpx.Cookies):
 
 
 class HttpClient(httpx.AsyncClient):
-    """A client that stores no cookies, and leaves deadlines and redirects to its caller."""
+    """It stores no cookies, and leaves deadlines and redirects to its caller."""
 
     cookies: Any = _NoCookies()
 
@@ -124,7 +124,7 @@ class _Body(httpx.AsyncByteStream):
 
 
 class _GuardedProtocol(ResponseHandler):
-    """aiohttp's handler of one connection, with guards against misbehaving servers."""
+    """Guards aiohttp's handler of one connection against misbehaving servers."""
 
     _requests = _head_bytes = 0
     _body: StreamReader | None = None

@@ -1,4 +1,4 @@
-"""Prometheus metrics. Every label comes from the configuration or from a fixed list."""
+"""Defines the Prometheus metrics. Every label comes from the configuration or from a fixed list."""
 
 import asyncio
 import os

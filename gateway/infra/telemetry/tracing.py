@@ -1,4 +1,4 @@
-"""Optional OpenTelemetry spans. Without the `otel` extra, nothing of it is imported."""
+"""Records optional OpenTelemetry spans. Without the `otel` extra, nothing of it is imported."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -15,7 +15,7 @@ _NO_SPAN: AbstractContextManager[Annotate] = nullcontext(lambda _name, _value: N
 
 
 class Tracing:
-    """The tracer that is used while tracing is off. It records nothing."""
+    """Records nothing, and is used while tracing is off."""
 
     def span(
         self, name: str, attributes: Mapping[str, str], headers: Headers | None = None

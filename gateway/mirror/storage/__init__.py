@@ -1,1 +1,1 @@
-"""The tables, and every statement that changes them."""
+"""Defines the tables, and writes the invoices and all that is derived from them."""

@@ -99,7 +99,7 @@ class Copy(NamedTuple):
 
 @dataclass
 class CopyTransaction:
-    """A transaction that has locked a copy, with the statements that all its writers use."""
+    """Holds a transaction that has locked a copy, with the statements that all its writers use."""
 
     connection: Connection
     copy: Copy

@@ -28,7 +28,7 @@ MAX_READ_SECONDS = 30
 PROBE_SECONDS = 3
 """A database that does not answer its cheapest statement within this is down."""
 LOCK_SECONDS = 20
-"""How long a writer waits for another process's transaction."""
+"""A writer waits this long for another process's transaction."""
 
 _QUERY_CANCELED = "57014"
 _CAUSES = {
@@ -109,7 +109,7 @@ class Database:
             transaction.interrupt()
 
     async def read_one_statement(self, work: Work[T]) -> T:
-        """Runs a single statement, and saves a cached result the round trips of BEGIN and COMMIT."""
+        """Saves the round trips of BEGIN and COMMIT, which one statement does not need."""
         return await self.read(lambda one: work(one.execution_options(is_one_statement=True)))
 
     async def probe(self, work: Work[T]) -> T:

@@ -14,7 +14,7 @@ from gateway.mirror.storage.tables import customers, entries, links, related
 from gateway.mirror.storage.writer import CopyWriter
 from gateway.providers.isolation import isolating_record
 
-MAPPED_AT_ONCE = 200
+MAPPING_BATCH = 200
 
 
 class RelatedRecord(NamedTuple):
@@ -115,7 +115,7 @@ class RelatedWriter:
         before = set(self._content_digests(entry_ids))
         yield
         altered = [entry_id for entry_id, _ in set(self._content_digests(entry_ids)) - before]
-        for batch in batched(altered, MAPPED_AT_ONCE):
+        for batch in batched(altered, MAPPING_BATCH):
             self._writer.update(entries, entries.c.id.in_(batch), changed_in=self._writer.version)
             self._writer.has_changed = True
             # Customers' newest invoices are derived now, so that a changed address counts at once.
@@ -123,7 +123,7 @@ class RelatedWriter:
             self._writer.derive_again(entries.c.id.in_(newest))
 
     def _content_digests(self, entry_ids: list[int]) -> Iterator[tuple[int, bytes]]:
-        for batch in batched(entry_ids, MAPPED_AT_ONCE):
+        for batch in batched(entry_ids, MAPPING_BATCH):
             readable = load_readable(self._connection, self._copy, batch)
             for entry_id, invoice in resolve_links(self._connection, self._copy, readable).items():
                 yield entry_id, content_digest(invoice)

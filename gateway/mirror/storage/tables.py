@@ -1,4 +1,4 @@
-"""The mirror's tables, as the latest migration leaves them.
+"""Defines the mirror's tables, as the latest migration leaves them.
 
 `responses.body` and `related.body` are the providers' own JSON, and must open in every later
 release. `responses.summary` and the tables from `links` to `movements` are derived from those.
@@ -39,11 +39,11 @@ BinaryText = Text().with_variant(Text(collation="C"), "postgresql")
 """This text compares the same in both databases, whatever the server's locale."""
 
 
-def _of_copy() -> Column[int]:
+def _copy_id_column() -> Column[int]:
     return Column("copy_id", ForeignKey("mirror_copies.id", ondelete="CASCADE"), nullable=False)
 
 
-def _of_entry() -> Column[int]:
+def _entry_id_column() -> Column[int]:
     return Column(
         "entry_id", RowId, ForeignKey("mirror_entries.id", ondelete="CASCADE"), primary_key=True
     )
@@ -54,7 +54,7 @@ def _amounts(*names: str) -> list[Column[Any]]:
     return [*(Column(name, BigInteger) for name in names), Column("odd_amounts", BinaryText)]
 
 
-def _partial(name: str, *columns: str, where: str) -> Index:
+def _partial_index(name: str, *columns: str, where: str) -> Index:
     return Index(name, *columns, sqlite_where=text(where), postgresql_where=text(where))
 
 
@@ -105,14 +105,14 @@ api_keys = Table(
     "mirror_keys",  # The API keys that are known to open a copy's account.
     metadata,
     Column("digest", BinaryText, primary_key=True),
-    _of_copy(),
+    _copy_id_column(),
 )
 
 entries = Table(
     "mirror_entries",  # What sync knows of each invoice, also of one that it cannot read.
     metadata,
     Column("id", RowId, primary_key=True),
-    _of_copy(),
+    _copy_id_column(),
     Column("native_id", BinaryText, nullable=False),
     Column("read_at", Double, nullable=False),  # When the read that stands began.
     Column("refresh_from", Double, nullable=False),  # A full pass's period runs from here.
@@ -136,18 +136,18 @@ entries = Table(
     Column("is_email_unconfirmed", Boolean, nullable=False, server_default=false()),
     Index("mirror_entries_by_id", "copy_id", "native_id", unique=True),
     Index("mirror_entries_changed", "copy_id", "changed_in"),
-    _partial("mirror_entries_refresh", "copy_id", "refresh_from", where="needs_look_up"),
-    _partial("mirror_entries_unsettled", "copy_id", "read_at", where="is_unsettled"),
-    _partial("mirror_entries_underived", "copy_id", where="needs_deriving"),
-    _partial("mirror_entries_requested", "copy_id", where="requested_at IS NOT NULL"),
-    _partial("mirror_entries_problems", "copy_id", where="problem_code IS NOT NULL"),
+    _partial_index("mirror_entries_refresh", "copy_id", "refresh_from", where="needs_look_up"),
+    _partial_index("mirror_entries_unsettled", "copy_id", "read_at", where="is_unsettled"),
+    _partial_index("mirror_entries_underived", "copy_id", where="needs_deriving"),
+    _partial_index("mirror_entries_requested", "copy_id", where="requested_at IS NOT NULL"),
+    _partial_index("mirror_entries_problems", "copy_id", where="problem_code IS NOT NULL"),
     sqlite_autoincrement=True,
 )
 
 responses = Table(
     "mirror_responses",
     metadata,
-    _of_entry(),
+    _entry_id_column(),
     Column("summary", LargeBinary),  # The invoice without its lines and relations.
     Column("body", LargeBinary, nullable=False),  # JSON, compressed with zlib.
 )
@@ -167,14 +167,14 @@ related = Table(
 links = Table(
     "mirror_links",  # Which invoices rest on which related records.
     metadata,
-    _of_entry(),
+    _entry_id_column(),
     Column("kind", BinaryText, primary_key=True),
     Column("key", BinaryText, primary_key=True),
-    _of_copy(),
+    _copy_id_column(),
     Column("outdated_at", Double),  # The invoice changed then, and the records were not read since.
     Column("failed_at", Double),
     Index("mirror_links_by_key", "copy_id", "kind", "key"),
-    _partial("mirror_links_outdated", "copy_id", where="outdated_at IS NOT NULL"),
+    _partial_index("mirror_links_outdated", "copy_id", where="outdated_at IS NOT NULL"),
 )
 
 BY_MONTH = (
@@ -186,7 +186,7 @@ BY_MONTH = (
 invoices = Table(
     "mirror_invoices",  # The invoices that are served: narrow, since sums read all of it.
     metadata,
-    _of_entry(),
+    _entry_id_column(),
     Column("copy_id", Integer, nullable=False),
     Column("version", BigInteger, nullable=False),
     # Places in each order. 0 or the empty text stands for a null.
@@ -224,14 +224,14 @@ invoices = Table(
     Index("mirror_invoices_by_version", "copy_id", "version", "entry_id"),
     Index("mirror_invoices_by_customer", "copy_id", "customer_id", "position", "entry_id"),
     Index("mirror_invoices_by_month", *BY_MONTH),
-    _partial("mirror_invoices_unknowns", "copy_id", where="has_unknowns"),
-    _partial("mirror_invoices_lacking_customer", "copy_id", where="lacks_customer"),
+    _partial_index("mirror_invoices_unknowns", "copy_id", where="has_unknowns"),
+    _partial_index("mirror_invoices_lacking_customer", "copy_id", where="lacks_customer"),
 )
 
 texts = Table(
     "mirror_texts",  # Folded, for searching.
     metadata,
-    _of_entry(),
+    _entry_id_column(),
     Column("copy_id", Integer, nullable=False),
     Column("email", BinaryText),
     Column("customer_text", BinaryText, nullable=False),
@@ -242,7 +242,7 @@ texts = Table(
 customers = Table(
     "mirror_customers",  # Each customer's newest invoice, from which their record is read.
     metadata,
-    _of_entry(),
+    _entry_id_column(),
     Column("copy_id", Integer, nullable=False),
     Column("customer_id", BinaryText, nullable=False),
     Column("name_key", BinaryText, nullable=False),
@@ -254,7 +254,7 @@ customers = Table(
 taxes = Table(
     "mirror_taxes",
     metadata,
-    _of_entry(),
+    _entry_id_column(),
     Column("number", Integer, primary_key=True),
     Column("rate", BinaryText),
     Column("is_reverse_charge", Boolean),
@@ -267,7 +267,7 @@ movements = Table(
     "mirror_movements",  # See `model.movements`. One without an amount is undecided.
     metadata,
     Column("id", RowId, primary_key=True),
-    _of_copy(),
+    _copy_id_column(),
     # It is derived from an invoice, or else from the related records of one key.
     Column("entry_id", RowId, ForeignKey("mirror_entries.id", ondelete="CASCADE")),
     Column("related_kind", BinaryText),
@@ -282,15 +282,15 @@ movements = Table(
     Column("currency", BinaryText),
     *_amounts("amount"),
     Index("mirror_movements_by_entry", "entry_id"),
-    _partial("mirror_movements_amending", "copy_id", where="amends IS NOT NULL"),
-    _partial(
+    _partial_index("mirror_movements_amending", "copy_id", where="amends IS NOT NULL"),
+    _partial_index(
         "mirror_movements_unattached",
         "copy_id",
         "related_kind",
         "related_key",
         where="related_kind IS NOT NULL",
     ),
-    _partial(
+    _partial_index(
         "mirror_movements_by_payment",
         "copy_id",
         "whole_payment_id",
@@ -302,7 +302,7 @@ removals = Table(
     "mirror_removals",  # Invoices that have gone, or left their customer's sight. For `changes`.
     metadata,
     Column("id", RowId, primary_key=True),
-    _of_copy(),
+    _copy_id_column(),
     Column("version", BigInteger, nullable=False),
     Column("entry_id", BigInteger, nullable=False),
     Column("native_id", BinaryText, nullable=False),

@@ -33,7 +33,7 @@ class DbTransaction:
         return self._attempt(work)  # The pooled connection was from before a restart.
 
     def items_of(self, work: Callable[[Connection], Iterator[T]]) -> Generator[T, None, None]:
-        with self._begun() as connection:
+        with self._connected() as connection:
             yield from work(connection)
 
     def interrupt(self) -> None:
@@ -48,11 +48,11 @@ class DbTransaction:
                 self._socket.shutdown(socket.SHUT_RDWR)
 
     def _attempt(self, work: Callable[[Connection], T]) -> T:
-        with self._begun() as connection:
+        with self._connected() as connection:
             return work(connection)
 
     @contextmanager
-    def _begun(self) -> Iterator[Connection]:
+    def _connected(self) -> Iterator[Connection]:
         with (
             self._engine.connect() as connection,
             self._stoppable(connection.connection.dbapi_connection),

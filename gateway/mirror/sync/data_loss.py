@@ -16,7 +16,7 @@ CONFIRM_AFTER_SECONDS = 12 * 3600
 """Most of a source's invoices are deleted at once only if they stay missing for this long."""
 WATCH_SECONDS = CONFIRM_AFTER_SECONDS + 86_400
 """For so long after they went missing, each round checks whether they are back."""
-PROBES = 3
+MAX_PROBES = 3
 """One invoice proves little, since it may really have been deleted."""
 
 
@@ -82,7 +82,7 @@ def error_columns(context: SyncContext, progress: SyncProgress) -> dict[str, obj
 
 async def _finds_any(context: SyncContext, native_ids: Sequence[str]) -> bool:
     parts = context.copy.adapter.look_up_holds(ALL_PARTS)
-    for native_id in random.sample(native_ids, min(PROBES, len(native_ids))):
+    for native_id in random.sample(native_ids, min(MAX_PROBES, len(native_ids))):
         if await context.pacer.probe(native_id, parts):
             return True
     return False

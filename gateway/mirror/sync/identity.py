@@ -39,10 +39,10 @@ async def _has_the_same_invoices(sample: list[Invoice], pacer: Pacer) -> bool:
     same = 0
     for stored in sample:
         found = await pacer.probe(stored.native_id, ALL_PARTS)
-        same += found is not None and _traits(found) == _traits(stored)
+        same += found is not None and _lasting_fields(found) == _lasting_fields(stored)
     return same > len(sample) / 2
 
 
-def _traits(invoice: Invoice) -> tuple[object, ...]:
+def _lasting_fields(invoice: Invoice) -> tuple[object, ...]:
     made_at = invoice.created_at or invoice.issued_at
     return invoice.number, invoice.total, invoice.customer_id, made_at

@@ -30,7 +30,7 @@ RETRIES_PER_ROUND = 4
 MAX_RETRY_SECONDS = 3600
 MAX_REPEATS = 5
 """A look-up that contradicts its event is repeated at once, and then in this many syncs."""
-WORTH_A_PAGE = 3
+MIN_IDS_TO_READ_LIST = 3
 """This many named invoices make it worth trying the top of the list, where most changes are."""
 _IS_UNSETTLED = is_true(entries.c.is_unsettled)
 
@@ -249,7 +249,7 @@ class EventLogReader:
     async def _read_again(self, native_ids: set[str], among: Filter | None = None) -> None:
         """Reads the list from its top for as long as that saves look-ups, and looks up the rest."""
         unread = set(native_ids)
-        if len(unread) >= WORTH_A_PAGE:
+        if len(unread) >= MIN_IDS_TO_READ_LIST:
             (listing,) = self._context.copy.adapter.listings(among or Filter())
             scan = self._context.source.pager.scan(listing, pages_at_once=1)
             async for chunk in scan.read(self._context.pacer.fetch):
@@ -257,7 +257,7 @@ class EventLogReader:
                 page = chunk._replace(rows=found, repeats={})
                 await self._invoices.store(page, expects_changes=True)
                 unread -= found.keys()
-                if min(len(found), len(unread)) < WORTH_A_PAGE:
+                if min(len(found), len(unread)) < MIN_IDS_TO_READ_LIST:
                     break
         await self._invoices.look_up_ids(unread)
 

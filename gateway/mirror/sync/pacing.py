@@ -159,7 +159,7 @@ class Pacer:
         """Makes a call, and returns the time at which it went out and the response."""
         refusals = 0
         while True:
-            self._spend()
+            self._count_call_ahead()
             budget = CallBudget.for_background()
             try:
                 await self._take_turn()
@@ -171,17 +171,17 @@ class Pacer:
                     raise
                 wait = limited.retry_after or 0
             finally:
-                self._settle(len(budget.records or ()))
+                self._count_attempts(len(budget.records or ()))
             await asyncio.sleep(wait)
 
-    def _spend(self) -> None:
+    def _count_call_ahead(self) -> None:
         if self.left_today < 1:
             wait = (min(self.calls_by_hour) + 25) * HOUR - self._clock()
             problem = f"has used up its sync_calls_per_day ({self.calls_per_day})"
             raise ProviderRateLimited(self._source.name, problem, retry_after=wait)
         self.calls_by_hour[int(self._clock() // HOUR)] += 1
 
-    def _settle(self, attempts: int) -> None:
+    def _count_attempts(self, attempts: int) -> None:
         """Corrects the count: one call was paid for ahead, and took several attempts or none."""
         self.calls_by_hour[int(self._clock() // HOUR)] += attempts - 1
         self._unpaced_retries += max(0, attempts - 1)

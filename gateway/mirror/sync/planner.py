@@ -19,8 +19,8 @@ from gateway.mirror.sync.relations import read_outdated_related
 ROUNDS_SHARE = 0.75
 """Rounds may use this share of a daily allowance. Webhooks and full passes have the rest."""
 MAX_GAP_RETRY_SECONDS = 3600
-_REFRESHED = (is_true(entries.c.needs_look_up), entries.c.problem_code.is_(None))
-_TIMES = [
+_IS_REFRESHABLE = (is_true(entries.c.needs_look_up), entries.c.problem_code.is_(None))
+_TIME_COLUMNS = [
     entries.c.refresh_from,
     *(c for table in (copies, entries, links, related) for c in table.c if c.name.endswith("_at")),
 ]
@@ -74,7 +74,7 @@ class SyncPlanner:
             times.append(status.full_pass_requested_at)
         if not self._can_refresh():
             times.append((context.now() // HOUR + 1) * HOUR)  # Then the oldest calls drop out.
-        elif oldest := await context.entries(*_REFRESHED, limit=1, by=entries.c.refresh_from):
+        elif oldest := await context.entries(*_IS_REFRESHABLE, limit=1, by=entries.c.refresh_from):
             times.append(oldest[0].refresh_from + settings.full_pass_seconds)
         return min(times)
 
@@ -199,7 +199,7 @@ class SyncPlanner:
         if is_asked:
             is_old |= entries.c.read_at < asked_at
         oldest_first = entries.c.refresh_from
-        old = await context.entries(*_REFRESHED, is_old, limit=LOOK_UP_BATCH, by=oldest_first)
+        old = await context.entries(*_IS_REFRESHABLE, is_old, limit=LOOK_UP_BATCH, by=oldest_first)
         if is_asked and not old:
             old = await context.entries(entries.c.failed_at < asked_at, limit=RETRIES_PER_ROUND)
         if old:
@@ -217,7 +217,7 @@ class SyncPlanner:
         self._pass_ended_at = progress.list_read_at = progress.round_began_at = long_ago
 
         def write(writer: CopyWriter) -> None:
-            for column in _TIMES:
+            for column in _TIME_COLUMNS:
                 table = column.table
                 in_copy = (table.c.id if table is copies else table.c.copy_id) == writer.copy.id
                 writer.update(table, in_copy, column > now, **{column.name: long_ago})

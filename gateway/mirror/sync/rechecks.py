@@ -12,7 +12,7 @@ from gateway.mirror.sync.context import LOOK_UP_BATCH, SyncContext, SyncProgress
 from gateway.mirror.sync.invoices import InvoiceFetcher
 from gateway.mirror.sync.relations import read_related
 
-INTERVALS_BETWEEN = (3, 12)
+RECHECK_INTERVALS = (3, 12)
 """The first repeat is in the next round, and the others follow after so many intervals."""
 
 
@@ -34,8 +34,8 @@ async def run_due_rechecks(context: SyncContext, progress: SyncProgress) -> None
         for _, kind, key, due_at, repeats in due:
             is_it = context.copy.owns(rechecks, kind) & (rechecks.c.key == key)
             is_it &= rechecks.c.due_at == due_at  # Else this read has changed it once more.
-            if repeats < len(INTERVALS_BETWEEN):
-                later = now + INTERVALS_BETWEEN[repeats] * context.settings.interval_seconds
+            if repeats < len(RECHECK_INTERVALS):
+                later = now + RECHECK_INTERVALS[repeats] * context.settings.interval_seconds
                 writer.update(rechecks, is_it, due_at=later, repeats=repeats + 1)
             else:
                 writer.delete(rechecks, is_it)

@@ -53,7 +53,7 @@ class WorkerPool:
 
 
 class WorkerSlot:
-    """One source's access to the database, which needs a worker. `async with` covers one step.
+    """Gives one source the database while it has a worker. `async with` covers one step.
 
     A step that waits for its provider or its rate limit soon hands its worker on, and gets one
     again before its next transaction. So a slow source never keeps the others waiting.

@@ -82,20 +82,22 @@ class Syncer:
         async with self._slot() as database:
             await database.write(lambda connection: copy.set(connection, **asked))
         while True:
-            has_led = False
+            has_held_lease = False
             with suppress(LeaseLost):
                 if not self._wanting_lease.locked():  # Else `run` is asked, like any other.
-                    has_led = await self._with_lease(copy, self._sync_what_is_due, runs_once=True)
+                    has_held_lease = await self._with_lease(
+                        copy, self._sync_what_is_due, runs_once=True
+                    )
             await self._monitor.refresh()
             if (status := self._monitor.status(name)) is None:
                 raise MirrorUnavailable("the source's copy was removed")
             if status.error_code and (status.failed_at or 0) > asked_at:
                 raise StoredError(status.error_code, status.error_message or "")
             if is_full and status.full_pass_answered_at < asked_at:
-                if has_led:  # Nothing else makes a planner leave work undone.
+                if has_held_lease:  # Nothing else makes a planner leave work undone.
                     problem = "has too little of its sync_calls_per_day left to finish a full pass"
                     raise ProviderRateLimited(name, problem)
-            elif has_led or status.round_answered_at >= asked_at:
+            elif has_held_lease or status.round_answered_at >= asked_at:
                 return
             with self._monitor.watching(name) as changed:
                 await self._scheduler.sleep_until(clock() + IDLE_SECONDS, changed)
