@@ -158,7 +158,7 @@ async def test_both_executors_give_the_same_data_and_errors(
     if is_mirrored:
         await fast.sync()
     for client in (fast, stock):
-        monkeypatch.setattr(client.runtime.pdfs, "_clock", lambda: 0)
+        monkeypatch.setattr(client.runtime.pdfs, "clock", lambda: 0)
     customer = token(invoice_customers={name: first(s).customer.id for name, s in sandbox.items()})
     if seed % 2:
         sandbox["alguna"].fail(500, path="/customers")
