@@ -106,7 +106,7 @@ class _SourceSync:
             return
         status = self._mirror.status(self._name)
         # Only in a first copy does the count of invoices say how much is done.
-        total = context.expected if context and status.synced_at is None else None
+        total = context.provider_count if context and status.synced_at is None else None
         text = self._summary(total)
         if self._syncer.is_standby:
             text = f"{pluralize(status.invoice_count, 'invoice')}, waiting for another process"

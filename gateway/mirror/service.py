@@ -133,5 +133,5 @@ class Mirror:
             await self.monitor.polled()
             for name, status in self.monitor.statuses.items():
                 if status.synced_at is None and (context := self.syncers[name].context):
-                    expected = context.expected or None
+                    expected = context.provider_count or None
                     log.info("first copy", source=name, invoices=status.invoice_count, of=expected)

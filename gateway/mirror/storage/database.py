@@ -1,10 +1,13 @@
 """Runs transactions on threads, so that no statement holds up the event loop."""
 
 import asyncio
+import socket
 import sqlite3
+import threading
 import time
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from functools import partial
 from itertools import islice
@@ -17,7 +20,6 @@ from sqlalchemy.exc import ArgumentError, DBAPIError, IntegrityError, Programmin
 from gateway.config import ConfigError
 from gateway.config.types import SQLITE_PREFIX
 from gateway.infra.concurrency import FairQueue
-from gateway.mirror.storage.transaction import DbTransaction
 from gateway.model.errors import LimitExceeded, MirrorUnavailable
 
 T = TypeVar("T")
@@ -29,6 +31,8 @@ PROBE_SECONDS = 3
 """A database that does not answer its cheapest statement within this is down."""
 LOCK_SECONDS = 20
 """A writer waits this long for another process's transaction."""
+_STEPS_BETWEEN_CHECKS = 1_000_000
+"""So many SQLite steps take some tens of milliseconds. Each check waits for the GIL."""
 
 _QUERY_CANCELED = "57014"
 _CAUSES = {
@@ -72,6 +76,68 @@ def error_cause(error: DBAPIError) -> str:
         return _CAUSES.get(code, f"a statement failed with {code}")
     known = (f" ({cause})" for words, cause in _NETWORK_CAUSES.items() if words in str(error.orig))
     return f"it cannot be reached{next(known, '')}"
+
+
+class DbTransaction:
+    """Runs one transaction on a worker thread, in a way that the event loop can stop."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._lock = threading.Lock()
+        self._socket: socket.socket | None = None
+        self._has_hung_up = False
+        self._is_interrupted = False
+
+    def run(self, work: Callable[[Connection], T]) -> T:
+        try:
+            return self._attempt(work)
+        except DBAPIError as error:
+            if self._has_hung_up or not error.connection_invalidated:
+                raise
+        return self._attempt(work)  # The pooled connection was from before a restart.
+
+    def items_of(self, work: Callable[[Connection], Iterator[T]]) -> Generator[T, None, None]:
+        with self._connected() as connection:
+            yield from work(connection)
+
+    def interrupt(self) -> None:
+        """Stops a statement that nobody waits for. PostgreSQL has a timeout of its own."""
+        self._is_interrupted = True
+
+    def hang_up(self) -> None:
+        """Frees the thread from a server that is frozen, and so enforces no timeout."""
+        with self._lock, suppress(OSError):
+            if self._socket:
+                self._has_hung_up = True
+                self._socket.shutdown(socket.SHUT_RDWR)
+
+    def _attempt(self, work: Callable[[Connection], T]) -> T:
+        with self._connected() as connection:
+            return work(connection)
+
+    @contextmanager
+    def _connected(self) -> Iterator[Connection]:
+        with (
+            self._engine.connect() as connection,
+            self._stoppable(connection.connection.dbapi_connection),
+        ):
+            yield connection  # Its first statement begins it.
+            connection.commit()
+
+    @contextmanager
+    def _stoppable(self, connection: Any) -> Iterator[None]:
+        if isinstance(connection, sqlite3.Connection):
+            # Unlike `interrupt`, this also stops a statement that has yet to begin.
+            connection.set_progress_handler(lambda: self._is_interrupted, _STEPS_BETWEEN_CHECKS)
+        else:  # A duplicate, since libpq may close its own at any moment.
+            self._socket = socket.fromfd(connection.fileno(), socket.AF_INET, socket.SOCK_STREAM)
+        try:
+            yield
+        finally:
+            with self._lock:
+                if self._socket:
+                    self._socket.close()
+                self._socket = None
 
 
 class Database:
@@ -138,8 +204,8 @@ class Database:
         """Reads on a thread of its own. Each item takes a turn, and has its own deadline."""
         transaction, thread = DbTransaction(self.reading), ThreadPoolExecutor(1, "mirror-stream")
         items = transaction.items_of(work)
-        try:
-            while found := await self._in_turn(thread, transaction, partial(_first_of, items)):
+        try:  # An item comes in a list, since a future cannot carry StopIteration.
+            while found := await self._in_turn(thread, transaction, lambda: [*islice(items, 1)]):
                 yield found[0]
         finally:
             transaction.interrupt()
@@ -233,11 +299,6 @@ async def _ends_within(future: asyncio.Future[T], seconds: float) -> bool:
             return True
         seconds -= max(step - (time.process_time() - cpu_before), step / 10)
     return False
-
-
-def _first_of(items: Iterator[T]) -> list[T]:
-    """Returns an empty list at the end, since a future cannot carry StopIteration."""
-    return list(islice(items, 1))
 
 
 def _engine_options(is_writer: bool) -> dict[str, Any]:

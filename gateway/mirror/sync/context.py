@@ -131,7 +131,7 @@ class SyncContext:
     """It is set for the `sync` command, which makes only the round that it asked for."""
     is_urgent: bool = False
     """It is set for work that a webhook asked for, which does not queue behind the rest of sync."""
-    expected: int = 0
+    provider_count: int = 0
     """The provider says that it has so many invoices, which is used to show progress."""
     requested_invoices_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     outdated_links_lock: asyncio.Lock = field(default_factory=asyncio.Lock)

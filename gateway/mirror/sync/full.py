@@ -80,7 +80,7 @@ class FullSync:
         scan = self._scan_from_bookmark(listing)
         async for chunk in scan.read(context.pacer.fetch):
             state.bookmark, state.gap = scan.bookmark(), scan_gap(scan, chunk) or state.gap
-            context.expected = state.count = scan.count
+            context.provider_count = state.count = scan.count
             await self._invoices.store(chunk, progress)
             yield
         state.gap = scan_gap(scan) or state.gap

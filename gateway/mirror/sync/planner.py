@@ -55,7 +55,7 @@ class SyncPlanner:
             await self._round(status)
         elif self._pass:
             await self._advance_pass()
-        elif (is_full := await self._due_pass(status, now)) is not None:
+        elif (is_full := self._is_full_due(status, now)) or await self._is_list_due(status, now):
             await self._begin_pass(is_full)
         else:
             return await self._refresh_old_invoices(status)
@@ -147,21 +147,17 @@ class SyncPlanner:
 
     # Passes
 
-    async def _due_pass(self, status: CopyStatus, now: float) -> bool | None:
-        """Returns True if a full pass is due, False for one of the list alone, else None."""
-        progress, started_at = self._progress, status.full_pass_started_at or 0
-        if started_at < status.full_pass_requested_at <= now:
+    def _is_full_due(self, status: CopyStatus, now: float) -> bool:
+        started_at = status.full_pass_started_at or 0
+        is_requested = started_at < status.full_pass_requested_at <= now
+        return is_requested or now >= started_at + self._settings.full_pass_seconds
+
+    async def _is_list_due(self, status: CopyStatus, now: float) -> bool:
+        """Tells whether a pass of the list alone is due, which reads no list of related records."""
+        if self._progress.is_list_due or (status.gap and now >= self._gap_retry_at()):
             return True
-        if now >= started_at + self._settings.full_pass_seconds:
-            return True
-        is_not_found = entries.c.not_found_at > progress.list_read_at
-        if (
-            progress.is_list_due
-            or (status.gap and now >= self._gap_retry_at())
-            or await self._context.count(entries.c.problem_code.is_not(None), is_not_found)
-        ):
-            return False
-        return None
+        is_not_found = entries.c.not_found_at > self._progress.list_read_at
+        return await self._context.count(entries.c.problem_code.is_not(None), is_not_found) > 0
 
     def _gap_retry_at(self) -> float:
         """Backs off, since a gap may close by the next round or never."""

@@ -6,7 +6,9 @@ from datetime import UTC, datetime
 from decimal import Decimal
 
 import pytest
+from sqlalchemy import Double, cast, select
 
+from gateway.mirror.storage.database import Database
 from gateway.sandbox.ledger import Line
 from tests.support import oracle
 from tests.support.harness import AUTH, edit_invoice, first, forget_calls, token
@@ -185,3 +187,13 @@ async def test_dates_are_the_same_in_any_time_zone_of_process_and_database(
     await assert_mirrors(east, sandbox)
     day = {"issuedFrom": "2025-02-01", "issuedTo": "2025-02-01"}
     assert sorted(await east.all_keys(where=day)) == sorted(oracle.matching(sandbox, day))
+
+
+@pytest.mark.parametrize("either_url", ["postgresql"], indirect=True)
+async def test_a_time_keeps_every_digit_on_a_server_that_rounds(either_url, monkeypatch):
+    monkeypatch.setenv("PGOPTIONS", "-c extra_float_digits=0")
+    database, moment = Database(either_url), 1_790_000_000.1234567
+    try:
+        assert await database.read(lambda c: c.scalar(select(cast(moment, Double)))) == moment
+    finally:
+        await database.close()
