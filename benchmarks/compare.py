@@ -71,14 +71,17 @@ class Comparison:
             {"query": NODES, "variables": {"ids": (self.ids * 2)[s : s + count]}} for s in starts
         ]
 
-    def gateway(self, sources: dict[str, Any], ttl: int) -> Any:
+    def gateway(self, sources: dict[str, Any], ttl: int, checkout: Path | None = None) -> Any:
         settings = {"sources": sources, "auth": tools.AUTH, "cache": {"ttl_seconds": ttl}}
-        return serving_gateway(self.folder, settings, before=ON_SERVER_CORE, stderr=DEVNULL)
+        return serving_gateway(
+            self.folder, settings, before=ON_SERVER_CORE, stderr=DEVNULL, cwd=checkout
+        )
 
     def server(self, name: str, provider_url: str, ttl: int) -> Any:
-        if name == "gateway":
+        if name in ("gateway", "baseline"):
             source = {"provider": "easytools", "base_url": provider_url, "api_key": "made-up"}
-            return self.gateway({"easytools": source | {"max_concurrency": MAX_CONCURRENCY}}, ttl)
+            sources = {"easytools": source | {"max_concurrency": MAX_CONCURRENCY}}
+            return self.gateway(sources, ttl, self.options.baseline if name == "baseline" else None)
         port = free_port()
         env = os.environ | {
             "NODE_ENV": "production",
@@ -257,6 +260,7 @@ async def one_large_invoice(lines: int) -> tuple[float, float]:
 
 
 async def main(options: argparse.Namespace) -> None:
+    options.peers = [*options.peers, "baseline"] if options.baseline else options.peers
     print(f"{tools.machine()}. Medians of {options.rounds} rounds of {options.seconds} s.")
     with TemporaryDirectory() as folder:
         async with Sandbox(200) as sandbox:
@@ -275,6 +279,7 @@ async def main(options: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--baseline", type=Path, help="another checkout to measure in the same run")
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--seconds", type=int, default=2)
     parser.add_argument("--warm-up", type=int, default=10, help="seconds; V8 needs about ten")
