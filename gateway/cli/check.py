@@ -12,8 +12,8 @@ from gateway.cli.common import (
 from gateway.config import Config, ConfigError, load_config
 from gateway.config.settings import MirrorConfig
 from gateway.config.warnings import config_warnings
+from gateway.infra.connection_failures import DependencyFailed
 from gateway.infra.telemetry import logs
-from gateway.infra.telemetry.causes import DependencyFailed
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import MirrorUnavailable
 from gateway.schema.definition import unusable_plugins
@@ -36,7 +36,7 @@ class _ProbeResult(NamedTuple):
 def run(path: str | None, on_demo: bool) -> int:
     config = None if on_demo else load_config(path)
     logs.configure("error")
-    findings, probes = asyncio.run(_try_all(config))
+    findings, probes = asyncio.run(_check_sources_and_dependencies(config))
     print("The configuration is valid.\n")
     _print_table([tuple(_HEADINGS.split()), *map(_table_row, findings)])
     for found in findings:
@@ -56,7 +56,9 @@ def run(path: str | None, on_demo: bool) -> int:
     return 1 if has_failed else 0
 
 
-async def _try_all(config: Config | None) -> tuple[list[CheckReport], list[_ProbeResult]]:
+async def _check_sources_and_dependencies(
+    config: Config | None,
+) -> tuple[list[CheckReport], list[_ProbeResult]]:
     def build(config: Config) -> Runtime:
         # The whole app checks manifests too. The mirror is left out, as starting would create it.
         return Gateway(config.model_copy(update={"mirror": None})).runtime

@@ -15,7 +15,7 @@ from gateway.model.enums import Role, SyncState
 from gateway.model.filters import Filter
 from gateway.model.folding import fold_email
 from gateway.model.records import NO_PARTS, Invoice, Link, Ownership, Part, Parts
-from gateway.sources.requests import EmailGrant
+from gateway.sources.list_requests import EmailGrant
 from gateway.sources.source import Snapshot, Source
 
 if TYPE_CHECKING:

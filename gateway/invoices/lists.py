@@ -11,7 +11,7 @@ from gateway.model.pages import Paging
 from gateway.model.records import Invoice, Needs, Ownership, to_instant
 from gateway.model.reports import Report
 from gateway.model.totals import TotalsAccumulator, TotalsGroup, TotalsRequest
-from gateway.sources.requests import InvoicePage, ListRequest, invalid_cursor
+from gateway.sources.list_requests import InvoicePage, ListRequest, invalid_cursor
 
 if TYPE_CHECKING:
     from gateway.mirror.service import Mirror

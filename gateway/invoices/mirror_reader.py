@@ -13,7 +13,7 @@ from gateway.live.rows import ID_BYTES, RankedRow
 from gateway.model.pages import Paging
 from gateway.model.records import Invoice, Needs
 from gateway.plugin.listing import Row
-from gateway.sources.requests import InvoicePage, ListRequest
+from gateway.sources.list_requests import InvoicePage, ListRequest
 from gateway.sources.source import Snapshot, Source
 
 if TYPE_CHECKING:

@@ -34,8 +34,8 @@ from gateway.model.reports import (
     TaxGroup,
 )
 from gateway.model.totals import TotalsGroup, TotalsRequest
+from gateway.sources.list_requests import ChangesPage, InvoicePage, ListRequest, can_match
 from gateway.sources.pdfs import PdfLink
-from gateway.sources.requests import ChangesPage, InvoicePage, ListRequest, can_match
 from gateway.sources.source import Snapshot, Source
 
 InvoiceKey = tuple[str, str]

@@ -21,7 +21,7 @@ from gateway.model.records import Invoice, Needs
 from gateway.model.totals import TotalsAccumulator
 from gateway.plugin.listing import Listing
 from gateway.sources.events import SourceEvent
-from gateway.sources.requests import InvoicePage, ListRequest, fingerprint, open_cursor
+from gateway.sources.list_requests import InvoicePage, ListRequest, fingerprint, open_cursor
 from gateway.sources.scan import IdSet
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import LookUpResult, Snapshot, Source

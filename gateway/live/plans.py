@@ -10,7 +10,7 @@ from gateway.model.filters import Filter, FilterVerdict
 from gateway.model.pages import MIN_RANK, rank_of_day
 from gateway.model.records import Invoice
 from gateway.plugin.listing import Listing, Row
-from gateway.sources.requests import ListRequest, can_match
+from gateway.sources.list_requests import ListRequest, can_match
 from gateway.sources.source import Source
 
 

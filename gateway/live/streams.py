@@ -21,7 +21,7 @@ from gateway.model.errors import (
 )
 from gateway.model.pages import MIN_RANK, rank
 from gateway.model.records import Needs, Part, Parts
-from gateway.sources.requests import ListRequest
+from gateway.sources.list_requests import ListRequest
 from gateway.sources.source import LookUpResult, Snapshot, Source
 
 MAX_WAVE = 100

@@ -19,7 +19,7 @@ from gateway.model.filters import FilterVerdict
 from gateway.model.records import Invoice, Needs
 from gateway.model.totals import TotalsAccumulator
 from gateway.plugin.listing import Row
-from gateway.sources.requests import ListRequest
+from gateway.sources.list_requests import ListRequest
 from gateway.sources.scan import Fetch
 from gateway.sources.source import without_stale
 

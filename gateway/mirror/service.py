@@ -12,8 +12,8 @@ from gateway.infra.telemetry.logs import log
 from gateway.mirror.change_publisher import ChangePublisher
 from gateway.mirror.export.files import Exporter
 from gateway.mirror.monitor import Monitor
+from gateway.mirror.queries.fallback import StaleCopies
 from gateway.mirror.queries.runner import QueryRunner
-from gateway.mirror.queries.stale import StaleCopies
 from gateway.mirror.repositories.changes import ChangeRepository
 from gateway.mirror.repositories.customers import CustomerRepository
 from gateway.mirror.repositories.invoices import InvoiceRepository

@@ -24,7 +24,7 @@ from gateway.plugin.account import Account
 from gateway.plugin.adapter import Adapter
 from gateway.providers import PROVIDERS
 from gateway.providers.isolation import isolate
-from gateway.providers.validation import validate_adapter
+from gateway.providers.plugin_validation import validate_adapter
 
 ENTRY_POINT_GROUP = "invoice_gateway.providers"
 

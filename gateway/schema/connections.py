@@ -11,7 +11,7 @@ from gateway.schema.customer import Customer
 from gateway.schema.fields import SCAN_COST, Cost
 from gateway.schema.invoice import Invoice
 from gateway.schema.source_errors import SourceError
-from gateway.sources.requests import InvoicePage
+from gateway.sources.list_requests import InvoicePage
 from gateway.sources.source import Snapshot
 
 

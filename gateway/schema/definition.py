@@ -24,7 +24,7 @@ from gateway.model.records import Needs
 from gateway.plugin.adapter import Adapter
 from gateway.providers import PROVIDERS
 from gateway.providers.discovery import Plugin, PluginError, installed_plugins, plugin_named
-from gateway.providers.validation import detail_records
+from gateway.providers.plugin_validation import detail_records
 from gateway.schema.context import Info
 from gateway.schema.details import Details, details_union
 from gateway.schema.federation import SUBGRAPH_TYPES, SubgraphQuery

@@ -14,9 +14,9 @@ from joserfc.jwk import Key, import_key
 from gateway.config.auth import JwtConfig
 from gateway.config.network import is_url
 from gateway.infra.cache.shared import SlidingWindow
+from gateway.infra.connection_failures import DependencyFailed
 from gateway.infra.http.errors import ConnectionFailed
 from gateway.infra.http.origin import OriginClient, request_headers
-from gateway.infra.telemetry.causes import DependencyFailed
 from gateway.infra.telemetry.logs import log
 from gateway.model.errors import AuthUnavailable, ProviderBadResponse, quoted
 from gateway.model.setting_values import Rate

@@ -25,7 +25,7 @@ from gateway.infra.cache.shared import (
     StoredValue,
 )
 from gateway.infra.concurrency import start_background_task
-from gateway.infra.telemetry.causes import DependencyFailed, network_cause
+from gateway.infra.connection_failures import DependencyFailed, network_cause
 from gateway.infra.telemetry.logs import describe_exception, log
 from gateway.model.errors import quoted
 from gateway.model.setting_values import Rate

@@ -22,8 +22,8 @@ from aiohttp.http import HttpProcessingError, RawResponseMessage
 from aiohttp.streams import StreamReader
 from yarl import URL
 
+from gateway.infra.connection_failures import network_cause
 from gateway.infra.http.errors import INCOMPLETE_RESPONSE, ConnectionFailed
-from gateway.infra.telemetry.causes import network_cause
 
 KEEPALIVE_SECONDS = 15
 MAX_HEAD_BYTES = 512 * 1024

@@ -24,7 +24,7 @@ from gateway.model.enums import ExportFormat
 from gateway.model.errors import GatewayError, SourceError, SyncInProgress
 from gateway.model.records import Invoice
 from gateway.model.reports import ExportFile, ExportRequest, ProgressCallback
-from gateway.sources.requests import ListRequest
+from gateway.sources.list_requests import ListRequest
 
 BATCH_SIZE = 500
 BATCH_BYTES = 200_000

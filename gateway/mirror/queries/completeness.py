@@ -19,7 +19,7 @@ from gateway.model.errors import (
     SyncInProgress,
 )
 from gateway.model.records import to_instant
-from gateway.sources.requests import ListRequest
+from gateway.sources.list_requests import ListRequest
 from gateway.sources.source import Snapshot
 
 

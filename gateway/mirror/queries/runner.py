@@ -27,7 +27,7 @@ from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.derivation import MIRRORED_PARTS
 from gateway.model.errors import MirrorUnavailable, SyncInProgress
 from gateway.model.records import Parts
-from gateway.sources.requests import EmailGrant, ListRequest, can_match
+from gateway.sources.list_requests import EmailGrant, ListRequest, can_match
 from gateway.sources.source import Snapshot
 
 T = TypeVar("T")

@@ -23,7 +23,7 @@ from gateway.mirror.storage.tables import entries, invoices, removals, version_g
 from gateway.model.errors import BadUserInput, CursorExpired
 from gateway.model.ids import global_id
 from gateway.model.records import Needs, Ownership
-from gateway.sources.requests import ChangesPage, ListRequest
+from gateway.sources.list_requests import ChangesPage, ListRequest
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot
 

@@ -16,7 +16,7 @@ from gateway.model.filters import Filter
 from gateway.model.folding import fold_email
 from gateway.model.pages import ConnectionPage, Paging
 from gateway.model.records import Customer, Invoice, Link, Ownership, Part
-from gateway.sources.requests import ListRequest, fingerprint, open_cursor
+from gateway.sources.list_requests import ListRequest, fingerprint, open_cursor
 from gateway.sources.sealing import Sealer
 
 CustomerKey = tuple[str, str]

@@ -15,7 +15,7 @@ from gateway.mirror.storage.tables import invoices, texts
 from gateway.model.enums import InvoiceOrderField, SortDirection, SyncState
 from gateway.model.pages import Paging, SortOrder
 from gateway.model.records import Needs, Parts
-from gateway.sources.requests import InvoicePage, ListRequest, fingerprint, open_cursor
+from gateway.sources.list_requests import InvoicePage, ListRequest, fingerprint, open_cursor
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot
 

@@ -40,7 +40,7 @@ from gateway.model.reports import (
     tax_groups,
 )
 from gateway.model.totals import AGES, GroupKey, TotalsAccumulator, TotalsGroup, TotalsRequest
-from gateway.sources.requests import ListRequest
+from gateway.sources.list_requests import ListRequest
 
 MaySee = Callable[[Ownership], bool]
 

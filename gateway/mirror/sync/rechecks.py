@@ -27,7 +27,9 @@ async def run_due_rechecks(context: SyncContext, progress: SyncProgress) -> None
         keys = [recheck.key for recheck in due if recheck.kind == kind]
         if kind in context.copy.adapter.relations:
             await read_related(context, kind, keys)
-        elif kind == WHOLE_LIST or (kind == INVOICE and await _revives_any(context, keys)):
+        elif kind == WHOLE_LIST or (
+            kind == INVOICE and await _look_up_and_detect_revival(context, keys)
+        ):
             progress.require_pass()
 
     def postpone(writer: CopyWriter) -> None:
@@ -43,7 +45,7 @@ async def run_due_rechecks(context: SyncContext, progress: SyncProgress) -> None
     await context.write(postpone, progress)
 
 
-async def _revives_any(context: SyncContext, native_ids: list[str]) -> bool:
+async def _look_up_and_detect_revival(context: SyncContext, native_ids: list[str]) -> bool:
     """Looks the invoices up, and tells whether a deleted one is back. Then more may be."""
     is_named = entries.c.native_id.in_(native_ids)
     before = await context.entries(is_named)

@@ -16,7 +16,7 @@ from yarl import URL
 from gateway.config import Config
 from gateway.config.network import is_local_url
 from gateway.infra.http.lenient_json import decode_json
-from gateway.providers.validation import detail_records
+from gateway.providers.plugin_validation import detail_records
 from gateway.sources.check import CheckReport, check_source
 from gateway.web.app import Gateway
 
