@@ -1,7 +1,6 @@
 """Whether the process's memory stays flat while no query is ever repeated."""
 
 import random
-from collections.abc import Callable
 from typing import Any
 
 from benchmarks import tools
@@ -50,11 +49,7 @@ def _new_filter(number: int) -> Request:
     return _BY_VARIABLE if number % 4 else _TOTALS, {"where": where, "order": order}
 
 
-CASES: dict[str, Callable[[int], Request]] = {
-    "documents": _new_document,
-    "searches in a variable": _new_search,
-    "filters and orders": _new_filter,
-}
+KINDS_OF_QUERY = (_new_document, _new_search, _new_filter)
 
 
 async def run(kinds: list[Kind], invoices: int, queries: int) -> None:
@@ -64,15 +59,14 @@ async def run(kinds: list[Kind], invoices: int, queries: int) -> None:
             configuration = settings(sandbox, kind.new("distinct_queries"), **READ_ONLY)
             configuration["cache"] = {"max_megabytes": CACHE_MEGABYTES}
             await sync(configuration)
-            for name, request in CASES.items():
-                async with gateway(configuration) as server:
-                    sizes = [tools.megabytes(server.process.pid)]
-                    for number in range(1, step * INTERVALS + 1):
-                        await server.data(*request(number))
-                        if number % step == 0:
-                            sizes.append(tools.megabytes(server.process.pid))
-                is_within = max(sizes) - sizes[0] <= CACHE_MEGABYTES + ALLOWANCE_MEGABYTES
-                verdict = tools.verdict(is_within and sizes[-1] <= 1.05 * max(sizes[:3]))
-                rows.append([f"{kind.name}: {name}", *(f"{mb:.0f} MB" for mb in sizes), verdict])
+            async with gateway(configuration) as server:
+                sizes = [tools.megabytes(server.process.pid)]
+                for number in range(1, step * INTERVALS + 1):
+                    await server.data(*KINDS_OF_QUERY[number % len(KINDS_OF_QUERY)](number))
+                    if number % step == 0:
+                        sizes.append(tools.megabytes(server.process.pid))
+            is_within = max(sizes) - sizes[0] <= CACHE_MEGABYTES + ALLOWANCE_MEGABYTES
+            verdict = tools.verdict(is_within and sizes[-1] <= 1.05 * max(sizes[:3]))
+            rows.append([kind.name, *(f"{mb:.0f} MB" for mb in sizes), verdict])
     counts = (f"{step * n:,}" for n in range(INTERVALS + 1))
     tools.print_table([f"Distinct, with a {CACHE_MEGABYTES} MB cache", *counts, "Flat"], rows)
