@@ -64,7 +64,9 @@ parser.add_argument(
 parser.add_argument(
     "--keep", type=Path, metavar="FOLDER", help="keeps the large mirrors there for the next run"
 )
-options = parser.parse_args()
-tools.prepare()
-with TemporaryDirectory() as temporary:
-    uvloop.run(main(options, (options.keep or Path(temporary)).absolute()))
+
+if __name__ == "__main__":
+    options = parser.parse_args()
+    tools.prepare()
+    with TemporaryDirectory() as temporary:
+        uvloop.run(main(options, (options.keep or Path(temporary)).absolute()))

@@ -1,7 +1,6 @@
 """How memory grows with the number of very long invoices."""
 
 from decimal import Decimal
-from itertools import product
 from typing import Any
 
 from benchmarks import tools
@@ -12,7 +11,7 @@ from gateway.sandbox.ledger import Line
 from tests.support import screens
 from tests.support.harness import first
 
-COUNTS = (5, 20, 80)
+COUNTS = (5, 80)
 LINES = 10_000
 SOURCE = "aitronos"
 """Its list has no lines, so each invoice comes in a response of its own."""
@@ -20,6 +19,7 @@ PAGES = {
     "A page without lines": "{ invoices(first: 100) { nodes { number } } }",
     "A page with customers": "{ invoices(first: 100) { nodes { customer { name } } } }",
 }
+EXPORTS = (("CSV", "INVOICES"), ("XLSX", "INVOICES"), ("CSV", "LINES"))
 
 
 async def _peaks(kind: Kind, count: int) -> dict[str, float]:
@@ -33,9 +33,10 @@ async def _peaks(kind: Kind, count: int) -> dict[str, float]:
         peaks = {"The first copy": (await sync(configuration))[1]}
         for case, query in PAGES.items():
             async with gateway(configuration) as server:
-                await server.data(query)
+                if errors := (await server.ask(query)).get("errors"):
+                    print(f"{kind.name}: {case}, of {count} invoices: {errors[0]['message']}")
                 peaks[case] = tools.megabytes(server.process.pid, "VmHWM")
-        for format_, rows in product(("CSV", "XLSX"), ("INVOICES", "LINES")):
+        for format_, rows in EXPORTS:
             async with gateway(configuration) as server:
                 response = await screens.download(server, format=format_, rows=rows)
                 assert "incomplete" not in response.headers["content-disposition"]

@@ -56,7 +56,7 @@ async def test_an_invoice_is_mapped_once_and_off_the_loop_only_if_large(
 async def test_the_rows_of_a_large_list_are_mapped_off_the_loop(start, sandbox, monkeypatch):
     hyfin = sandbox["hyfin"]
     hyfin.touch(with_lines(first(hyfin), 1_000))
-    mappers = record_threads(monkeypatch, hyfin_adapter, "_map_row")
+    mappers = record_threads(monkeypatch, hyfin_adapter, "_map_invoice")
     assert len((await start("hyfin").page(5)).keys) == 5
     assert any(thread is not threading.current_thread() for thread in mappers)
 

@@ -84,8 +84,8 @@ async def test_a_webhook_for_an_id_in_other_letters_makes_no_second_invoice(
     sandbox, simulator, syncing
 ):
     client, bill = await syncing(NO_ROUNDS), unpaid(simulator)
-    find = simulator._bill
-    simulator._bill = lambda native_id: find(native_id.lower())
+    find = simulator.bill
+    simulator.bill = lambda native_id: find(native_id.lower())
 
     await client.deliver(
         "alguna", simulator.webhook(replace(simulator.pay(bill), id=bill.id.upper()))
