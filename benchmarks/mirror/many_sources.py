@@ -17,7 +17,8 @@ from tests.support.mirror import eventually
 from tests.support.processes import serving_gateway
 
 SOURCES = 1_000
-INTERVAL_SECONDS = 60
+INTERVAL_SECONDS = 120
+"""At the default of 60, the rounds of 1,000 sources leave no idle time on PostgreSQL."""
 WINDOW_SECONDS = 5
 QUESTIONS = {
     "a page of all sources": "{ invoices(first: 20) { totalCount nodes { number } } }",
