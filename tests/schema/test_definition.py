@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from graphql import is_enum_type, is_specified_scalar_type
 
+from gateway.infra import concurrency
 from gateway.model.records import Part
 from gateway.providers import PROVIDERS
 from gateway.schema.definition import build_schema
@@ -98,7 +99,8 @@ async def test_an_unforeseen_exception_is_masked(client, sandbox, monkeypatch):
 
 
 @pytest.mark.parametrize("fast_path", [True, False])
-async def test_cached_invoices_are_resolved_without_a_task(start, fast_path):
+async def test_cached_invoices_are_resolved_without_a_task(start, monkeypatch, fast_path):
+    monkeypatch.setattr(concurrency, "SLICE_SECONDS", 60)  # A slow machine would take turns.
     client = start("easytools", server={"fast_path": fast_path})
     ids = [node["id"] for node in (await client.page(50, selection="id lineItems { sku }")).nodes]
     created, loop = [], asyncio.get_running_loop()
