@@ -136,9 +136,11 @@ def copy_of(request, tmp_path):
 
     def copy_of(url):
         if not url.startswith("sqlite"):
-            return request.getfixturevalue("postgres").new_database(
-                f"TEMPLATE {url.rpartition('/')[2]}"
-            )
+            postgres, name = request.getfixturevalue("postgres"), url.rpartition("/")[2]
+            # A read that was under way when its gateway closed may still be connected.
+            sessions = f"FROM pg_stat_activity WHERE datname = '{name}'"
+            postgres.execute(f"SELECT pg_terminate_backend(pid) {sessions}")
+            return postgres.new_database(f"TEMPLATE {name}")
         path = tmp_path / f"{time.monotonic_ns()}.db"
         with closing(sqlite3.connect(url.removeprefix("sqlite:///"))) as original:
             original.execute("VACUUM INTO ?", [str(path)])

@@ -8,6 +8,7 @@ import shutil
 import sqlite3
 import stat
 import sys
+import threading
 from asyncio.subprocess import PIPE
 from contextlib import closing
 
@@ -17,6 +18,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.config import Config as AlembicConfig
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
+from sqlalchemy import event, text
 
 from gateway import ConfigError, load_config
 from gateway.infra.telemetry import logs
@@ -241,6 +243,25 @@ def test_missing_psycopg_error_names_the_extra(monkeypatch, tmp_path):
     }
     with pytest.raises(ConfigError, match=r"install invoice-gateway\[postgres\]$"):
         load_config(environ=variables)
+
+
+async def test_a_read_that_outlasts_the_gateway_leaves_no_connection_open(postgres):
+    url, has_begun, may_end = postgres.new_database(), threading.Event(), threading.Event()
+    database, name = Database(url), url.rpartition("/")[2]
+    sessions = f"SELECT count(*) FROM pg_stat_activity WHERE datname = '{name}'"
+
+    @event.listens_for(database.reading, "connect")
+    def connect_slowly(*_):
+        has_begun.set()
+        may_end.wait(15)
+
+    reading = asyncio.create_task(database.read(lambda one: one.scalar(text("SELECT 1"))))
+    await until(has_begun.is_set)
+    await database.close()
+    may_end.set()
+
+    assert await reading == 1
+    await until(lambda: postgres.execute(sessions) == [(0,)])
 
 
 def test_check_leaves_an_empty_postgresql_empty(postgres):

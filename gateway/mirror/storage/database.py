@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError, IntegrityError, ProgrammingError
+from sqlalchemy.pool import ConnectionPoolEntry
 
 from gateway.config import ConfigError
 from gateway.config.types import SQLITE_PREFIX
@@ -165,6 +166,9 @@ class Database:
         self._probe_lock = asyncio.Lock()
         self._last_outage: MirrorUnavailable | None = None
         self._running: set[DbTransaction] = set()
+        self._is_closed = False
+        for engine in (self.reading, self._probing, self.writing):
+            event.listen(engine, "checkin", self._drop_if_closed)
 
     async def read(self, work: Work[T]) -> T:
         """Runs `work` with all its statements seeing the database as of one moment."""
@@ -221,9 +225,15 @@ class Database:
         """Lets a write that has begun end, for as long as a working database would need."""
         ending = asyncio.wrap_future(self._writer.submit(self.writing.dispose))
         await asyncio.wait([ending], timeout=PROBE_SECONDS)
+        self._is_closed = True
         for threads in (self._readers, self._prober, self._writer):
             threads.shutdown(wait=False, cancel_futures=True)
         self._hang_up()  # The process cannot exit before its threads have.
+
+    def _drop_if_closed(self, _connection: object, pooled: ConnectionPoolEntry) -> None:
+        """A transaction that outlasts `close` would leave its connection open in the pool."""
+        if self._is_closed:
+            pooled.close()
 
     def _hang_up(self) -> None:
         for transaction in self._running.copy():
