@@ -70,6 +70,8 @@ class ChangePublisher:
         while True:
             await self._monitor.polled()
             for name, status in self._monitor.statuses.items():
+                if status is seen.get(name):
+                    continue
                 with suppress(GatewayError):  # The next poll tries again.
                     await self._publish_commits(self._sources[name], seen.get(name, status), status)
                     seen[name] = status
