@@ -94,6 +94,11 @@ def _notes(found: CheckReport) -> Iterator[str]:
     yield from map(describe_failure, found.failures)
     yield from (f"{warning.code.name}: {warning.message}" for warning in found.warnings)
     yield from (f"unknown field, not offered: {name!a}" for name in found.unknown_fields)
+    if found.lacks_due_dates:
+        yield (
+            "some open invoices have no due date, and so are never overdue; to give them one, "
+            "add default_due_days = 0, or your terms in days"
+        )
 
 
 def _unused_proxy_warnings(

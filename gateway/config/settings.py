@@ -59,6 +59,7 @@ class _BaseSource(NetworkSettings):
     minor_unit_digits: dict[Currency, Annotated[NonNegativeInt, Field(le=8)]] = {}
     rate_limit: RateLimit | None = None
     timezone: TimeZone = ZoneInfo("UTC")
+    default_due_days: Annotated[NonNegativeInt, Field(le=3650)] | None = None
     timeout_seconds: Annotated[Seconds, Field(gt=0)] = 10
     max_concurrency: PositiveInt = 16
     max_queue: NonNegativeInt = 2_000

@@ -29,6 +29,7 @@ class StaffField:
     description: str
     key: str | None = None
     """This is the provider's name for the field, where that is not the attribute's."""
+    deprecation_reason: str | None = None
 
     is_public: ClassVar[bool] = False
 

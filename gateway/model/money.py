@@ -152,6 +152,9 @@ class Money(Struct, frozen=True, array_like=True, gc=False):
     def __sub__(self, other: "Money") -> "Money":
         return self._in_same_currency(EXACT.subtract(self.amount, other.amount), other)
 
+    def __neg__(self) -> "Money":
+        return self.zero() - self
+
     def __abs__(self) -> "Money":
         return Money(self.amount.copy_abs(), self.currency)
 

@@ -1,12 +1,12 @@
-"""Lists what was billed, credited, received and refunded for an invoice, each on its own day."""
+"""Defines how an adapter tells what happened to an invoice. `model.ledger` applies it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import date, datetime, tzinfo
 from enum import StrEnum, auto
 
-from gateway.model.enums import CorrectionKind, InvoiceKind, TransactionStatus
+from gateway.model.enums import CorrectionKind, TransactionStatus
 from gateway.model.money import Money
-from gateway.model.records import Invoice, Part, Parts, Record
+from gateway.model.records import Correction, Invoice, Link, Record, Transaction
 
 
 class MovementKind(StrEnum):
@@ -14,13 +14,19 @@ class MovementKind(StrEnum):
     CREDITED = auto()
     RECEIVED = auto()
     REFUNDED = auto()
+    CHARGED_BACK = auto()
+    WRITTEN_OFF = auto()
+    VOIDED = auto()
+    ADJUSTED = auto()
 
 
 class Movement(Record, frozen=True):
-    """A movement without an amount or a date is left out of reports, and reported as UNDECIDED."""
+    """Tells of one event. Where its amount or date is unknown and matters, it is UNDECIDED."""
 
     kind: MovementKind
     amount: Money | None = None
+    """This is positive, except that an adjustment which lowers the amount due is negative. A
+    write-off and a voiding need none, since they take all that is due."""
     at: date | datetime | None = None
     customer_id: str | None = None
     """This says whom it concerns, if that need not be the invoice's customer. Empty is in doubt."""
@@ -29,9 +35,22 @@ class Movement(Record, frozen=True):
     invoice_id: str | None = None
     """A related record names this invoice. The movement then counts only if that invoice does
     not link to the record, and so does not show it itself."""
+    applied: Money | None = None
+    """By the provider's own account, this much of a payment or credit lowered the amount due."""
+    not_before: date | datetime | None = None
+    not_after: date | datetime | None = None
+    """These two narrow down when a movement without a date happened."""
+    transaction: Transaction | None = None
+    correction: Correction | None = None
+    native_id: str | None = None
+    """This is the id of a record that is neither of those two, such as a dispute."""
 
     def day_in(self, zone: tzinfo) -> date | None:
-        return self.at.astimezone(zone).date() if isinstance(self.at, datetime) else self.at
+        return day_in(self.at, zone)
+
+
+def day_in(at: date | datetime | None, zone: tzinfo) -> date | None:
+    return at.astimezone(zone).date() if isinstance(at, datetime) else at
 
 
 _HAS_ARRIVED = (TransactionStatus.SUCCEEDED, TransactionStatus.REFUNDED)
@@ -42,59 +61,22 @@ _KIND_OF = {
 
 
 def recorded_movements(invoice: Invoice) -> Iterator[Movement]:
-    """Yields those in `transactions` and `corrections`. A correcting invoice has its own."""
-    for payment in invoice.transactions if type(invoice.transactions) is tuple else ():
+    """Yields those in `transactions`, `corrections` and `chargebacks`."""
+    payments = invoice.transactions if type(invoice.transactions) is tuple else ()
+    for payment in payments:
         if payment.status in _HAS_ARRIVED:
             amount = payment.amount if payment.amount.amount >= 0 else None
-            yield Movement(MovementKind.RECEIVED, amount, payment.paid_on or payment.paid_at)
+            paid = payment.paid_on or payment.paid_at
+            yield Movement(MovementKind.RECEIVED, amount, paid, transaction=payment)
         elif payment.status is TransactionStatus.UNKNOWN:
-            yield Movement(MovementKind.RECEIVED)
-    for correction in invoice.corrections if type(invoice.corrections) is tuple else ():
-        if correction.kind in _KIND_OF:
-            kind, at = _KIND_OF[correction.kind], correction.issued_on or correction.issued_at
-            yield Movement(kind, correction.credited_amount, at, correction.customer_id)
-
-
-def all_movements(
-    invoice: Invoice, shown: Iterable[Movement], unsupported: Parts
-) -> list[Movement]:
-    """Returns the invoice itself, what its adapter has `shown`, and what its figures add."""
-    total = invoice.total
-    if invoice.kind is InvoiceKind.CORRECTION:
-        # A positive total may be a rise, the new total, or a credit without its sign.
-        lowered = abs(total) if total.amount <= 0 else None
-        movements = [Movement(MovementKind.CREDITED, lowered, invoice.issue_date)]
-    else:
-        movements = [Movement(MovementKind.BILLED, total, invoice.issue_date), *shown]
-        movements += _implied_movements(invoice, movements, unsupported)
-    return [move for move in movements if move.amount is None or move.amount.amount]
-
-
-def _implied_movements(
-    invoice: Invoice, movements: list[Movement], unsupported: Parts
-) -> Iterator[Movement]:
-    paid, refunded = invoice.amount_paid, invoice.amount_refunded
-    if paid is not None:
-        yield from _remainder(MovementKind.RECEIVED, paid, movements)
-    elif type(invoice.transactions) is not tuple and invoice.total.amount:
-        yield Movement(MovementKind.RECEIVED)
-
-    has_payment = any(move.kind is MovementKind.RECEIVED for move in movements)
-    if isinstance(refunded, Money):
-        yield from _remainder(MovementKind.REFUNDED, abs(refunded), movements)
-    elif Part.AMOUNT_REFUNDED not in unsupported and has_payment:
-        yield Movement(MovementKind.REFUNDED)
-
-    if Part.CORRECTIONS not in unsupported and type(invoice.corrections) is not tuple:
-        yield Movement(MovementKind.CREDITED)
-
-
-def _remainder(kind: MovementKind, figure: Money, movements: list[Movement]) -> Iterator[Movement]:
-    """Yields what the invoice's figure has beyond the movements of its kind. It has no day."""
-    for move in movements:
-        if move.kind is kind:
-            if move.amount is None or move.amount.currency != figure.currency:
-                return
-            figure -= move.amount
-    if figure.amount > 0:
-        yield Movement(kind, figure)
+            yield Movement(MovementKind.RECEIVED, transaction=payment)
+    for one in invoice.corrections if type(invoice.corrections) is tuple else ():
+        if one.kind in _KIND_OF:
+            kind, at = _KIND_OF[one.kind], one.issued_on or one.issued_at
+            yield Movement(kind, one.credited_amount, at, one.customer_id, correction=one)
+    if isinstance(invoice.chargebacks, Link):
+        yield Movement(MovementKind.CHARGED_BACK)
+    for lost in invoice.chargebacks if type(invoice.chargebacks) is tuple else ():
+        disputed = next((one for one in payments if one.native_id == lost.transaction_id), None)
+        kind = MovementKind.CHARGED_BACK
+        yield Movement(kind, lost.amount, lost.at, transaction=disputed, native_id=lost.native_id)

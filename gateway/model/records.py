@@ -154,6 +154,19 @@ class LineItem(Record, frozen=True):
     details: Details | None = None
 
 
+class TaxSubtotal(Record, frozen=True):
+    """Holds all of a document that is taxed alike, with its shipping and less its discounts."""
+
+    rate: Decimal | None
+    """This is in percent. Several taxes on one base are one subtotal, at the sum of their rates."""
+    net_amount: Money
+    tax_amount: Money
+    is_reverse_charge: bool | None = None
+    is_tax_exempt: bool | None = None
+    rate_id: str | None = None
+    """A credit's subtotal needs no rate if one of its invoice's has the same id."""
+
+
 class Customer(Record, frozen=True):
     source: str
     native_id: str | None
@@ -201,6 +214,16 @@ class Transaction(Record, frozen=True):
         return _child_id("Transaction", self)
 
 
+class Repayment(Record, frozen=True):
+    """Holds money that went back from a payment, and that is not listed as a correction."""
+
+    native_id: str
+    transaction_id: str | None
+    """This is the native id of the payment."""
+    amount: Money | None
+    at: date | datetime | None
+
+
 class Shipment(Record, frozen=True):
     method: str | None
     tracking_number: str | None
@@ -243,6 +266,8 @@ class Correction(Record, frozen=True):
     """This says whom it was issued to, where the provider tells without a further call."""
     details: Details | None = None
     warnings: Warnings = ()
+    tax_subtotals: tuple[TaxSubtotal, ...] | None = None
+    """These split what it credits by rate, in positive amounts."""
 
     @property
     def id(self) -> str:
@@ -323,6 +348,12 @@ class Invoice(Record, frozen=True, kw_only=True):
     details: Details | None = None
     warnings: Warnings | None = None
     raw: bytes | None = None
+    tax_subtotals: tuple[TaxSubtotal, ...] | Link | None = None
+    """This is the provider's own breakdown by rate, which reports prefer to the lines."""
+    chargebacks: tuple[Repayment, ...] | Link | None = None
+    """These are the lost disputes. None means that the provider tells of none."""
+    refunds: tuple[Repayment, ...] | Link | None = None
+    """These are for the adapter's `movements`, where refunds name a payment and no invoice."""
 
     @property
     def id(self) -> str:

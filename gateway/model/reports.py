@@ -3,9 +3,7 @@
 from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
-from decimal import Decimal
 from enum import Enum
-from fractions import Fraction
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from gateway.model.enums import (
@@ -17,10 +15,11 @@ from gateway.model.enums import (
 )
 from gateway.model.errors import LimitExceeded, SourceError
 from gateway.model.filters import InvoiceQuery
-from gateway.model.money import Money, digits_of, trimmed
+from gateway.model.money import Money
 from gateway.model.movements import MovementKind
 from gateway.model.pages import SortOrder
-from gateway.model.records import Invoice, LineItem, Link
+from gateway.model.records import Invoice
+from gateway.model.taxes import NetAndTax, TaxTreatment
 
 G = TypeVar("G")
 
@@ -139,69 +138,6 @@ def activity_groups(
         setattr(group, kind, getattr(group, kind) + amount)
     check_group_count(len(groups))
     return [groups[key] for key in sorted(groups, key=key_order)]
-
-
-class TaxTreatment(NamedTuple):
-    """All three are None for an invoice whose lines do not explain its totals."""
-
-    rate: Decimal | None = None
-    is_reverse_charge: bool | None = None
-    is_tax_exempt: bool | None = None
-
-
-class NetAndTax(NamedTuple):
-    net: Money
-    tax: Money
-
-    def plus(self, other: "NetAndTax | None") -> "NetAndTax":
-        return self if other is None else NetAndTax(self.net + other.net, self.tax + other.tax)
-
-
-def tax_breakdown(invoice: Invoice) -> dict[TaxTreatment, NetAndTax] | None:
-    """Splits the invoice's own totals by rate. Returns None if they, or a rate, are unread."""
-    (net, tax), lines = amounts_of(invoice, ("net_total", "tax_total")), invoice.line_items or ()
-    if net is None or tax is None or any(type(line.tax_rate) is Link for line in lines):
-        return None
-    whole = NetAndTax(net, tax)
-    return _by_lines(lines, whole) or {_sole_treatment(lines, whole): whole}
-
-
-def _treatment(line: LineItem) -> TaxTreatment:
-    rate = trimmed(line.tax_rate) if isinstance(line.tax_rate, Decimal) else None
-    return TaxTreatment(rate, line.is_reverse_charge, line.is_tax_exempt)
-
-
-def _by_lines(
-    lines: tuple[LineItem, ...], whole: NetAndTax
-) -> dict[TaxTreatment, NetAndTax] | None:
-    found: dict[TaxTreatment, NetAndTax] = {}
-    added_up = None
-    for line in lines:
-        net, tax = _in_currency(line.net_amount, whole), _in_currency(line.tax_amount, whole)
-        gross = _in_currency(line.gross_amount, whole)
-        if net is None or (tax := tax or (gross and gross - net)) is None:
-            return None
-        figures, treatment = NetAndTax(net, tax), _treatment(line)
-        found[treatment], added_up = figures.plus(found.get(treatment)), figures.plus(added_up)
-    return found if added_up == whole else None
-
-
-def _sole_treatment(lines: tuple[LineItem, ...], whole: NetAndTax) -> TaxTreatment:
-    """Returns the rate shared by lines that give no tax themselves, if it explains the tax."""
-    treatments = set(map(_treatment, lines))
-    nets = [_in_currency(line.net_amount, whole) for line in lines]
-    if len(treatments) != 1 or any(line.tax_amount for line in lines) or None in nets:
-        return TaxTreatment()
-    (treatment,) = treatments
-    if treatment.rate is None or sum(filter(None, nets), whole.net.zero()) != whole.net:
-        return TaxTreatment()
-    exact = Fraction(whole.net.amount) * Fraction(treatment.rate) / 100
-    rounding = Fraction(len(lines), 10 ** digits_of(whole.tax.currency))
-    return treatment if abs(exact - Fraction(whole.tax.amount)) <= rounding else TaxTreatment()
-
-
-def _in_currency(amount: Money | None, whole: NetAndTax) -> Money | None:
-    return amount if amount and amount.currency == whole.net.currency else None
 
 
 class TaxGroup(NamedTuple):

@@ -40,7 +40,9 @@ from gateway.model.records import (
     Part,
     Parts,
     Period,
+    Repayment,
     Shipment,
+    TaxSubtotal,
     Transaction,
 )
 from gateway.model.settlement import is_closed
@@ -108,6 +110,7 @@ __all__ = [
     "ProviderRateLimited",
     "PublicField",
     "Relation",
+    "Repayment",
     "Response",
     "Row",
     "Setting",
@@ -115,6 +118,7 @@ __all__ = [
     "SortedAdapter",
     "Span",
     "StaffField",
+    "TaxSubtotal",
     "Transaction",
     "TransactionStatus",
     "WarningCode",

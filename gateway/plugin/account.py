@@ -41,3 +41,5 @@ class Account:
     minor_unit_digits: Mapping[str, int] = field(default_factory=dict)
     settings: Mapping[str, str] = field(default_factory=dict, repr=False)
     """These are the configured values of the adapter's own `Setting`s."""
+    default_due_days: int | None = None
+    """The gateway applies this to the adapter's invoices, so an adapter need not."""

@@ -113,3 +113,9 @@ class Relation(NamedTuple):
 
     While a key cannot be read, its record is empty. Give a movement without an amount for that.
     """
+    is_sparse: bool = False
+    """Set this if few invoices have such a record, and the mirror can do without them.
+
+    They are read from `listings`, and by key only after an event or a webhook. If a listing is
+    refused, the sync goes on, and the links stay unresolved.
+    """

@@ -7,12 +7,13 @@ import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
+from operator import itemgetter
 from typing import Any
 
 from aiohttp import web
 
 from gateway.sandbox.generator import Profile
-from gateway.sandbox.ledger import Bill, Transfer
+from gateway.sandbox.ledger import Bill, Credit, Transfer
 from gateway.sandbox.pdf import pdf_response
 from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook, first
 from gateway.sandbox.wire import iso, page_of, to_json
@@ -38,6 +39,16 @@ class AlgunaSimulator(Simulator):
         undated_states=("draft", "pending"),
     )
 
+    def __init__(self, count: int, seed: int, now: datetime) -> None:
+        self.payouts: dict[str, list[Transfer]] = {}
+        """These are Alguna's refunds, by the payment's id. A bill's `refunds` are credit notes."""
+        super().__init__(count, seed, now)
+
+    def refund(self, bill: Bill, amount: int, at: datetime) -> Bill:
+        payout = Transfer(f"ref_{self.new_id('refund')}", amount, at)
+        self.payouts.setdefault(bill.payments[0].id, []).append(payout)
+        return self.touch(bill)
+
     def routes(self) -> dict[str, Handler]:
         return {
             "/invoices": self._list,
@@ -47,6 +58,7 @@ class AlgunaSimulator(Simulator):
             "/customers/([^/]+)": self._customer,
             "/payments": self._payments,
             "/credit-notes": self._credit_notes,
+            "/refunds": self._refunds,
         }
 
     def check_headers(self, path: str, headers: Mapping[str, str]) -> None:
@@ -97,7 +109,7 @@ class AlgunaSimulator(Simulator):
             "subtotal": _amount(bill, bill.net),
             "tax": _amount(bill, bill.tax),
             "amount_paid": _amount(bill, bill.paid),
-            "amount_remaining": _amount(bill, bill.total - bill.paid),
+            "amount_remaining": _amount(bill, bill.remaining),
             "line_items": lines,
             "invoicing_date": iso(bill.created_at),
             "issue_date": iso(bill.issued_at),
@@ -159,13 +171,30 @@ class AlgunaSimulator(Simulator):
         bills = self.bills.values() if invoice_id is None else [self.bill(invoice_id)]
         key = ("payments", invoice_id)
         pairs = self.cached(key, lambda: [(bill, p) for bill in bills for p in bill.payments])
-        return _page(query, pairs, lambda pair: _payment(*pair))
+        return _page(query, pairs, lambda pair: _payment(self.payouts, *pair))
 
     def _credit_notes(self, query: Query) -> Json:
         if "customer_id" not in query:
             raise Refusal(400, "customer_id is required")
-        pairs = [(bill, r) for bill in self.bills_of(query["customer_id"]) for r in bill.refunds]
-        return _page(query, pairs, lambda pair: _credit_note(*pair))
+        bills = self.bills_of(query["customer_id"])
+        notes = [_credit_note(bill, refund) for bill in bills for refund in bill.refunds]
+        notes += [_itemized_credit_note(bill, credit) for bill in bills for credit in bill.credits]
+        return _page(query, notes, dict)
+
+    def _refunds(self, query: Query) -> Json:
+        customer_id = query.get("customer_id")
+        bills = self.bills.values() if customer_id is None else self.bills_of(customer_id)
+        refunds = [
+            {
+                **_common(bill, payout.id, "succeeded", payout.at),
+                "payment_id": payment.id,
+                "amount": _amount(bill, payout.amount),
+            }
+            for bill in (bills if self.payouts else ())
+            for payment in bill.payments
+            for payout in self.payouts.get(payment.id, ())
+        ]
+        return _page(query, sorted(refunds, key=itemgetter("created_at"), reverse=True), dict)
 
 
 def _page(query: Query, items: Sequence[Any], render: Callable[[Any], Json]) -> Json:
@@ -215,12 +244,14 @@ def _row(bill: Bill) -> Json:
     }
 
 
-def _payment(bill: Bill, payment: Transfer) -> Json:
+def _payment(refunds: Mapping[str, list[Transfer]], bill: Bill, payment: Transfer) -> Json:
+    payouts = refunds.get(payment.id, [])
     amount = _amount(bill, payment.amount)
     share = {"invoice_id": bill.id, "amount": amount, "status": "completed", "reversed": False}
     return {
         **_common(bill, payment.id, "completed", payment.at),
         "amount": amount,
+        **({"amount_refunded": _amount(bill, sum(p.amount for p in payouts))} if payouts else {}),
         "allocations": [share],
         "paid_at": iso(payment.at),
         "external_id": f"pi_madeup{bill.serial}",
@@ -241,4 +272,24 @@ def _credit_note(bill: Bill, refund: Transfer) -> Json:
         "attachments": [],
         "is_pdf_available": False,
         "sync_enabled": False,
+    }
+
+
+def _itemized_credit_note(bill: Bill, credit: Credit) -> Json:
+    line = credit.line
+    item = {
+        "id": f"li_{credit.id}",
+        "description": line.name,
+        "is_editable": False,
+        "quantity": str(line.quantity),
+        "unit_price": _amount(bill, line.unit_price),
+        "total_price": _amount(bill, line.net),
+        "tax_amount": _amount(bill, line.tax),
+        "tax_rate": str(line.tax_percent / 100),
+    }
+    return {
+        **_credit_note(bill, Transfer(credit.id, line.gross, credit.at)),
+        "subtotal": _amount(bill, line.net),
+        "tax": _amount(bill, line.tax),
+        "line_items": [item],
     }

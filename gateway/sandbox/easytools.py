@@ -10,7 +10,7 @@ from datetime import UTC, date, datetime
 from aiohttp import web
 
 from gateway.sandbox.generator import Profile
-from gateway.sandbox.ledger import Bill
+from gateway.sandbox.ledger import Bill, Line
 from gateway.sandbox.pdf import pdf_response
 from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook, first
 from gateway.sandbox.wire import page_of, serial_uuid, to_json
@@ -59,6 +59,16 @@ class EasyToolsSimulator(Simulator):
         body = to_json({"event": "single_product_bought", "timestamp": int(time.time())})
         signature = hmac.digest(self.webhook_secret.encode(), body, "sha256").hex()
         return Webhook("", {"X-Webhook-Signature": signature}, body)
+
+    def credit(self, bill: Bill, line: Line, at: datetime) -> Bill:
+        """Issues a correcting invoice."""
+        lines = [Line(line.name, line.quantity, -line.unit_price, line.tax_percent)]
+        self.add(bill, lines=lines, corrects=bill.id, created_at=at, issued_at=at, due_at=None)
+        return self.touch(bill)
+
+    def amount_asked(self, bill: Bill) -> int:
+        corrections = self.bills_by("corrects", lambda other: other.corrects, bill.id)
+        return max(0, bill.remaining + sum(other.total for other in corrections))
 
     def invoice(self, query: Query, native_id: str) -> Json:
         uuid.UUID(native_id)

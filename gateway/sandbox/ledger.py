@@ -41,6 +41,18 @@ class Line:
     quantity: int
     unit_price: int
     tax_percent: Decimal
+    local_percent: Decimal = Decimal(0)
+    """This much of `tax_percent` is a second tax on the same base."""
+
+    @property
+    def percents(self) -> list[Decimal]:
+        """Returns the rate of each tax."""
+        local = self.local_percent
+        return [self.tax_percent - local, local] if local else [self.tax_percent]
+
+    @property
+    def taxes(self) -> list[int]:
+        return [round(self.net * percent / 100) for percent in self.percents]
 
     @property
     def net(self) -> int:
@@ -48,7 +60,7 @@ class Line:
 
     @property
     def tax(self) -> int:
-        return round(self.net * self.tax_percent / 100)
+        return sum(self.taxes) if self.local_percent else round(self.net * self.tax_percent / 100)
 
     @property
     def gross(self) -> int:
@@ -62,6 +74,17 @@ class Transfer:
     id: str
     amount: int
     at: datetime
+
+
+@dataclass(frozen=True, slots=True)
+class Credit:
+    """Records a credit note against a part of one line."""
+
+    id: str
+    line: Line
+    at: datetime
+    applied: int
+    """It lowered what was due by this much. The rest had been paid."""
 
 
 @dataclass(slots=True)
@@ -79,14 +102,23 @@ class Bill:
     payments: list[Transfer] = field(default_factory=list)
     refunds: list[Transfer] = field(default_factory=list)
     corrects: str | None = None
+    # Only the simulators whose provider can tell of these show them.
+    credits: tuple[Credit, ...] = ()
+    shipping: Line | None = None
+    marked_paid_at: datetime | None = None
+    """It was then called paid, without a payment."""
+
+    @property
+    def charges(self) -> list[Line]:
+        return [*self.lines, self.shipping] if self.shipping else self.lines
 
     @property
     def net(self) -> int:
-        return sum(line.net for line in self.lines)
+        return sum(line.net for line in self.charges)
 
     @property
     def tax(self) -> int:
-        return sum(line.tax for line in self.lines)
+        return sum(line.tax for line in self.charges)
 
     @property
     def total(self) -> int:
@@ -101,8 +133,14 @@ class Bill:
         return sum(refund.amount for refund in self.refunds)
 
     @property
+    def remaining(self) -> int:
+        """This is negative after an overpayment."""
+        credited = sum(credit.applied for credit in self.credits)
+        return 0 if self.marked_paid_at else self.total - credited - self.paid
+
+    @property
     def is_paid(self) -> bool:
-        return bool(self.payments) and self.paid >= self.total
+        return bool(self.payments or self.credits or self.marked_paid_at) and self.remaining <= 0
 
     @property
     def is_late(self) -> bool:
@@ -111,7 +149,10 @@ class Bill:
 
     @property
     def paid_at(self) -> datetime | None:
-        return self.payments[-1].at if self.is_paid else None
+        if self.marked_paid_at or not self.is_paid:
+            return self.marked_paid_at
+        credited = [credit.at for credit in self.credits if credit.applied]
+        return max([payment.at for payment in self.payments[-1:]] + credited, default=None)
 
     def major(self, minor: int) -> Decimal:
         return Decimal(minor).scaleb(-DIGITS.get(self.currency, 2))

@@ -15,7 +15,7 @@ from urllib.parse import unquote
 from aiohttp import web
 
 from gateway.sandbox.generator import Profile, generate
-from gateway.sandbox.ledger import Bill, Transfer
+from gateway.sandbox.ledger import Bill, Credit, Line, Transfer
 from gateway.sandbox.wire import json_response
 
 T = TypeVar("T")
@@ -170,7 +170,7 @@ class Simulator(ABC):
         self._serial += 1
         native_id = self.profile.make_id("invoice", self._serial)
         bill = replace(like, id=native_id, serial=self._serial, payments=[], refunds=[])
-        bill = replace(bill, **changes)
+        bill = replace(bill, **{"credits": (), "marked_paid_at": None, **changes})
         self.bills[bill.id] = bill
         return self.touch(bill)
 
@@ -184,16 +184,50 @@ class Simulator(ABC):
         self._cache.clear()
         return bill
 
-    def pay(self, bill: Bill) -> Bill:
+    def new_id(self, kind: str) -> str:
         self._serial += 1
-        payment_id = self.profile.make_id("payment", self._serial)
-        now = datetime.now(UTC).replace(microsecond=0)
-        bill.payments.append(Transfer(payment_id, bill.total - bill.paid, now))
+        return self.profile.make_id(kind, self._serial)
+
+    def pay(self, bill: Bill, amount: int | None = None, at: datetime | None = None) -> Bill:
+        """Pays the rest of a bill now, unless an amount or a time is given."""
+        at = at or datetime.now(UTC).replace(microsecond=0)
+        amount = bill.remaining if amount is None else amount
+        bill.payments.append(Transfer(self.new_id("payment"), amount, at))
         return self.touch(bill)
+
+    def refund(self, bill: Bill, amount: int, at: datetime) -> Bill:
+        """Gives back a part of the first payment."""
+        bill.refunds.append(Transfer(self.new_id("refund"), amount, at))
+        return self.touch(bill)
+
+    def credit(self, bill: Bill, line: Line, at: datetime) -> Bill:
+        """Issues a credit note, which first lowers what is still asked for."""
+        applied = min(line.gross, self.amount_asked(bill))
+        bill.credits += (Credit(f"cn_{self.new_id('refund')}", line, at, applied),)
+        return self.touch(bill)
+
+    def mark_paid(self, bill: Bill, at: datetime) -> Bill:
+        bill.marked_paid_at = at
+        return self.touch(bill)
+
+    def void(self, bill: Bill, at: datetime) -> Bill:
+        """Voids a bill. Most providers do not say when that was."""
+        bill.state = "void"
+        return self.touch(bill)
+
+    def amount_asked(self, bill: Bill) -> int:
+        """Returns what would settle the bill, even one that is written off."""
+        return max(0, bill.remaining)
+
+    def amount_due(self, bill: Bill) -> int:
+        """Returns what the provider's own books have as owed now."""
+        return self.amount_asked(bill) if bill.state == "issued" else 0
 
     def pay_one(self) -> Bill:
         """Pays the newest open bill that is not late, or else a new one: the overdue stay so."""
-        issued = [bill for bill in self.bills.values() if bill.state == "issued"]
+        issued = [
+            bill for bill in self.bills.values() if bill.state == "issued" and not bill.corrects
+        ]
         if unpaid := [bill for bill in issued if not (bill.is_paid or bill.is_late)]:
             return self.pay(unpaid[-1])
         now = datetime.now(UTC).replace(microsecond=0)

@@ -1,6 +1,8 @@
 """Simulates Tamio: minor units, Unix times, and everything embedded."""
 
+from collections import Counter
 from datetime import UTC, datetime
+from decimal import Decimal
 
 from gateway.sandbox.generator import Profile
 from gateway.sandbox.ledger import Bill, Line
@@ -10,7 +12,7 @@ from gateway.sandbox.wire import page_of, serial_uuid, to_json, unix
 MAX_PAGE_SIZE = 50
 _NOT_FOUND = "Resource not found"
 _UNUSED_TOTALS = (
-    *("discount", "shipping", "shipping_discount", "shipping_tax", "shipping_total"),
+    *("discount", "shipping_discount"),
     *("moss_taxable_amount", "moss_tax_total", "oss_taxable_amount", "oss_tax_total"),
     "amount_cancelled",
 )
@@ -111,7 +113,7 @@ def _invoice(bill: Bill) -> Json:
         "due_date": unix(bill.due_at),
         "status": _status(bill),
         "locale": "en",
-        "payment_charge_date": unix(bill.payments[-1].at if bill.payments else None),
+        "payment_charge_date": unix(bill.payments[-1].at if bill.payments else bill.marked_paid_at),
         "3d_secure_failure": False,
         "affiliate": None,
         "is_instalment": any(payment.amount < bill.total for payment in bill.payments),
@@ -134,18 +136,18 @@ def _invoice(bill: Bill) -> Json:
             "shipped": bill.is_paid,
         },
         "totals": {
-            **_totals(bill.net, bill.tax),
+            **_totals(bill.lines, bill.shipping),
             "item_count": sum(line.quantity for line in bill.lines),
             "gateway_fees": bill.paid // 50,
             "affiliate_revenue": 0,
             "interest": 0,
             "refunded_total": bill.refunded,
             "amount_paid": bill.paid,
-            "amount_due": bill.total - bill.paid,
+            "amount_due": bill.remaining,
         },
         "taxes": {
             "tax_rates": _rates(bill.lines),
-            "shipping_tax_rates": [],
+            "shipping_tax_rates": _rates([bill.shipping] if bill.shipping else []),
             "has_vat": bill.tax > 0,
         },
         "discounts": [],
@@ -175,7 +177,7 @@ def _product(bill: Bill, line: Line, index: int) -> Json:
         "parcels": [],
         "taxes": {"inclusive": False, "tax_rates": _rates([line]), "shipping_tax_rates": []},
         "totals": {
-            **_totals(line.net, line.tax),
+            **_totals([line]),
             "unit_price": line.unit_price,
             "exchange_rate": None,
         },
@@ -183,21 +185,34 @@ def _product(bill: Bill, line: Line, index: int) -> Json:
     }
 
 
-def _totals(net: int, tax: int) -> Json:
-    gross = net + tax
-    figures = {"subtotal": net, "item_total": net, "tax": tax, "item_total_with_tax": gross}
-    return {**dict.fromkeys(_UNUSED_TOTALS, 0), **figures, "total": gross}
+def _totals(lines: list[Line], shipping: Line | None = None) -> Json:
+    net, tax = sum(line.net for line in lines), sum(line.tax for line in lines)
+    shipping_net, shipping_tax = (shipping.net, shipping.tax) if shipping else (0, 0)
+    return {
+        **dict.fromkeys(_UNUSED_TOTALS, 0),
+        "subtotal": net + shipping_net,
+        "item_total": net,
+        "item_total_with_tax": net + tax,
+        "shipping": shipping_net,
+        "shipping_tax": shipping_tax,
+        "shipping_total": shipping_net + shipping_tax,
+        "tax": tax + shipping_tax,
+        "total": net + tax + shipping_net + shipping_tax,
+    }
 
 
 def _rates(lines: list[Line]) -> list[Json]:
+    by_percent = Counter[Decimal]()
+    for line in lines:
+        by_percent.update(dict(zip(line.percents, line.taxes, strict=True)))
     return [
         {
             "rate_percent": percent,
             "rate_amount": None,
             "label": f"VAT {percent}%",
-            "tax": sum(line.tax for line in lines if line.tax_percent == percent),
+            "tax": tax,
             "inclusive": False,
             "vat_tax": True,
         }
-        for percent in dict.fromkeys(line.tax_percent for line in lines)
+        for percent, tax in by_percent.items()
     ]

@@ -64,6 +64,7 @@ def _field(declared: details.DeclaredField) -> object:
         resolve,
         graphql_type=_graphql_type(declared.type) | None,
         description=description if is_public else f"Staff only. {description}",
+        deprecation_reason=declared.field.deprecation_reason,
         permission_classes=[] if is_public else [IsStaff],
     )
 

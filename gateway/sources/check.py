@@ -11,7 +11,7 @@ from gateway.infra.http.response import Get
 from gateway.model.enums import WarningCode
 from gateway.model.errors import GatewayError, ProviderAuthFailed, ProviderBadResponse
 from gateway.model.filters import Filter
-from gateway.model.records import ALL_PARTS, DataWarning, Invoice
+from gateway.model.records import ALL_PARTS, DataWarning, Invoice, Part
 from gateway.plugin.adapter import Adapter
 from gateway.sources.pager import Pager
 from gateway.sources.source import Source
@@ -29,6 +29,8 @@ class CheckReport:
     is_key_accepted: bool | None = None
     rows: int | None = None
     has_read_invoice: bool = False
+    lacks_due_dates: bool = False
+    """An open invoice has no due date, so it would never be overdue."""
     failures: list[GatewayError] = field(default_factory=list)
     warnings: list[DataWarning] = field(default_factory=list)
     unknown_fields: list[str] = field(default_factory=list)
@@ -96,5 +98,11 @@ async def _read(adapter: Adapter, get: Get, report: CheckReport) -> None:
         if invoices[-1] is None:
             raise ProviderBadResponse(adapter.source, "does not find an invoice from its own list")
         report.has_read_invoice = True
+    report.lacks_due_dates = any(map(_is_open_without_due_date, filter(None, invoices)))
     warnings = (warning for invoice in invoices if invoice for warning in invoice.warnings or ())
     report.warnings = list(dict.fromkeys(w for w in warnings if w.code not in _MISMATCHES))
+
+
+def _is_open_without_due_date(invoice: Invoice) -> bool:
+    is_read = Part.DUE_DATE in invoice.holds - invoice.unreadable
+    return bool(invoice.is_open and is_read and not invoice.due_date and not invoice.overdue_from)

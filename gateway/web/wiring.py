@@ -28,6 +28,7 @@ from gateway.live.engine import LiveEngine
 from gateway.model.setting_values import PaymentUrlTemplate, Rate
 from gateway.plugin.account import Account
 from gateway.providers.discovery import PluginError, create_adapter
+from gateway.providers.due_dates import with_default_due_dates
 from gateway.sources.cache import Services, SourceCache
 from gateway.sources.pdfs import Pdfs
 from gateway.sources.sealing import Sealer
@@ -137,7 +138,10 @@ def _build_source(
         settings.timezone,
         settings.minor_unit_digits,
         settings.provider_settings,
+        settings.default_due_days,
     )
+    if settings.default_due_days is not None:
+        kind = with_default_due_dates(kind, settings.default_due_days)
     identity = repr((kind.name, account.base_url, account.api_key, account.settings))
     policy = CallPolicy(
         name,

@@ -10,6 +10,7 @@ from redis import Redis as RedisClient
 
 from tests.support.harness import AUDIENCE, AUTH, ISSUER, PROVIDERS, program
 from tests.support.logins import running_issuer
+from tests.support.mirror import add_bill
 from tests.support.network import PrivateCa, RawServer, http_server, nginx, refusing_port
 from tests.support.processes import Redis
 
@@ -53,6 +54,13 @@ async def test_check_passes_on_the_demo_without_configuration(command):
     status, out, _ = await command("check", "--demo")
     assert (status, [name for name in PROVIDERS if name not in out]) == (0, [])
     assert "Warning" not in out
+
+
+@pytest.mark.parametrize("source", [{}, {"default_due_days": 0}])
+async def test_check_suggests_default_due_days_until_it_is_set(check, sandbox, source):
+    add_bill(sandbox["tamio"], due_at=None)
+    status, out = await check(source)
+    assert (status, "default_due_days" in out) == (0, not source)
 
 
 async def test_check_gives_no_warning_for_a_sound_configuration(check):

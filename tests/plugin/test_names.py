@@ -11,7 +11,7 @@ NAMES = """
     InvoiceStatus InvoiceKind Direction PaymentStatus TransactionStatus OrderStatus CorrectionKind
     KsefStatus WarningCode
     ProviderError ProviderAuthFailed ProviderBadResponse ProviderNotEnabled ProviderRateLimited
-    CursorAdapter Changes Response
+    CursorAdapter Changes Response TaxSubtotal Repayment
 """
 
 

@@ -121,3 +121,9 @@ async def test_a_store_without_invoicing_says_so(client, shop):
 async def test_the_store_id_is_sent_in_a_header(start, shop):
     await start(NAME, each={"store_id": "store-2"}).invoice(NAME, first(shop).id, "id")
     assert shop.calls[0].headers["X-Easycart-Store"] == "store-2"
+
+
+def test_the_simulator_never_picks_a_correction_to_pay(sandbox):
+    simulator = sandbox["easytools"]
+    assert any(bill.corrects for bill in simulator.bills.values())
+    assert [bill for bill in (simulator.pay_one() for _ in range(200)) if bill.corrects] == []

@@ -16,8 +16,8 @@ def fewest_calls(sandbox):
         "hyfin": pages("hyfin", 1000),
         "tamio": pages("tamio", 50),
         "aitronos": pages("aitronos", 100) + size,
-        "alguna": pages("alguna", 100) + size + 1 + payments + customers,
+        "alguna": pages("alguna", 100) + size + 2 + payments + customers,
     }
     if "stripe" in sandbox:
-        fewest["stripe"] = pages("stripe", 100) + 3 + 4  # Events, credit notes, refunds; tax rates.
+        fewest["stripe"] = pages("stripe", 100) + 4 + 4  # Events, three related lists; tax rates.
     return fewest

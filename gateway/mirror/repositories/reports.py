@@ -32,13 +32,12 @@ from gateway.model.records import Ownership
 from gateway.model.reports import (
     ActivityGroup,
     ActivityRequest,
-    NetAndTax,
     Report,
     TaxGroup,
-    TaxTreatment,
     activity_groups,
     tax_groups,
 )
+from gateway.model.taxes import NetAndTax, TaxTreatment
 from gateway.model.totals import AGES, GroupKey, TotalsAccumulator, TotalsGroup, TotalsRequest
 from gateway.sources.list_requests import ListRequest
 
@@ -215,7 +214,7 @@ def _sum_taxes(transaction: ReadTransaction) -> list[OwnedSum[_TaxSum]]:
         currency, rate, is_reverse_charge, is_tax_exempt = row.key[:4]
         treatment = TaxTreatment(rate and Decimal(rate), is_reverse_charge, is_tax_exempt)
         taxed = NetAndTax(*(Money.of(amount, currency) for amount in row.sums))
-        group = TaxGroup(scope.copy.adapter.direction, treatment, taxed)
+        group = TaxGroup(scope.copy.adapter.direction, treatment.normalized(taxed.tax), taxed)
         return _TaxSum(scope.source, group if row.unknowns[0] < row.size else None, row.unknowns[0])
 
     keys = select(

@@ -14,7 +14,7 @@ from gateway.plugin.adapter import Adapter
 from gateway.providers import PROVIDERS
 from gateway.providers.discovery import adapter_code, plugin_version
 
-DERIVATION_VERSION = 1
+DERIVATION_VERSION = 2
 """Raise it with any change that derives other rows from the same responses. A test checks."""
 
 MIRRORED_PARTS = ALL_PARTS - {Part.RAW, Part.PAYMENT_URL}
@@ -31,7 +31,8 @@ SUMMARY_PARTS = MIRRORED_PARTS - {
 }
 """A page that selects no more than these is read from `responses.summary` alone."""
 
-_UNSTORED = {"holds", "source", *(ALL_PARTS - SUMMARY_PARTS)}
+_LEDGER_FIELDS = ("tax_subtotals", "chargebacks", "refunds")
+_UNSTORED = {"holds", "source", *_LEDGER_FIELDS, *(ALL_PARTS - SUMMARY_PARTS)}
 _Summary: Any = msgspec.defstruct(
     "Summary",
     [(name, None, None) for name in Invoice.__struct_fields__ if name in _UNSTORED],
@@ -82,7 +83,7 @@ def row_digest(invoice: Invoice) -> bytes:
 
 def content_digest(invoice: Invoice) -> bytes:
     """Digests all that a caller could see, alike for a complete row and for a look-up."""
-    return _digest(replace(invoice, holds=NO_PARTS, raw=None, payment_url=None))
+    return _digest(replace(invoice, holds=NO_PARTS, raw=None, payment_url=None, refunds=None))
 
 
 def parts_differ(parts: Parts, one: Invoice, other: Invoice) -> bool:
@@ -99,8 +100,10 @@ def _digest(value: object) -> bytes:
 def derivation_id(adapter: Adapter) -> str:
     """Names what the rows depend on: the settings, this release's rules and a plug-in's code."""
     account = adapter.account
-    settings = _digest((str(account.timezone), sorted(account.minor_unit_digits.items())))
-    return f"{settings.hex()}.{DERIVATION_VERSION}.{_plugin_digest(type(adapter))}"
+    due_days = () if account.default_due_days is None else (account.default_due_days,)
+    settings = (str(account.timezone), sorted(account.minor_unit_digits.items()), *due_days)
+    code = _plugin_digest(getattr(type(adapter), "__wrapped__", type(adapter)))
+    return f"{_digest(settings).hex()}.{DERIVATION_VERSION}.{code}"
 
 
 def settings_digest(derivation: str) -> str | None:

@@ -20,12 +20,14 @@ from gateway.mirror.storage.tables import (
     texts,
 )
 from gateway.model import filter_fields
-from gateway.model.enums import InvoiceKind, InvoiceStatus
+from gateway.model.enums import InvoiceKind
 from gateway.model.folding import amount_key, fold_accents, fold_email, natural_key
-from gateway.model.movements import Movement, all_movements
+from gateway.model.ledger import ledger_entries
+from gateway.model.movements import Movement, MovementKind
 from gateway.model.pages import MIN_RANK, rank
 from gateway.model.records import BillingDetails, Customer, Invoice, Link
-from gateway.model.reports import TaxTreatment, amounts_of, month_number, tax_breakdown
+from gateway.model.reports import amounts_of, month_number
+from gateway.model.taxes import TaxTreatment, tax_breakdown
 from gateway.model.totals import MEASURES
 from gateway.plugin.adapter import Adapter
 
@@ -92,12 +94,14 @@ def tax_rows(invoice: Invoice) -> list[RowValues]:
 
 
 def movement_rows(invoice: Invoice, adapter: Adapter) -> list[RowValues]:
-    found = all_movements(invoice, adapter.movements(invoice), adapter.unsupported)
     zone = adapter.account.timezone
+    found = [
+        Movement(one.kind, one.amount, one.own_day, one.customer_id, one.whole_payment_id)
+        for one in ledger_entries(invoice, adapter.movements(invoice), adapter.unsupported, zone)
+        if one.in_activity and one.kind is not MovementKind.CHARGED_BACK
+    ]
     if invoice.kind is not InvoiceKind.CORRECTION:
         return [movement_row(item, zone) for item in found]
-    if invoice.status is InvoiceStatus.UNKNOWN:  # It may not be in force.
-        found = [Movement(item.kind, None, item.at) for item in found]
     return [movement_row(item, zone) | {"amends": invoice.correction_of or ""} for item in found]
 
 

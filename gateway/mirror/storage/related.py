@@ -9,7 +9,14 @@ from sqlalchemy import ColumnElement, Select, bindparam, delete, exists, select
 from gateway.infra.concurrency import batched
 from gateway.mirror.storage.derivation import content_digest
 from gateway.mirror.storage.derived_rows import derive_unattached
-from gateway.mirror.storage.responses import compress_record, load_readable, resolve_links
+from gateway.mirror.storage.responses import (
+    LISTED,
+    OUTCOME_KEY,
+    UNLISTED,
+    compress_record,
+    load_readable,
+    resolve_links,
+)
 from gateway.mirror.storage.tables import customers, entries, links, related
 from gateway.mirror.storage.writer import CopyWriter
 from gateway.providers.isolation import isolating_record
@@ -23,6 +30,10 @@ class RelatedRecord(NamedTuple):
     position: int
     """This is its place in the provider's list."""
     record: Mapping[str, Any]
+
+
+def unread_since(began: float) -> ColumnElement[bool]:
+    return (related.c.read_at < began) & (related.c.key != OUTCOME_KEY)
 
 
 class RelatedWriter:
@@ -64,7 +75,7 @@ class RelatedWriter:
 
     def finish(self, began: float, key: str | None = None) -> None:
         """Deletes what a complete read of one key's records, or of all, did not find."""
-        is_gone = self._is_own_record & (related.c.read_at < began)
+        is_gone = self._is_own_record & unread_since(began)
         is_answered = links.c.outdated_at <= began
         if key is not None:
             is_gone &= related.c.key == key
@@ -78,6 +89,17 @@ class RelatedWriter:
             self._derive_unattached(None if key is None else {key})
         self._update_linking_entries(is_answered, needs_deriving=True)
         self._writer.update(links, self._is_own_link, is_answered, outdated_at=None, failed_at=None)
+
+    def record_outcome(self, *, is_listed: bool) -> None:
+        """Notes whether a sparse kind's lists were read whole. If not, its records are unknown."""
+        writer, outcome = self._writer, LISTED if is_listed else UNLISTED
+        writer.delete(related, self._is_own_record, related.c.key == OUTCOME_KEY)
+        row = {"key": OUTCOME_KEY, "record_id": outcome, "position": 0, "body": b"", "read_at": 0}
+        writer.insert(related, [{**row, "copy_id": self._copy.id, "kind": self._kind}])
+        if not is_listed:
+            is_current = links.c.outdated_at.is_(None)
+            self._update_linking_entries(is_current, needs_deriving=True)
+            writer.update(links, self._is_own_link, is_current, outdated_at=writer.now)
 
     def drop_unlinked(self) -> None:
         """Deletes the records of keys that are no longer read, since nothing refers to them."""

@@ -20,6 +20,9 @@ from gateway.model.records import Invoice, Link, Record
 from gateway.plugin.adapter import Adapter
 from gateway.plugin.fields import Fields
 
+OUTCOME_KEY, LISTED, UNLISTED = "", "listed", "unlisted"
+"""A sparse kind has a row in `related` under this key, whose id says how its last listing went."""
+
 
 def compress_record(adapter: Adapter, record: Mapping[str, Any]) -> bytes:
     return zlib.compress(encode_json(adapter.redacted(record)), 1)
@@ -50,6 +53,16 @@ def related_read_times(
     query = select(related.c.kind, related.c.key, related.c.read_at).where(copy.owns(related))
     rows = connection.execute(query.where(related.c.kind.in_(kinds), related.c.key.in_(keys)))
     return {(kind, key): read_at for kind, key, read_at in rows}
+
+
+def sparse_list_outcomes(connection: Connection, copy: Copy) -> dict[str, bool]:
+    """Tells for each sparse kind whether its lists were read whole, if they were ever tried."""
+    kinds = [kind for kind, relation in copy.adapter.relations.items() if relation.is_sparse]
+    if not kinds:
+        return {}
+    query = select(related.c.kind, related.c.record_id).where(copy.owns(related))
+    rows = connection.execute(query.where(related.c.kind.in_(kinds), related.c.key == OUTCOME_KEY))
+    return {kind: outcome == LISTED for kind, outcome in rows}
 
 
 def outdated_shared_records(

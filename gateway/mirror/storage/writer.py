@@ -36,6 +36,7 @@ from gateway.mirror.storage.responses import (
     outdated_shared_records,
     related_read_times,
     resolve_links,
+    sparse_list_outcomes,
 )
 from gateway.mirror.storage.tables import (
     copies,
@@ -241,8 +242,13 @@ class CopyWriter(CopyTransaction):
             entry.request(times[entry.native_id])
         self._save(named)
         # The news may be of a payment or a credit note, and leave the invoice itself as it was.
-        relations = self.copy.adapter.relations
-        if kinds := [kind for kind in relations if not relations[kind].is_shared]:
+        adapter = self.copy.adapter
+        kinds = [
+            kind
+            for kind, relation in adapter.relations.items()
+            if not (relation.is_shared or (relation.is_sparse and adapter.has_event_log))
+        ]
+        if kinds:
             is_named = links.c.entry_id.in_([entry.id for entry in named])
             self.update(links, is_named, links.c.kind.in_(kinds), outdated_at=self.now)
         self.set_status(invoices_requested_at=self.now)
@@ -357,12 +363,13 @@ class CopyWriter(CopyTransaction):
         kinds = {kind for _, kind, _ in wanted if adapter.relations[kind].is_shared}
         keys = {key for _, kind, key in wanted if kind in kinds}
         shared = related_read_times(self.connection, self.copy, kinds, keys) if keys else {}
-        rows = []
+        rows, is_listed = [], sparse_list_outcomes(self.connection, self.copy)
         for entry_id, kind, key in wanted:
-            outdated_at, failed_at = known.get((entry_id, kind, key), (self.now, None))
+            if_new = (None if is_listed.get(kind) else self.now, None)
+            outdated_at, failed_at = known.get((entry_id, kind, key), if_new)
             if (kind, key) in shared:
                 outdated_at = None
-            elif is_changed:
+            elif is_changed and not adapter.relations[kind].is_sparse:
                 outdated_at = self.now
             row = {"entry_id": entry_id, "kind": kind, "key": key, "outdated_at": outdated_at}
             rows.append({**row, "failed_at": failed_at, "copy_id": self.copy.id})

@@ -10,7 +10,7 @@ from functools import partial
 from sqlalchemy import ColumnElement, func
 
 from gateway.mirror.storage.entries import IS_KNOWN
-from gateway.mirror.storage.related import RelatedRecord, RelatedWriter
+from gateway.mirror.storage.related import RelatedRecord, RelatedWriter, unread_since
 from gateway.mirror.storage.tables import entries, links, related
 from gateway.mirror.storage.writer import CopyWriter
 from gateway.mirror.sync import data_loss
@@ -18,7 +18,7 @@ from gateway.mirror.sync.context import LOOK_UP_BATCH, FullSyncProgress, SyncCon
 from gateway.mirror.sync.incremental import join_event_log
 from gateway.mirror.sync.invoices import InvoiceFetcher, scan_gap
 from gateway.mirror.sync.relations import first_keys, may_drop_related, read_related
-from gateway.model.errors import ProviderBadResponse
+from gateway.model.errors import ProviderAuthFailed, ProviderBadResponse
 from gateway.model.filters import Filter
 from gateway.plugin.listing import Listing
 from gateway.sources.scan import Chunk, Scan
@@ -141,6 +141,10 @@ class FullSync:
             state.is_list_whole &= not scan.gaps
         except ProviderBadResponse:
             state.is_list_whole = False  # Each key is then read by itself.
+        except ProviderAuthFailed:
+            if not self._adapter.relations[kind].is_sparse:
+                raise
+            state.is_list_whole = False
 
     async def _store_related(self, kind: str, scan: Scan, chunk: Chunk) -> None:
         adapter, records = self._adapter, []
@@ -159,9 +163,9 @@ class FullSync:
         """Deletes the records that its lists lacked. Without a whole list, it reads each key."""
         context, state, relation = self._context, self._state, self._adapter.relations[kind]
         began, is_listed = state.step_started_at, relation.listings and state.is_list_whole
-        if is_listed and await may_drop_related(context, kind, related.c.read_at < began):
+        if is_listed and await may_drop_related(context, kind, unread_since(began)):
             await context.write(lambda writer: RelatedWriter(writer, kind).finish(began))
-        else:
+        elif not relation.is_sparse:
             state.is_list_whole = False  # Also for a later try, when the provider is back.
             await context.save(self._progress)
             while keys := await self._keys_after(kind, state.last_key):
@@ -169,6 +173,10 @@ class FullSync:
                 await read_related(context, kind, keys)
                 await context.save(self._progress)
                 yield
+        if relation.is_sparse:
+            await context.write(
+                lambda w: RelatedWriter(w, kind).record_outcome(is_listed=bool(is_listed))
+            )
         if not relation.listings:
             await context.write(lambda writer: RelatedWriter(writer, kind).drop_unlinked())
         state.step_started_at, state.is_list_whole = context.now(), True

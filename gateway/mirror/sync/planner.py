@@ -14,7 +14,7 @@ from gateway.mirror.sync.incremental import RETRIES_PER_ROUND, IncrementalSync
 from gateway.mirror.sync.invoices import InvoiceFetcher
 from gateway.mirror.sync.pacing import DAY, HOUR
 from gateway.mirror.sync.rechecks import run_due_rechecks
-from gateway.mirror.sync.relations import read_outdated_related
+from gateway.mirror.sync.relations import has_untried_sparse_lists, read_outdated_related
 
 ROUNDS_SHARE = 0.75
 """Rounds may use this share of a daily allowance. Webhooks and full passes have the rest."""
@@ -35,6 +35,7 @@ class SyncPlanner:
         self._progress = progress
         self._pass = FullSync(context, progress).run() if progress.current else None
         self._pass_ended_at = progress.list_read_at
+        self._has_checked_relations = False
         self._derives_until = context.now() + self._settings.interval_seconds / 2
         """A round that keeps failing is always due, so deriving gets a turn before each try."""
 
@@ -57,6 +58,8 @@ class SyncPlanner:
             await self._advance_pass()
         elif (is_full := self._is_full_due(status, now)) or await self._is_list_due(status, now):
             await self._begin_pass(is_full)
+        elif await self._lacks_related_records():
+            await self._begin_pass(is_full=True)
         else:
             return await self._refresh_old_invoices(status)
         return True
@@ -158,6 +161,13 @@ class SyncPlanner:
             return True
         is_not_found = entries.c.not_found_at > self._progress.list_read_at
         return await self._context.count(entries.c.problem_code.is_not(None), is_not_found) > 0
+
+    async def _lacks_related_records(self) -> bool:
+        """Checks once for a kind of record that only a full pass reads, and that none has yet."""
+        if self._has_checked_relations or self._progress.suspects_loss:
+            return False
+        self._has_checked_relations = True
+        return await has_untried_sparse_lists(self._context)
 
     def _gap_retry_at(self) -> float:
         """Backs off, since a gap may close by the next round or never."""

@@ -7,7 +7,7 @@ from sqlalchemy import ColumnElement, Table, select
 
 from gateway.mirror.storage.entries import FailedRead, FullRead, InvoiceRead
 from gateway.mirror.storage.related import RelatedRecord, RelatedWriter
-from gateway.mirror.storage.responses import outdated_shared_records
+from gateway.mirror.storage.responses import outdated_shared_records, sparse_list_outcomes
 from gateway.mirror.storage.tables import links, related
 from gateway.mirror.storage.writer import CopyWriter
 from gateway.mirror.sync.context import LOOK_UP_BATCH, SyncContext, may_be_record_failure
@@ -23,7 +23,10 @@ async def read_outdated_related(context: SyncContext) -> None:
     retry_from = context.now() - RETRY_ROUNDS * context.settings.interval_seconds
     is_due = links.c.failed_at.is_(None) | (links.c.failed_at < retry_from)
     is_due &= links.c.outdated_at.is_not(None) & (links.c.outdated_at <= context.now())
-    for kind in context.copy.adapter.relations:
+    is_listed = await context.database.read(lambda c: sparse_list_outcomes(c, context.copy))
+    for kind, relation in context.copy.adapter.relations.items():
+        if relation.is_sparse and not is_listed.get(kind):
+            continue  # It would take a call for each key, nearly all of them for nothing.
         last = ""
         while True:
             async with context.outdated_links_lock:
@@ -33,6 +36,13 @@ async def read_outdated_related(context: SyncContext) -> None:
                 break
             last = keys[-1]
     await context.derive_all()
+
+
+async def has_untried_sparse_lists(context: SyncContext) -> bool:
+    """Tells whether a sparse kind is newer than the copy, as after an upgrade."""
+    tried = await context.database.read(lambda c: sparse_list_outcomes(c, context.copy))
+    relations = context.copy.adapter.relations
+    return any(relations[kind].is_sparse for kind in relations.keys() - tried.keys())
 
 
 async def read_customers_of(context: SyncContext, reads: list[InvoiceRead]) -> list[InvoiceRead]:

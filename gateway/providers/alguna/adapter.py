@@ -16,7 +16,12 @@ from gateway.providers.alguna import details, mapping, payments
 API_VERSION = "2026-04-01"
 PAGE_SIZE = 100
 _UNSETTLED_STATUSES = "draft,upcoming,processing,pending_approval,scheduled,issued,overdue"
-_SCAN_SORT = {"/invoices": "created_at:desc", "/customers": "created_at:desc", "/payments": None}
+_SCAN_SORT = {
+    "/invoices": "created_at:desc",
+    "/customers": "created_at:desc",
+    "/payments": None,
+    "/refunds": "created_at:desc",
+}
 """A scan sorts by these. Unlike the date of issue they never change, so no row moves meanwhile."""
 # PENDING covers `issuing`, which the list does not take as a filter.
 _NOT_FILTERABLE = {InvoiceStatus.PENDING, InvoiceStatus.UNKNOWN}
@@ -24,6 +29,7 @@ _MAPPERS: dict[str, Callable[[list[Fields], str, str], Any]] = {
     "customer": mapping.map_customer,
     "payments": payments.map_payments,
     "credit_notes": lambda records, source, _: payments.map_credit_notes(records, source),
+    "refunds": lambda records, *_: payments.map_refunds(records),
 }
 
 
@@ -74,6 +80,7 @@ class Alguna(plugin.SortedAdapter, plugin.OffsetAdapter):
             links["bill_to"] = link("customer", customer_id, attrgetter("bill_to"))
             pick = partial(payments.corrections_of, invoice_id)
             links["corrections"] = link("credit_notes", customer_id, pick)
+            links["refunds"] = link("refunds", customer_id, tuple)
         return links
 
     # Further calls
@@ -100,6 +107,13 @@ class Alguna(plugin.SortedAdapter, plugin.OffsetAdapter):
                 also_for="customer",
                 unattached_movements=payments.unattached_movements,
             ),
+            "refunds": plugin.Relation(
+                self._refund_records,
+                self._stored_value,
+                (Listing(path="/refunds"),),
+                lambda record: [owner] if (owner := record.id("customer_id")) else None,
+                is_sparse=True,
+            ),
         }
 
     async def _fetch_related(self, kind: str, get: Get, key: str) -> Any:
@@ -119,6 +133,11 @@ class Alguna(plugin.SortedAdapter, plugin.OffsetAdapter):
     async def _credit_note_records(self, get: Get, customer_id: str) -> list[Fields]:
         """Fetches all of a customer's credit notes, since the list has no filter by invoice."""
         return await self._fetch_all(get, "/credit-notes", customer_id=customer_id)
+
+    async def _refund_records(self, get: Get, customer_id: str) -> list[Fields]:
+        return await self._fetch_all(
+            get, "/refunds", customer_id=customer_id, sort="created_at:desc"
+        )
 
     async def _fetch_all(self, get: Get, path: str, **params: str) -> list[Fields]:
         """Fetches each record once, though a new one may push another onto the next page."""

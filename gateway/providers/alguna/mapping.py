@@ -56,6 +56,7 @@ class InvoiceLinks(TypedDict, total=False):
     customer: plugin.Link
     bill_to: plugin.Link
     corrections: plugin.Link
+    refunds: plugin.Link
 
 
 class _AlgunaSummary(TypedDict):

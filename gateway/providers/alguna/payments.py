@@ -1,4 +1,4 @@
-"""Maps Alguna's payments and credit notes, and derives the movements for reports from them."""
+"""Maps Alguna's payments, credit notes and refunds, and derives the movements from them."""
 
 from collections.abc import Iterator
 
@@ -9,9 +9,12 @@ from gateway.plugin import (
     CorrectionKind,
     Fields,
     Invoice,
+    Money,
     Movement,
     MovementKind,
     ProviderBadResponse,
+    Repayment,
+    TaxSubtotal,
     Transaction,
     TransactionStatus,
 )
@@ -34,6 +37,7 @@ CREDIT_NOTE_STATES = {
     "draft": "not in force",
     "void": "not in force",
 }
+_NOT_REFUNDED = ("pending", "failed", "canceled")
 _NO_CUSTOMER = ""
 """This is no customer's id, so only staff see a credit note that has it."""
 
@@ -142,16 +146,57 @@ def _map_credit_note(note: Fields, source: str, invoice_id: str) -> Correction |
         customer_id=_NO_CUSTOMER if is_in_doubt else customer_id,
         details=note.details(AlgunaCorrectionDetails),
         warnings=note.warnings,
+        tax_subtotals=_note_subtotals(note),
     )
 
 
+def _note_subtotals(note: Fields) -> tuple[TaxSubtotal, ...] | None:
+    subtotals = []
+    for line in note.children("line_items") or ():
+        net, tax = line.money("total_price"), line.money("tax_amount")
+        if net is None or tax is None:
+            return None
+        rate = tax.percent_of(net, line.decimal("tax_rate"), line.percent("tax_rate"))
+        subtotals.append(TaxSubtotal(rate, abs(net), abs(tax)))
+    return tuple(subtotals) or None
+
+
+def map_refunds(records: list[Fields]) -> tuple[Repayment, ...]:
+    """Maps a customer's refunds. One of unknown status has no amount."""
+    refunds = []
+    for refund in records:
+        if (status := refund.word("status")) not in _NOT_REFUNDED:
+            refund.currency()
+            amount = refund.money("amount") if status == "succeeded" else None
+            native_id, payment_id = refund.required("id", refund.id), refund.id("payment_id")
+            at = refund.instant("created_at") or refund.day("created_at")
+            refunds.append(Repayment(native_id, payment_id, amount and abs(amount), at))
+    return tuple(refunds)
+
+
 def credits_and_refunds(invoice: Invoice) -> Iterator[Movement]:
-    """Yields the credits. A refund has no amount: Alguna omits its date and its invoice."""
     notes = invoice.corrections if type(invoice.corrections) is tuple else ()
     payments = invoice.transactions if type(invoice.transactions) is tuple else ()
+    listed = invoice.refunds if type(invoice.refunds) is tuple else ()
+    refunds = [refund for payment in payments for refund in _refunds_of(payment, listed)]
     yield from map(_credit_movement, notes)
-    if any(map(_was_refunded, payments)) or any(map(_was_paid_out, notes)):
-        yield Movement(MovementKind.REFUNDED)
+    yield from refunds or filter(None, map(_unlisted_payout, notes))
+
+
+def _refunds_of(payment: Transaction, listed: tuple[Repayment, ...]) -> Iterator[Movement]:
+    """Yields a payment's refunds. They have no amount if it paid other invoices as well."""
+    assert isinstance(payment.details, AlgunaTransactionDetails)
+    is_shared, said = (
+        payment.details.payment_amount != payment.amount,
+        payment.details.amount_refunded,
+    )
+    own = [refund for refund in listed if refund.transaction_id == payment.native_id]
+    for refund in own:
+        amount, kind = None if is_shared else refund.amount, MovementKind.REFUNDED
+        yield Movement(kind, amount, refund.at, transaction=payment, native_id=refund.native_id)
+    found = Money.sum_of((refund.amount for refund in own), payment.amount)
+    if said and found and found.amount < said.amount:
+        yield Movement(MovementKind.REFUNDED, not_before=payment.paid_on, transaction=payment)
 
 
 def unattached_movements(customer_id: str, record: Fields) -> Iterator[Movement]:
@@ -174,22 +219,21 @@ def _note_movements(customer_id: str, record: Fields) -> Iterator[Movement]:
         credit, owner = _credit_movement(note), note.customer_id or customer_id
         amount = None if note.customer_id == _NO_CUSTOMER else credit.amount
         yield Movement(credit.kind, amount, credit.at, owner)
-        if _was_paid_out(note):
-            yield Movement(MovementKind.REFUNDED, customer_id=owner)
+        if payout := _unlisted_payout(note):
+            yield replace(payout, customer_id=owner)
 
 
 def _credit_movement(note: Correction) -> Movement:
     assert isinstance(note.details, AlgunaCorrectionDetails)
     is_in_force = (note.details.status or "").lower() in CREDIT_NOTE_STATES
     amount = note.credited_amount if is_in_force else None
-    return Movement(MovementKind.CREDITED, amount, note.issued_on, note.customer_id)
+    return Movement(
+        MovementKind.CREDITED, amount, note.issued_on, note.customer_id, correction=note
+    )
 
 
-def _was_paid_out(note: Correction) -> bool:
-    return isinstance(note.details, AlgunaCorrectionDetails) and bool(note.details.last_refund_date)
-
-
-def _was_refunded(payment: Transaction) -> bool:
-    details = payment.details
-    refunded = details.amount_refunded if isinstance(details, AlgunaTransactionDetails) else None
-    return bool(refunded and refunded.amount)
+def _unlisted_payout(note: Correction) -> Movement | None:
+    """Returns the refund of a credit note that was paid out, which says only when it last was."""
+    assert isinstance(note.details, AlgunaCorrectionDetails)
+    last = note.details.last_refund_date
+    return Movement(MovementKind.REFUNDED, not_after=last) if last else None

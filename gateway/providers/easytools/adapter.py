@@ -98,7 +98,11 @@ class EasyTools(plugin.SortedAdapter):
             payment = invoice.transactions[0]
             covers_only_this = payment.amount.amount <= invoice.total.amount
             amount = movement.amount if covers_only_this else None
-            yield replace(movement, amount=amount, whole_payment_id=payment.native_id)
+            # However much of it was this invoice's, it paid all that was due.
+            applied = None if covers_only_this else invoice.amount_paid
+            yield replace(
+                movement, amount=amount, whole_payment_id=payment.native_id, applied=applied
+            )
 
     async def pdf_location(self, get: Get, native_id: str) -> plugin.PdfLocation | None:
         fields = self.read(await get(self.target("/invoices/{}", native_id)))

@@ -222,7 +222,8 @@ class Hyfin(plugin.FeedAdapter):
         received = tuple(row for row in rows if not payments.is_refund(row))
         yield from super().movements(replace(invoice, transactions=received))
         for row in filter(payments.is_refund, rows):
-            yield plugin.Movement(plugin.MovementKind.REFUNDED, abs(row.amount), row.paid_on)
+            kind = plugin.MovementKind.REFUNDED
+            yield plugin.Movement(kind, abs(row.amount), row.paid_on, transaction=row)
 
     def _map_row(self, fields: Fields) -> Invoice:
         """The list is not documented, so a row without `payments` may only be leaving them out."""

@@ -8,14 +8,18 @@ from typing import Any
 
 from gateway import plugin
 from gateway.plugin import Fields, Get, Invoice, InvoiceStatus, Listing, Page, Part, Parts
-from gateway.providers.stripe import api, details, events, mapping, payments
+from gateway.providers.stripe import api, details, events, mapping, movements, payments
 from gateway.providers.stripe.api import StripeApi
 from gateway.providers.stripe.links import StripeLinks
 
 MINOR_UNIT_DIGITS = {"ISK": 2, "UGX": 2, "MGA": 0}
 """Stripe's decimals differ from ISO's for these currencies."""
 _EXPANSIONS = {"customer": mapping.CUSTOMER_PARTS, "payments": mapping.PAYMENT_PARTS}
-_LIST_EXPANSIONS = {"/invoices": tuple(_EXPANSIONS), "/refunds": payments.REFUND_EXPANSIONS}
+_LIST_EXPANSIONS = {
+    "/invoices": tuple(_EXPANSIONS),
+    "/refunds": payments.REFUND_EXPANSIONS,
+    "/disputes": payments.REFUND_EXPANSIONS,
+}
 ROW_PARTS = plugin.ALL_PARTS - {Part.RAW}
 # Whoever has one of these can read or pay the invoice, so they are neither shown nor stored.
 _SECRET_KEYS = (
@@ -31,8 +35,20 @@ _SECRET_KEYS = (
 _SECRET_TEXT = re.compile(
     r"https?://(?:invoice|pay|payments)\.stripe\.com/\S*|\b[a-z]{2,6}_[A-Za-z0-9]+_secret_\w+"
 )
-_CHARGE_KEYS = ("id", "object", "amount_captured")
-"""The rest of a charge describes the payer's card, which nothing here needs."""
+_KEPT_KEYS = {
+    "charge": ("id", "object", "amount_captured"),
+    "dispute": (
+        "id",
+        "object",
+        "amount",
+        "currency",
+        "created",
+        "status",
+        "charge",
+        "payment_intent",
+    ),
+}
+"""The rest of these objects describes the payer and their card, which nothing here needs."""
 
 
 def _parse_account_id(text: str) -> str:
@@ -76,12 +92,8 @@ class Stripe(StripeApi):
         return _redact_record(record)
 
     def movements(self, invoice: Invoice) -> Iterator[plugin.Movement]:
-        """A refund that settles a credit note is one credit and one refund, each on its own day."""
-        yield from super().movements(invoice)
-        for note in invoice.corrections if type(invoice.corrections) is tuple else ():
-            for refund in payments.settling_refunds(note):
-                amount, at = refund.amount, refund.created_at
-                yield plugin.Movement(plugin.MovementKind.REFUNDED, amount, at, note.customer_id)
+        yield from movements.with_credit_note_parts(super().movements(invoice))
+        yield from movements.balance_and_closings(invoice)
 
     # One invoice
 
@@ -198,8 +210,8 @@ class Stripe(StripeApi):
 
 
 def _redact_record(record: Mapping[str, Any]) -> dict[str, Any]:
-    if record.get("object") == "charge":
-        record = {key: record[key] for key in _CHARGE_KEYS if key in record}
+    if kept := _KEPT_KEYS.get(str(record.get("object"))):
+        record = {key: record[key] for key in kept if key in record}
     return {key: _redact(value) for key, value in StripeApi.without(record, *_SECRET_KEYS).items()}
 
 

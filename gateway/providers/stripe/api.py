@@ -8,6 +8,7 @@ from gateway.plugin import Fields, Get, ProviderAuthFailed, ProviderRateLimited,
 
 API_VERSION = "2026-03-25.dahlia"
 PAGE_SIZE = 100
+_NEVER_EXPANDED = frozenset({"rak_invoice_read", "rak_dispute_read"})
 _PERMISSION = re.compile(r"\b[a-z][a-z_]{1,80}_read\b")
 
 
@@ -27,7 +28,7 @@ class StripeApi(plugin.CursorAdapter):
         response = await get(self.target(path, *segments, **params, expand=list(expand)))
         missing = self._missing_permissions(response)
         kept = [name for name in expand if name.endswith("payments")]  # They are the invoice's.
-        if len(kept) < len(expand) and missing and "rak_invoice_read" not in missing:
+        if len(kept) < len(expand) and missing and _NEVER_EXPANDED.isdisjoint(missing):
             return await get(self.target(path, *segments, **params, expand=kept))
         return response
 
@@ -75,7 +76,10 @@ class StripeApi(plugin.CursorAdapter):
         trace_id = answer.trace_id
         if permissions := self._missing_permissions(answer):
             problem = f"has an API key that lacks the permission {', '.join(permissions)}"
-            return ProviderAuthFailed(self.source, problem, trace_id=trace_id)
+            is_optional = permissions == ["rak_dispute_read"]  # The mirror goes on without it.
+            return ProviderAuthFailed(
+                self.source, problem, trace_id=trace_id, about_one_record=is_optional
+            )
         if self._error_field(answer, "code") == "rate_limit":
             problem = "asked the gateway to slow down"
             return ProviderRateLimited(self.source, problem, retry_after=1, trace_id=trace_id)

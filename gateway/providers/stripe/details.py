@@ -35,7 +35,13 @@ class StripeDetails(Details, frozen=True):
     amount_overpaid: Annotated[
         Money | None, PublicField("The excess, added to the customer's credit.")
     ]
-    amount_paid_off_stripe: Annotated[Money | None, PublicField("What was paid outside Stripe.")]
+    amount_paid_off_stripe: Annotated[
+        Money | None,
+        PublicField(
+            "What was paid outside Stripe.",
+            deprecation_reason="Always null: it is newer than the API version in use.",
+        ),
+    ]
     starting_balance: Annotated[
         Money | None, PublicField("The customer's balance before it. Negative is credit.")
     ]

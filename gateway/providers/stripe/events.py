@@ -14,6 +14,7 @@ from gateway.plugin import Authentic, Changes, Fields, Get, Money, ProviderBadRe
 from gateway.providers.stripe import payments
 from gateway.providers.stripe.api import StripeApi, expandable_id
 from gateway.providers.stripe.details import StripeCustomerDetails
+from gateway.providers.stripe.payments import DISPUTES, REVERSALS
 
 TYPES = [  # The list takes twenty at most.
     "invoice.created",
@@ -32,6 +33,8 @@ TYPES = [  # The list takes twenty at most.
     "refund.created",
     "refund.updated",
     "refund.failed",
+    "charge.dispute.closed",
+    "charge.dispute.funds_reinstated",
     "customer.updated",
     "customer.deleted",
 ]
@@ -130,7 +133,9 @@ def _collect_changes(events: list[Fields], cursor: _EventCursor, now: float) -> 
             if subject == "customer":
                 customers.add(record.required("id", record.id))
             elif subject == "refund":
-                related.update(payments.required_refund_keys(record))
+                related |= {(REVERSALS, key) for key in payments.required_payment_keys(record)}
+            elif kind.startswith("charge.dispute."):
+                related |= {(DISPUTES, key) for key in payments.required_payment_keys(record)}
             else:
                 key = "id" if subject == "invoice" else "invoice"
                 invoice_id = record.required(key, partial(expandable_id, record))
@@ -140,7 +145,7 @@ def _collect_changes(events: list[Fields], cursor: _EventCursor, now: float) -> 
                 if kind == "invoice.deleted":
                     deleted.add(invoice_id)
                 elif subject == "credit_note":
-                    related.add(payments.credit_notes_key(invoice_id))
+                    related.add((REVERSALS, payments.credit_notes_key(invoice_id)))
     except ProviderBadResponse:
         return None
     return Changes(
@@ -148,7 +153,7 @@ def _collect_changes(events: list[Fields], cursor: _EventCursor, now: float) -> 
         frozenset(invoices),
         frozenset(deleted),
         frozenset(customers),
-        frozenset((payments.REVERSALS, key) for key in related),
+        frozenset(related),
         {
             id_: PAST_STATUSES.get(invoice.word("status") or "", frozenset())
             for id_, invoice in latest.items()

@@ -1,15 +1,17 @@
 """Maps Stripe's lines. A line's `amount` is before discounts, and includes any inclusive tax."""
 
 from collections.abc import Callable
-from decimal import Decimal
+from decimal import ROUND_HALF_UP, Decimal
 from itertools import compress
+
+from msgspec.structs import replace
 
 from gateway.plugin import Fields, LineItem, Link, Money, Period
 from gateway.providers.stripe.api import expandable_id
 from gateway.providers.stripe.details import StripeLineDetails
+from gateway.providers.stripe.taxes import Percentages, flags
 
 _IS_INCLUSIVE = {"inclusive": True, "exclusive": False}
-_EXEMPT_REASONS = frozenset({"customer_exempt", "product_exempt", "product_exempt_holiday"})
 _IGNORED = ("object", "livemode", "currency", "invoice", "discounts", "subscription", "subtotal")
 
 
@@ -28,17 +30,22 @@ class LineMapper:
             rate.ignore(*rate.data)
         self._link_to_rate = link_to_rate
 
+    @property
+    def default_percentages(self) -> Percentages:
+        return {rate_id: percentage(rate) for rate_id, rate in self._rates.items()}
+
+    def taxes_of(self, line: Fields) -> list[Fields] | None:
+        taxes = line.children("taxes")
+        return [] if taxes is None and self._is_untaxed else taxes
+
     def map_line(self, line: Fields) -> LineItem:
         line.ignore(*_IGNORED)
-        taxes = line.children("taxes")
-        if taxes is None and self._is_untaxed:
-            taxes = []
+        taxes = self.taxes_of(line)
         credits_, pricing = self._credits(line), line.child("pricing")
         discounted = Money.difference(line.money("amount"), credits_)
         net = Money.difference(discounted, self._inclusive_tax(taxes))
         tax = sum_amounts(taxes, self._zero)
-        reasons = [item.word("taxability_reason") for item in taxes or ()]
-        has_reasons = bool(reasons) and not {None, "not_available"} & {*reasons}
+        is_reverse_charge, is_exempt = flags([one.word("taxability_reason") for one in taxes or ()])
         quantity, is_fractional = line.decimal("quantity"), line.is_given("quantity_decimal")
         return LineItem(
             native_id=line.id("id"),
@@ -49,8 +56,8 @@ class LineMapper:
             tax_amount=tax,
             gross_amount=net + tax if net and tax else None,
             tax_rate=self._tax_rate(taxes, net),
-            is_reverse_charge="reverse_charge" in reasons if has_reasons else None,
-            is_tax_exempt=_EXEMPT_REASONS.issuperset(reasons) if has_reasons else None,
+            is_reverse_charge=is_reverse_charge,
+            is_tax_exempt=is_exempt,
             details=_map_details(line, pricing, credits_),
         )
 
@@ -77,11 +84,53 @@ class LineMapper:
             return Decimal(0)
         (tax,) = taxes
         rate_id = tax.child("tax_rate_details").id("tax_rate")
-        if net and net.amount and tax.money("amount") == tax.money("taxable_amount") == self._zero:
-            return Decimal(0)  # It has a rate, but none of the line is taxed at it.
+        if net and net.amount and tax.money("amount") == self._zero:
+            is_waived = any(flags([tax.word("taxability_reason")]))
+            if is_waived or tax.money("taxable_amount") == self._zero:
+                return Decimal(0)  # It has a rate, but none of the line is taxed at it.
         if rate_id in self._rates:
             return percentage(self._rates[rate_id])
         return self._link_to_rate(rate_id) if rate_id else None
+
+
+def without_waived_tax(
+    items: tuple[LineItem, ...], lines: list[Fields], net: Money
+) -> tuple[LineItem, ...]:
+    """Takes the inclusive tax that an exempt buyer is spared out of the lines, which still have it.
+
+    Only the invoice's total shows how much that is. A line whose share is in doubt gets no amounts.
+    """
+    waived = {i: rates for i, line in enumerate(lines) if (rates := _waived_rates(items[i], line))}
+    priced = Money.sum_of((item.net_amount for item in items), net) if waived else None
+    if priced is None or abs(priced).amount <= abs(net).amount:
+        return items
+    prices = [items[i].net_amount or net.zero() for i in waived]
+    nets = _shares(prices, sum(prices, net) - priced) if len(set(waived.values())) == 1 else None
+    changed = {i: nets[place] if nets else None for place, i in enumerate(waived)}
+    return tuple(
+        replace(item, net_amount=changed[i], gross_amount=changed[i]) if i in changed else item
+        for i, item in enumerate(items)
+    )
+
+
+def _waived_rates(item: LineItem, line: Fields) -> frozenset[str | None]:
+    is_waived = item.is_tax_exempt or item.is_reverse_charge
+    if not (is_waived and item.tax_amount and not item.tax_amount.amount):
+        return frozenset()
+    inclusive = (t for t in line.children("taxes") or () if t.word("tax_behavior") == "inclusive")
+    return frozenset(tax.child("tax_rate_details").id("tax_rate") for tax in inclusive)
+
+
+def _shares(prices: list[Money], net: Money) -> list[Money] | None:
+    """Returns each price less one rate of tax, rounded, if those come to `net`."""
+    if len(prices) == 1:
+        return [net]
+    rate = (sum(prices, net.zero()) - net).percent_of(net)
+    if rate is None or rate <= 0:
+        return None
+    exact = (price.amount * 100 / (100 + rate) for price in prices)
+    nets = [Money.of(one.quantize(net.zero().amount, ROUND_HALF_UP), net.currency) for one in exact]
+    return nets if Money.sum_of(nets, net) == net else None
 
 
 def sum_amounts(entries: list[Fields] | None, zero: Money) -> Money | None:

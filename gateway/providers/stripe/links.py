@@ -3,16 +3,33 @@
 from collections.abc import Callable
 from decimal import Decimal
 from functools import partial
-from operator import attrgetter
+from operator import attrgetter, methodcaller
 from typing import Any
 
-from gateway.plugin import Customer, Fields, Get, Invoice, Link, Listing, Relation
-from gateway.providers.stripe import lines, payments
+from gateway.plugin import (
+    Customer,
+    Fields,
+    Get,
+    Invoice,
+    Link,
+    Listing,
+    Relation,
+    Repayment,
+    TaxSubtotal,
+)
+from gateway.providers.stripe import lines, payments, taxes
 from gateway.providers.stripe.api import StripeApi
 from gateway.providers.stripe.details import StripeCustomerDetails
-from gateway.providers.stripe.payments import REVERSALS, InvoiceFigures, InvoicePayments, Reversals
+from gateway.providers.stripe.payments import (
+    DISPUTES,
+    REVERSALS,
+    InvoiceFigures,
+    InvoicePayments,
+    Reversals,
+)
 
 Pick = Callable[[Reversals], Any]
+_WITH_CHARGE = [f"data.{field}" for field in payments.REFUND_EXPANSIONS]
 _IGNORED_CUSTOMER_KEYS = (
     "id",
     "object",
@@ -48,12 +65,30 @@ class StripeLinks:
         """Returns the relations to mirror. Other links only replace what a key may not expand."""
         lists = (Listing(path="/credit_notes"), Listing(path="/refunds"))
         return {
-            "tax_rate": Relation(self._tax_rate, _stored_rate, is_shared=True, is_constant=True),
-            REVERSALS: Relation(self._reversals, _stored_reversals, lists, payments.reversal_keys),
+            "tax_rate": Relation(self._tax_rate, _stored_rates, is_shared=True, is_constant=True),
+            REVERSALS: Relation(self._reversals, _stored_records, lists, payments.reversal_keys),
+            DISPUTES: Relation(
+                self._disputes,
+                _stored_records,
+                (Listing(path="/disputes"),),
+                payments.payment_keys,
+                is_sparse=True,
+            ),
         }
 
     def tax_rate(self, invoice_id: str, rate_id: str) -> Link:
-        return Link(self.source, invoice_id, "tax_rate", self._percentage, (rate_id,), _identity)
+        pick = methodcaller("get", rate_id)
+        return Link(self.source, invoice_id, "tax_rate", self._percentages, (rate_id,), pick)
+
+    def rated(
+        self, invoice_id: str, subtotals: tuple[TaxSubtotal, ...], known: taxes.Percentages
+    ) -> tuple[TaxSubtotal, ...] | Link:
+        """Returns the subtotals with their rates, or a link if a rate is not among the known."""
+        ids = {id_ for subtotal in subtotals for id_ in taxes.rate_ids(subtotal)} - known.keys()
+        pick = partial(taxes.with_rates, subtotals, known)
+        if not ids:
+            return pick()
+        return Link(self.source, invoice_id, "tax_rate", self._percentages, (*sorted(ids),), pick)
 
     def customer(self, invoice_id: str, customer_id: str) -> Link:
         return Link(self.source, invoice_id, "customer", self._customer, (customer_id,), _identity)
@@ -77,14 +112,26 @@ class StripeLinks:
             return picked([])
         return Link(self.source, invoice_id, REVERSALS, self._reversals, tuple(keys), picked)
 
+    def chargebacks(
+        self, invoice: InvoiceFigures, *, knows_payments: bool
+    ) -> tuple[Repayment, ...] | Link:
+        invoice_id = invoice.invoice_id
+        if not knows_payments:
+            read, pick = self._payments_and_disputes, partial(_pick_with_shares, invoice)
+            return Link(self.source, invoice_id, "payments_and_disputes", read, (invoice_id,), pick)
+        if not (keys := payments.share_keys(invoice.shares)):
+            return ()
+        picked = partial(payments.map_disputes, invoice)
+        return Link(self.source, invoice_id, DISPUTES, self._disputes, tuple(keys), picked)
+
     # The calls
 
     async def _tax_rate(self, get: Get, rate_id: str) -> list[Fields]:
         fields = self._stripe.read(await self._stripe.call(get, "/tax_rates/{}", rate_id))
         return [] if fields is None else [fields]
 
-    async def _percentage(self, get: Get, rate_id: str) -> Decimal | None:
-        return _rate_in(await self._tax_rate(get, rate_id))
+    async def _percentages(self, get: Get, *rate_ids: str) -> taxes.Percentages:
+        return _rates_in([rate for id_ in rate_ids for rate in await self._tax_rate(get, id_)])
 
     async def _customer(self, get: Get, native_id: str) -> Customer | None:
         fields = self._stripe.read(await self._stripe.call(get, "/customers/{}", native_id))
@@ -99,7 +146,7 @@ class StripeLinks:
     async def _reversals(self, get: Get, *keys: str) -> list[Fields]:
         records = []
         for name, _, native_id in (key.partition(":") for key in keys):
-            path, expand = "/refunds", [f"data.{field}" for field in payments.REFUND_EXPANSIONS]
+            path, expand = "/refunds", _WITH_CHARGE
             if name == "invoice":
                 path, expand = "/credit_notes", []
             records += await self._stripe.fetch_all(get, path, expand=expand, **{name: native_id})
@@ -110,6 +157,26 @@ class StripeLinks:
     ) -> tuple[InvoicePayments, list[Fields]]:
         paid = await self._payments(get, invoice_id)
         return paid, await self._reversals(get, *keys, *payments.share_keys(paid.shares))
+
+    async def _disputes(self, get: Get, *keys: str) -> list[Fields]:
+        records = []
+        for name, _, native_id in (key.partition(":") for key in keys):
+            params = {name: native_id}
+            records += await self._stripe.fetch_all(get, "/disputes", expand=_WITH_CHARGE, **params)
+        return records
+
+    async def _payments_and_disputes(
+        self, get: Get, invoice_id: str
+    ) -> tuple[InvoicePayments, list[Fields]]:
+        paid = await self._payments(get, invoice_id)
+        return paid, await self._disputes(get, *payments.share_keys(paid.shares))
+
+
+def _pick_with_shares(
+    invoice: InvoiceFigures, read: tuple[InvoicePayments, list[Fields]]
+) -> tuple[Repayment, ...]:
+    paid, records = read
+    return payments.map_disputes(invoice._replace(shares=paid.shares), records)
 
 
 def _pick_reversals(invoice: InvoiceFigures, pick: Pick, records: list[Fields]) -> Any:
@@ -123,18 +190,22 @@ def _pick_with_payments(
     return _pick_reversals(invoice._replace(shares=paid.shares), pick, records)
 
 
-def _stored_reversals(_invoice: Invoice, link: Link, records: list[Fields]) -> Any:
+def _stored_records(_invoice: Invoice, link: Link, records: list[Fields]) -> Any:
     return link.pick(records)
 
 
-def _rate_in(records: list[Fields]) -> Decimal | None:
-    if not records or lines.is_flat(rate := records[0]):
+def _rates_in(records: list[Fields]) -> taxes.Percentages:
+    return {rate.required("id", rate.id): _required_percentage(rate) for rate in records}
+
+
+def _required_percentage(rate: Fields) -> Decimal | None:
+    if lines.is_flat(rate):
         return None
     return rate.required("percentage", lambda _: lines.percentage(rate))
 
 
-def _stored_rate(_invoice: Invoice, _link: Link, records: list[Fields]) -> Decimal | None:
-    return _rate_in(records)
+def _stored_rates(_invoice: Invoice, link: Link, records: list[Fields]) -> Any:
+    return link.pick(_rates_in(records))
 
 
 def _identity(value: Any) -> Any:

@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from gateway import plugin
 from gateway.plugin import Fields, Invoice, InvoiceStatus, Money, Part, Parts
-from gateway.providers.stripe import lines
+from gateway.providers.stripe import lines, taxes
 from gateway.providers.stripe.api import expandable_id, is_complete, is_truncated
 from gateway.providers.stripe.details import StripeDetails
 from gateway.providers.stripe.links import StripeLinks, map_customer
@@ -71,18 +71,23 @@ def map_invoice(fields: Fields, links: StripeLinks, holds: Parts, raw: bytes | N
     date_path = "effective_at" if is_effective else "status_transitions.finalized_at"
     details = _map_details(fields, times)
 
-    items = None
+    credits_ = [details.pre_payment_credit_notes_amount, details.post_payment_credit_notes_amount]
+    credited = Money.sum_of(credits_, total)
+
+    items = subtotals = None
     if is_complete(fields, "lines"):
         mapper = lines.LineMapper(fields, total.zero(), tax, partial(links.tax_rate, native_id))
         holds, items = holds | LINE_PARTS, _map_lines(fields, mapper, total, net)
+        if net and (credited != total.zero() or not _lines_explain_tax(items, net, tax)):
+            found = _tax_subtotals(fields, mapper, items, net)
+            subtotals = found and links.rated(native_id, found, mapper.default_percentages)
     else:
         holds -= {*LINE_PARTS, Part.WARNINGS}
     if is_truncated(fields, "payments"):
         holds -= {*PAYMENT_PARTS, Part.WARNINGS}
     payments = _embedded_payments(fields, links.source, native_id, status)
-    credits_ = [details.pre_payment_credit_notes_amount, details.post_payment_credit_notes_amount]
     shares = payments.shares if payments else ()
-    figures = InvoiceFigures(links.source, native_id, total, Money.sum_of(credits_, total), shares)
+    figures = InvoiceFigures(links.source, native_id, total, credited, shares)
     knows_payments = payments is not None or paid == total.zero()
     reversals = partial(links.reversals, figures, knows_payments=knows_payments)
 
@@ -127,6 +132,8 @@ def map_invoice(fields: Fields, links: StripeLinks, holds: Parts, raw: bytes | N
         raw=raw,
         unreadable=fields.unreadable_parts(PART_BY_FIELD | {date_path: Part.ISSUE_DATE}),
         warnings=fields.warnings,
+        tax_subtotals=subtotals,
+        chargebacks=links.chargebacks(figures, knows_payments=knows_payments),
     )
 
 
@@ -148,9 +155,33 @@ def _map_lines(
         shipping.ignore(*shipping.data)
         cost = Money.difference(shipping.money("amount_total"), shipping.money("amount_tax"))
         net = Money.difference(net, cost)
+    if items and net:
+        items = lines.without_waived_tax(items, embedded.children("data") or [], net)
     if items is not None:  # No lines at all must add up too.
         fields.check_lines([total.zero(), *(item.net_amount for item in items)], net)
     return items
+
+
+def _lines_explain_tax(
+    items: tuple[plugin.LineItem, ...] | None, net: Money, tax: Money | None
+) -> bool:
+    """Tells whether reports need no breakdown beside the lines, as with most invoices."""
+    return (
+        items is not None
+        and all(item.tax_rate is not None for item in items)
+        and Money.sum_of((item.net_amount for item in items), net) == net
+        and Money.sum_of((item.tax_amount for item in items), net) == tax
+    )
+
+
+def _tax_subtotals(
+    fields: Fields, mapper: lines.LineMapper, items: tuple[plugin.LineItem, ...] | None, net: Money
+) -> tuple[plugin.TaxSubtotal, ...] | None:
+    if (totals := taxes.read_taxes(fields.children("total_taxes"))) is None:
+        return None
+    records = fields.child("lines").children("data") or []
+    of_lines = (taxes.read_taxes(mapper.taxes_of(line)) for line in records)
+    return taxes.invoice_subtotals(totals, zip(items or (), of_lines, strict=True), net)
 
 
 def _customer_or_link(

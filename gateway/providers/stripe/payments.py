@@ -1,6 +1,7 @@
 """Maps an invoice's payments and their reversals.
 
 A reversal is a credit note, which names its invoice, or a refund, which names only its payment.
+So does a dispute.
 """
 
 from collections.abc import Iterator
@@ -13,9 +14,12 @@ from gateway.plugin import (
     Fields,
     Money,
     ProviderBadResponse,
+    Repayment,
+    TaxSubtotal,
     Transaction,
     TransactionStatus,
 )
+from gateway.providers.stripe import taxes
 from gateway.providers.stripe.api import expandable_id
 from gateway.providers.stripe.details import (
     StripeCorrectionDetails,
@@ -32,6 +36,7 @@ _PAYMENT_TYPES = ("payment_intent", "charge", "payment_record")
 _NOT_RECEIVED = (TransactionStatus.PENDING, TransactionStatus.VOIDED)
 REVERSALS = "reversals"
 """This is the kind of link that leads to an invoice's credit notes and refunds."""
+DISPUTES = "disputes"
 REFUND_EXPANSIONS = ("charge",)
 """The charge's amount shows whether it paid other invoices as well."""
 _IS_CREDIT_NOTE = {"credit_note": True, "refund": False}
@@ -54,6 +59,7 @@ class PaymentShare(NamedTuple):
     amount: Money
     is_default: bool
     """Stripe made the payment for this invoice, so it pays no other."""
+    transaction_id: str | None
 
 
 class InvoicePayments(NamedTuple):
@@ -93,7 +99,11 @@ def map_payments(
         )
         is_default = bool(details.is_default)
         if status not in _NOT_RECEIVED:
-            shares.append(PaymentShare(type_, reference, transaction.amount, is_default))
+            shares.append(
+                PaymentShare(
+                    type_, reference, transaction.amount, is_default, transaction.native_id
+                )
+            )
         # Finalizing an invoice makes the default one, before anybody has tried to pay.
         if not (status is TransactionStatus.PENDING and is_default):
             transactions.append(transaction)
@@ -116,29 +126,29 @@ def share_keys(shares: tuple[PaymentShare, ...]) -> list[str]:
     return sorted({key for share in shares if (key := _share_key(share))})
 
 
-def _refund_key(refund: Fields) -> str | None:
+def _payment_key(refund: Fields) -> str | None:
     for type_ in ("payment_intent", "charge"):
         if refund.is_given(type_):
             return (native_id := expandable_id(refund, type_)) and f"{type_}:{native_id}"
     return None
 
 
-def _refund_keys(refund: Fields) -> list[str] | None:
-    """A refund of a customer's cash balance has no payment, and so concerns no invoice."""
+def payment_keys(refund: Fields) -> list[str] | None:
+    """Takes a refund or a dispute. A refund of a customer's cash balance has no payment."""
     if all(refund.data.get(type_, "") is None for type_ in ("payment_intent", "charge")):
         return []
-    return [key] if (key := _refund_key(refund)) else None
+    return [key] if (key := _payment_key(refund)) else None
 
 
-def required_refund_keys(refund: Fields) -> list[str]:
-    return refund.required("charge", lambda _: _refund_keys(refund))
+def required_payment_keys(refund: Fields) -> list[str]:
+    return refund.required("charge", lambda _: payment_keys(refund))
 
 
 def reversal_keys(record: Fields) -> list[str] | None:
     if record.json("object") == "credit_note":
         invoice_id = expandable_id(record, "invoice")
         return [credit_notes_key(invoice_id)] if invoice_id else None
-    return _refund_keys(record)
+    return payment_keys(record)
 
 
 class InvoiceFigures(NamedTuple):
@@ -184,7 +194,7 @@ def map_reversals(invoice: InvoiceFigures, records: list[Fields]) -> Reversals:
         if not rest.amount:
             continue
         refund = refunds[native_id]
-        if _pays_only_this(shares.get(_refund_key(refund) or ""), refund):
+        if _pays_only_this(shares.get(_payment_key(refund) or ""), refund):
             corrections.append(_map_refund(invoice, refund, rest))
             refunded += rest
         else:
@@ -210,12 +220,6 @@ def _map_note_refunds(note: Fields, succeeded: dict[str, Fields]) -> Iterator[St
             yield StripeRefund(refund_id, amount, refund.instant("created"))
             for warning in refund.warnings:  # It has no record of its own to carry them.
                 note.warn(warning.code, warning.message)
-
-
-def settling_refunds(correction: Correction) -> tuple[StripeRefund, ...]:
-    """Returns the refunds that settle a credit note, and so are no correction of their own."""
-    details = correction.details
-    return details.refunds or () if isinstance(details, StripeCorrectionDetails) else ()
 
 
 def _check_all_notes_listed(invoice: InvoiceFigures, notes: list[Fields]) -> None:
@@ -261,7 +265,13 @@ def _map_credit_note(
         customer_id=expandable_id(note, "customer"),
         details=note.details(StripeCorrectionDetails, refunds=refunds),
         warnings=note.warnings,
+        tax_subtotals=_note_subtotals(note),
     )
+
+
+def _note_subtotals(note: Fields) -> tuple[TaxSubtotal, ...] | None:
+    levied, net = taxes.read_taxes(note.children("total_taxes")), note.money("total_excluding_tax")
+    return None if levied is None or net is None else taxes.document_subtotals(levied, net)
 
 
 def _map_refund(invoice: InvoiceFigures, refund: Fields, amount: Money) -> Correction:
@@ -276,3 +286,16 @@ def _map_refund(invoice: InvoiceFigures, refund: Fields, amount: Money) -> Corre
         details=refund.details(StripeCorrectionDetails, refunds=None),
         warnings=refund.warnings,
     )
+
+
+def map_disputes(invoice: InvoiceFigures, records: list[Fields]) -> tuple[Repayment, ...]:
+    """Maps the lost disputes. One over a payment for several invoices has no amount here."""
+    shares, lost = {_share_key(share): share for share in invoice.shares}, []
+    for dispute in records:
+        if dispute.required("status", dispute.word) == "lost":
+            dispute.required("currency", dispute.currency)
+            share = shares.get(_payment_key(dispute))
+            amount = dispute.money("amount") if _pays_only_this(share, dispute) else None
+            native_id, opened_at = dispute.required("id", dispute.id), dispute.instant("created")
+            lost.append(Repayment(native_id, share and share.transaction_id, amount, opened_at))
+    return tuple(lost)

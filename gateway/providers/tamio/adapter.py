@@ -65,7 +65,8 @@ class Tamio(plugin.SortedAdapter, plugin.OffsetAdapter):
             is_undated = movement.kind is plugin.MovementKind.RECEIVED and is_in_instalments
             yield replace(movement, at=None) if is_undated else movement
         if details.paid and invoice.total.amount and paid and not paid.amount:
-            yield plugin.Movement(plugin.MovementKind.RECEIVED)
+            # It is only called paid. Whether any money came is unknown.
+            yield plugin.Movement(plugin.MovementKind.RECEIVED, applied=paid)
         has_amount = invoice.corrections or (isinstance(refunded, plugin.Money) and refunded.amount)
         if status.endswith(("refunded", "reversed")) and not has_amount:
             yield plugin.Movement(plugin.MovementKind.REFUNDED)

@@ -6,6 +6,7 @@ from typing import TypedDict
 from gateway import plugin
 from gateway.plugin import Fields, Invoice, InvoiceStatus, Money, OrderStatus, Part, Parts
 from gateway.providers.tamio.details import TamioDetails, TamioLicense, TamioLineDetails
+from gateway.providers.tamio.taxes import tax_subtotals
 
 # A Tamio invoice is its own order, so one word gives both statuses.
 STATUSES = {
@@ -161,6 +162,7 @@ def map_invoice(fields: Fields, source: str, holds: Parts, raw: bytes | None) ->
         raw=raw,
         unreadable=fields.unreadable_parts(PART_BY_FIELD),
         warnings=fields.warnings,
+        tax_subtotals=tax_subtotals(details, lines or (), total - tax, tax) if tax else None,
     )
 
 

@@ -1,6 +1,7 @@
 """Renders Stripe's objects, as of the API version 2026-03-25.dahlia."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -22,6 +23,25 @@ class CreditNote:
     refunds: dict[str, int] = field(default_factory=dict)
     """It stands for this much of each refund. Without any, it lowers what is due."""
     is_void: bool = False
+    line: Line | None = None
+    """This is what it credits, if it has tax."""
+    applied: int | None = None
+    """If it came after a part payment, it lowered what was due by only this much."""
+
+    @property
+    def pre_payment(self) -> int:
+        whole = 0 if self.refunds else self.amount
+        return whole if self.applied is None else self.applied
+
+
+@dataclass
+class Dispute:
+    """Records a dispute over the first payment."""
+
+    id: str
+    amount: int
+    at: datetime
+    status: str = "lost"
 
 
 @dataclass
@@ -32,8 +52,14 @@ class Terms:
     """This comes off each line's net amount, or off its price with tax if that is inclusive."""
     is_tax_inclusive: bool = False
     """If this is set, the ledger's prices include the tax."""
+    is_exempt: bool = False
+    """The buyer then pays no tax, not even what the prices include."""
     starting_balance: int = 0
     is_uncollectible: bool = False
+    written_off_at: datetime | None = None
+    voided_at: datetime | None = None
+    """Without these two, the bill's last change is taken for the time."""
+    disputes: list[Dispute] = field(default_factory=list)
     credit_notes: list[CreditNote] | None = None
     """None means one credit note for each of the bill's refunds."""
     refund_status: str = "succeeded"
@@ -44,7 +70,11 @@ class Terms:
 class LineAmounts(NamedTuple):
     amount: int
     net: int
-    tax: int
+    taxes: list[int]
+
+    @property
+    def tax(self) -> int:
+        return sum(self.taxes)
 
 
 class InvoiceRenderer:
@@ -52,40 +82,48 @@ class InvoiceRenderer:
 
     def __init__(self, bill: Bill, terms: Terms, origin: str) -> None:
         self.bill, self.terms, self._origin = bill, terms, origin
-        self._priced = [self._price(line) for line in bill.lines]
-        self._total = sum(line.net + line.tax for line in self._priced)
+        self._priced = [self._price(line, terms.discount) for line in bill.lines]
+        self._shipping = self._price(bill.shipping) if bill.shipping else None
+        self._charges = [*self._priced, *filter(None, [self._shipping])]
+        self._total = sum(one.net + one.tax for one in self._charges)
         self.notes = list(terms.credit_notes or ())
         if terms.credit_notes is None:
             self.notes = [
                 CreditNote(f"cn_{refund.id}", refund.amount, refund.at, {refund.id: refund.amount})
                 for refund in bill.refunds
             ]
+        self.notes += [
+            CreditNote(
+                credit.id, credit.line.gross, credit.at, line=credit.line, applied=credit.applied
+            )
+            for credit in bill.credits
+        ]
         in_force = [note for note in self.notes if not note.is_void]
-        self._pre_payment = sum(note.amount for note in in_force if not note.refunds)
-        self._post_payment = sum(note.amount for note in in_force if note.refunds)
+        self._pre_payment = sum(note.pre_payment for note in in_force)
+        self._post_payment = sum(note.amount for note in in_force) - self._pre_payment
         self._due = max(0, self._total + terms.starting_balance - self._pre_payment)
+        self.remaining = 0 if bill.marked_paid_at else max(0, self._due - bill.paid)
 
     @property
     def status(self) -> str:
         if self.bill.state in _UNISSUED:
             return _UNISSUED[self.bill.state]
-        if self.bill.paid >= self._due:
+        if not self.remaining:
             return "paid"
         return "uncollectible" if self.terms.is_uncollectible else "open"
 
-    def _price(self, line: Line) -> LineAmounts:
-        discounted, rate = line.net - self.terms.discount, line.tax_percent
-        if self.terms.is_tax_inclusive:
-            tax = round(discounted * rate / (100 + rate))
-            return LineAmounts(line.net, discounted - tax, tax)
-        return LineAmounts(line.net, discounted, round(discounted * rate / 100))
+    def _price(self, line: Line, discount: int = 0) -> LineAmounts:
+        discounted, is_inclusive = line.net - discount, self.terms.is_tax_inclusive
+        divisor = 100 + line.tax_percent if is_inclusive else 100
+        taxes = [round(discounted * percent / divisor) for percent in line.percents]
+        net = discounted - sum(taxes) if is_inclusive else discounted
+        return LineAmounts(line.net, net, [0] * len(taxes) if self.terms.is_exempt else taxes)
 
     def invoice(self) -> Json:
         """Renders the invoice without its lines, and with nothing expanded."""
         bill, party, is_final = self.bill, self.bill.customer, self.status != "draft"
-        net, discount = sum(one.net for one in self._priced), self.terms.discount * len(bill.lines)
-        pairs = zip(bill.lines, self._priced, strict=True)
-        paid_at = bill.payments[-1].at if bill.payments else bill.issued_at
+        net, discount = sum(one.net for one in self._charges), self.terms.discount * len(bill.lines)
+        pairs = zip(bill.charges, self._charges, strict=True)
         ending_balance = min(0, self._total + self.terms.starting_balance)
         link = f"{ACCOUNT}/{link_secret(bill.id)}"
         return {
@@ -95,8 +133,8 @@ class InvoiceRenderer:
             "amount_due": self._due,
             "amount_overpaid": max(0, bill.paid - self._due),
             "amount_paid": bill.paid,
-            "amount_remaining": max(0, self._due - bill.paid),
-            "amount_shipping": 0,
+            "amount_remaining": self.remaining,
+            "amount_shipping": self._shipping.amount if self._shipping else 0,
             "attempt_count": len(bill.payments),
             "attempted": bool(bill.payments),
             "billing_reason": "manual",
@@ -105,7 +143,7 @@ class InvoiceRenderer:
             "customer_address": _address(party),
             "customer_email": party.email,
             "customer_name": party.company,
-            "customer_tax_exempt": "none",
+            "customer_tax_exempt": "exempt" if self.terms.is_exempt else "none",
             "customer_tax_ids": [{"type": "unknown", "value": party.tax_id}],
             "default_tax_rates": [],
             "description": "Monthly subscription",
@@ -121,21 +159,30 @@ class InvoiceRenderer:
             "period_start": unix(bill.created_at),
             "post_payment_credit_notes_amount": self._post_payment,
             "pre_payment_credit_notes_amount": self._pre_payment,
-            "shipping_cost": None,
+            "shipping_cost": self._shipping and _shipping_cost(self._shipping),
             "starting_balance": self.terms.starting_balance,
             "status": self.status,
-            "status_transitions": {
-                "finalized_at": unix(bill.issued_at),
-                "marked_uncollectible_at": self._time_if("uncollectible", bill.updated_at),
-                "paid_at": self._time_if("paid", paid_at),
-                "voided_at": self._time_if("void", bill.updated_at),
-            },
+            "status_transitions": self._transitions(),
             "subtotal": sum(one.amount for one in self._priced),
             "total": self._total,
             "total_discount_amounts": _discounts(discount),
             "total_excluding_tax": net,
             "total_pretax_credit_amounts": _discounts(discount, type="discount"),
-            "total_taxes": [tax for pair in pairs for tax in self._taxes(*pair)],
+            "total_taxes": _by_rate(tax for pair in pairs for tax in self._taxes(*pair)),
+        }
+
+    def _transitions(self) -> Json:
+        bill, terms = self.bill, self.terms
+        settled = [payment.at for payment in bill.payments[-1:]]
+        settled += [credit.at for credit in bill.credits if credit.applied]
+        paid_at = bill.marked_paid_at or max(settled, default=bill.issued_at)
+        written_off_at = unix(terms.written_off_at)  # It stays when the invoice is paid after all.
+        return {
+            "finalized_at": unix(bill.issued_at),
+            "marked_uncollectible_at": written_off_at
+            or self._time_if("uncollectible", bill.updated_at),
+            "paid_at": self._time_if("paid", paid_at),
+            "voided_at": self._time_if("void", terms.voided_at or bill.updated_at),
         }
 
     def lines(self) -> list[Json]:
@@ -167,15 +214,19 @@ class InvoiceRenderer:
         ]
 
     def _taxes(self, line: Line, priced: LineAmounts) -> list[Json]:
-        tax = {
-            "amount": priced.tax,
-            "tax_behavior": "inclusive" if self.terms.is_tax_inclusive else "exclusive",
-            "tax_rate_details": {"tax_rate": f"txr_{int(line.tax_percent * 1000)}"},
-            "taxability_reason": "standard_rated",
-            "taxable_amount": priced.net,
-            "type": "tax_rate_details",
-        }
-        return [tax] if line.tax_percent else []
+        is_exempt = self.terms.is_exempt
+        return [
+            {
+                "amount": amount,
+                "tax_behavior": "inclusive" if self.terms.is_tax_inclusive else "exclusive",
+                "tax_rate_details": {"tax_rate": f"txr_{int(percent * 1000)}"},
+                "taxability_reason": "customer_exempt" if is_exempt else "standard_rated",
+                "taxable_amount": 0 if is_exempt else priced.net,
+                "type": "tax_rate_details",
+            }
+            for percent, amount in zip(line.percents, priced.taxes, strict=True)
+            if percent
+        ]
 
     def payments(self) -> list[Json]:
         """Lists the newest first. Finalizing made the default one, which is open until paid."""
@@ -205,8 +256,27 @@ class InvoiceRenderer:
 
     def refunds(self, *, with_charge: bool = False) -> list[Json]:
         """Renders the refunds, which all belong to the first payment."""
-        if not self.bill.payments:
-            return []
+        return [
+            {
+                **self._repayment(refund, "refund", with_charge),
+                "reason": "requested_by_customer",
+                "status": self.terms.refund_status,
+            }
+            for refund in (self.bill.refunds if self.bill.payments else ())
+        ]
+
+    def disputes(self, *, with_charge: bool = False) -> list[Json]:
+        return [
+            {
+                **self._repayment(dispute, "dispute", with_charge),
+                "evidence": {"customer_purchase_ip": "192.0.2.1"},
+                "reason": "fraudulent",
+                "status": dispute.status,
+            }
+            for dispute in self.terms.disputes
+        ]
+
+    def _repayment(self, record: Transfer | Dispute, kind: str, with_charge: bool) -> Json:
         payment = self.bill.payments[0]
         charge = {
             "id": f"ch_{payment.id}",
@@ -214,21 +284,16 @@ class InvoiceRenderer:
             "amount_captured": self.terms.charged or payment.amount,
             "receipt_url": f"{self._origin}/receipts/{link_secret(payment.id)}",
         }
-        return [
-            {
-                "id": refund.id,
-                "object": "refund",
-                "amount": refund.amount,
-                "charge": charge if with_charge else charge["id"],
-                "created": unix(refund.at),
-                "currency": self.bill.currency.lower(),
-                "metadata": {},
-                "payment_intent": _payment_intent_id(payment),
-                "reason": "requested_by_customer",
-                "status": self.terms.refund_status,
-            }
-            for refund in self.bill.refunds
-        ]
+        return {
+            "id": record.id,
+            "object": kind,
+            "amount": record.amount,
+            "charge": charge if with_charge else charge["id"],
+            "created": unix(record.at),
+            "currency": self.bill.currency.lower(),
+            "metadata": {},
+            "payment_intent": _payment_intent_id(payment),
+        }
 
     def credit_notes(self) -> list[Json]:
         return [
@@ -241,8 +306,8 @@ class InvoiceRenderer:
                 "memo": "Goodwill credit",
                 "number": f"{number(self.bill)}-CN-{place:02}",
                 "pdf": f"{self._origin}/credit_notes/{ACCOUNT}/{link_secret(note.id)}/pdf",
-                "post_payment_amount": note.amount if note.refunds else 0,
-                "pre_payment_amount": 0 if note.refunds else note.amount,
+                "post_payment_amount": note.amount - note.pre_payment,
+                "pre_payment_amount": note.pre_payment,
                 "reason": None,
                 "refunds": [
                     {"amount_refunded": amount, "refund": refund_id, "type": "refund"}
@@ -250,10 +315,15 @@ class InvoiceRenderer:
                 ],
                 "status": "void" if note.is_void else "issued",
                 "total": note.amount,
-                "type": "post_payment" if note.refunds else "pre_payment",
+                "type": _note_type(note),
+                **(self._note_taxes(note.line) if note.line else {}),
             }
             for place, note in enumerate(self.notes, 1)
         ]
+
+    def _note_taxes(self, line: Line) -> Json:
+        taxes = self._taxes(line, LineAmounts(line.net, line.net, line.taxes))
+        return {"total_excluding_tax": line.net, "total_taxes": taxes}
 
     def _common(self, native_id: str, kind: str, created: datetime) -> Json:
         return {
@@ -311,6 +381,28 @@ def link_secret(native_id: str) -> str:
 
 def _payment_intent_id(payment: Transfer) -> str:
     return f"pi_{payment.id.removeprefix('inpay_')}"
+
+
+def _by_rate(taxes: Iterable[Json]) -> list[Json]:
+    totals: dict[str, Json] = {}
+    for tax in taxes:
+        total = totals.setdefault(tax["tax_rate_details"]["tax_rate"], tax)
+        if total is not tax:
+            total["amount"] += tax["amount"]
+            total["taxable_amount"] += tax["taxable_amount"]
+    return list(totals.values())
+
+
+def _shipping_cost(priced: LineAmounts) -> Json:
+    """Its `taxes` are left out, as they are unless a call expands them."""
+    total = priced.net + priced.tax
+    return {"amount_subtotal": priced.amount, "amount_tax": priced.tax, "amount_total": total}
+
+
+def _note_type(note: CreditNote) -> str:
+    if note.pre_payment == note.amount:
+        return "pre_payment"
+    return "mixed" if note.pre_payment else "post_payment"
 
 
 def _discounts(amount: int, **others: str) -> list[Json]:

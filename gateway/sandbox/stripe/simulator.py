@@ -18,7 +18,7 @@ from gateway.sandbox.ledger import Bill
 from gateway.sandbox.pdf import pdf_response
 from gateway.sandbox.simulator import Handler, Json, Query, Refusal, Simulator, Webhook, first
 from gateway.sandbox.stripe import objects
-from gateway.sandbox.stripe.objects import InvoiceRenderer, Terms
+from gateway.sandbox.stripe.objects import Dispute, InvoiceRenderer, Terms
 from gateway.sandbox.wire import json_response, to_json
 
 T = TypeVar("T")
@@ -78,6 +78,7 @@ class StripeSimulator(Simulator):
             "/v1/invoice_payments": self._payments,
             "/v1/credit_notes": self._credit_notes,
             "/v1/refunds": self._refunds,
+            "/v1/disputes": self._disputes,
             "/v1/customers/([^/]+)": self._customer,
             "/v1/tax_rates/([^/]+)": self._tax_rate,
             "/v1/events": self._events,
@@ -123,6 +124,28 @@ class StripeSimulator(Simulator):
     def remove(self, bill: Bill) -> None:
         super().remove(bill)
         self.log("invoice.deleted", self._render(bill))
+
+    def void(self, bill: Bill, at: datetime) -> Bill:
+        self.terms[bill.id].voided_at = at
+        return super().void(bill, at)
+
+    def write_off(self, bill: Bill, at: datetime) -> Bill:
+        terms = self.terms[bill.id]
+        terms.is_uncollectible, terms.written_off_at = True, at
+        return self.touch(bill)
+
+    def dispute(self, bill: Bill, amount: int, at: datetime, status: str = "lost") -> Json:
+        """Closes a dispute, and returns the event. The invoice itself stays as it is."""
+        self.terms[bill.id].disputes.append(
+            Dispute(f"dp_{self.new_id('refund')}", amount, at, status)
+        )
+        return self.log("charge.dispute.closed", self._renderer(bill).disputes()[-1])
+
+    def amount_asked(self, bill: Bill) -> int:
+        return self._renderer(bill).remaining
+
+    def amount_due(self, bill: Bill) -> int:
+        return self.amount_asked(bill) if self._renderer(bill).status == "open" else 0
 
     def edit_customer(self, customer_id: str, company: str) -> Json:
         """Renames a customer, and returns the event."""
@@ -225,17 +248,23 @@ class StripeSimulator(Simulator):
         return _page(query, _newest_first(notes))
 
     def _refunds(self, query: Query) -> Json:
-        with_charge = bool(self._check_access("charge", query, "data.charge"))
-        refunds = (
-            refund
+        return self._repayments("charge", InvoiceRenderer.refunds, query)
+
+    def _disputes(self, query: Query) -> Json:
+        return self._repayments("dispute", InvoiceRenderer.disputes, query)
+
+    def _repayments(self, resource: str, render: Callable[..., list[Json]], query: Query) -> Json:
+        with_charge = bool(self._check_access(resource, query, "data.charge"))
+        records = (
+            record
             for bill in self._reversed_bills()
-            for refund in self._renderer(bill).refunds(with_charge=with_charge)
-            if query.get("payment_intent") in (None, refund["payment_intent"])
+            for record in render(self._renderer(bill), with_charge=with_charge)
+            if query.get("payment_intent") in (None, record["payment_intent"])
         )
-        return _page(query, _newest_first(refunds))
+        return _page(query, _newest_first(records))
 
     def _reversed_bills(self) -> list[Bill]:
-        return [bill for bill in self.bills.values() if bill.refunds or bill.id in self.terms]
+        return [b for b in self.bills.values() if b.refunds or b.credits or b.id in self.terms]
 
     def _reversals(self, bill: Bill) -> list[Json]:
         renderer = InvoiceRenderer(bill, self.terms.get(bill.id) or Terms(), "")

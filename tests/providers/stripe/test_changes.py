@@ -193,6 +193,7 @@ async def test_the_mirror_responses_as_stripe_does_and_without_a_call(start, str
     rates = {line.tax_percent for bill in stripe.bills.values() for line in bill.lines} - {0}
     assert sorted(path for path in paths(stripe) if "tax_rates" not in path or not rates.pop()) == [
         "/credit_notes",
+        "/disputes",
         "/events",
         "/invoices",
         f"/invoices/{long.id}",
@@ -310,7 +311,7 @@ async def test_an_unusable_event_log_triggers_a_full_sync(start, stripe, mirror,
     stripe.calls.clear()
     await client.sync()
     assert await status_of(client, bill) == "PAID"
-    assert set(paths(stripe)) == {"/events", "/invoices", "/credit_notes", "/refunds"}
+    assert set(paths(stripe)) == {"/events", "/invoices", "/credit_notes", "/refunds", "/disputes"}
     await client.sync()
     assert paths(stripe) == ["/events"]
 

@@ -2,12 +2,14 @@
 
 import inspect
 import typing
+from decimal import Decimal
 
 import httpx
 import pytest
 import stripe as library
 
 from gateway.providers.stripe import events
+from gateway.sandbox.ledger import Line
 from gateway.sandbox.stripe.objects import Terms
 from tests.support.harness import first
 
@@ -21,6 +23,7 @@ MODELS = {
     "invoice_payment": library.InvoicePayment,
     "credit_note": library.CreditNote,
     "refund": library.Refund,
+    "dispute": library.Dispute,
     "charge": library.Charge,
     "customer": library.Customer,
     "tax_rate": library.TaxRate,
@@ -46,7 +49,9 @@ def unknown_fields(value, model, models_met):
 async def test_every_simulated_field_exists_in_stripes_library(stripe):
     bill = first(stripe, lambda bill: bill.refunds)
     stripe.terms[bill.id] = Terms(discount=100)
-    stripe.touch(bill)
+    bill.shipping = Line("Shipping", 1, 500, Decimal(12), Decimal(5))
+    stripe.credit(bill, bill.shipping, bill.updated_at)
+    stripe.dispute(bill, 100, bill.updated_at)
     headers = {"Authorization": f"Bearer {stripe.api_key}", "Stripe-Version": "2026-03-25.dahlia"}
     found, models_met = set(), set()
     async with httpx.AsyncClient(base_url=stripe.origin, headers=headers, trust_env=False) as http:
@@ -54,6 +59,7 @@ async def test_every_simulated_field_exists_in_stripes_library(stripe):
             "invoices?limit=100&expand[]=data.customer&expand[]=data.payments",
             "credit_notes",
             "refunds?expand[]=data.charge",
+            "disputes?expand[]=data.charge",
             "tax_rates/txr_20000",
             "events?types[]=invoice.updated",
         ):
