@@ -22,6 +22,7 @@ from graphql import (
 )
 
 from gateway.model.errors import LimitExceeded
+from gateway.model.pages import MAX_UNPAGED
 from gateway.schema.fields import Cost
 from gateway.schema.inputs import MAX_PAGE_SIZE
 
@@ -61,6 +62,8 @@ class Size:
     cost_per_page: int = 0
     sized_fields: Counter[SizedField] = field(default_factory=Counter)
     """Their cost depends on the variables, so it is not part of `cost`."""
+    fan_outs: set[str] = field(default_factory=set)
+    """These are the selected fields, at any depth, that have a `fan_out`."""
     introspects: bool = False
     prints_schema: bool = False
     """It says whether it asks for a subgraph's `_service`."""
@@ -74,6 +77,7 @@ class Size:
         self.aliases += sibling.aliases
         self.cost += sibling.cost
         self.cost_per_page += sibling.cost_per_page
+        self.fan_outs |= sibling.fan_outs
         self.introspects |= sibling.introspects
         self.prints_schema |= sibling.prints_schema
         self.defers |= sibling.defers
@@ -146,7 +150,7 @@ class Measurer:
         elif node.name.value == "_service" and definition:
             size.prints_schema, size.cost = True, (size.fields - 1) * SERVICE_COST
         elif definition:
-            _add_field_cost(size, node, definition)
+            _add_field_cost(size, node, definition, f"{parent.name}.{node.name.value}")
         return size
 
 
@@ -154,16 +158,24 @@ def too_deeply_nested() -> LimitExceeded:
     return LimitExceeded("The document is nested too deeply", "max_nesting", MAX_NESTING)
 
 
-def _add_field_cost(size: Size, node: FieldNode, definition: GraphQLField) -> None:
+def _add_field_cost(size: Size, node: FieldNode, definition: GraphQLField, name: str) -> None:
     own = definition.extensions.get("strawberry-definition")  # Introspection's types have none.
     cost: Cost = own.metadata if own else {}
     size.cost += cost.get("each", 1 if node.selection_set else 0)
     size.cost_per_page += cost.get("per_page", 0)
     if names := cost.get("sized_by"):
-        each = Size(cost=size.cost, sized_fields=size.sized_fields)
-        size.sized_fields = Counter([SizedField(tuple(_counts(node, definition, names)), each)])
+        _multiply(size, tuple(_counts(node, definition, names)))
         # This page does not multiply its own `totalCount`, but an enclosing list does.
-        size.cost, size.cost_per_page = size.cost_per_page, 0
+        size.cost = min(size.cost_per_page, cost.get("total_count", size.cost_per_page))
+        size.cost_per_page = 0
+    elif typical := cost.get("fan_out"):
+        _multiply(size, (MAX_UNPAGED if name in size.fan_outs else typical,))
+        size.fan_outs.add(name)
+
+
+def _multiply(size: Size, counts: tuple[str | int, ...]) -> None:
+    each = Size(cost=size.cost, sized_fields=size.sized_fields)
+    size.cost, size.sized_fields = 0, Counter([SizedField(counts, each)])
 
 
 def _counts(node: FieldNode, definition: GraphQLField, names: Sequence[str]) -> Iterator[str | int]:

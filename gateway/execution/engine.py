@@ -87,7 +87,7 @@ class Engine:
 
     def loaders(self, caller: Caller, *, records_calls: bool = False) -> Loaders:
         """Makes the loaders of one request, whose operations all share one call budget."""
-        return Loaders(Viewer(self.runtime, caller, records_calls=records_calls))
+        return Loaders(self.runtime, Viewer(self.runtime, caller, records_calls=records_calls))
 
     async def prepare(
         self,

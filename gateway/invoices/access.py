@@ -14,7 +14,7 @@ from gateway.infra.telemetry.logs import log
 from gateway.model.enums import Role, SyncState
 from gateway.model.filters import Filter
 from gateway.model.folding import fold_email
-from gateway.model.records import NO_PARTS, Invoice, Link, Ownership, Part, Parts
+from gateway.model.records import NO_PARTS, CustomerKey, Invoice, Link, Ownership, Part, Parts
 from gateway.sources.list_requests import EmailGrant
 from gateway.sources.source import Snapshot, Source
 
@@ -96,12 +96,17 @@ class Caller:
         return bool(credential and not credential.is_customer(invoice.source, invoice.customer_id))
 
     @cached_property
+    def customer_keys(self) -> frozenset[CustomerKey] | None:
+        if self.customers is None:
+            return None
+        return frozenset((source, id_) for source, ids in self.customers.items() for id_ in ids)
+
+    @cached_property
     def email_grant(self) -> EmailGrant | None:
         credential, email = self.without_email_matches, fold_email(self.email or "")
-        if not (credential and email and self.customers):
+        if not (credential and email and self.customer_keys):
             return None
-        customers = ((source, id_) for source, ids in self.customers.items() for id_ in ids)
-        return EmailGrant(email, frozenset(c for c in customers if not credential.is_customer(*c)))
+        return EmailGrant(email, self.customer_keys - (credential.customer_keys or set()))
 
     def may_see(self, invoice: Invoice | Ownership, today: Callable[[], date]) -> bool:
         """A record that does not hold its customer's id is no customer's."""

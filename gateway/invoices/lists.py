@@ -1,6 +1,6 @@
 """Routes a list or a total to the mirror or to the live engine, source by source."""
 
-from collections.abc import Callable
+from collections.abc import Collection
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,7 @@ from gateway.invoices.mirror_reader import mixed_page
 from gateway.live.engine import LiveEngine
 from gateway.model.errors import GatewayError, MirrorRequired, MirrorUnavailable
 from gateway.model.pages import Paging
-from gateway.model.records import Invoice, Needs, Ownership, to_instant
+from gateway.model.records import CustomerKey, MaySee, Needs, to_instant
 from gateway.model.reports import Report
 from gateway.model.totals import TotalsAccumulator, TotalsGroup, TotalsRequest
 from gateway.sources.list_requests import InvoicePage, ListRequest, invalid_cursor
@@ -16,7 +16,8 @@ from gateway.sources.list_requests import InvoicePage, ListRequest, invalid_curs
 if TYPE_CHECKING:
     from gateway.mirror.service import Mirror
 
-MaySee = Callable[[Invoice | Ownership], bool]
+_SOLE_SOURCE_TAG = "1"
+"""This is what `_tag` gives for a request of one source, which is mirrored."""
 
 
 class EngineRouter:
@@ -47,6 +48,16 @@ class EngineRouter:
                     self._mirror.invoices.ready_sources(request), request, paging, needs
                 )
         return await self._page(mirrored or frozenset(), request, paging, needs)
+
+    async def pages_by_customer(
+        self, request: ListRequest, keys: Collection[CustomerKey], paging: Paging, needs: Needs
+    ) -> dict[CustomerKey, InvoicePage[Any]]:
+        """Returns mirrored customers' pages, whose cursors go on in each one's own `page`."""
+        assert self._mirror is not None
+        pages = await self._mirror.invoices.pages_by_customer(request, keys, paging, needs)
+        for page in pages.values():
+            _prefix_cursors(page, _SOLE_SOURCE_TAG)
+        return dict(pages)
 
     async def _page(
         self, mirrored: frozenset[str], request: ListRequest, paging: Paging, needs: Needs
@@ -82,7 +93,9 @@ class EngineRouter:
     async def totals(
         self, request: ListRequest, totals: TotalsRequest, may_see: MaySee
     ) -> Report[TotalsGroup]:
-        if feature := request.needs_mirror_for:
+        if feature := request.needs_mirror_for or (
+            "CUSTOMER_EMAIL" if totals.is_by_email else None
+        ):
             reports = self.require_mirror(feature).reports
             return await reports.totals(request, totals, may_see, may_lack_sources=True)
         mirror, sums, mirrored = self._mirror, TotalsAccumulator(totals), frozenset[str]()
@@ -102,7 +115,11 @@ class EngineRouter:
 
 
 def _tag_cursors(page: InvoicePage[Any], mirrored: frozenset[str], request: ListRequest) -> None:
-    tag, seal = _tag(mirrored, request), page.seal
+    _prefix_cursors(page, _tag(mirrored, request))
+
+
+def _prefix_cursors(page: InvoicePage[Any], tag: str) -> None:
+    seal = page.seal
     page.seal = lambda checkpoint: f"{tag}.{seal(checkpoint)}"
 
 

@@ -1,14 +1,14 @@
 """Reads invoices as one caller may see them, for one request.
 
-Every invoice that reaches a resolver or a sum passes `_may_see`. That is the one place where
+Every invoice that reaches a resolver or a sum passes `may_see`. That is the one place where
 access is decided; restricting a list's filter beforehand only saves work.
 """
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Awaitable, Collection, Sequence
-from contextlib import AbstractAsyncContextManager
-from datetime import date
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager, suppress
+from datetime import date, tzinfo
 from enum import Enum
 from itertools import compress
 from typing import Any, Final
@@ -18,10 +18,27 @@ from gateway.infra.concurrency import wait_for_loop_turn
 from gateway.infra.http.budget import CallBudget
 from gateway.invoices.access import Caller, is_visible_to_customer
 from gateway.invoices.runtime import Runtime
-from gateway.model.errors import GatewayError, ProviderError, SourceErrors, SyncInProgress
-from gateway.model.filters import InvoiceQuery
+from gateway.model.errors import (
+    GatewayError,
+    MirrorUnavailable,
+    ProviderError,
+    SourceErrors,
+    SyncInProgress,
+)
+from gateway.model.filters import Filter, InvoiceQuery
 from gateway.model.pages import ConnectionPage, Paging
-from gateway.model.records import Correction, Customer, Invoice, Link, Needs, Ownership, Part, Parts
+from gateway.model.records import (
+    MIRRORED_PARTS,
+    Correction,
+    Customer,
+    Invoice,
+    InvoiceKey,
+    Link,
+    Needs,
+    Ownership,
+    Part,
+    Parts,
+)
 from gateway.model.reports import (
     ActivityGroup,
     ActivityRequest,
@@ -36,10 +53,7 @@ from gateway.model.reports import (
 from gateway.model.totals import TotalsGroup, TotalsRequest
 from gateway.sources.list_requests import ChangesPage, InvoicePage, ListRequest, can_match
 from gateway.sources.pdfs import PdfLink
-from gateway.sources.source import Snapshot, Source
-
-InvoiceKey = tuple[str, str]
-"""This is a source's name and a native id."""
+from gateway.sources.source import LookUpResult, Snapshot, Source
 
 
 class NotCached(Enum):
@@ -59,6 +73,9 @@ class Viewer:
         limit = runtime.config.limits.max_provider_calls
         self.budget = CallBudget.of(limit, recorded=records_calls and caller.is_staff)
         self._snapshots: dict[InvoiceKey, Snapshot | None] = {}
+        self._mirrored: dict[InvoiceKey, Snapshot] = {}
+        self._not_before: dict[InvoiceKey, float] = {}
+        """What these invoices link to must be no older than the invoices were asked to be."""
         self._cache_hits: defaultdict[str, int] = defaultdict(int)
         self._failures: dict[tuple[str, ...], GatewayError] = {}
         self._related: dict[tuple[str, ...], CacheEntry[Any]] = {}
@@ -68,8 +85,11 @@ class Viewer:
         chosen = map(self._runtime.source, self._runtime.sources if names is None else names)
         return [source for source in chosen if self.caller.may_read_source(source.name)]
 
-    def source_of(self, invoice: Invoice | Ownership) -> Source:
-        return self._runtime.sources[invoice.source]
+    def source_of(self, record: Invoice | Ownership | Customer) -> Source:
+        return self._runtime.sources[record.source]
+
+    def timezone(self, source_name: str) -> tzinfo:
+        return self._runtime.sources[source_name].adapter.account.timezone
 
     def today(self, source: Source) -> date:
         return source.today(self.now)
@@ -97,7 +117,7 @@ class Viewer:
         snapshot = source.cached(native_id, parts)
         if snapshot and (sees_everything or not self.caller.is_matched_by_email(snapshot.value)):
             self._cache_hits[source_name] += 1
-            return snapshot if sees_everything or self._may_see(snapshot.value) else None
+            return snapshot if sees_everything or self.may_see(snapshot.value) else None
         if key in self._failures:
             raise self._failures[key].with_traceback(None)
         return NOT_CACHED
@@ -108,17 +128,19 @@ class Viewer:
             name, hits = self._cache_hits.popitem()
             self._runtime.metrics.cache_reads(name, "hit").inc(hits)
 
-    async def invoice(self, source_name: str, native_id: str, needs: Needs) -> Snapshot | None:
+    async def invoice(
+        self, source_name: str, native_id: str, needs: Needs, *, since: float = 0
+    ) -> Snapshot | None:
         """Returns None both for an invoice that does not exist and for someone else's."""
         key = (source_name, native_id)
         cached = self.cached_invoice(key, needs.now)
         self.report_cache_hits()
-        if cached is not NOT_CACHED:
+        if cached is not NOT_CACHED and (cached is None or cached.fetched_at >= since):
             return cached
         needs = Needs(needs.now | self.caller.access_parts, needs.later)
         source = self._runtime.sources[source_name]
         try:
-            found = await source.invoice(native_id, needs, self.budget)
+            found = await source.invoice(native_id, needs, self.budget, since=since)
             snapshot = found if found and self.is_visible(found) else None
             confirm = self._runtime.rights.confirm_email_match
             if snapshot and not await confirm(self.caller, snapshot, self.budget):
@@ -134,10 +156,89 @@ class Viewer:
         self._snapshots[key] = snapshot
         return snapshot
 
-    def is_visible(self, snapshot: Snapshot) -> bool:
-        return self.caller.sees_everything or self._may_see(snapshot.value)
+    async def recent_invoices(
+        self, keys: Collection[InvoiceKey], needs: Needs, max_age_seconds: int
+    ) -> dict[InvoiceKey, LookUpResult]:
+        """Reads each from the cache or the mirror if that is recent enough, or else afresh."""
+        since, parts, mirror = (
+            self.now - max_age_seconds,
+            needs.now | needs.later,
+            self._runtime.mirror,
+        )
+        self._not_before |= {key: max(since, self._not_before.get(key, 0)) for key in keys}
+        mirrored: dict[InvoiceKey, Snapshot] = {}
+        if mirror and needs.now <= MIRRORED_PARTS:
+            uncached = [key for key in keys if not self._is_cached_since(key, needs.now, since)]
+            mirrored = await self.mirrored_invoices(uncached, parts, current_since=since)
 
-    def _may_see(self, invoice: Invoice | Ownership) -> bool:
+        async def read(key: InvoiceKey) -> LookUpResult:
+            if (
+                mirror
+                and (one := mirrored.get(key))
+                and not mirror.stale_copies.was_invalidated(one, since)
+            ):
+                return one
+            try:
+                return await self.invoice(*key, needs, since=since)
+            except GatewayError as failure:
+                return failure
+
+        return dict(zip(keys, await asyncio.gather(*map(read, keys)), strict=True))
+
+    def _is_cached_since(self, key: InvoiceKey, parts: Parts, since: float) -> bool:
+        cached = self._runtime.source(key[0]).cached(key[1], parts | self.caller.access_parts)
+        return cached is not None and cached.fetched_at >= since
+
+    # The mirror's copies of single invoices
+
+    def seen_in_mirror(self, key: InvoiceKey, parts: Parts) -> Snapshot | None:
+        """Returns the copy that this request has read already, if it holds the parts."""
+        seen = self._mirrored.get(key)
+        return seen if seen and parts <= seen.value.holds else None
+
+    async def mirrored_invoices(
+        self, keys: Collection[InvoiceKey], parts: Parts, *, current_since: float | None = None
+    ) -> dict[InvoiceKey, Snapshot]:
+        """Returns those that the mirror has and the caller may see, and none while it is down."""
+        found: dict[InvoiceKey, Snapshot] = {}
+        if keys and (mirror := self._runtime.mirror):
+            request = await self.request_in_turn(_of_sources(keys))
+            with suppress(MirrorUnavailable):
+                found = await mirror.invoices.get_many(
+                    request, keys, parts, current_since=current_since
+                )
+        found = {key: snapshot for key, snapshot in found.items() if self.is_visible(snapshot)}
+        self.remember(found.values())
+        return found
+
+    async def stored_responses(self, keys: Collection[InvoiceKey]) -> dict[InvoiceKey, Invoice]:
+        """Maps the whole of each invoice, for the links into the mirror that records have.
+
+        Such a link picks only from its own record, which has passed the check. A customer's record
+        may be on an invoice that they cannot see yet, so no filter applies here.
+        """
+        request = await self.request_in_turn(_of_sources(keys))
+        request = request._replace(
+            filters=tuple((source, Filter()) for source, _ in request.filters)
+        )
+        invoices = self._runtime.lists.require_mirror("A stored response").invoices
+        found = await invoices.get_many(request, keys, MIRRORED_PARTS)
+        return {key: snapshot.value for key, snapshot in found.items()}
+
+    def remember(self, snapshots: Iterable[Snapshot]) -> None:
+        """Keeps invoices that the caller may see, so that an edge back to one needs no read."""
+        for snapshot in snapshots:
+            if snapshot.is_mirrored:
+                self._mirrored[snapshot.value.key] = snapshot
+            elif not self._snapshots.get(key := snapshot.value.key):
+                self._snapshots[key] = snapshot
+
+    # Access
+
+    def is_visible(self, snapshot: Snapshot) -> bool:
+        return self.caller.sees_everything or self.may_see(snapshot.value)
+
+    def may_see(self, invoice: Invoice | Ownership) -> bool:
         return self.caller.may_see(invoice, lambda: self.today(self.source_of(invoice)))
 
     def _reveals_existence(self, failure: GatewayError) -> bool:
@@ -155,7 +256,8 @@ class Viewer:
         entry = self._related.get(key)
         if entry is None:
             source = self._runtime.sources[link.source]
-            if (entry := source.cached_related(link)) is None:
+            entry = source.cached_related(link)
+            if entry is None or entry.fetched_at < self._oldest_allowed(link):
                 return NOT_CACHED
             source.cache.count["hit"]()
         return None if entry.value is None else link.pick(entry.value)
@@ -169,28 +271,32 @@ class Viewer:
             source = self._runtime.sources[link.source]
             try:
                 self._related[key] = await source.related(
-                    link, self.budget, may_be_stale=may_be_stale
+                    link, self.budget, may_be_stale=may_be_stale, since=self._oldest_allowed(link)
                 )
             except GatewayError as failure:
                 self._failures[key] = failure
         return self.cached_link_value(link)
 
-    def visible_corrections(
-        self, invoice: Invoice, corrections: tuple[Correction, ...] | None
-    ) -> tuple[Correction, ...] | Awaitable[tuple[Correction, ...]] | None:
-        """Leaves out those that are known to be another's, which may take a look-up for each."""
-        if self.caller.is_staff or not corrections:
-            return corrections
-        return self._own_corrections(self.source_of(invoice), corrections)
+    def _oldest_allowed(self, link: Link) -> float:
+        return self._not_before.get((link.source, link.invoice_id), 0)
 
-    async def _own_corrections(
-        self, source: Source, corrections: tuple[Correction, ...]
+    async def visible_corrections(
+        self,
+        corrections: tuple[Correction, ...],
+        find_mirrored: Callable[[InvoiceKey], Awaitable[Snapshot | None]] | None,
     ) -> tuple[Correction, ...]:
+        """Leaves out those that are known to be another's, for a caller who is a customer.
+
+        A correcting invoice takes a look-up, unless `find_mirrored` shows it to be the caller's.
+        """
         needs = Needs(frozenset({Part.CUSTOMER_ID}))
 
         async def is_own(correction: Correction) -> bool:
+            source = self._runtime.sources[correction.source]
             owner = correction.customer_id
             if correction.document_id:
+                if find_mirrored and await find_mirrored((source.name, correction.document_id)):
+                    return True
                 found = await source.invoice(correction.document_id, needs, self.budget)
                 if found and not is_visible_to_customer(found.value, self.today(source)):
                     return False
@@ -202,14 +308,19 @@ class Viewer:
     # Many invoices
 
     async def page(self, query: InvoiceQuery, paging: Paging, needs: Needs) -> InvoicePage[Any]:
-        page = await self._runtime.lists.page(await self._request_in_turn(query), paging, needs)
+        request = await self.request_in_turn(query)
+        return self.checked(await self._runtime.lists.page(request, paging, needs))
+
+    def checked(self, page: InvoicePage[Any]) -> InvoicePage[Any]:
+        """Drops from a page what the caller may not see, and remembers the rest."""
         page.keep_only(self.is_visible)
+        self.remember(page.nodes)
         for node in page.nodes:
             failure = page.failures.get(node)
             if failure or node.failure:  # For its fields to report, and its relations to go by.
-                self._snapshots[node.value.source, node.value.native_id] = node
+                self._snapshots[node.value.key] = node
             if failure:
-                self._failures[node.value.source, node.value.native_id] = failure
+                self._failures[node.value.key] = failure
         return page
 
     async def customers(
@@ -217,47 +328,47 @@ class Viewer:
     ) -> ConnectionPage[Customer, Any]:
         customers = self._runtime.lists.require_mirror("`customers`").customers
         query = InvoiceQuery(sources=None if sources is None else frozenset(sources))
-        request = await self._request_in_turn(query)
-        return await customers.page(request, words, paging, self._may_see)
+        request = await self.request_in_turn(query)
+        return await customers.page(request, words, paging, self.may_see)
 
     async def changes(self, since: str | None, first: int, needs: Needs) -> ChangesPage:
         changes = self._runtime.lists.require_mirror("`changes`").changes
-        request = await self._request_in_turn(InvoiceQuery())
-        found = await changes.since(request, since, first, needs, self._may_see)
+        request = await self.request_in_turn(InvoiceQuery())
+        found = await changes.since(request, since, first, needs, self.may_see)
         found.changed = list(filter(self.is_visible, found.changed))
         return found
 
     async def totals(self, query: InvoiceQuery, totals: TotalsRequest) -> Report[TotalsGroup]:
-        request = await self._request_in_turn(query.counted())
-        return await self._runtime.lists.totals(request, totals, self._may_see)
+        request = await self.request_in_turn(query.counted())
+        return await self._runtime.lists.totals(request, totals, self.may_see)
 
     async def activity(
         self, query: InvoiceQuery, activity: ActivityRequest
     ) -> Report[ActivityGroup]:
         reports = self._runtime.lists.require_mirror("`activity`").reports
-        request = await self._request_in_turn(query.counted())
-        return await reports.activity(request, activity, self._may_see)
+        request = await self.request_in_turn(query.counted())
+        return await reports.activity(request, activity, self.may_see)
 
     async def taxes(self, query: InvoiceQuery) -> Report[TaxGroup]:
         reports = self._runtime.lists.require_mirror("`taxes`").reports
-        return await reports.taxes(await self._request_in_turn(query.counted()), self._may_see)
+        return await reports.taxes(await self.request_in_turn(query.counted()), self.may_see)
 
     async def export_link(self, export: ExportRequest) -> ExportLink:
         exports = self._runtime.lists.require_mirror("`export`").exports
-        source_errors = await exports.check(await self._request_in_turn(export.query), export)
+        source_errors = await exports.check(await self.request_in_turn(export.query), export)
         return ExportLink(*self._runtime.export_links.seal(export, self.caller), source_errors)
 
     def export_file(
         self, export: ExportRequest, progress: ProgressCallback = lambda done, total: None
     ) -> AbstractAsyncContextManager[ExportFile]:
         exports = self._runtime.lists.require_mirror("`export`").exports
-        return exports.open(self._list_request(export.query), export, self._may_see, progress)
+        return exports.open(self.list_request(export.query), export, self.may_see, progress)
 
-    async def _request_in_turn(self, query: InvoiceQuery) -> ListRequest:
+    async def request_in_turn(self, query: InvoiceQuery) -> ListRequest:
         await wait_for_loop_turn()  # One request may start hundreds of lists at once.
-        return self._list_request(query)
+        return self.list_request(query)
 
-    def _list_request(self, query: InvoiceQuery) -> ListRequest:
+    def list_request(self, query: InvoiceQuery) -> ListRequest:
         self.sources([name for name, _ in query.customers or ()])  # An unknown one is refused.
         names = sorted(self._runtime.sources if query.sources is None else query.sources)
         filters = tuple(
@@ -272,6 +383,7 @@ class Viewer:
             self._sync_errors(query, names),
             query.conditions.needs_mirror_for,
             self.caller.email_grant,
+            self.caller.customer_keys,
         )
 
     def _sync_errors(self, query: InvoiceQuery, names: Sequence[str]) -> SourceErrors:
@@ -281,3 +393,7 @@ class Viewer:
             if can_match(self._runtime.sources[name], query.of_source(name)):
                 errors.of_source(name, SyncInProgress(name))
         return errors
+
+
+def _of_sources(keys: Iterable[InvoiceKey]) -> InvoiceQuery:
+    return InvoiceQuery(sources=frozenset(source for source, _ in keys))

@@ -15,9 +15,12 @@ from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.fallback import StaleCopies
 from gateway.mirror.queries.runner import QueryRunner
 from gateway.mirror.repositories.changes import ChangeRepository
+from gateway.mirror.repositories.corrections import CorrectionRepository
 from gateway.mirror.repositories.customers import CustomerRepository
 from gateway.mirror.repositories.invoices import InvoiceRepository
+from gateway.mirror.repositories.orders import OrderRepository
 from gateway.mirror.repositories.reports import ReportRepository
+from gateway.mirror.repositories.transactions import TransactionRepository
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.derivation import settings_digest
 from gateway.mirror.storage.upgrades import record_settings
@@ -58,6 +61,9 @@ class Mirror:
         runner = QueryRunner(self.database, self.monitor, services.memory)
         self.invoices = InvoiceRepository(runner, sealer)
         self.customers = CustomerRepository(runner, sealer)
+        self.transactions: TransactionRepository = TransactionRepository(runner, sealer)
+        self.orders: OrderRepository = OrderRepository(runner, sealer)
+        self.corrections: CorrectionRepository = CorrectionRepository(runner, sealer)
         self.reports = ReportRepository(runner, self.customers)
         self.changes = ChangeRepository(runner)
         self.exports = Exporter(runner)

@@ -12,10 +12,10 @@ from gateway.infra.telemetry.logs import describe_exception, log
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.derivation import MIRRORED_PARTS
 from gateway.mirror.storage.entries import FullRead, InvoiceRead, NotFoundRead, PartialRead
 from gateway.mirror.storage.writer import LeaseLost, locked_writer
 from gateway.model.errors import MirrorUnavailable
+from gateway.model.records import MIRRORED_PARTS
 from gateway.sources.events import LookedUp, SourceEvent, WebhookReceived
 from gateway.sources.source import Source
 

@@ -131,6 +131,10 @@ class TotalsDimension(Described):
     CUSTOMER = "By customer. The invoices that have none make one group."
     QUARTER = "By the quarter of `issueDate`."
     YEAR = "By the year of `issueDate`."
+    CUSTOMER_EMAIL = (
+        "Needs the mirror. By customer, joining those who share an email address across sources. "
+        "A customer without an address stays a group of their own."
+    )
 
 
 class TotalsMeasure(Described):

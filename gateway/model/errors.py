@@ -253,6 +253,12 @@ class SourceErrors:
     def undecided(self, source: str, count: int = 1) -> None:
         self._undecided[source] += count
 
+    def only(self, source: str) -> "SourceErrors":
+        """Returns a copy with the errors of one source."""
+        copy = SourceErrors(self._is_for_staff)
+        copy._found = {error: None for error in self._found if error.source == source}
+        return copy
+
     def listed(self) -> list[SourceError]:
         undecided = (SourceError.of(s, Undecided(s, n)) for s, n in self._undecided.items() if n)
         return sorted([*self._found, *undecided], key=lambda problem: problem.source)

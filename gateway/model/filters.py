@@ -4,19 +4,19 @@ Conditions are data, so that the mirror can translate them to SQL. Their `holds`
 None where the outcome is undecided.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
 from enum import Enum, auto
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from gateway.model import filter_fields
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus, PaymentStatus
 from gateway.model.filter_fields import FilterField
 from gateway.model.folding import amount_key, fold_case
-from gateway.model.records import Invoice, Parts
+from gateway.model.records import CustomerKey, Invoice, Parts
 
 
 @dataclass(frozen=True, slots=True)
@@ -143,10 +143,18 @@ class Filter:
         return None if self.customer_email is None else "`customerEmail`"
 
     @property
+    def asks_about_invoices(self) -> bool:
+        """Tells whether it needs something that a credit without an invoice could not say."""
+        return self._of_invoices_alone() != Filter()
+
+    @property
     def is_about_customers_alone(self) -> bool:
         """Tells whether a sum with this filter needs nothing that only an invoice could say."""
+        return self._of_invoices_alone() == InvoiceQuery().counted().conditions
+
+    def _of_invoices_alone(self) -> "Filter":
         rest = replace(self, direction=None, currency=None, customers=None, customer_email=None)
-        return replace(rest, is_shown_to_customer=None) == InvoiceQuery().counted().conditions
+        return replace(rest, is_shown_to_customer=None)
 
     def with_undecided(self) -> "Filter":
         """Widens the filter for a provider, so that it hides no invoice that would be reported."""
@@ -225,8 +233,7 @@ class InvoiceQuery:
 
     conditions: Filter = field(default_factory=Filter)
     sources: frozenset[str] | None = None
-    customers: frozenset[tuple[str, str]] | None = None
-    """These are pairs of a source and a native id."""
+    customers: frozenset[CustomerKey] | None = None
 
     def of_source(self, name: str) -> Filter:
         if self.customers is None:
@@ -234,9 +241,29 @@ class InvoiceQuery:
         ids = frozenset(native_id for source, native_id in self.customers if source == name)
         return replace(self.conditions, customers=ids)
 
+    def of_customers(self, keys: Collection[CustomerKey]) -> "InvoiceQuery":
+        """Narrows it to these customers, and to their sources."""
+        sources, customers = frozenset(source for source, _ in keys), frozenset(keys)
+        return InvoiceQuery(
+            self.conditions,
+            sources if self.sources is None else sources & self.sources,
+            customers if self.customers is None else customers & self.customers,
+        )
+
     def counted(self) -> "InvoiceQuery":
         """Sums count issued invoices. A kind or a status in the filter replaces its default."""
         return InvoiceQuery(_with_sum_defaults(self.conditions), self.sources, self.customers)
+
+
+class RecordFilter(NamedTuple):
+    """Holds the conditions on a transaction, an order or a correction itself."""
+
+    first_day: date | None = None
+    last_day: date | None = None
+    statuses: tuple[str, ...] | None = None
+    kinds: tuple[str, ...] | None = None
+    """These two hold the sorted names of an enum's members."""
+    is_refund: bool | None = None
 
 
 @lru_cache(maxsize=128)  # A screen sends the same few, and each works out its conditions once.

@@ -15,6 +15,13 @@ DAMAGE = "\ufffd"
 _ASCII_LOWER = str.maketrans(ascii_uppercase, ascii_lowercase)
 _NINES_COMPLEMENT = str.maketrans("0123456789", "9876543210")
 _DIGITS = re.compile("[0-9]+")
+_NON_DIGITS = re.compile("[^0-9]")
+_AMOUNT = "([0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{2,3}})*{group}[0-9]{{3}})(?:{point}([0-9]+))?"
+_AMOUNTS = (
+    re.compile(_AMOUNT.format(group="[,'\u2019]", point="[.]")),
+    re.compile(_AMOUNT.format(group="[.'\u2019]", point=",")),
+)
+"""These read an amount as it is written in English and in German, with or without grouping."""
 _ACCENTS = re.compile("[\u0300-\u036f]")
 _MARKED_LETTER = re.compile(
     r"LATIN SMALL (?:LETTER|LIGATURE) (?:DOTLESS )?([A-Z]{1,2})(?: WITH .+)?"
@@ -45,6 +52,19 @@ def fold_email(address: str) -> str | None:
     """Folds only ASCII case, as an address decides access. None matches no other address."""
     is_usable = 0 < len(address) <= MAX_EMAIL_LENGTH and not {"\0", DAMAGE} & set(address)
     return address.translate(_ASCII_LOWER) if is_usable and not address.isspace() else None
+
+
+def total_reference(total: Decimal) -> str:
+    """Returns the form in which a search finds a total. With its space, it equals no word."""
+    return f"total {amount_key(total.copy_abs())}"
+
+
+def references_meant_by(word: str) -> list[str]:
+    """Returns the word, and each total that it may be: 1.351 has a decimal point or a thousand."""
+    digits = "".join(c for c in word if unicodedata.category(c) != "Sc").removeprefix("-")
+    readings = (pattern.fullmatch(digits) for pattern in _AMOUNTS)
+    totals = (Decimal(f"{_NON_DIGITS.sub('', m[1])}.{m[2] or 0}") for m in readings if m)
+    return [word, *dict.fromkeys(map(total_reference, totals))]
 
 
 def natural_key(text: str) -> str:

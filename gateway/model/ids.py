@@ -8,12 +8,15 @@ import re
 from base64 import b64decode, urlsafe_b64encode
 from datetime import date
 from functools import lru_cache
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from gateway.model.errors import BadUserInput, quoted
 
 MAX_NATIVE_ID_LENGTH = 255
-_MAX_GLOBAL_ID_LENGTH = 2048
+_MAX_GLOBAL_ID_LENGTH = 4096
+_CHILD_TYPES = ("Transaction", "Correction")
+"""Their ids have their invoice's native id, and then their own, or else nothing and a position."""
 
 # A server may decode %2F before it routes, so a dot segment is unsafe even when escaped.
 _DOT_SEGMENT = re.compile(r"(^|[/\\])\.{1,2}($|[/\\])")
@@ -43,17 +46,34 @@ def global_id(type_name: str, source: str, *native_ids: str) -> str:
     return urlsafe_b64encode(":".join((type_name, *parts)).encode()).rstrip(b"=").decode()
 
 
-@lru_cache(maxsize=4096)  # Clients ask for the same ids again and again; about 1 MB when full.
-def parse_global_id(type_name: str, text: str) -> tuple[str, str]:
+class GlobalId(NamedTuple):
+    text: str
+    type_name: str
+    key: tuple[str, str]
+    """This is the source and the native id. A transaction or a correction has its invoice's."""
+    child_id: str
+    """This is the native id of a transaction or a correction itself, if it has one."""
+
+
+@lru_cache(maxsize=4096)  # Clients ask for the same ids again and again; about 2 MB when full.
+def parse_global_id(type_names: tuple[str, ...], text: str) -> GlobalId:
+    """Raises unless the text is the id of one of these types."""
     try:
         decoded = b64decode(text[:_MAX_GLOBAL_ID_LENGTH] + "==", b"-_").decode()
-        _, source, native_id = map(unquote, decoded.split(":"))
+        type_name, source, native_id, *child = map(unquote, decoded.split(":"))
     except ValueError:
         pass
     else:
-        if is_native_id(native_id) and global_id(type_name, source, native_id) == text:
-            return source, native_id
-    raise BadUserInput(f"{quoted(text)} is not the id of any {type_name}.")
+        if (
+            type_name in type_names
+            and len(child) in ((1, 2) if type_name in _CHILD_TYPES else (0,))
+            and (is_native_id(native_id) or (type_name == "Correction" and not native_id))
+            and global_id(type_name, source, native_id, *child) == text
+        ):
+            return GlobalId(text, type_name, (source, native_id), child[0] if child else "")
+    *others, last = type_names
+    names = f"{', '.join(others)} or {last}" if others else last
+    raise BadUserInput(f"{quoted(text)} is not the id of any {names}.")
 
 
 # KSeF is Poland's e-invoicing system. The format and checksum of its invoice numbers are in

@@ -1,14 +1,18 @@
 """Defines the requests for a page of a list, the pages themselves, and the default order."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta, tzinfo
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 from gateway.model.enums import InvoiceOrderField, SortDirection
 from gateway.model.errors import GatewayError, SourceError
 from gateway.model.records import Invoice
 
+MAX_UNPAGED = 100
+"""A list that has no pages, such as an order's invoices, has at most so many members."""
+
+M = TypeVar("M")
 N = TypeVar("N")
 C = TypeVar("C")
 """A checkpoint is a point in the list, in any form that the page can turn into a cursor."""
@@ -37,12 +41,16 @@ class ConnectionPage(Generic[N, C]):
     source_errors: list[SourceError]
     count: int | GatewayError | None = None
     """This is the size of the whole list, or why there is none, if it was requested."""
+    as_of: datetime | None = None
 
     def keep_only(self, predicate: Callable[[N], object]) -> None:
         if not all(map(predicate, self.nodes)):
             kept = [i for i, node in enumerate(self.nodes) if predicate(node)]
             self.nodes = [self.nodes[i] for i in kept]
             self.checkpoints = [self.checkpoints[i] for i in kept]
+
+    def with_nodes(self, nodes: list[M]) -> "ConnectionPage[M, C]":
+        return cast("ConnectionPage[M, C]", replace(self, nodes=cast("list[N]", nodes)))
 
     @property
     def edges(self) -> list[Edge[N, C]]:
@@ -80,6 +88,10 @@ class Paging(NamedTuple):
     """This is false if only the count and the errors are selected."""
 
     @property
+    def has_cursor(self) -> bool:
+        return self.after is not None or self.before is not None
+
+    @property
     def needs_mirror_for(self) -> str | None:
         """Names the argument that only the mirror supports, in the schema's words."""
         if self.is_backward or self.before is not None:
@@ -98,20 +110,24 @@ def rank_of_day(day: date) -> int:
     return day.toordinal() * _PER_DAY
 
 
+def rank_of_next_day(day: date) -> int:
+    return rank_of_day(day) + _PER_DAY
+
+
 def rank(invoice: Invoice) -> int | None:
     if invoice.issue_date is None:
         return None
-    return _rank(invoice.issue_date, invoice.issued_at or invoice.created_at)
+    return rank_at(invoice.issue_date, invoice.issued_at or invoice.created_at)
 
 
 def rank_or_creation(invoice: Invoice, zone: tzinfo) -> int:
     """Falls back on the time of creation, for a source that the gateway sorts itself."""
     created = invoice.created_at
-    fallback = _rank(created.astimezone(zone).date(), created) if created else MIN_RANK
+    fallback = rank_at(created.astimezone(zone).date(), created) if created else MIN_RANK
     return rank(invoice) or fallback
 
 
-def _rank(day: date, moment: datetime | None) -> int:
+def rank_at(day: date, moment: datetime | None) -> int:
     if moment is None:
         return rank_of_day(day)
     # In any time zone, the day begins after the UTC midnight before its own.

@@ -1,10 +1,10 @@
 """Defines an invoice and its related records for every provider. Unknown is None, never zero."""
 
 from collections.abc import Awaitable, Callable
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, tzinfo
 from decimal import Decimal
 from enum import StrEnum, auto
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -68,6 +68,14 @@ Parts = frozenset[Part]
 
 NO_PARTS: Parts = frozenset()
 ALL_PARTS: Parts = frozenset(Part)
+MIRRORED_PARTS = ALL_PARTS - {Part.RAW, Part.PAYMENT_URL}
+
+
+InvoiceKey = tuple[str, str]
+"""This is a source's name and an invoice's native id there."""
+CustomerKey = tuple[str, str]
+"""This is a source's name and a customer's native id there."""
+OrderKey = tuple[str, str]
 
 
 class Needs(NamedTuple):
@@ -105,6 +113,19 @@ class Link(Record, frozen=True):
 
     def to(self, attribute: str) -> "Link":
         return replace(self, pick=lambda record: getattr(self.pick(record), attribute))
+
+    @staticmethod
+    def into_mirror(invoice: "Invoice", part: Part, pick: Callable[[Any], Any]) -> "Link":
+        """Returns a link that picks from a part of the invoice's stored response, with no call."""
+        return Link(invoice.source, invoice.native_id, STORED_RESPONSE, _no_call, (part,), pick)
+
+
+STORED_RESPONSE = ":stored response"
+"""This is the kind of the links that `Link.into_mirror` makes."""
+
+
+def _no_call(*_: object) -> NoReturn:
+    raise TypeError("A link into the mirror is not followed at a provider.")
 
 
 class DataWarning(Record, frozen=True):
@@ -151,7 +172,7 @@ class LineItem(Record, frozen=True):
     tax_rate: Decimal | Link | None = None
     is_reverse_charge: bool | None = None
     is_tax_exempt: bool | None = None
-    details: Details | None = None
+    details: Details | Link | None = None
 
 
 class TaxSubtotal(Record, frozen=True):
@@ -184,6 +205,10 @@ class Customer(Record, frozen=True):
             return None
         return global_id("Customer", self.source, self.native_id)
 
+    @property
+    def key(self) -> CustomerKey | None:
+        return (self.source, self.native_id) if self.native_id else None
+
     @staticmethod
     def behind(link: Link, native_id: str | None) -> "Customer":
         """Returns the customer that `link` leads to, with its id at hand and the rest unread."""
@@ -208,10 +233,20 @@ class Transaction(Record, frozen=True):
     processor_reference: str | None = None
     details: Details | Link | None = None
     warnings: Warnings | Link = ()
+    is_refund: bool = False
+    """This marks a refund's own row. It need not be set if that is REFUNDED and negative."""
 
     @property
     def id(self) -> str:
         return _child_id("Transaction", self)
+
+    @property
+    def gives_money_back(self) -> bool:
+        is_negative = self.amount.amount < 0
+        return self.is_refund or (is_negative and self.status is TransactionStatus.REFUNDED)
+
+    def day_in(self, zone: tzinfo) -> date | None:
+        return self.paid_on or _day_in(zone, self.paid_at)
 
 
 class Repayment(Record, frozen=True):
@@ -246,10 +281,15 @@ class Order(Record, frozen=True):
     def id(self) -> str:
         return global_id("Order", self.source, self.native_id)
 
+    @property
+    def key(self) -> OrderKey:
+        return self.source, self.native_id
+
 
 class Correction(Record, frozen=True):
     source: str
     invoice_id: str
+    """This is empty for one that names no invoice."""
     native_id: str | None
     kind: CorrectionKind
     position: int = 0
@@ -264,14 +304,24 @@ class Correction(Record, frozen=True):
     document_id: str | None = None
     customer_id: str | None = None
     """This says whom it was issued to, where the provider tells without a further call."""
-    details: Details | None = None
-    warnings: Warnings = ()
+    details: Details | Link | None = None
+    warnings: Warnings | Link = ()
+    net_amount: Money | None = None
+    tax_amount: Money | None = None
+    """These two are the parts of `credited_amount`, where the provider splits it."""
     tax_subtotals: tuple[TaxSubtotal, ...] | None = None
     """These split what it credits by rate, in positive amounts."""
 
     @property
     def id(self) -> str:
         return _child_id("Correction", self)
+
+    def day_in(self, zone: tzinfo) -> date | None:
+        return self.issued_on or _day_in(zone, self.issued_at)
+
+
+def _day_in(zone: tzinfo, moment: datetime | None) -> date | None:
+    return moment.astimezone(zone).date() if moment else None
 
 
 def _child_id(type_name: str, child: Transaction | Correction) -> str:
@@ -369,6 +419,45 @@ class Invoice(Record, frozen=True, kw_only=True):
         if self.overdue_from is None or today < self.overdue_from:
             return False
         return True if self.is_overdue_certain else None
+
+    @property
+    def key(self) -> InvoiceKey:
+        return self.source, self.native_id
+
+    def customer_record(self) -> Customer:
+        """A customer whom the provider no longer has keeps the id that their invoices name."""
+        if isinstance(self.customer, Link):
+            return Customer.behind(self.customer, self.customer_id)
+        return self.customer or Customer(self.source, self.customer_id)
+
+    def as_correction(self) -> Correction:
+        """Describes a correcting invoice that no original lists. It needs `CORRECTION_PARTS`."""
+        amounts = (self.total, self.net_total, self.tax_total)
+        # A positive total may be a rise, the new total, or a credit without its sign.
+        credited, net, tax = (abs(m) if m and self.total.amount < 0 else None for m in amounts)
+        return Correction(
+            self.source,
+            self.correction_of or "",
+            self.native_id,
+            CorrectionKind.CORRECTION,
+            number=self.number,
+            issued_at=self.issued_at,
+            issued_on=self.issue_date,
+            credited_amount=credited,
+            document_id=self.native_id,
+            customer_id=self.customer_id,
+            net_amount=net,
+            tax_amount=tax,
+        )
+
+
+CORRECTION_PARTS: Parts = frozenset(
+    {Part.NUMBER, Part.ISSUE_DATE, Part.ISSUED_AT, Part.NET_TOTAL, Part.TAX_TOTAL}
+    | {Part.CORRECTION_OF, Part.CUSTOMER_ID}
+)
+
+MaySee = Callable[[Invoice | Ownership], bool]
+"""It tells whether the caller may see an invoice, or those that have this owner."""
 
 
 def to_instant(seconds: float | None) -> datetime | None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from gateway.model.enums import AgeBucket, Direction, PaymentStatus, TotalsDimension, TotalsMeasure
 from gateway.model.money import EXACT, Money
-from gateway.model.records import NO_PARTS, Customer, Invoice, Link, Part, Parts
+from gateway.model.records import NO_PARTS, Customer, CustomerKey, Invoice, Link, Part, Parts
 from gateway.model.reports import Periods, amounts_of, check_group_count, key_order, month_number
 
 AGES = ((30, AgeBucket.DAYS_1_30), (60, AgeBucket.DAYS_31_60), (90, AgeBucket.DAYS_61_90))
@@ -25,6 +25,7 @@ _PARTS = {
     TotalsDimension.PAYMENT_STATUS: {Part.PAYMENT_STATUS},
     TotalsDimension.AGE: {Part.IS_OVERDUE, Part.DUE_DATE},
     TotalsDimension.CUSTOMER: {Part.CUSTOMER_ID},
+    TotalsDimension.CUSTOMER_EMAIL: {Part.CUSTOMER_ID},
 }
 TOTAL = "total"
 MEASURES = (TOTAL, "net_total", "tax_total", "amount_paid", "amount_due")
@@ -63,7 +64,15 @@ class TotalsRequest:
 
     @property
     def names_customers(self) -> bool:
-        return Part.CUSTOMER in self.selected and TotalsDimension.CUSTOMER in self.dimensions
+        return Part.CUSTOMER in self.selected and self.is_by_customer
+
+    @property
+    def is_by_customer(self) -> bool:
+        return TotalsDimension.CUSTOMER in self.dimensions or self.is_by_email
+
+    @property
+    def is_by_email(self) -> bool:
+        return TotalsDimension.CUSTOMER_EMAIL in self.dimensions
 
     @cached_property
     def parts(self) -> Parts:
@@ -82,8 +91,8 @@ class GroupKey(NamedTuple):
     month: str | None
     payment_status: PaymentStatus | None
     age: AgeBucket | None
-    customer: tuple[str, str] | None
-    """This is a source and a native id."""
+    customer_email: str | None
+    customer: CustomerKey | None
 
 
 class TotalsGroup(NamedTuple):
@@ -179,6 +188,7 @@ class TotalsAccumulator:
             age_of(invoice.is_overdue(today), invoice.due_date, today)
             if TotalsDimension.AGE in by
             else None,
+            None,  # Only the mirror knows a customer's present address.
             (invoice.source, invoice.customer_id or "") if has_customer else None,
         )
 

@@ -156,6 +156,10 @@ class Adapter(ABC):
         """
         return recorded_movements(invoice)
 
+    async def invoice_ids_of_order(self, get: Get, order_id: str) -> list[str] | None:
+        """Finds an order's invoices, newest first. With None, only the mirror can find them."""
+        return None
+
     def look_up_holds(self, wanted: Parts) -> Parts:
         """Returns all the parts held by the cheapest look-up that gives the `wanted` ones."""
         return ALL_PARTS

@@ -8,7 +8,7 @@ from gateway.infra.http.response import Get
 from gateway.model.errors import ProviderError
 from gateway.model.money import Money
 from gateway.model.movements import Movement
-from gateway.model.records import Invoice, Link
+from gateway.model.records import Correction, Invoice, Link
 from gateway.plugin.fields import Fields
 
 
@@ -118,4 +118,8 @@ class Relation(NamedTuple):
 
     They are read from `listings`, and by key only after an event or a webhook. If a listing is
     refused, the sync goes on, and the links stay unresolved.
+    """
+    unattached_corrections: Callable[[str, Fields], Iterable[Correction]] | None = None
+    """This describes those credits for `Query.corrections`, which otherwise has only their amounts
+    and dates. Give a correction without an id for a record that cannot be read.
     """

@@ -12,7 +12,16 @@ from gateway.model.filters import Filter
 from gateway.plugin.adapter import Adapter
 from gateway.plugin.listing import Listing
 
-ASYNC_METHODS = ("invoice", "page", "rows_at", "rows_after", "batch", "changes", "pdf_location")
+ASYNC_METHODS = (
+    "invoice",
+    "page",
+    "rows_at",
+    "rows_after",
+    "batch",
+    "changes",
+    "pdf_location",
+    "invoice_ids_of_order",
+)
 """These are the adapter's methods that are handed a `get`."""
 _FAILURE_PARAM = "gateway.listings_failed"
 """This parameter marks a listing that stands for a failure of `listings`. It is never sent."""

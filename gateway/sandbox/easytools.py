@@ -132,6 +132,7 @@ class EasyToolsSimulator(Simulator):
                 "issued_to": lambda b, v: b.issued_at and b.issued_at.date() <= day(v),
                 "number": lambda b, v: v.lower() in (_number(b) or "").lower(),
                 "customer": lambda b, v: v in (b.customer.id, b.customer.email),
+                "order_id": lambda b, v: (_included_order(b) or {}).get("id") == v,
             },
             lambda bill: bill.issued_at or _PENDING_FIRST,
             descending=True,

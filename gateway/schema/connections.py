@@ -1,18 +1,25 @@
-"""Defines the pages of invoices, of customers and of changes."""
+"""Defines the pages of each list, and of changes."""
 
+from collections.abc import Callable
 from datetime import datetime
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
 import strawberry
 
-from gateway.model import records
-from gateway.model.pages import ConnectionPage, Edge
+from gateway.model import pages, records
+from gateway.model.pages import ConnectionPage
+from gateway.schema.correction import Correction
 from gateway.schema.customer import Customer
 from gateway.schema.fields import SCAN_COST, Cost
 from gateway.schema.invoice import Invoice
+from gateway.schema.order import Order
 from gateway.schema.source_errors import SourceError
+from gateway.schema.transaction import Transaction
 from gateway.sources.list_requests import InvoicePage
 from gateway.sources.source import Snapshot
+
+R = TypeVar("R")
+T = TypeVar("T")
 
 
 @strawberry.type(description="Where a page stands in the list.")
@@ -44,7 +51,7 @@ class PageInfo:
 
 @strawberry.type(description="An invoice and its place in the list.")
 class InvoiceEdge:
-    edge: strawberry.Private[Edge[Snapshot, Any]]
+    edge: strawberry.Private[pages.Edge[Snapshot, Any]]
 
     @strawberry.field(
         description="Pass it as `after`, with the same filter, for what follows this invoice."
@@ -98,7 +105,7 @@ class InvoiceConnection:
 
 @strawberry.type(description="A customer and their place in the list.")
 class CustomerEdge:
-    edge: strawberry.Private[Edge[records.Customer, Any]]
+    edge: strawberry.Private[pages.Edge[records.Customer, Any]]
 
     @strawberry.field(description="Pass it as `after`, with the same search, for those who follow.")
     def cursor(self) -> str:
@@ -139,6 +146,74 @@ class CustomerConnection:
     )
     def source_errors(self) -> list[SourceError]:
         return SourceError.from_records(self.page.source_errors)
+
+
+@strawberry.type(description="A record and its place in the list.")
+class Edge(Generic[T]):
+    edge: strawberry.Private[pages.Edge[T, Any]]
+
+    @strawberry.field(description="Pass it as `after`, with the same filter, for what follows.")
+    def cursor(self) -> str:
+        return self.edge.cursor
+
+    @strawberry.field(description="The record at this place.")
+    def node(self) -> T:
+        return self.edge.node
+
+
+@strawberry.type
+class Connection(Generic[T]):
+    """This is a page of one of the lists that only the mirror has."""
+
+    page: strawberry.Private[ConnectionPage[T, Any]]
+
+    @classmethod
+    def of(cls, page: ConnectionPage[R, Any], to_node: Callable[[R], T]) -> Self:
+        return cls(page=page.with_nodes(list(map(to_node, page.nodes))))
+
+    @strawberry.field(description="The records, each with its cursor.")
+    def edges(self) -> list[Edge[T]]:
+        return [Edge(edge=edge) for edge in self.page.edges]
+
+    @strawberry.field(description="The records alone.")
+    def nodes(self) -> list[T]:
+        return self.page.nodes
+
+    @strawberry.field(description="How to go on from here.")
+    def page_info(self) -> PageInfo:
+        return PageInfo(page=self.page)
+
+    @strawberry.field(
+        description="How many records paging to the end would give.",
+        metadata=Cost(per_page=SCAN_COST),
+    )
+    def total_count(self) -> int | None:
+        return self.page.total_count
+
+    @strawberry.field(
+        description="Why records may be missing. If not selected, they go into `extensions`."
+    )
+    def source_errors(self) -> list[SourceError]:
+        return SourceError.from_records(self.page.source_errors)
+
+    @strawberry.field(description="The oldest `syncedAt` of the sources read.")
+    def as_of(self) -> datetime | None:
+        return self.page.as_of
+
+
+@strawberry.type(description="A page of transactions.")
+class TransactionConnection(Connection[Transaction]):
+    pass
+
+
+@strawberry.type(description="A page of orders.")
+class OrderConnection(Connection[Order]):
+    pass
+
+
+@strawberry.type(description="A page of corrections.")
+class CorrectionConnection(Connection[Correction]):
+    pass
 
 
 @strawberry.type(

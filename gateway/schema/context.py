@@ -39,18 +39,24 @@ class Context:
         self._results: dict[ResponsePath, Any] = {}
 
     async def read_sources(self, info: "Info", read: Callable[[], Awaitable[R]]) -> R:
-        """Reads a page or a report, and records its `sourceErrors` if they are not selected.
+        """Reads a page or a report, and reports its `sourceErrors`.
 
         The result is remembered, in case the fast executor hands the operation to graphql-core.
         """
-        path, nodes = tuple(info.path.as_list()), info.field_nodes
+        path = tuple(info.path.as_list())
         if path not in self._results:
             self._results[path] = await read()
-            selected = self.lookahead.field_names(nodes)
-            if errors := UnselectedErrors.find(self._results[path], path, nodes, selected):
-                self.unselected_errors[path] = errors
+            self.report_source_errors(info, self._results[path])
         result: R = self._results[path]
         return result
+
+    def report_source_errors(self, info: "Info", result: PartialResult) -> None:
+        """Records what a field's page or report lacks, unless its `sourceErrors` are selected."""
+        if result.source_errors:
+            path, nodes = tuple(info.path.as_list()), info.field_nodes
+            selected = self.lookahead.field_names(nodes)
+            if errors := UnselectedErrors.find(result, path, nodes, selected):
+                self.unselected_errors[path] = errors
 
     def subscribe(
         self, sources: list[str] | None, needs: Needs

@@ -1,4 +1,4 @@
-"""Defines the types of an Apollo Federation 2 subgraph, in which `Invoice` is an entity."""
+"""Defines the types of an Apollo Federation 2 subgraph, and the look-up of its entities."""
 
 from typing import Annotated, Any
 
@@ -9,16 +9,20 @@ from strawberry.federation.schema_directives import Key, Shareable
 from strawberry.types.base import get_object_definition
 from strawberry.types.union import StrawberryUnion
 
-from gateway.model.errors import BadUserInput
-from gateway.model.ids import parse_global_id
+from gateway.model.errors import BadUserInput, GatewayError
+from gateway.model.ids import GlobalId, parse_global_id
+from gateway.schema import node_lookup
 from gateway.schema.connections import PageInfo
 from gateway.schema.context import Info
+from gateway.schema.correction import Correction
+from gateway.schema.customer import Customer
 from gateway.schema.fields import CALL_COST, Cost
 from gateway.schema.inputs import MAX_PAGE_SIZE
 from gateway.schema.invoice import Invoice
-from gateway.schema.loaders import InvoiceResults
 from gateway.schema.money import Money
+from gateway.schema.order import Order
 from gateway.schema.query import Query
+from gateway.schema.transaction import Transaction
 
 
 def _with_directive(type_: type, directive: object) -> type:
@@ -29,15 +33,20 @@ def _with_directive(type_: type, directive: object) -> type:
     return strawberry.type(subclass, description=original.description, directives=[directive])
 
 
+_ENTITIES = (Invoice, Customer, Transaction, Order, Correction)
+_ENTITY_NAMES = [entity.__name__ for entity in _ENTITIES]
+
 SUBGRAPH_TYPES: dict[object, type] = {
-    Invoice: _with_directive(Invoice, Key(fields="id")),  # type: ignore[arg-type]
+    **{entity: _with_directive(entity, Key(fields="id")) for entity in _ENTITIES},  # type: ignore[arg-type]
     # Another subgraph may well define these two in the same way.
     Money: _with_directive(Money, Shareable()),
     PageInfo: _with_directive(PageInfo, Shareable()),
 }
 """It has the replacement for each type that is different in a subgraph."""
 
-_Entity: Any = StrawberryUnion("_Entity", (StrawberryAnnotation(SUBGRAPH_TYPES[Invoice]),))
+_Entity: Any = StrawberryUnion(
+    "_Entity", tuple(StrawberryAnnotation(SUBGRAPH_TYPES[entity]) for entity in _ENTITIES)
+)
 
 
 @strawberry.type(name="Query", description=get_object_definition(Query, strict=True).description)
@@ -45,7 +54,7 @@ class SubgraphQuery(Query):
     # Strawberry's own resolver has no limit, and fails as a whole on an unknown type.
     @strawberry.field(
         name="_entities",
-        description="Fetches invoices for a federation router, as `nodes` does.",
+        description="Fetches entities for a federation router, as `nodes` does.",
         graphql_type=list[_Entity | None],
         metadata=Cost(each=CALL_COST, sized_by=("representations",)),
     )
@@ -55,17 +64,19 @@ class SubgraphQuery(Query):
         representations: Annotated[
             list[FederationAny], strawberry.argument(description="Each has `__typename` and `id`.")
         ],
-    ) -> InvoiceResults:
+    ) -> list[node_lookup.Found | GatewayError]:
         if (count := len(representations)) > MAX_PAGE_SIZE:
             raise BadUserInput(
-                f"`representations` takes at most {MAX_PAGE_SIZE} invoices, not {count}."
+                f"`representations` takes at most {MAX_PAGE_SIZE} entities, not {count}."
             )
-        needs = info.context.lookahead.invoice_needs(info.field_nodes)
-        return info.context.loaders.invoice_by_key.load_many(representations, _invoice_key, needs)
+        return node_lookup.find_many(info, representations, _parse_representation, None)
 
 
-def _invoice_key(representation: object) -> tuple[str, str]:
+def _parse_representation(representation: object) -> GlobalId:
     match representation:
-        case {"__typename": "Invoice", "id": str(global_id)}:
-            return parse_global_id("Invoice", global_id)
-    raise BadUserInput('A representation must have `__typename: "Invoice"`, and an `id` as text.')
+        case {"__typename": str(type_name), "id": str(id_)} if type_name in _ENTITY_NAMES:
+            return parse_global_id((type_name,), id_)
+    raise BadUserInput(
+        "A representation must have an `id` as text, and one of these as its `__typename`: "
+        f"{', '.join(_ENTITY_NAMES)}."
+    )

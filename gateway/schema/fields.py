@@ -57,9 +57,16 @@ class Cost(TypedDict, total=False):
     """This is a cost that the size of the enclosing page does not multiply."""
     sized_by: tuple[str, ...]
     """These arguments give the number of results. The first that is not null counts."""
+    total_count: int
+    """This replaces the cost of the page's `totalCount`, where that counts only a few rows."""
+    fan_out: int
+    """A field that leads to or from a list without pages counts as so many results. If it is
+    selected again within itself, it is in a cycle, and counts as 100."""
 
 
 CALL_COST = 3
 SCAN_COST = 1_000
 MAY_CALL_PROVIDER = Cost(each=CALL_COST)
 MAY_SCAN_INVOICES = Cost(each=SCAN_COST)
+BACK_TO_INVOICE = Cost(each=CALL_COST, fan_out=1)
+PAGE_OF_RECORDS = Cost(each=1, sized_by=("last", "first"))

@@ -1,22 +1,27 @@
 """Defines the input types and shared arguments, and their checked conversion to the model."""
 
+from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
+from enum import Enum
 from typing import Annotated, Any, TypeVar
 
 import strawberry
 
 from gateway.model.enums import (
+    CorrectionKind,
     Direction,
     InvoiceKind,
     InvoiceOrderField,
     InvoiceStatus,
+    OrderStatus,
     PaymentStatus,
     SortDirection,
     TotalsMeasure,
+    TransactionStatus,
 )
 from gateway.model.errors import BadUserInput, quoted
-from gateway.model.filters import Filter, InvoiceQuery
+from gateway.model.filters import Filter, InvoiceQuery, RecordFilter
 from gateway.model.folding import MAX_EMAIL_LENGTH, fold_accents
 from gateway.model.ids import parse_global_id
 from gateway.model.money import is_currency_code
@@ -30,6 +35,7 @@ MAX_PAGE_SIZE = 100
 MAX_CUSTOMER_IDS = 100
 MAX_TEXT_LENGTH = 200
 MAX_WORDS = 10
+_ALL_INVOICES = InvoiceQuery()
 
 
 def or_none(value: T | None) -> T | None:
@@ -76,6 +82,9 @@ class InvoiceFilter:
     search: str | None = _condition(
         "Needs the mirror. Each word must occur within the number, purchase order number, "
         "description, a line's description, or the customer's or bill-to name, company or email. "
+        "A word also matches if it is the whole of the native id, the bill-to tax id, the id of "
+        "the order or of a payment, a processor's reference, a credit note's number or id, or the "
+        "total, as 1351.79 or 1.351,79. "
         "Case and accents are ignored (lodz finds Łódź). No character is an operator. At most 200 "
         "characters and 10 words."
     )
@@ -83,6 +92,52 @@ class InvoiceFilter:
         "Needs the mirror. One person's invoices at every source, by the whole of Customer.email, "
         "ignoring ASCII case."
     )
+
+
+def _day(description: str, name: str | None = None) -> Any:
+    description += " A record without a date is left out, and reported as UNDECIDED."
+    return strawberry.field(name=name, description=description, default=strawberry.UNSET)
+
+
+_EVERY_CONDITION = "A null condition is ignored, and an empty list matches nothing."
+_FROM = "The earliest `date`, inclusive."
+_TO = "The latest `date`, inclusive."
+
+
+@strawberry.input(description=f"A transaction must meet every condition. {_EVERY_CONDITION}")
+class TransactionFilter:
+    from_: date | None = _day(_FROM, name="from")
+    to: date | None = _day(_TO)
+    status: list[TransactionStatus] | None = _condition("Any of these statuses.")
+    is_refund: bool | None = _condition("True for refunds, and false for payments.")
+    invoice: InvoiceFilter | None = _condition("What its invoice must meet. Any status will do.")
+
+    def to_record_filter(self) -> RecordFilter:
+        days, statuses = to_days(self.from_, self.to), _to_names(self.status)
+        return RecordFilter(*days, statuses=statuses, is_refund=or_none(self.is_refund))
+
+
+@strawberry.input(description=f"An order must meet every condition. {_EVERY_CONDITION}")
+class OrderFilter:
+    status: list[OrderStatus] | None = _condition("Any of these statuses.")
+    invoice: InvoiceFilter | None = _condition("What one of its invoices must meet.")
+
+    def to_record_filter(self) -> RecordFilter:
+        return RecordFilter(statuses=_to_names(self.status))
+
+
+@strawberry.input(description=f"A correction must meet every condition. {_EVERY_CONDITION}")
+class CorrectionFilter:
+    from_: date | None = _day(_FROM, name="from")
+    to: date | None = _day(_TO)
+    kind: list[CorrectionKind] | None = _condition("Any of these kinds.")
+    invoice: InvoiceFilter | None = _condition(
+        "What its invoice must meet. One that names no invoice can meet only the conditions on "
+        "the source, direction, currency and customer."
+    )
+
+    def to_record_filter(self) -> RecordFilter:
+        return RecordFilter(*to_days(self.from_, self.to), kinds=_to_names(self.kind))
 
 
 @strawberry.input(
@@ -114,6 +169,17 @@ FilterArgument = Annotated[
     InvoiceFilter | None,
     strawberry.argument(description="Which invoices are meant. By default, all."),
 ]
+TransactionFilterArgument = Annotated[
+    TransactionFilter | None,
+    strawberry.argument(description="Which transactions are meant. By default, all."),
+]
+OrderFilterArgument = Annotated[
+    OrderFilter | None, strawberry.argument(description="Which orders are meant. By default, all.")
+]
+CorrectionFilterArgument = Annotated[
+    CorrectionFilter | None,
+    strawberry.argument(description="Which corrections are meant. By default, all."),
+]
 OrderArgument = Annotated[
     InvoiceOrder | None,
     strawberry.argument(description="By default, newest first. Any other order needs the mirror."),
@@ -122,7 +188,7 @@ OrderArgument = Annotated[
 
 def to_query(filter: InvoiceFilter | None) -> InvoiceQuery:
     if not filter:
-        return InvoiceQuery()
+        return _ALL_INVOICES
     currency = or_none(filter.currency)
     if currency is not None and not is_currency_code(currency):
         raise BadUserInput(f"{quoted(currency)} is not a three-letter currency code.")
@@ -149,7 +215,7 @@ def to_query(filter: InvoiceFilter | None) -> InvoiceQuery:
     )
     customers = None
     if customer_ids is not None:
-        customers = frozenset(parse_global_id("Customer", id_) for id_ in customer_ids)
+        customers = frozenset(parse_global_id(("Customer",), id_).key for id_ in customer_ids)
     return InvoiceQuery(conditions, _to_set(filter.sources), customers)
 
 
@@ -159,6 +225,12 @@ def to_search_words(search: str | None) -> tuple[str, ...]:
     if len(text.split()) > MAX_WORDS:
         raise BadUserInput(f"`search` takes at most {MAX_WORDS} words.")
     return tuple(dict.fromkeys(fold_accents(text).split()))
+
+
+def to_days(first: date | None, last: date | None) -> tuple[date | None, date | None]:
+    if first and last and first > last:
+        raise BadUserInput(f"`from` ({first}) is after `to` ({last}). Swap them.")
+    return or_none(first), or_none(last)
 
 
 def to_order(order: InvoiceOrder | None) -> SortOrder:
@@ -181,6 +253,10 @@ def _check_length(name: str, text: str | None, limit: int = MAX_TEXT_LENGTH) -> 
     if len(text or "") > limit:
         raise BadUserInput(f"`{name}` takes at most {limit} characters.")
     return or_none(text)
+
+
+def _to_names(members: Sequence[Enum] | None) -> tuple[str, ...] | None:
+    return None if or_none(members) is None else tuple(sorted({one.name for one in members or ()}))
 
 
 def _to_set(values: list[T] | None) -> frozenset[T] | None:

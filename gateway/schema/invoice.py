@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from datetime import UTC, date, datetime
-from functools import wraps
+from functools import partial, wraps
 from typing import TypeVar
 
 import strawberry
@@ -10,7 +10,7 @@ import strawberry
 from gateway.model import records
 from gateway.model.details import Json
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus, PaymentStatus
-from gateway.model.records import Needs, Part, Parts
+from gateway.model.records import NO_PARTS, Needs, Part, Parts
 from gateway.schema.context import Info
 from gateway.schema.correction import Correction
 from gateway.schema.customer import Customer
@@ -18,6 +18,7 @@ from gateway.schema.details import Details
 from gateway.schema.fields import MAY_CALL_PROVIDER, IsStaff, MaybeAwaitable, follow_link, then
 from gateway.schema.line_item import LineItem
 from gateway.schema.money import Money
+from gateway.schema.node import Node
 from gateway.schema.order import Order
 from gateway.schema.source import Source
 from gateway.schema.transaction import Transaction
@@ -25,6 +26,7 @@ from gateway.schema.values import BillingDetails, DataWarning, Ksef, Pdf, Period
 from gateway.sources.source import Snapshot
 
 T = TypeVar("T")
+Corrections = tuple[records.Correction, ...]
 Resolver = Callable[["Invoice", Info], MaybeAwaitable[T]]
 
 NEEDS_BY_RESOLVER = {
@@ -50,13 +52,6 @@ def needs(part: Part) -> Callable[[Resolver[T]], Resolver[T | None]]:
         return resolve
 
     return decorate
-
-
-@strawberry.interface(description="Something that `node` and `nodes` can fetch by its id.")
-class Node:
-    @strawberry.field(description="Opaque, unique across sources, stable across restarts.")
-    def id(self) -> strawberry.ID:
-        raise NotImplementedError
 
 
 @strawberry.type(
@@ -85,8 +80,9 @@ class Invoice(Node):
                 raise loaded.snapshot.failure  # An invoice that is not stale gives no stale part.
             return resolver(loaded, info)
 
-        key = (self.record.source, self.record.native_id)
-        return then(info.context.loaders.invoice_by_key.load(key, Needs(parts)), resolve)
+        return then(
+            info.context.loaders.invoice_by_key.load(self.record.key, Needs(parts)), resolve
+        )
 
     @strawberry.field(description="Opaque, unique across sources, stable across restarts.")
     def id(self) -> strawberry.ID:
@@ -224,7 +220,9 @@ class Invoice(Node):
     @needs(Part.LINE_ITEMS)
     def line_items(self, info: Info) -> list[LineItem] | None:
         lines = self.record.line_items
-        return None if lines is None else [LineItem(record=line) for line in lines]
+        if lines is None:
+            return None
+        return [LineItem(line, self.record, position) for position, line in enumerate(lines)]
 
     @strawberry.field(description="Whom it is addressed to.", metadata=MAY_CALL_PROVIDER)
     @needs(Part.BILL_TO)
@@ -234,28 +232,25 @@ class Invoice(Node):
     @strawberry.field(description="The account that it was issued to.", metadata=MAY_CALL_PROVIDER)
     @needs(Part.CUSTOMER)
     def customer(self, info: Info) -> MaybeAwaitable[Customer | None]:
-        customer, native_id = self.record.customer, self.record.customer_id
-        if not isinstance(customer, records.Link):
-            return None if customer is None else Customer(record=customer)
-        selected = info.context.lookahead.field_names(info.field_nodes, with_deferred=False)
-        if selected <= {"id", "nativeId", "__typename"}:  # The invoice has these, so no call.
-            return Customer(record=records.Customer.behind(customer, native_id))
-        missing = records.Customer(self.record.source, native_id)
-        loaded = follow_link(info, self.record.customer)
-        return then(loaded, lambda found: Customer(record=found or missing))
+        return Customer.of(info, self.record)
 
     @strawberry.field(description="The payments toward it.", metadata=MAY_CALL_PROVIDER)
     @needs(Part.TRANSACTIONS)
     def transactions(self, info: Info) -> MaybeAwaitable[list[Transaction] | None]:
+        is_mirrored = self.snapshot.is_mirrored
         return then(
             follow_link(info, self.record.transactions),
-            lambda found: None if found is None else [Transaction(record=one) for one in found],
+            lambda found: (
+                None
+                if found is None
+                else [Transaction(record=one, is_mirrored=is_mirrored) for one in found]
+            ),
         )
 
     @strawberry.field(description="The purchase behind it.", metadata=MAY_CALL_PROVIDER)
     @needs(Part.ORDER)
     def order(self, info: Info) -> Order | None:
-        return None if self.record.order is None else Order(record=self.record.order)
+        return None if self.record.order is None else Order.of(self.record.order, self.snapshot)
 
     @strawberry.field(
         description="The corrections, credit notes and refunds against it.",
@@ -263,10 +258,24 @@ class Invoice(Node):
     )
     @needs(Part.CORRECTIONS)
     def corrections(self, info: Info) -> MaybeAwaitable[list[Correction] | None]:
-        viewer, loaded = info.context.viewer, follow_link(info, self.record.corrections)
+        return self.load_corrections(info)
+
+    def load_corrections(self, info: Info) -> MaybeAwaitable[list[Correction] | None]:
+        context, is_mirrored = info.context, self.snapshot.is_mirrored
+
+        def visible(found: Corrections | None) -> MaybeAwaitable[Corrections | None]:
+            if context.viewer.caller.is_staff or not found:
+                return found
+            find = partial(context.loaders.mirrored_invoice_by_key.load, NO_PARTS)
+            return context.viewer.visible_corrections(found, find if is_mirrored else None)
+
         return then(
-            then(loaded, lambda found: viewer.visible_corrections(self.record, found)),
-            lambda shown: None if shown is None else [Correction(record=one) for one in shown],
+            then(follow_link(info, self.record.corrections), visible),
+            lambda shown: (
+                None
+                if shown is None
+                else [Correction(record=one, is_mirrored=is_mirrored) for one in shown]
+            ),
         )
 
     @strawberry.field(
@@ -278,7 +287,9 @@ class Invoice(Node):
             return None
         key = (self.record.source, self.record.correction_of)
         selected = info.context.lookahead.invoice_needs(info.field_nodes)
-        return info.context.loaders.invoice_by_key.load(key, selected)
+        return info.context.loaders.related_invoice(
+            key, selected, prefers_mirror=self.snapshot.is_mirrored
+        )
 
     @strawberry.field(description="Null unless it is reported to Poland's KSeF.")
     @needs(Part.KSEF)

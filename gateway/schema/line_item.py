@@ -5,18 +5,31 @@ from decimal import Decimal
 import strawberry
 
 from gateway.model import records
+from gateway.model.ids import global_id
 from gateway.schema.context import Info
 from gateway.schema.details import Details
-from gateway.schema.fields import MaybeAwaitable, follow_link
+from gateway.schema.fields import MaybeAwaitable, follow_link, then
 from gateway.schema.money import Money
 
 
-@strawberry.type(
-    description="One line of an invoice. It has no `id`: client caches would merge different "
-    "invoices'."
-)
+@strawberry.type(description="One line of an invoice.")
 class LineItem:
     record: strawberry.Private[records.LineItem]
+    invoice: strawberry.Private[records.Invoice]
+    position: strawberry.Private[int]
+
+    def __init__(self, record: records.LineItem, invoice: records.Invoice, position: int) -> None:
+        self.record = record
+        self.invoice = invoice
+        self.position = position
+
+    @strawberry.field(
+        description="Unique across invoices and sources, for clients' caches. `node` does not "
+        "take it."
+    )
+    def id(self) -> strawberry.ID:
+        own = (str(self.position), self.record.native_id or "")
+        return strawberry.ID(global_id("LineItem", *self.invoice.key, *own))
 
     @strawberry.field(description="The provider's id for the line.")
     def native_id(self) -> str | None:
@@ -67,5 +80,5 @@ class LineItem:
         return self.record.is_tax_exempt
 
     @strawberry.field(description="What only this provider says about the line.")
-    def details(self) -> Details | None:
-        return Details.from_record(self.record.details)
+    def details(self, info: Info) -> MaybeAwaitable[Details | None]:
+        return then(follow_link(info, self.record.details), Details.from_record)

@@ -1,113 +1,102 @@
-"""Defines a request's dataloaders. Each returns a cached value directly, or else a future.
+"""Holds a request's dataloaders. Each is named for its result and its key."""
 
-A batch ends with its slowest load, so each source has a batch of its own. The viewer remembers
-results, so aiodataloader's cache is off. That also gives each waiter its own future, which matters
-because cancelling one waiter would cancel a shared future for all.
-"""
-
-import asyncio
-from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from aiodataloader import DataLoader
+from strawberry.utils.await_maybe import await_maybe
 
 from gateway.infra.concurrency import TimeSlice
-from gateway.invoices.viewer import NOT_CACHED, InvoiceKey, Viewer
-from gateway.model.errors import GatewayError
-from gateway.model.records import Link, Needs
+from gateway.invoices.graph import GraphReader
+from gateway.invoices.runtime import Runtime
+from gateway.invoices.viewer import Viewer
+from gateway.model.records import MIRRORED_PARTS, InvoiceKey, Needs, Parts
+from gateway.schema import edge_loaders, invoice_loaders
+from gateway.schema.batching import BatchLoader
 from gateway.schema.fields import MaybeAwaitable
 from gateway.schema.invoice import Invoice
 
-T = TypeVar("T")
-InvoiceResults = list[MaybeAwaitable[Invoice | None] | GatewayError]
-"""GraphQL reports an exception in a list as an error at that index."""
-
-
-class InvoiceByKeyLoader:
-    """Loads each invoice once, with all the parts that any of its aliases selects."""
-
-    def __init__(self, viewer: Viewer, time_slice: TimeSlice) -> None:
-        self._viewer = viewer
-        self._time_slice = time_slice
-        self._needs: dict[InvoiceKey, Needs] = {}
-        self._by_source: dict[str, DataLoader[InvoiceKey, Invoice | None]] = {}
-
-    def load(self, key: InvoiceKey, needs: Needs) -> MaybeAwaitable[Invoice | None]:
-        (result,) = self.load_many([key], lambda key: key, needs)
-        if isinstance(result, GatewayError):
-            raise result
-        return result
-
-    def load_many(
-        self, references: Iterable[T], to_key: Callable[[T], InvoiceKey], needs: Needs
-    ) -> InvoiceResults:
-        """Loads the invoice for each reference. One that fails does not affect the others."""
-        viewer, parts = self._viewer, needs.now
-        results: InvoiceResults = []
-        for reference in references:
-            try:
-                key = to_key(reference)
-                snapshot = viewer.cached_invoice(key, parts)
-            except GatewayError as error:
-                results.append(error)
-                continue
-            if snapshot is NOT_CACHED:
-                results.append(self._enqueue(key, needs))
-            else:
-                results.append(None if snapshot is None else Invoice(snapshot))
-        viewer.report_cache_hits()
-        return results
-
-    def _enqueue(self, key: InvoiceKey, needs: Needs) -> "asyncio.Future[Invoice | None]":
-        source, _ = key
-        self._needs[key] = self._needs.get(key, needs).merged(needs)
-        if source not in self._by_source:
-            self._by_source[source] = DataLoader(self._load_batch, cache=False)  # type: ignore[arg-type]
-        return self._by_source[source].load(key)
-
-    async def _load_batch(self, keys: list[InvoiceKey]) -> list[Invoice | BaseException | None]:
-        # Work that has paused may yet select more of these invoices.
-        await self._time_slice.wait_for_paused_work()
-        distinct = dict.fromkeys(keys)
-        invoices = await asyncio.gather(*map(self._load_one, distinct), return_exceptions=True)
-        by_key = dict(zip(distinct, invoices, strict=True))
-        return [by_key[key] for key in keys]
-
-    async def _load_one(self, key: InvoiceKey) -> Invoice | None:
-        snapshot = await self._viewer.invoice(*key, self._needs[key])
-        return None if snapshot is None else Invoice(snapshot)
-
-
-class ValueByLinkLoader:
-    """Loads the values that take a further provider call, in one batch for each kind of call."""
-
-    def __init__(self, viewer: Viewer) -> None:
-        self._viewer = viewer
-        self._by_kind: dict[tuple[str, str], DataLoader[Link, object]] = {}
-
-    def load(self, link: Link) -> MaybeAwaitable[object]:
-        value: object = self._viewer.cached_link_value(link)
-        if value is not NOT_CACHED:
-            return value
-        kind = (link.source, link.kind)
-        if kind not in self._by_kind:
-            self._by_kind[kind] = DataLoader(self._load_batch, cache=False)
-        return self._by_kind[kind].load(link)
-
-    async def _load_batch(self, links: list[Link]) -> list[object]:
-        reads = map(self._viewer.follow_link, links)
-        return list(await asyncio.gather(*reads, return_exceptions=True))
+L = TypeVar("L", bound=BatchLoader[Any, Any, Any])
 
 
 class Loaders:
-    """Holds what the operations of one request share."""
+    """The operations of one request share these. Most need only one, so each is made on demand."""
 
-    def __init__(self, viewer: Viewer) -> None:
+    def __init__(self, runtime: Runtime, viewer: Viewer) -> None:
         self.viewer = viewer
+        self.graph = GraphReader(runtime, viewer)
         self.time_slice = TimeSlice()
-        self.invoice_by_key = InvoiceByKeyLoader(viewer, self.time_slice)
+        self.invoice_by_key = invoice_loaders.InvoiceByKeyLoader(viewer, self.time_slice)
+
+    def _make(self, loader: type[L]) -> L:
+        return loader(self.viewer, self.graph, self.time_slice)
+
+    def related_invoice(
+        self, key: InvoiceKey, needs: Needs, *, prefers_mirror: bool
+    ) -> MaybeAwaitable[Invoice | None]:
+        """Loads an invoice that another record names. What came from the mirror stays within it."""
+        if not prefers_mirror:
+            return self.invoice_by_key.load(key, needs)
+        parts = (needs.now | needs.later) & MIRRORED_PARTS
+        if seen := self.viewer.seen_in_mirror(key, parts):
+            return Invoice(seen)
+        return self._mirrored_or_live(key, parts, needs)
+
+    async def _mirrored_or_live(
+        self, key: InvoiceKey, parts: Parts, needs: Needs
+    ) -> Invoice | None:
+        if mirrored := await self.mirrored_invoice_by_key.load(parts, key):
+            return Invoice(mirrored)
+        return await await_maybe(self.invoice_by_key.load(key, needs))
+
+    def invoice(
+        self, key: InvoiceKey, needs: Needs, max_age_seconds: int | None
+    ) -> MaybeAwaitable[Invoice | None]:
+        """Looks an invoice up. Only with a `max_age_seconds` may the mirror answer."""
+        if max_age_seconds is None:
+            return self.invoice_by_key.load(key, needs)
+        return self.recent_invoice_by_key.load((needs, max_age_seconds), key)
 
     @cached_property
-    def value_by_link(self) -> ValueByLinkLoader:
-        return ValueByLinkLoader(self.viewer)
+    def recent_invoice_by_key(self) -> invoice_loaders.RecentInvoiceByKeyLoader:
+        return self._make(invoice_loaders.RecentInvoiceByKeyLoader)
+
+    @cached_property
+    def mirrored_invoice_by_key(self) -> invoice_loaders.MirroredInvoiceByKeyLoader:
+        return self._make(invoice_loaders.MirroredInvoiceByKeyLoader)
+
+    @cached_property
+    def value_by_link(self) -> invoice_loaders.ValueByLinkLoader:
+        stored_responses = self._make(invoice_loaders.StoredResponseByKeyLoader)
+        return invoice_loaders.ValueByLinkLoader(self.viewer, stored_responses)
+
+    @cached_property
+    def customer_by_key(self) -> edge_loaders.CustomerByKeyLoader:
+        return self._make(edge_loaders.CustomerByKeyLoader)
+
+    @cached_property
+    def linked_customers_by_customer(self) -> edge_loaders.LinkedCustomersByCustomerLoader:
+        return self._make(edge_loaders.LinkedCustomersByCustomerLoader)
+
+    @cached_property
+    def invoices_by_customer(self) -> edge_loaders.InvoicesByCustomerLoader:
+        return self._make(edge_loaders.InvoicesByCustomerLoader)
+
+    @cached_property
+    def totals_by_customer(self) -> edge_loaders.TotalsByCustomerLoader:
+        return self._make(edge_loaders.TotalsByCustomerLoader)
+
+    @cached_property
+    def transactions_by_customer(self) -> edge_loaders.TransactionsByCustomerLoader:
+        return self._make(edge_loaders.TransactionsByCustomerLoader)
+
+    @cached_property
+    def orders_by_customer(self) -> edge_loaders.OrdersByCustomerLoader:
+        return self._make(edge_loaders.OrdersByCustomerLoader)
+
+    @cached_property
+    def corrections_by_customer(self) -> edge_loaders.CorrectionsByCustomerLoader:
+        return self._make(edge_loaders.CorrectionsByCustomerLoader)
+
+    @cached_property
+    def invoices_by_order(self) -> edge_loaders.InvoicesByOrderLoader:
+        return self._make(edge_loaders.InvoicesByOrderLoader)

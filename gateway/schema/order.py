@@ -1,16 +1,34 @@
 """Defines the Order type and its shipment."""
 
 from datetime import datetime
+from typing import TYPE_CHECKING, Annotated, Self
 
 import strawberry
 
 from gateway.model import records
 from gateway.model.enums import OrderStatus
+from gateway.model.records import InvoiceKey
 from gateway.schema.context import Info
+from gateway.schema.customer import Customer
 from gateway.schema.details import LINKED_DETAILS_DESCRIPTION, Details
-from gateway.schema.fields import MAY_CALL_PROVIDER, MaybeAwaitable, follow_link, then
+from gateway.schema.fields import (
+    CALL_COST,
+    MAY_CALL_PROVIDER,
+    Cost,
+    MaybeAwaitable,
+    follow_link,
+    then,
+)
 from gateway.schema.money import Money
+from gateway.schema.node import Node
 from gateway.schema.values import WARNINGS_DESCRIPTION, Address, DataWarning
+from gateway.sources.list_requests import ListedRecord
+from gateway.sources.source import Snapshot
+
+if TYPE_CHECKING:
+    from gateway.schema.invoice import Invoice
+
+LazyInvoice = Annotated["Invoice", strawberry.lazy("gateway.schema.invoice")]
 
 
 @strawberry.type(description="How an order's goods travel.")
@@ -22,8 +40,20 @@ class Shipment:
 
 
 @strawberry.type(description="The purchase behind an invoice.")
-class Order:
+class Order(Node):
     record: strawberry.Private[records.Order]
+    invoice_key: strawberry.Private[InvoiceKey]
+    """The order was read from this invoice."""
+    is_mirrored: strawberry.Private[bool]
+
+    @classmethod
+    def of(cls, record: records.Order, invoice: Snapshot) -> Self:
+        return cls(record=record, invoice_key=invoice.value.key, is_mirrored=invoice.is_mirrored)
+
+    @classmethod
+    def from_list(cls, listed: ListedRecord[records.Order]) -> Self:
+        assert listed.invoice
+        return cls.of(listed.record, listed.invoice)
 
     @strawberry.field(description="Opaque and unique across sources.")
     def id(self) -> strawberry.ID:
@@ -32,6 +62,20 @@ class Order:
     @strawberry.field(description="The provider's id for the order.")
     def native_id(self) -> str:
         return self.record.native_id
+
+    @strawberry.field(
+        description="Its invoices that the caller may see, newest first, and at most 100.",
+        metadata=Cost(each=CALL_COST, fan_out=10),
+    )
+    async def invoices(self, info: Info) -> list[LazyInvoice] | None:
+        arguments = info.context.lookahead.invoice_needs(info.field_nodes), self.is_mirrored
+        return await info.context.loaders.invoices_by_order.load(arguments, self.record.key)
+
+    @strawberry.field(description="Who placed it.", metadata=MAY_CALL_PROVIDER)
+    def customer(self, info: Info) -> MaybeAwaitable[Customer | None]:
+        loaders, needs = info.context.loaders, Customer.INVOICE_NEEDS
+        invoice = loaders.related_invoice(self.invoice_key, needs, prefers_mirror=self.is_mirrored)
+        return then(invoice, lambda found: Customer.of(info, found.record) if found else None)
 
     @strawberry.field(description="The main product that was bought.")
     def product_name(self) -> str | None:

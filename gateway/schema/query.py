@@ -8,31 +8,56 @@ from typing import Annotated, NamedTuple
 import strawberry
 from strawberry import UNSET, argument
 
-from gateway.invoices import access
-from gateway.model.enums import ActivityDimension, ExportFormat, ExportRows, Role, TotalsDimension
+from gateway.invoices import access, graph
+from gateway.model.enums import ActivityDimension, ExportFormat, ExportRows, Role
 from gateway.model.errors import BadUserInput, GatewayError
 from gateway.model.ids import check_native_id, parse_global_id
-from gateway.model.pages import Paging
 from gateway.model.reports import ActivityRequest, ExportRequest
-from gateway.model.totals import TotalsRequest
-from gateway.schema import inputs, reports
-from gateway.schema.connections import CustomerConnection, InvoiceChanges, InvoiceConnection
+from gateway.schema import inputs, node_lookup, reports
+from gateway.schema.arguments import (
+    DEFAULT_PAGE_SIZE,
+    After,
+    Before,
+    First,
+    Last,
+    MaxAge,
+    TotalsGroupBy,
+    to_invoice_list,
+    to_max_age,
+    to_paging,
+    to_record_list,
+    to_totals,
+)
+from gateway.schema.connections import (
+    CorrectionConnection,
+    CustomerConnection,
+    InvoiceChanges,
+    InvoiceConnection,
+    OrderConnection,
+    TransactionConnection,
+)
 from gateway.schema.context import Info
+from gateway.schema.correction import Correction
+from gateway.schema.customer import Customer
 from gateway.schema.fields import (
     CALL_COST,
     MAY_CALL_PROVIDER,
     MAY_SCAN_INVOICES,
+    PAGE_OF_RECORDS,
     SCAN_COST,
     Cost,
     MaybeAwaitable,
 )
 from gateway.schema.inputs import MAX_PAGE_SIZE, check_page_size, or_none
-from gateway.schema.invoice import Invoice, Node
-from gateway.schema.loaders import InvoiceResults
+from gateway.schema.invoice import Invoice
+from gateway.schema.node import Node
+from gateway.schema.order import Order
 from gateway.schema.source import Source
 from gateway.schema.source_errors import SourceError
+from gateway.schema.transaction import Transaction
 
 _GROUP_BY = argument(description="Further ways to split the sums.")
+_parse_node_id = partial(parse_global_id, node_lookup.NODE_TYPES)
 
 
 @strawberry.type(description="What a credential grants.")
@@ -65,78 +90,132 @@ class Query:
         info: Info,
         source: Annotated[str, argument(description="The source's name: see `sources`.")],
         native_id: Annotated[str, argument(description="The provider's id for the invoice.")],
+        max_age_seconds: MaxAge = UNSET,
     ) -> MaybeAwaitable[Invoice | None]:
-        needs = info.context.lookahead.invoice_needs(info.field_nodes)
-        return info.context.loaders.invoice_by_key.load((source, check_native_id(native_id)), needs)
+        key, context = (source, check_native_id(native_id)), info.context
+        context.viewer.sources([source])  # This refuses an unknown name.
+        needs = context.lookahead.invoice_needs(info.field_nodes)
+        return context.loaders.invoice(key, needs, to_max_age(max_age_seconds))
 
     @strawberry.field(
-        description="One invoice, by its global id. It is null in the same cases as `invoice`.",
+        description="One invoice, transaction, order or correction, by its global id. Null, with "
+        "no error, when it does not exist or the caller may not see its invoice.",
+        graphql_type=Node | None,
         metadata=MAY_CALL_PROVIDER,
     )
     def node(
-        self, info: Info, id: Annotated[strawberry.ID, argument(description="An Invoice.id.")]
-    ) -> MaybeAwaitable[Node | None]:
-        needs = info.context.lookahead.invoice_needs(info.field_nodes)
-        return info.context.loaders.invoice_by_key.load(parse_global_id("Invoice", id), needs)
+        self,
+        info: Info,
+        id: Annotated[strawberry.ID, argument(description="The `id` of any Node.")],
+        max_age_seconds: MaxAge = UNSET,
+    ) -> node_lookup.Found:
+        return node_lookup.find(info, _parse_node_id(id), to_max_age(max_age_seconds))
 
     @strawberry.field(
-        description="Up to 100 invoices, by their global ids. One that fails is null, with an "
-        "error at its own index, and the others still arrive.",
+        description="Up to 100 nodes, by their global ids. One that fails is null, with an error "
+        "at its own index, and the others still arrive.",
         graphql_type=list[Node | None],
         metadata=Cost(each=CALL_COST, sized_by=("ids",)),
     )
     def nodes(
         self,
         info: Info,
-        ids: Annotated[list[strawberry.ID], argument(description="Invoice.id values.")],
-    ) -> InvoiceResults:
+        ids: Annotated[list[strawberry.ID], argument(description="The `id` of each Node.")],
+        max_age_seconds: MaxAge = UNSET,
+    ) -> list[node_lookup.Found | GatewayError]:
         if len(ids) > MAX_PAGE_SIZE:
             raise BadUserInput(f"`ids` takes at most {MAX_PAGE_SIZE} ids, not {len(ids)}.")
-        needs = info.context.lookahead.invoice_needs(info.field_nodes)
-        to_key = partial(parse_global_id, "Invoice")
-        return info.context.loaders.invoice_by_key.load_many(ids, to_key, needs)
+        return node_lookup.find_many(info, ids, _parse_node_id, to_max_age(max_age_seconds))
 
     @strawberry.field(
         description="The invoices of all sources in one list. By default the newest come first, "
-        "by `issueDate` and then by time. With `last`, `first` is ignored.",
+        "by `issueDate` and then by time.",
         metadata=Cost(each=CALL_COST, sized_by=("last", "first")),
     )
     async def invoices(
         self,
         info: Info,
-        first: Annotated[int, argument(description="How many invoices, from 1 to 100.")] = 20,
-        after: Annotated[
-            str | None, argument(description="A cursor from a page with the same filter.")
-        ] = UNSET,
-        last: Annotated[
-            int | None,
-            argument(
-                description="Needs the mirror. How many invoices to take from the end of the "
-                "list, or just ahead of `before`, from 1 to 100."
-            ),
-        ] = UNSET,
-        before: Annotated[
-            str | None,
-            argument(description="Needs the mirror. A cursor from a page with the same filter."),
-        ] = UNSET,
+        first: First = DEFAULT_PAGE_SIZE,
+        after: After = UNSET,
+        last: Last = UNSET,
+        before: Before = UNSET,
         filter: inputs.FilterArgument = UNSET,
         order_by: inputs.OrderArgument = UNSET,
     ) -> InvoiceConnection:
-        context, last = info.context, or_none(last)
-        selected = context.lookahead.field_names(info.field_nodes)
-        paging = Paging(
-            check_page_size("first", first) if last is None else check_page_size("last", last),
-            or_none(after),
-            or_none(before),
-            is_backward=last is not None,
-            order=inputs.to_order(order_by),
-            counts="totalCount" in selected,
-            has_rows=not selected.isdisjoint({"nodes", "edges", "pageInfo"}),
+        arguments = to_invoice_list(
+            info, to_paging(info, first, after, last, before), filter, order_by
         )
-        query = inputs.to_query(filter)
-        needs = context.lookahead.invoice_needs(info.field_nodes, ("nodes",), ("edges", "node"))
-        page = await context.read_sources(info, lambda: context.viewer.page(query, paging, needs))
-        return InvoiceConnection(page=page)
+        read = partial(info.context.viewer.page, *arguments)
+        return InvoiceConnection(page=await info.context.read_sources(info, read))
+
+    @strawberry.field(
+        description="Needs the mirror. The payments toward invoices of every status, newest first. "
+        "Those without a date come last.",
+        metadata=PAGE_OF_RECORDS,
+    )
+    async def transactions(
+        self,
+        info: Info,
+        first: First = DEFAULT_PAGE_SIZE,
+        after: After = UNSET,
+        last: Last = UNSET,
+        before: Before = UNSET,
+        filter: inputs.TransactionFilterArgument = UNSET,
+    ) -> TransactionConnection | None:
+        arguments = to_record_list(to_paging(info, first, after, last, before), filter)
+        read = partial(info.context.loaders.graph.records, graph.TRANSACTIONS, *arguments)
+        return TransactionConnection.of(
+            await info.context.read_sources(info, read), Transaction.from_list
+        )
+
+    @strawberry.field(
+        description="Needs the mirror. Each order once, by its newest invoice, newest first.",
+        metadata=PAGE_OF_RECORDS,
+    )
+    async def orders(
+        self,
+        info: Info,
+        first: First = DEFAULT_PAGE_SIZE,
+        after: After = UNSET,
+        last: Last = UNSET,
+        before: Before = UNSET,
+        filter: inputs.OrderFilterArgument = UNSET,
+    ) -> OrderConnection | None:
+        arguments = to_record_list(to_paging(info, first, after, last, before), filter)
+        read = partial(info.context.loaders.graph.records, graph.ORDERS, *arguments)
+        return OrderConnection.of(await info.context.read_sources(info, read), Order.from_list)
+
+    @strawberry.field(
+        description="Needs the mirror. Correcting invoices, credit notes and refunds, also those "
+        "that name no invoice, newest first. Those without a date come last.",
+        metadata=PAGE_OF_RECORDS,
+    )
+    async def corrections(
+        self,
+        info: Info,
+        first: First = DEFAULT_PAGE_SIZE,
+        after: After = UNSET,
+        last: Last = UNSET,
+        before: Before = UNSET,
+        filter: inputs.CorrectionFilterArgument = UNSET,
+    ) -> CorrectionConnection | None:
+        arguments = to_record_list(to_paging(info, first, after, last, before), filter)
+        read = partial(info.context.loaders.graph.records, graph.CORRECTIONS, *arguments)
+        return CorrectionConnection.of(
+            await info.context.read_sources(info, read), Correction.from_list
+        )
+
+    @strawberry.field(
+        description="One customer. Null, with no error, unless the caller may see one of their "
+        "invoices.",
+        metadata=MAY_CALL_PROVIDER,
+    )
+    async def customer(
+        self, info: Info, id: Annotated[strawberry.ID, argument(description="A Customer.id.")]
+    ) -> Customer | None:
+        source, native_id = parse_global_id(("Customer",), id).key
+        info.context.viewer.sources([source])  # This refuses an unknown name.
+        return await info.context.loaders.customer_by_key.load(None, (source, native_id))
 
     @strawberry.field(
         description="Needs the mirror. The customers who have an invoice that the caller may see, "
@@ -146,10 +225,8 @@ class Query:
     async def customers(
         self,
         info: Info,
-        first: Annotated[int, argument(description="How many customers, from 1 to 100.")] = 20,
-        after: Annotated[
-            str | None, argument(description="A cursor from a page with the same search.")
-        ] = UNSET,
+        first: First = DEFAULT_PAGE_SIZE,
+        after: After = UNSET,
         search: Annotated[
             str | None,
             argument(
@@ -160,8 +237,7 @@ class Query:
         sources: inputs.SourcesArgument = UNSET,
     ) -> CustomerConnection | None:
         context, words = info.context, inputs.to_search_words(search)
-        counts = "totalCount" in context.lookahead.field_names(info.field_nodes)
-        paging = Paging(check_page_size("first", first), or_none(after), counts=counts)
+        paging = to_paging(info, first, after)
         read = partial(context.viewer.customers, or_none(sources), words, paging)
         return CustomerConnection(page=await context.read_sources(info, read))
 
@@ -231,22 +307,13 @@ class Query:
         self,
         info: Info,
         filter: inputs.FilterArgument = UNSET,
-        group_by: Annotated[list[TotalsDimension], _GROUP_BY] = [],  # noqa: B006
+        group_by: TotalsGroupBy = [],  # noqa: B006
         top: Annotated[
             inputs.TotalsTop | None, argument(description="By default, every group is given.")
         ] = UNSET,
     ) -> reports.Totals:
-        context, ranking, query = info.context, inputs.to_top(top), inputs.to_query(filter)
-        selected = context.lookahead.field_names(info.field_nodes, ("groups",))
-        parts = frozenset(p for name, p in reports.PART_BY_TOTALS_FIELD.items() if name in selected)
-        request = TotalsRequest(frozenset(group_by), parts, ranking, "total" in selected)
-        report = await context.read_sources(info, lambda: context.viewer.totals(query, request))
-        return reports.Totals(
-            groups=[reports.TotalsGroup(record=group) for group in report.groups],
-            is_complete=report.is_complete,
-            source_errors=SourceError.from_records(report.source_errors),
-            as_of=report.as_of,
-        )
+        read = partial(info.context.viewer.totals, *to_totals(info, filter, group_by, top))
+        return reports.Totals.from_report(await info.context.read_sources(info, read))
 
     @strawberry.field(
         description="Needs the mirror. What was billed, credited, received and refunded, each on "

@@ -15,17 +15,6 @@ from gateway.schema.fields import MAY_CALL_PROVIDER, MaybeAwaitable, follow_link
 from gateway.schema.money import Money
 from gateway.schema.source_errors import SourceError
 
-PART_BY_TOTALS_FIELD = {
-    "netTotal": Part.NET_TOTAL,
-    "taxTotal": Part.TAX_TOTAL,
-    "amountPaid": Part.AMOUNT_PAID,
-    "amountDue": Part.AMOUNT_DUE,
-    "knownAmountDue": Part.AMOUNT_DUE,
-    "unknownDueCount": Part.AMOUNT_DUE,
-    "customer": Part.CUSTOMER,
-}
-"""Each field of TotalsGroup needs this part of the invoices. Only selected parts are summed."""
-
 _GROUP = "The sums of one group, which is always of one currency and one direction."
 _NULL_IF_UNKNOWN = "Null when it is unknown for an invoice in the group."
 _IS_COMPLETE = "False when `sourceErrors` has an entry, so the sums may lack something."
@@ -69,8 +58,13 @@ class TotalsGroup:
     def age(self) -> AgeBucket | None:
         return self.record.key.age
 
+    @strawberry.field(description="Set, in lower case, when grouped by CUSTOMER_EMAIL.")
+    def customer_email(self) -> str | None:
+        return self.record.key.customer_email
+
     @strawberry.field(
-        description="Set when grouped by CUSTOMER. Null for the invoices that have none.",
+        description="Set when grouped by CUSTOMER. With CUSTOMER_EMAIL alone, it is the one with "
+        "the newest invoice. Null for the invoices that have none.",
         metadata=MAY_CALL_PROVIDER,
     )
     def customer(self, info: Info) -> MaybeAwaitable[Customer | None]:
@@ -114,6 +108,7 @@ class TotalsGroup:
 
 @strawberry.type(description="Exact sums over the invoices that match.")
 class Totals:
+    report: strawberry.Private[reports.Report[totals.TotalsGroup]]
     groups: list[TotalsGroup] = strawberry.field(
         description="One for each combination that has an invoice."
     )
@@ -129,6 +124,16 @@ class Totals:
         description="From the mirror, the oldest `syncedAt`. Live, when the oldest row that it "
         "counts was read."
     )
+
+    @classmethod
+    def from_report(cls, report: reports.Report[totals.TotalsGroup]) -> Self:
+        return cls(
+            report=report,
+            groups=[TotalsGroup(record=group) for group in report.groups],
+            is_complete=report.is_complete,
+            source_errors=SourceError.from_records(report.source_errors),
+            as_of=report.as_of,
+        )
 
 
 @strawberry.type(description=_GROUP)

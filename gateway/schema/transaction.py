@@ -1,6 +1,7 @@
 """Defines the Transaction type."""
 
-from datetime import datetime
+import datetime
+from typing import TYPE_CHECKING, Annotated, Self
 
 import strawberry
 
@@ -8,14 +9,32 @@ from gateway.model import records
 from gateway.model.enums import TransactionStatus
 from gateway.schema.context import Info
 from gateway.schema.details import LINKED_DETAILS_DESCRIPTION, Details
-from gateway.schema.fields import MAY_CALL_PROVIDER, MaybeAwaitable, follow_link, then
+from gateway.schema.fields import (
+    BACK_TO_INVOICE,
+    MAY_CALL_PROVIDER,
+    MaybeAwaitable,
+    follow_link,
+    then,
+)
 from gateway.schema.money import Money
+from gateway.schema.node import Node
 from gateway.schema.values import WARNINGS_DESCRIPTION, DataWarning
+from gateway.sources.list_requests import ListedRecord
+
+if TYPE_CHECKING:
+    from gateway.schema.invoice import Invoice
+
+LazyInvoice = Annotated["Invoice", strawberry.lazy("gateway.schema.invoice")]
 
 
 @strawberry.type(description="A payment toward an invoice.")
-class Transaction:
+class Transaction(Node):
     record: strawberry.Private[records.Transaction]
+    is_mirrored: strawberry.Private[bool]
+
+    @classmethod
+    def from_list(cls, listed: ListedRecord[records.Transaction]) -> Self:
+        return cls(record=listed.record, is_mirrored=True)
 
     @strawberry.field(
         description="Unique for the pair of invoice and payment, since one payment can cover "
@@ -28,6 +47,12 @@ class Transaction:
     def native_id(self) -> str | None:
         return self.record.native_id
 
+    @strawberry.field(description="The invoice that it pays.", metadata=BACK_TO_INVOICE)
+    def invoice(self, info: Info) -> MaybeAwaitable[LazyInvoice | None]:
+        key = (self.record.source, self.record.invoice_id)
+        needs = info.context.lookahead.invoice_needs(info.field_nodes)
+        return info.context.loaders.related_invoice(key, needs, prefers_mirror=self.is_mirrored)
+
     @strawberry.field(description="This invoice's share.")
     def amount(self) -> Money:
         return Money(self.record.amount)
@@ -36,8 +61,21 @@ class Transaction:
     def status(self) -> TransactionStatus:
         return self.record.status
 
+    @strawberry.field(
+        description="True for a row that gives money back, as at Hyfin. False for a payment, even "
+        "one that was refunded later."
+    )
+    def is_refund(self) -> bool:
+        return self.record.gives_money_back
+
+    @strawberry.field(
+        description="The day of payment in the source's time zone, also where no time is given."
+    )
+    def date(self, info: Info) -> datetime.date | None:
+        return self.record.day_in(info.context.viewer.timezone(self.record.source))
+
     @strawberry.field(description="When it was paid.")
-    def paid_at(self) -> datetime | None:
+    def paid_at(self) -> datetime.datetime | None:
         return self.record.paid_at
 
     @strawberry.field(

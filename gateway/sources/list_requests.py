@@ -2,17 +2,18 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
-from datetime import datetime
-from typing import NamedTuple
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from gateway.infra.http.budget import CallBudget
 from gateway.model.errors import BadUserInput, GatewayError, SourceError, SourceErrors
 from gateway.model.filters import Filter
 from gateway.model.pages import C, ConnectionPage
-from gateway.model.records import Part
+from gateway.model.records import Customer, CustomerKey, Part
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot, Source
+
+R = TypeVar("R")
 
 SourceFilters = tuple[tuple[Source, Filter], ...]
 """Pairs each source with its filter, in the order of their names."""
@@ -58,6 +59,8 @@ class ListRequest(NamedTuple):
     needs_mirror_for: str | None = None
     """This comes from the filter, and is set even if the caller may use no source."""
     email_grant: EmailGrant | None = None
+    own_customers: frozenset[CustomerKey] | None = None
+    """These are all the customers that the caller is, whatever is filtered. Staff have None."""
 
     @property
     def can_match(self) -> bool:
@@ -72,6 +75,19 @@ class ListRequest(NamedTuple):
 
     def without(self, names: frozenset[str]) -> "ListRequest":
         return self._replace(filters=tuple(one for one in self.filters if one[0].name not in names))
+
+    def of_customer(self, key: CustomerKey) -> "ListRequest":
+        """Narrows a request whose filters name several customers to one of them."""
+        name, native_id = key
+        filters = tuple(
+            (
+                source,
+                replace(filter_, customers=frozenset({native_id}) & (filter_.customers or set())),
+            )
+            for source, filter_ in self.filters
+            if source.name == name
+        )
+        return self._replace(filters=filters, errors=self.errors.only(name))
 
 
 def invalid_cursor() -> BadUserInput:
@@ -93,9 +109,24 @@ def open_cursor(sealer: Sealer, cursor: str | None, purpose: bytes, shape: type[
 
 @dataclass(slots=True, kw_only=True)
 class InvoicePage(ConnectionPage[Snapshot, C]):
-    as_of: datetime | None = None
     failures: dict[Snapshot, GatewayError] = field(default_factory=dict)
     """This says why the look-up failed for each node that holds less than was selected."""
+
+
+class ListedRecord(NamedTuple, Generic[R]):
+    """Holds a transaction, an order or a correction from the mirror."""
+
+    record: R
+    invoice: Snapshot | None
+    """It is visible exactly if this is. A credit without an invoice goes by its customer."""
+
+
+RecordPage = ConnectionPage[ListedRecord[R], Any]
+
+
+class LinkedCustomers(NamedTuple):
+    customers: list[Customer]
+    source_errors: list[SourceError]
 
 
 @dataclass(slots=True, kw_only=True)

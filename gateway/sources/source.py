@@ -82,10 +82,19 @@ class Source:
         return None
 
     async def invoice(
-        self, native_id: str, needs: Needs, budget: CallBudget, *, should_cache: bool = True
+        self,
+        native_id: str,
+        needs: Needs,
+        budget: CallBudget,
+        *,
+        should_cache: bool = True,
+        since: float = 0,
     ) -> Snapshot | None:
-        """Returns a snapshot that holds `needs.now`. It may be stale if the provider fails."""
-        if snapshot := self.cached(native_id, needs.now):
+        """Returns a snapshot that holds `needs.now`. It may be stale if the provider fails.
+
+        No copy will do that was fetched before `since`.
+        """
+        if (snapshot := self.cached(native_id, needs.now)) and snapshot.fetched_at >= since:
             self.cache.count["hit"]()
             return snapshot
         key, parts = (self.name, "invoice", native_id), needs.now | needs.later
@@ -104,11 +113,13 @@ class Source:
         )
         try:
             entry: CacheEntry[Any] = await self.cache.get(read, budget)
+            if entry.fetched_at < since:
+                entry = await self.cache.get(read, budget, refresh=True)
         except GatewayError as failure:
             stale = self._stale_invoice(native_id, needs.now, failure)
             if stale is None and self.stale_fallback and is_outage(failure):
                 stale = await self.stale_fallback(self, native_id, needs.now, failure)
-            if stale:
+            if stale and stale.fetched_at >= since:
                 return stale
             raise
         return None if entry.value is None else entry
@@ -179,6 +190,11 @@ class Source:
         usable = [entry for entry in entries if entry and _holds(parts, entry.value)]
         newest = max(usable, key=lambda entry: entry.started_at, default=None)
         return self.cache.stale_fallback(newest, native_id, failure)
+
+    async def invoice_ids_of_order(self, order_id: str, budget: CallBudget) -> list[str] | None:
+        find, key = self.adapter.invoice_ids_of_order, (self.name, "invoices of order", order_id)
+        read = ReadSpec(key, LIST_SCOPE, lambda get, _: find(get, order_id))
+        return (await self.cache.get(read, budget)).value
 
     def cached_related(self, link: Link) -> CacheEntry[Any] | None:
         return self.cache.fresh((self.name, *link.key), link.invoice_id)

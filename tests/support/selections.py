@@ -7,6 +7,12 @@ from gateway.schema.definition import build_schema
 
 SCHEMA = build_schema(PROVIDERS).core
 VARIES_WITH_TIME = ("fetchedAt", "pdf")
+RECORDS = ("Customer", "Transaction", "Order", "Correction")
+LISTS_OF = {
+    "Customer": ("invoices", "totals", "transactions", "orders", "corrections", "linkedCustomers"),
+    "Order": ("invoices",),
+}
+"""These lead to other invoices than the one that is selected, and are left out."""
 
 
 def is_staff_only(field):
@@ -14,7 +20,7 @@ def is_staff_only(field):
 
 
 def every_field(type_name="Invoice", *, staff=True, without=()):
-    """Each field once. Another invoice is selected by its id alone."""
+    """Each field once. A record that is not a part of this one is selected by its id alone."""
     type_ = SCHEMA.type_map[type_name]
     if is_union_type(type_):
         members = (member.name for member in type_.types)
@@ -22,12 +28,17 @@ def every_field(type_name="Invoice", *, staff=True, without=()):
     selections = ["__typename"]
     for name, field in type_.fields.items():
         inner = get_named_type(field.type)
-        if name in without or (is_staff_only(field) and not staff):
+        if (
+            name in without
+            or name in LISTS_OF.get(type_name, ())
+            or (is_staff_only(field) and not staff)
+        ):
             continue
         if is_leaf_type(inner):
             selections.append(name)
         else:
-            below = "id" if inner.name == "Invoice" else every_field(inner.name, staff=staff)
+            is_edge = inner.name == "Invoice" or (inner.name in RECORDS and type_name != "Invoice")
+            below = "id" if is_edge else every_field(inner.name, staff=staff)
             selections.append(f"{name} {{ {below} }}")
     return " ".join(selections)
 

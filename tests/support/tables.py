@@ -5,6 +5,7 @@ from sqlalchemy import select
 
 from gateway.mirror.storage import tables
 from gateway.mirror.storage.database import Database
+from gateway.mirror.storage.summaries import TAG_BYTES
 
 # These differ between copies of one account: ids, versions, times of reading, and what was read.
 _NOT_DERIVED = {"id", "entry_id", "copy_id", "version", "outdated_at", "failed_at", "body"}
@@ -18,7 +19,6 @@ _SYNC_STATE = {
     "version_gaps",
     "rechecks",
 }
-_FORMAT_TAG_BYTES = 5
 
 
 def derived_rows(url):
@@ -46,4 +46,4 @@ def derived_rows(url):
 
 def _plain(value):
     """The only bytes are a summary, after a tag that names the release."""
-    return msgspec.msgpack.decode(value[_FORMAT_TAG_BYTES:]) if isinstance(value, bytes) else value
+    return msgspec.msgpack.decode(value[TAG_BYTES:]) if isinstance(value, bytes) else value

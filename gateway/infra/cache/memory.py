@@ -39,6 +39,8 @@ class CacheEntry(Generic[T]):
     """This estimates the entry's size in bytes."""
     failure: GatewayError | None = None
     """On a stale copy, this is the reason why no fresh one could be read."""
+    is_mirrored: bool = False
+    """This says that the value was read from the mirror, and not from its provider."""
     kept: dict[int, Any] | None = field(default=None, init=False)
     """This holds the values derived from the entry, once the entry is in a cache."""
     _kept_weight: int = field(default=0, init=False)

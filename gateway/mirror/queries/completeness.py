@@ -1,12 +1,20 @@
 """Tells how far a result from the mirror can be relied on: its age, and what it may lack."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, exists, func, or_, select
+from sqlalchemy import Connection, Select, exists, func, null, or_, select
 
-from gateway.mirror.queries.scopes import Scope, holds, is_undecided, row_has_text
+from gateway.mirror.queries.scopes import (
+    Scope,
+    group_across_customers,
+    holds,
+    is_undecided,
+    owned_by,
+    row_has_text,
+)
 from gateway.mirror.storage.copies import STATUSES, CopyStatus
 from gateway.mirror.storage.tables import copies, entries, invoices, is_true
 from gateway.model.enums import SyncState
@@ -18,7 +26,8 @@ from gateway.model.errors import (
     StoredError,
     SyncInProgress,
 )
-from gateway.model.records import to_instant
+from gateway.model.filter_fields import CUSTOMER_ID
+from gateway.model.records import CustomerKey, to_instant
 from gateway.sources.list_requests import ListRequest
 from gateway.sources.source import Snapshot
 
@@ -29,19 +38,41 @@ class DataQualityFlags(NamedTuple):
     has_failures: bool
     has_unknowns: bool
     lacks_customers: bool
+    has_unknown_owners: bool
+
+
+class FailedInvoice(NamedTuple):
+    native_id: str
+    customer_id: str | None
+    error: StoredError
 
 
 class MissingInvoices(NamedTuple):
     """The invoices that may belong to a scope, but are not in its result or are out of date."""
 
-    failed: list[tuple[str, StoredError]]
-    undecided_count: int
+    failed: list[FailedInvoice]
+    undecided: Counter[str | None]
+    """These are counted by customer if the scope names customers. None may be any of them."""
+
+    @property
+    def size(self) -> int:
+        return len(self.failed) + len(self.undecided)
+
+    def of_customer(self, native_id: str) -> "MissingInvoices":
+        if not self.size:
+            return self
+        theirs, is_cut_short = (native_id, None), len(self.failed) > MAX_INVOICE_ERRORS
+        return MissingInvoices(
+            [one for one in self.failed if is_cut_short or one.customer_id in theirs],
+            Counter({owner: self.undecided[owner] for owner in theirs}),
+        )
 
 
 _STATUSES_AND_FLAGS = STATUSES.add_columns(
     exists().where(entries.c.copy_id == copies.c.id, entries.c.problem_code.is_not(None)),
     exists().where(invoices.c.copy_id == copies.c.id, is_true(invoices.c.has_unknowns)),
     exists().where(invoices.c.copy_id == copies.c.id, is_true(invoices.c.lacks_customer)),
+    exists().where(invoices.c.copy_id == copies.c.id, invoices.c.customer_id.is_(None)),
 )
 
 
@@ -56,38 +87,64 @@ def load_sync_state(
     )
 
 
-def find_missing(connection: Connection, scope: Scope, flags: DataQualityFlags) -> MissingInvoices:
-    return MissingInvoices(
-        _find_failed(connection, scope) if flags.has_failures else [],
-        _count_undecided(connection, scope, flags.lacks_customers) if flags.has_unknowns else 0,
-    )
+def find_missing(
+    connection: Connection, scopes: Sequence[Scope], flags: Mapping[int, DataQualityFlags]
+) -> dict[str, MissingInvoices]:
+    """Returns what each source lacks."""
+    found = {
+        scope.copy.id: MissingInvoices(
+            _find_failed(connection, scope) if flags[scope.copy.id].has_failures else [], Counter()
+        )
+        for scope in scopes
+    }
+    for group in group_across_customers(s for s in scopes if flags[s.copy.id].has_unknowns):
+        of_any = DataQualityFlags(*map(any, zip(*(flags[s.copy.id] for s in group), strict=True)))
+        if (query := _select_undecided(group, of_any)) is not None:
+            for copy_id, customer_id, count in connection.execute(query):
+                found[copy_id].undecided[customer_id] = count
+    return {scope.source: found[scope.copy.id] for scope in scopes}
 
 
-def _find_failed(connection: Connection, scope: Scope) -> list[tuple[str, StoredError]]:
-    query = select(entries.c.native_id, entries.c.problem_code, entries.c.problem_message).where(
-        entries.c.copy_id == scope.copy.id, entries.c.problem_code.is_not(None)
-    )
+def _find_failed(connection: Connection, scope: Scope) -> list[FailedInvoice]:
+    query = select(
+        entries.c.native_id,
+        entries.c.customer_id,
+        entries.c.problem_code,
+        entries.c.problem_message,
+    ).where(entries.c.copy_id == scope.copy.id, entries.c.problem_code.is_not(None))
     if (customers := scope.filter.customers) is not None:
         query = query.where(entries.c.customer_id.in_(customers) | entries.c.customer_id.is_(None))
     rows = connection.execute(query.limit(MAX_INVOICE_ERRORS + 1))
-    return [(native_id, StoredError(code, message)) for native_id, code, message in rows]
+    return [FailedInvoice(id_, owner, StoredError(*problem)) for id_, owner, *problem in rows]
 
 
-def _count_undecided(connection: Connection, scope: Scope, lacks_customers: bool) -> int:
+def _select_undecided(
+    scopes: Sequence[Scope], flags: DataQualityFlags
+) -> Select[Any, Any, int] | None:
     """Counts the invoices that fail no condition, but leave at least one undecided."""
-    today, flag = scope.today, invoices.c.has_unknowns
-    tests = [(holds(one, today), is_undecided(one, today)) for one in scope.filter.conditions]
+    scope, flag = scopes[0], invoices.c.has_unknowns
+    conditions = [one for one in scope.filter.conditions if one.field is not CUSTOMER_ID]
+    tests = [(holds(one, scope.today), is_undecided(one, scope.today)) for one in conditions]
     if scope.has_text_filter:
         if all(maybe is None for _, maybe in tests):
             flag = invoices.c.lacks_customer  # Its index is the smaller one.
         has_text = row_has_text(scope)
-        tests.append((has_text, invoices.c.lacks_customer & ~has_text if lacks_customers else None))
+        tests.append(
+            (has_text, invoices.c.lacks_customer & ~has_text if flags.lacks_customers else None)
+        )
     maybes = [maybe for _, maybe in tests if maybe is not None]
-    if not maybes:
-        return 0
-    may_hold = (sure if maybe is None else sure | maybe for sure, maybe in tests)
-    query = select(func.count()).where(invoices.c.copy_id == scope.copy.id, is_true(flag))
-    return connection.execute(query.where(or_(*maybes), *may_hold)).scalar_one()
+    may_hold = [sure if maybe is None else sure | maybe for sure, maybe in tests]
+
+    copy_id, customer_id = invoices.c.copy_id, invoices.c.customer_id
+    in_copies = copy_id.in_([scope.copy.id for scope in scopes])
+    if scope.filter.customers is None:
+        query = select(copy_id, null(), func.count()).group_by(copy_id)
+        return query.where(in_copies, is_true(flag), or_(*maybes), *may_hold) if maybes else None
+    candidates = [owned_by(invoices, scopes) & or_(*maybes)] if maybes else []
+    if flags.has_unknown_owners:
+        candidates.append(in_copies & customer_id.is_(None))
+    query = select(copy_id, customer_id, func.count()).group_by(copy_id, customer_id)
+    return query.where(or_(*candidates), *may_hold) if candidates else None
 
 
 class Completeness:
@@ -102,6 +159,7 @@ class Completeness:
     ) -> None:
         self._errors = request.errors
         self._missing = missing
+        self._scopes = {scope.source: scope for scope in scopes}
         self._statuses = {scope.source: statuses[scope.copy.id] for scope in scopes}
         times = (status.synced_at for status in self._statuses.values())
         self.synced_at = min((time for time in times if time is not None), default=None)
@@ -113,6 +171,16 @@ class Completeness:
                 case SyncState.FIRST_COPY:
                     self.stale_sources[scope.source] = SyncInProgress(scope.source)
 
+    def of_customer(self, request: ListRequest, key: CustomerKey) -> "Completeness":
+        """Narrows it to one of the customers whom the scopes name, and that one's request."""
+        source, native_id = key
+        if source not in self._scopes or not request.can_match:
+            return Completeness(request, [], {}, {})
+        scope, missing = self._scopes[source], self._missing[source].of_customer(native_id)
+        return Completeness(
+            request, [scope], {scope.copy.id: self._statuses[source]}, {source: missing}
+        )
+
     def add_source_errors(self) -> datetime | None:
         """Adds what the result may lack to the request's errors, and returns its `asOf`."""
         for source, status in self._statuses.items():
@@ -120,14 +188,15 @@ class Completeness:
                 self._errors.of_source(source, self.stale_sources[source])
             if status.gap:
                 self._errors.of_source(source, StoredError(ProviderBadResponse.code, status.gap))
-            for native_id, failure in self._missing[source].failed:
+            for native_id, _, failure in self._missing[source].failed:
                 self._errors.of_invoice(source, native_id, failure)
-            self._errors.undecided(source, self._missing[source].undecided_count)
+            self._errors.undecided(source, self._missing[source].undecided.total())
         return to_instant(self.synced_at)
 
     def mark_stale(self, snapshots: Iterable[Snapshot]) -> list[Snapshot]:
         """Marks the invoices whose copy is not current."""
-        return [
-            one.as_stale(failure) if (failure := self.stale_sources.get(one.value.source)) else one
-            for one in snapshots
-        ]
+        return list(map(self.marked_if_stale, snapshots))
+
+    def marked_if_stale(self, snapshot: Snapshot) -> Snapshot:
+        failure = self.stale_sources.get(snapshot.value.source)
+        return snapshot.as_stale(failure) if failure else snapshot

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable
 from functools import partial
+from typing import Any
 
 from cachetools import TTLCache
-from sqlalchemy import Connection
+from sqlalchemy import Connection, Row
 
 from gateway.mirror.monitor import Monitor
-from gateway.mirror.queries.snapshots import InvoiceRef, load_snapshots, snapshot_of
-from gateway.mirror.storage.copies import Copy, status_of
+from gateway.mirror.queries.snapshots import InvoiceRef, load_snapshots, load_summaries, snapshot_of
+from gateway.mirror.storage.copies import Copy, CopyStatus, status_of
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.entries import entries_by_native_id
+from gateway.mirror.storage.entries import SyncEntry, entries_by_native_id
 from gateway.model.errors import GatewayError, ProviderAuthFailed
-from gateway.model.records import Invoice, Parts
+from gateway.model.records import MIRRORED_PARTS, Invoice, Parts
 from gateway.sources.events import LookedUp, SourceEvent, WebhookReceived
 from gateway.sources.source import Snapshot, Source
 
@@ -50,6 +51,15 @@ class StaleCopies:
             native_ids = (WHOLE_SOURCE,)
         invalidated_at.update(dict.fromkeys(native_ids, source.cache.clock()))
 
+    def was_invalidated(self, invoice: Snapshot, since: float) -> bool:
+        """Tells whether this process knows of a change that the database may not have yet."""
+        invalidated_at = self._invalidated_at[invoice.value.source]
+        return invalidated_at.get(
+            invoice.value.native_id, 0
+        ) >= invoice.fetched_at or invalidated_at.get(WHOLE_SOURCE, 0) >= max(
+            invoice.fetched_at, since
+        )
+
     async def find(
         self, source: Source, native_id: str, parts: Parts, failure: GatewayError
     ) -> Snapshot | None:
@@ -59,7 +69,7 @@ class StaleCopies:
         if copy is None or self._monitor.outage or not allows_stale:
             return None
         try:
-            found = await self._database.read(partial(_load_usable, copy, native_id, parts))
+            found = await self._database.read(partial(_load_usable, copy, native_id))
         except GatewayError:
             return None
         if found is None:
@@ -77,22 +87,30 @@ class StaleCopies:
         return snapshot_of(invoice, read_at).as_stale(failure)
 
 
+def last_known_current(status: CopyStatus, entry: SyncEntry | Row[Any]) -> float | None:
+    """Returns an invoice's last read or its copy's last sync, unless there is a doubt since."""
+    current_at: float = max(entry.read_at, status.synced_at or 0)
+    is_in_doubt = (
+        entry.requested_at
+        or entry.problem_code
+        or status.error_code == ProviderAuthFailed.code
+        or status.quick_sync_requested_at > max(status.quick_sync_answered_at, current_at)
+    )
+    return None if is_in_doubt else current_at
+
+
 def _load_usable(
-    copy: Copy, native_id: str, parts: Parts, connection: Connection
+    copy: Copy, native_id: str, connection: Connection
 ) -> tuple[Invoice, float, float] | None:
     """Returns the invoice, when it was read, and when it was last known to be current."""
     status = status_of(connection, copy.id)
     entry = entries_by_native_id(connection, copy.id, [native_id]).get(native_id)
     if status is None or entry is None or not copy.is_readable(status):
         return None
-    current_at = max(entry.read_at, status.synced_at or 0)
-    if (
-        entry.requested_at
-        or entry.problem_code
-        or status.error_code == ProviderAuthFailed.code
-        or status.quick_sync_requested_at > max(status.quick_sync_answered_at, current_at)
-    ):
+    if (current_at := last_known_current(status, entry)) is None:
         return None
     ref = InvoiceRef(copy.id, entry.id, status.version)
-    found = load_snapshots(connection, [copy], [ref], parts).get(ref)
+    found = load_snapshots(
+        connection, [copy], load_summaries(connection, [ref]), MIRRORED_PARTS
+    ).get(ref)
     return (found.value, entry.read_at, current_at) if found else None

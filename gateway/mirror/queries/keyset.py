@@ -87,6 +87,13 @@ class Keyset(NamedTuple):
             return [(key, row) for key, row in found if self._precedes(stop, key)]
         return [(key, row) for key, row in found if self._precedes(key, stop)]
 
+    def order(self, is_backward: bool) -> list[ColumnElement[Any]]:
+        """Returns the ORDER BY that gives one source's rows as `read` would."""
+        order = _directed((self.column, self.tie_breaker), self.is_ascending != is_backward)
+        if self.is_ascending == self.is_null_highest:  # An index has the nulls last by itself.
+            return order
+        return _directed([self.column == self.null_value], not is_backward) + order
+
     @lru_cache(maxsize=64)  # noqa: B019 (SQLAlchemy builds it more slowly than a database runs it.)
     def _merge(
         self,

@@ -7,10 +7,11 @@ stale: after a commit, queries look under another key.
 
 import asyncio
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, Row, Select
 
 from gateway.infra.cache.memory import CacheEntry, MemoryCache
 from gateway.mirror.monitor import Monitor
@@ -21,12 +22,18 @@ from gateway.mirror.queries.completeness import (
     load_sync_state,
 )
 from gateway.mirror.queries.scopes import Scope, match_email
-from gateway.mirror.queries.snapshots import InvoiceRef, load_snapshots
+from gateway.mirror.queries.snapshots import (
+    REF_COLUMNS,
+    SUMMARY_COLUMNS,
+    InvoiceRef,
+    StoredSummary,
+    load_snapshots,
+    load_summaries,
+)
 from gateway.mirror.storage.copies import CopyStatus, statuses
 from gateway.mirror.storage.database import Database
-from gateway.mirror.storage.derivation import MIRRORED_PARTS
 from gateway.model.errors import MirrorUnavailable, SyncInProgress
-from gateway.model.records import Parts
+from gateway.model.records import MIRRORED_PARTS, Parts
 from gateway.sources.list_requests import EmailGrant, ListRequest, can_match
 from gateway.sources.source import Snapshot
 
@@ -99,22 +106,38 @@ class ReadTransaction:
         self, refs: Collection[InvoiceRef], parts: Parts, *, should_cache: bool = True
     ) -> dict[InvoiceRef, Snapshot]:
         found = self._cache.get_snapshots(refs, parts)
-        uncached = [ref for ref in refs if ref not in found]
-        loaded = load_snapshots(self.connection, self.copies, uncached, parts)
+        summaries = load_summaries(self.connection, [ref for ref in refs if ref not in found])
+        return found | self._load(summaries, parts, should_cache)
+
+    def rows_with_invoices(
+        self, query: Select[Any], parts: Parts, *, should_cache: bool = False
+    ) -> list[tuple[Row[Any], Snapshot | None]]:
+        """Runs a query that joins `invoices`, and reads each row's invoice in the same statement.
+
+        The invoice is None if an outer join has found none, or if it cannot be read.
+        """
+        rows = self.connection.execute(query.add_columns(*REF_COLUMNS, *SUMMARY_COLUMNS)).all()
+        refs = [InvoiceRef(*row[-5:-2]) for row in rows]
+        found = self._cache.get_snapshots(refs, parts)
+        summaries = {
+            ref: StoredSummary(*row[-2:])
+            for ref, row in zip(refs, rows, strict=True)
+            if ref.entry_id and ref not in found
+        }
+        found |= self._load(summaries, parts, should_cache)
+        return [(row, found.get(ref)) for row, ref in zip(rows, refs, strict=True)]
+
+    def _load(
+        self, summaries: Mapping[InvoiceRef, StoredSummary], parts: Parts, should_cache: bool
+    ) -> dict[InvoiceRef, Snapshot]:
+        loaded = load_snapshots(self.connection, self.copies, summaries, parts)
         if should_cache:
             self._cache.put_snapshots(loaded)
-        return found | loaded
+        return loaded
 
     def missing_invoices(self) -> dict[str, MissingInvoices]:
-        def find() -> dict[str, MissingInvoices]:
-            return {
-                scope.source: find_missing(self.connection, scope, self._flags[scope.copy.id])
-                for scope in self.scopes
-            }
-
-        return self.cached(
-            "missing", find, lambda found: sum(len(m.failed) for m in found.values())
-        )
+        find = partial(find_missing, self.connection, self.scopes, self._flags)
+        return self.cached("missing", find, lambda found: sum(m.size for m in found.values()))
 
     def completeness(self) -> Completeness:
         return Completeness(self.request, self.scopes, self.statuses, self.missing_invoices())
@@ -145,7 +168,9 @@ class QueryRunner:
         self.cache = ResultCache(memory)
         self._locks: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
 
-    def scopes(self, request: ListRequest, *, may_lack_sources: bool = True) -> list[Scope]:
+    def scopes(
+        self, request: ListRequest, *, may_lack_sources: bool = True, min_rows_version: int = 0
+    ) -> list[Scope]:
         """Returns a scope for each source. One that cannot be read yet is reported, or raises."""
         self.monitor.require_available()
         scopes = []
@@ -153,7 +178,9 @@ class QueryRunner:
             if not can_match(source, conditions):
                 continue
             copy = self.monitor.copies.get(source.name)
-            version = max((test.field.since_version for test in conditions.conditions), default=0)
+            version = max(
+                (min_rows_version, *(c.field.since_version for c in conditions.conditions))
+            )
             if copy and copy.is_readable(self.monitor.status(source.name), version):
                 scopes.append(Scope(copy, conditions, source.today(request.now)))
             elif may_lack_sources:

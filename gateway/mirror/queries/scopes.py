@@ -5,12 +5,14 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import date
 from typing import Any, NamedTuple
 
 from sqlalchemy import (
     ColumnElement,
     Connection,
+    FromClause,
     Select,
     and_,
     column,
@@ -19,6 +21,8 @@ from sqlalchemy import (
     literal_column,
     select,
     table,
+    tuple_,
+    union,
 )
 
 from gateway.mirror.storage.copies import Copy
@@ -28,10 +32,12 @@ from gateway.mirror.storage.tables import (
     entries,
     invoices,
     is_true,
+    references,
     texts,
 )
+from gateway.model.filter_fields import CUSTOMER_ID
 from gateway.model.filters import Between, Condition, Contains, Filter, OneOf, Since
-from gateway.model.folding import fold_email
+from gateway.model.folding import fold_email, references_meant_by
 
 MAX_TRIGRAMS = 24
 """SQLite's index gets at most so many of a search's trigrams. The words are checked afterwards."""
@@ -64,10 +70,18 @@ class Scope(NamedTuple):
         """Returns the filter's conditions, apart from those on text."""
         return [holds(condition, self.today) for condition in self.filter.conditions]
 
+    def shared_conditions(self) -> list[Where]:
+        """Returns those that do not differ between sources, as the customers' native ids do."""
+        return [holds(c, self.today) for c in self.filter.conditions if c.field is not CUSTOMER_ID]
+
     def contains_row(self) -> Where:
         """Tests one row of `invoices` at a time, without the search index."""
         text = [row_has_text(self)] if self.has_text_filter else []
         return and_(invoices.c.copy_id == self.copy.id, *self.conditions(), *text)
+
+    def row_passes(self) -> list[Where]:
+        """Works like `contains_row`, for a row whose copy and customer are known to be right."""
+        return [*self.shared_conditions(), *([row_has_text(self)] if self.has_text_filter else [])]
 
 
 def group_by_filter(scopes: Iterable[Scope]) -> list[list[Scope]]:
@@ -78,12 +92,36 @@ def group_by_filter(scopes: Iterable[Scope]) -> list[list[Scope]]:
     return list(groups.values())
 
 
+def group_across_customers(scopes: Iterable[Scope]) -> list[list[Scope]]:
+    """Works like `group_by_filter`, but the scopes of a group may also name other customers."""
+    groups = defaultdict(list)
+    for scope in scopes:
+        shared = scope.filter.customers and replace(scope.filter, customers=frozenset())
+        groups[shared or scope.filter, scope.today].append(scope)
+    return list(groups.values())
+
+
 def in_scopes(connection: Connection, scopes: Sequence[Scope]) -> Where:
-    """Picks the rows of `invoices` in scopes that share a filter. A search uses its index."""
-    conditions = scopes[0].conditions()
+    """Picks the rows of `invoices` in a group of scopes. A search uses its index."""
+    conditions = scopes[0].shared_conditions()
     if scopes[0].has_text_filter:
-        conditions.append(invoices.c.entry_id.in_(select_text_matches(connection, scopes)))
-    return and_(_is_among(invoices.c.copy_id, [scope.copy.id for scope in scopes]), *conditions)
+        matches = select_text_matches(connection, scopes).subquery()
+        conditions.append(invoices.c.entry_id.in_(select(matches.c.entry_id)))
+    return and_(owned_by(invoices, scopes), *conditions)
+
+
+def owned_by(table: FromClause, scopes: Sequence[Scope]) -> Where:
+    """Picks a table's rows by the copies of a group of scopes, and by their customers if named."""
+    copy_id, customer_id = table.c.copy_id, table.c.customer_id
+    in_copies = _is_among(copy_id, [scope.copy.id for scope in scopes])
+    if scopes[0].filter.customers is None:
+        return in_copies
+    pairs = [(scope.copy.id, id_) for scope in scopes for id_ in scope.filter.customers or ()]
+    native_ids = {native_id for _, native_id in pairs}
+    indexed = in_copies & _is_among(customer_id, native_ids)
+    if len(pairs) == len(scopes) * len(native_ids):
+        return indexed
+    return indexed & tuple_(copy_id, customer_id).in_(pairs)  # Two sources may use the same id.
 
 
 # Conditions on an invoice's columns
@@ -128,14 +166,30 @@ def row_has_text(scope: Scope) -> Where:
 
 
 def select_text_matches(connection: Connection, scopes: Sequence[Scope]) -> Select[Any]:
-    """Selects the entry ids that have the words and the email address of the scopes' filter."""
+    """Selects the entries, with their copies, that have a group's words and email address."""
     scope, copy_ids = scopes[0], [scope.copy.id for scope in scopes]
-    query = select(texts.c.entry_id).where(*_text_conditions(scope))
+    rows = select(texts.c.entry_id, texts.c.copy_id)
     if scope.is_for_customer:  # Neither the work nor its time may depend on others' invoices.
-        readable = select(invoices.c.entry_id).where(
-            invoices.c.copy_id.in_(copy_ids), *scope.conditions()
-        )
-        return query.where(texts.c.entry_id.in_(readable.correlate(None)))
+        readable = select(invoices.c.entry_id).correlate(None)
+        readable = readable.where(owned_by(invoices, scopes), *scope.shared_conditions())
+        return rows.where(texts.c.entry_id.in_(readable), *_text_conditions(scope))
+    in_text = _select_by_index(
+        connection, scopes, rows.where(*_text_conditions(scope, with_references=False))
+    )
+    if not scope.filter.words:
+        return in_text
+    values = [value for word in scope.filter.words for value in references_meant_by(word)]
+    referred_to = select(references.c.entry_id).where(
+        references.c.value.in_(values), references.c.copy_id.in_(copy_ids)
+    )
+    by_reference = rows.where(texts.c.entry_id.in_(referred_to), *_text_conditions(scope))
+    return select(union(in_text, by_reference).subquery())
+
+
+def _select_by_index(
+    connection: Connection, scopes: Sequence[Scope], query: Select[Any]
+) -> Select[Any]:
+    scope, copy_ids = scopes[0], [scope.copy.id for scope in scopes]
     trigrams = _trigrams(scope.filter.words) if scope.filter.customer_email is None else []
     if not trigrams or connection.dialect.name != "sqlite":  # PostgreSQL finds its index by itself.
         return query.where(texts.c.copy_id.in_(copy_ids))
@@ -152,11 +206,19 @@ def select_text_matches(connection: Connection, scopes: Sequence[Scope]) -> Sele
     )
 
 
-def _text_conditions(scope: Scope) -> Iterator[Where]:
+def _text_conditions(scope: Scope, *, with_references: bool = True) -> Iterator[Where]:
     if (address := scope.filter.customer_email) is not None:
         yield texts.c.email == email if (email := fold_email(address)) else false()
     for word in scope.filter.words:
-        yield texts.c.text.contains(word, autoescape=True)
+        is_in_text = texts.c.text.contains(word, autoescape=True)
+        yield is_in_text | _has_reference(scope, word) if with_references else is_in_text
+
+
+def _has_reference(scope: Scope, word: str) -> Where:
+    found = exists().where(
+        references.c.entry_id == texts.c.entry_id, references.c.value.in_(references_meant_by(word))
+    )
+    return found.where(~references.c.is_staff_only) if scope.is_for_customer else found
 
 
 def _trigrams(words: Sequence[str]) -> list[str]:

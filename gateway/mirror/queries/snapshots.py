@@ -1,16 +1,17 @@
 """Loads stored invoices in the form in which the rest of the gateway reads them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 from msgspec import Struct
 from sqlalchemy import Connection, bindparam, select
 
 from gateway.infra.cache.memory import CacheEntry
 from gateway.mirror.storage.copies import Copy
-from gateway.mirror.storage.derivation import MIRRORED_PARTS, SUMMARY_PARTS, decode_summary
 from gateway.mirror.storage.responses import load_invoices, resolve_links
+from gateway.mirror.storage.summaries import decode_summary
 from gateway.mirror.storage.tables import entries, invoices, responses
-from gateway.model.records import Invoice, Parts
+from gateway.model.records import MIRRORED_PARTS, Invoice, Parts
 from gateway.sources.source import Snapshot
 
 SUMMARY_BYTES = 3_000
@@ -26,31 +27,50 @@ class InvoiceRef(Struct, frozen=True, gc=False):
     version: int
 
 
+class StoredSummary(NamedTuple):
+    read_at: float
+    summary: bytes
+
+
 REF_COLUMNS = (invoices.c.copy_id, invoices.c.entry_id, invoices.c.version)
+_entry, _response = entries.alias().c, responses.alias().c
+SUMMARY_COLUMNS = (
+    select(_entry.read_at).where(_entry.id == invoices.c.entry_id).scalar_subquery(),
+    select(_response.summary).where(_response.entry_id == invoices.c.entry_id).scalar_subquery(),
+)
+"""A statement that reads from `invoices` selects a `StoredSummary` as these."""
 
 _IDS = bindparam("ids", type_=invoices.c.entry_id.type, expanding=True)
-_READ_TIMES = select(entries.c.id, entries.c.read_at).where(entries.c.id.in_(_IDS))
-_SUMMARIES = _READ_TIMES.add_columns(responses.c.summary).join(responses).join(invoices)
+_SUMMARIES = select(invoices.c.entry_id, *SUMMARY_COLUMNS).where(invoices.c.entry_id.in_(_IDS))
+
+
+def load_summaries(
+    connection: Connection, refs: Collection[InvoiceRef]
+) -> dict[InvoiceRef, StoredSummary]:
+    """A deleted invoice is left out."""
+    by_id = {ref.entry_id: ref for ref in refs}
+    rows = connection.execute(_SUMMARIES, {"ids": [*by_id]}).all() if refs else ()
+    return {by_id[entry_id]: StoredSummary(*stored) for entry_id, *stored in rows}
 
 
 def load_snapshots(
-    connection: Connection, copies: Collection[Copy], refs: Collection[InvoiceRef], parts: Parts
+    connection: Connection,
+    copies: Collection[Copy],
+    summaries: Mapping[InvoiceRef, StoredSummary],
+    parts: Parts,
 ) -> dict[InvoiceRef, Snapshot]:
-    """Loads at least those of the parts that the mirror keeps. A deleted invoice is left out."""
-    copies_by_id, unloaded = {copy.id: copy for copy in copies}, {ref.entry_id: ref for ref in refs}
-    found = {}
-    if refs and parts & MIRRORED_PARTS <= SUMMARY_PARTS:
-        for entry_id, read_at, summary in connection.execute(
-            _SUMMARIES, {"ids": [*unloaded]}
-        ).all():
-            _, adapter, derivation = copies_by_id[unloaded[entry_id].copy_id]
-            # A summary that another release has written cannot be decoded.
-            if invoice := decode_summary(summary, derivation, adapter.source, SUMMARY_PARTS):
-                found[unloaded.pop(entry_id)] = snapshot_of(invoice, read_at)
-    if mapped := map_invoices(connection, copies, unloaded.values()):
-        for entry_id, read_at in connection.execute(_READ_TIMES, {"ids": [*mapped]}):
-            found[unloaded[entry_id]] = snapshot_of(mapped[entry_id], read_at)
-    return found
+    """Loads those of the parts that the mirror keeps. What a summary lacks takes the response."""
+    derivations, parts = {copy.id: copy.derivation for copy in copies}, parts & MIRRORED_PARTS
+    found = {
+        ref: decode_summary(stored.summary, derivations[ref.copy_id], parts)
+        for ref, stored in summaries.items()
+    }
+    mapped = map_invoices(connection, copies, [ref for ref, one in found.items() if one is None])
+    return {
+        ref: snapshot_of(invoice, summaries[ref].read_at)
+        for ref, decoded in found.items()
+        if (invoice := decoded or mapped.get(ref.entry_id))
+    }
 
 
 def map_invoices(
@@ -69,4 +89,11 @@ def map_invoices(
 def snapshot_of(invoice: Invoice, read_at: float) -> Snapshot:
     lines = invoice.line_items
     weight = SUMMARY_BYTES if lines is None else BYTES_PER_LINE * (len(lines) + 3)
-    return CacheEntry(value=invoice, fetched_at=read_at, expires_at=0, started_at=0, weight=weight)
+    return CacheEntry(
+        value=invoice,
+        fetched_at=read_at,
+        expires_at=0,
+        started_at=0,
+        weight=weight,
+        is_mirrored=True,
+    )

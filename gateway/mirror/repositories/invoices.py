@@ -1,21 +1,33 @@
 """Pages and counts of invoices."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from functools import lru_cache, partial
+from math import inf
 from typing import Any, NamedTuple
 
-from sqlalchemy import Column, Connection, Select, Text, case, cast, func, select
+from sqlalchemy import Column, Connection, Select, Text, and_, case, cast, func, select
 
+from gateway.mirror.queries.by_customer import count_by_customer, is_among_first_of_customer
 from gateway.mirror.queries.completeness import Completeness
+from gateway.mirror.queries.fallback import last_known_current
 from gateway.mirror.queries.keyset import Keyset, PageBounds, SortKey
+from gateway.mirror.queries.pages import PageBuilder
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
-from gateway.mirror.queries.scopes import Scope, group_by_filter, in_scopes, select_text_matches
+from gateway.mirror.queries.scopes import (
+    Scope,
+    group_across_customers,
+    group_by_filter,
+    in_scopes,
+    owned_by,
+    select_text_matches,
+)
 from gateway.mirror.queries.snapshots import REF_COLUMNS, InvoiceRef
-from gateway.mirror.storage.tables import invoices, texts
+from gateway.mirror.storage.tables import entries, invoices
 from gateway.model.enums import InvoiceOrderField, SortDirection, SyncState
 from gateway.model.pages import Paging, SortOrder
-from gateway.model.records import Needs, Parts
-from gateway.sources.list_requests import InvoicePage, ListRequest, fingerprint, open_cursor
+from gateway.model.records import CustomerKey, InvoiceKey, Needs, Parts
+from gateway.sources.list_requests import InvoicePage, ListRequest
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot
 
@@ -64,11 +76,8 @@ class InvoiceRepository:
     async def page(
         self, request: ListRequest, paging: Paging, needs: Needs, *, may_lack_sources: bool
     ) -> InvoicePage[SortKey]:
-        purpose = b"mirror cursor 1 " + fingerprint(request.filters, paging.order)
-        after = open_cursor(self._sealer, paging.after, purpose, SortKey)
-        before = open_cursor(self._sealer, paging.before, purpose, SortKey)
-        ends = (before, after) if paging.is_backward else (after, before)
-        bounds = PageBounds(paging.size + 1, *ends, paging.is_backward)
+        builder = PageBuilder(self._sealer, "invoice", request, paging, paging.order)
+        bounds = builder.bounds()
         runner, parts, found = self._runner, needs.now | needs.later, dict[InvoiceRef, Snapshot]()
 
         def query(transaction: ReadTransaction) -> tuple[SortedRefs, int | None]:
@@ -83,24 +92,92 @@ class InvoiceRepository:
         (keys, count), completeness = await runner.run_cached(
             request, scopes, name, query, lambda result: len(result[0])
         )
-        has_more, refs = len(keys) > paging.size, [*keys][: paging.size]
-        if paging.is_backward:
-            refs.reverse()
+        refs = [*keys][: paging.size]
         found = found or runner.cache.get_snapshots(refs, parts)
         if len(found) < len(refs):
             found, _ = await runner.run(request, scopes, lambda t: t.snapshots(refs, parts))
-        as_of = completeness.add_source_errors()
-        return InvoicePage(
-            nodes=completeness.mark_stale(found[ref] for ref in refs if ref in found),
-            checkpoints=[keys[ref] for ref in refs if ref in found],
-            end=keys[refs[-1]] if refs else None,
-            seal=lambda key: self._sealer.seal(key, purpose),
-            has_next_page=before is not None if paging.is_backward else has_more,
-            has_previous_page=has_more if paging.is_backward else after is not None,
-            source_errors=request.errors.listed(),
-            as_of=as_of,
-            count=count,
-        )
+        if completeness.stale_sources:
+            found = {ref: completeness.marked_if_stale(one) for ref, one in found.items()}
+        rows = [(key, found.get(ref)) for ref, key in keys.items()]
+        return builder.build(InvoicePage, rows, count, completeness)
+
+    async def pages_by_customer(
+        self, request: ListRequest, keys: Collection[CustomerKey], paging: Paging, needs: Needs
+    ) -> dict[CustomerKey, InvoicePage[SortKey]]:
+        """Returns the first or last page of each customer, whom the request's filters name."""
+        scopes, keyset = self._runner.scopes(request), _keyset_of(paging.order)
+        found = defaultdict[CustomerKey, list[tuple[SortKey, Snapshot | None]]](list)
+        sources, counts = {s.copy.id: s.source for s in scopes}, Counter[CustomerKey]()
+
+        def query(transaction: ReadTransaction) -> None:
+            connection, id_ = transaction.connection, invoices.c.entry_id
+            order, parts = keyset.order(paging.is_backward), needs.now | needs.later
+            for group in group_across_customers(scopes):
+                if paging.has_rows:
+                    first = select(id_).where(*group[0].row_passes()).order_by(*order)
+                    first = first.limit(paging.size + 1)
+                    rows = select(
+                        invoices.c.customer_id, keyset.column.label("sort_value")
+                    ).order_by(*order)
+                    rows = rows.where(is_among_first_of_customer(connection, group, id_, first))
+                    for row, invoice in transaction.rows_with_invoices(rows, parts):
+                        key = SortKey(row.sort_value, sources[row.copy_id], row.entry_id)
+                        found[key.source, row.customer_id].append((key, invoice))
+                if paging.counts:
+                    matches = and_(owned_by(invoices, group), *group[0].row_passes())
+                    counts.update(count_by_customer(connection, group, invoices, matches))
+
+        _, completeness = await self._runner.run(request, scopes, query)
+        pages = {}
+        for key in keys:
+            own = request.of_customer(key)
+            pages[key] = PageBuilder(self._sealer, "invoice", own, paging, paging.order).build(
+                InvoicePage,
+                [(at, one and completeness.marked_if_stale(one)) for at, one in found[key]],
+                counts[key] if paging.counts else None,
+                completeness.of_customer(own, key),
+            )
+        return pages
+
+    async def get_many(
+        self,
+        request: ListRequest,
+        keys: Collection[InvoiceKey],
+        parts: Parts,
+        *,
+        current_since: float | None = None,
+    ) -> dict[InvoiceKey, Snapshot]:
+        """Returns those of the invoices that are in the request's scopes.
+
+        With `current_since`, it leaves out any that was not known to be current at that time.
+        """
+        scopes, native_ids = self._runner.scopes(request), {native_id for _, native_id in keys}
+
+        def query(transaction: ReadTransaction) -> list[Snapshot]:
+            found = []
+            for group in group_across_customers(scopes):
+                rows = (
+                    select(entries.c.read_at, entries.c.requested_at, entries.c.problem_code)
+                    .join(invoices)
+                    .where(
+                        entries.c.copy_id.in_([scope.copy.id for scope in group]),
+                        entries.c.native_id.in_(native_ids),
+                        in_scopes(transaction.connection, group),
+                    )
+                )
+                for row, invoice in transaction.rows_with_invoices(rows, parts, should_cache=True):
+                    status = transaction.statuses[row.copy_id]
+                    if invoice and (
+                        current_since is None
+                        or (last_known_current(status, row) or -inf) >= current_since
+                    ):
+                        found.append(invoice)
+            return found
+
+        found, completeness = await self._runner.run(request, scopes, query)
+        if current_since is None:
+            found = completeness.mark_stale(found)
+        return {one.value.key: one for one in found if one.value.key in keys}
 
     async def count(self, request: ListRequest) -> int:
         scopes = self._runner.scopes(request)
@@ -127,13 +204,15 @@ class InvoiceRepository:
         return {scope.source: partial(read, scope) for scope in scopes}
 
 
-def find_invoices(transaction: ReadTransaction, order: SortOrder, bounds: PageBounds) -> SortedRefs:
-    connection = transaction.connection
+def _keyset_of(order: SortOrder) -> Keyset:
     is_ascending = order.direction is SortDirection.ASC
     if order.field is InvoiceOrderField.ISSUE_DATE:  # A newer invoice has a lower position.
-        keyset = Keyset(invoices.c.position, 0, invoices.c.entry_id, not is_ascending, True)
-    else:
-        keyset = Keyset(*_SORT_COLUMNS[order.field], invoices.c.entry_id, is_ascending)
+        return Keyset(invoices.c.position, 0, invoices.c.entry_id, not is_ascending, True)
+    return Keyset(*_SORT_COLUMNS[order.field], invoices.c.entry_id, is_ascending)
+
+
+def find_invoices(transaction: ReadTransaction, order: SortOrder, bounds: PageBounds) -> SortedRefs:
+    connection, keyset = transaction.connection, _keyset_of(order)
     queries: dict[str, Select[Any]] = {}
     for group in group_by_filter(transaction.scopes):
         queries |= _select_by_source(connection, group)
@@ -147,7 +226,7 @@ def _select_by_source(connection: Connection, scopes: Sequence[Scope]) -> dict[s
     """
     if not scopes[0].has_text_filter:
         return {scope.source: _select_row_by_row(scope) for scope in scopes}
-    matches = select_text_matches(connection, scopes).add_columns(texts.c.copy_id).subquery()
+    matches = select_text_matches(connection, scopes).subquery()
     ids = func.aggregate_strings(cast(matches.c.entry_id, Text), " ")
     query = select(matches.c.copy_id, case((func.count() <= MAX_RARE_MATCHES, ids)))
     by_id, queries = {scope.copy.id: scope for scope in scopes}, {}

@@ -1,7 +1,8 @@
 """Totals, activity and taxes, which the database adds up."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 from functools import cache, partial
@@ -11,7 +12,7 @@ from sqlalchemy import ColumnElement, Text, case, func, literal_column, select
 
 from gateway.mirror.queries.completeness import Completeness
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
-from gateway.mirror.queries.scopes import Scope, group_by_filter, holds
+from gateway.mirror.queries.scopes import Scope, group_across_customers, group_by_filter, holds
 from gateway.mirror.queries.sums import (
     OwnedSum,
     period_start,
@@ -19,7 +20,7 @@ from gateway.mirror.queries.sums import (
     sum_movements,
     visible_sums,
 )
-from gateway.mirror.repositories.customers import CustomerRepository
+from gateway.mirror.repositories.customers import CustomerRepository, join_by_email
 from gateway.mirror.storage.amounts import SumRow, TopGroups
 from gateway.mirror.storage.tables import invoices, taxes
 from gateway.model import filter_fields
@@ -28,7 +29,7 @@ from gateway.model.errors import UndecidedFigures, pluralize
 from gateway.model.filters import overdue
 from gateway.model.money import Money
 from gateway.model.movements import MovementKind
-from gateway.model.records import Ownership
+from gateway.model.records import CustomerKey, MaySee
 from gateway.model.reports import (
     ActivityGroup,
     ActivityRequest,
@@ -40,8 +41,6 @@ from gateway.model.reports import (
 from gateway.model.taxes import NetAndTax, TaxTreatment
 from gateway.model.totals import AGES, GroupKey, TotalsAccumulator, TotalsGroup, TotalsRequest
 from gateway.sources.list_requests import ListRequest
-
-MaySee = Callable[[Ownership], bool]
 
 _AGE_BUCKETS = list(AgeBucket)
 _MOVEMENT_NOUNS = {
@@ -74,6 +73,32 @@ class ReportRepository:
             groups = await self.with_customers(request, groups, may_see)
         as_of = completeness.add_source_errors()
         return Report(groups, request.errors.listed(), as_of)
+
+    async def totals_by_customer(
+        self,
+        request: ListRequest,
+        keys: Collection[CustomerKey],
+        totals: TotalsRequest,
+        may_see: MaySee,
+    ) -> dict[CustomerKey, Report[TotalsGroup]]:
+        """Returns the totals of each customer, whom the request's filters name."""
+        split = replace(totals, dimensions=totals.dimensions | {TotalsDimension.CUSTOMER})
+        scopes, query = self._runner.scopes(request), partial(_sum_totals, totals=split)
+        rows, completeness = await self._runner.run(request, scopes, query)
+        groups = visible_sums(rows, may_see)
+        if totals.names_customers:
+            groups = await self.with_customers(request, groups, may_see)
+        sums = {key: TotalsAccumulator(totals) for key in keys}
+        for group in groups:
+            assert group.key.customer
+            shown = group.key if totals.is_by_customer else group.key._replace(customer=None)
+            sums[group.key.customer].add([group._replace(key=shown)])
+        reports = {}
+        for key in keys:
+            own = request.of_customer(key)
+            as_of = completeness.of_customer(own, key).add_source_errors()
+            reports[key] = Report(sums[key].groups(), own.errors.listed(), as_of)
+        return reports
 
     async def add_up(self, request: ListRequest, sums: TotalsAccumulator, may_see: MaySee) -> None:
         """Adds to totals that also have live sources. If it raises, it has added nothing."""
@@ -140,7 +165,7 @@ class ReportRepository:
 def _sum_totals(transaction: ReadTransaction, totals: TotalsRequest) -> list[OwnedSum[TotalsGroup]]:
     """Returns the groups of each source, in which a key may come more than once."""
     by, measures = totals.dimensions, totals.measures
-    by_source, by_customer = TotalsDimension.SOURCE in by, TotalsDimension.CUSTOMER in by
+    by_source, by_customer = TotalsDimension.SOURCE in by, totals.is_by_customer
     by_status, by_age = TotalsDimension.PAYMENT_STATUS in by, TotalsDimension.AGE in by
     by_period, periods_of = bool(totals.periods.months), cache(totals.periods.of)
 
@@ -153,13 +178,19 @@ def _sum_totals(transaction: ReadTransaction, totals: TotalsRequest) -> list[Own
             *periods_of(next(values) if by_period else None),
             PaymentStatus[next(values)] if by_status else None,
             _AGE_BUCKETS[age] if by_age and (age := next(values)) is not None else None,
+            None,
             (scope.source, native_id) if by_customer and (native_id := next(values)) else None,
         )
         return TotalsGroup(key, row.size, measures, row.sums, row.unknowns)
 
     top = None
     # Only then is each group of a customer one row, whose rank the database can tell.
-    if totals.top and by_customer and not by_age and transaction.request.is_staff:
+    if (
+        totals.top
+        and by_customer
+        and not (by_age or totals.is_by_email)
+        and transaction.request.is_staff
+    ):
         # Invoices without a customer make groups across sources, which no one source can rank.
         empty = literal_column("''", Text)
         has_no_customer = func.coalesce(invoices.c.customer_id, empty) == empty
@@ -167,10 +198,26 @@ def _sum_totals(transaction: ReadTransaction, totals: TotalsRequest) -> list[Own
         top = TopGroups(invoices.c[totals.top.measure], totals.top.size, partition, has_no_customer)
 
     amounts, groups = tuple(invoices.c[name] for name in measures), list[OwnedSum[TotalsGroup]]()
-    for scopes in group_by_filter(transaction.scopes):
+    for scopes in group_across_customers(transaction.scopes):
         keys = select(*_totals_keys(totals, scopes[0].today))
         groups += sum_invoices(transaction, scopes, keys, amounts, convert, top)
-    return groups
+    return _with_emails(transaction, groups, totals) if totals.is_by_email else groups
+
+
+def _with_emails(
+    transaction: ReadTransaction, groups: list[OwnedSum[TotalsGroup]], totals: TotalsRequest
+) -> list[OwnedSum[TotalsGroup]]:
+    """Gives the groups that share an address one key, unless they are also split by customer."""
+    joined = join_by_email(transaction, {c for _, group in groups if (c := group.key.customer)})
+
+    def with_email(group: TotalsGroup) -> TotalsGroup:
+        if (customer := group.key.customer) not in joined:
+            return group
+        email, newest = joined[customer]
+        customer = customer if TotalsDimension.CUSTOMER in totals.dimensions else newest
+        return group._replace(key=group.key._replace(customer_email=email, customer=customer))
+
+    return [OwnedSum(ownership, with_email(group)) for ownership, group in groups]
 
 
 def _totals_keys(totals: TotalsRequest, today: date) -> Iterator[ColumnElement[Any]]:
@@ -180,7 +227,7 @@ def _totals_keys(totals: TotalsRequest, today: date) -> Iterator[ColumnElement[A
         yield invoices.c.payment_status
     if TotalsDimension.AGE in totals.dimensions:
         yield _age_bucket_index(today).label("age")
-    if TotalsDimension.CUSTOMER in totals.dimensions:
+    if totals.is_by_customer:
         yield invoices.c.customer_id
 
 

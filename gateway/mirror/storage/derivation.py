@@ -1,15 +1,13 @@
-"""Computes an invoice's summary and digests, and names the rules that derived a copy's rows."""
+"""Computes an invoice's digests, and names the rules that derived a copy's rows."""
 
 import hashlib
-import zlib
 from functools import cache
-from typing import Any
 
 import msgspec
-from msgspec.structs import force_setattr, replace
+from msgspec.structs import replace
 
 from gateway.model.enums import InvoiceKind, InvoiceStatus, PaymentStatus
-from gateway.model.records import ALL_PARTS, NO_PARTS, Invoice, Part, Parts
+from gateway.model.records import MIRRORED_PARTS, NO_PARTS, Invoice, Parts
 from gateway.plugin.adapter import Adapter
 from gateway.providers import PROVIDERS
 from gateway.providers.discovery import adapter_code, plugin_version
@@ -17,54 +15,9 @@ from gateway.providers.discovery import adapter_code, plugin_version
 DERIVATION_VERSION = 2
 """Raise it with any change that derives other rows from the same responses. A test checks."""
 
-MIRRORED_PARTS = ALL_PARTS - {Part.RAW, Part.PAYMENT_URL}
-SUMMARY_PARTS = MIRRORED_PARTS - {
-    Part.AMOUNT_REFUNDED,
-    Part.LINE_ITEMS,
-    Part.BILL_TO,
-    Part.CUSTOMER,
-    Part.TRANSACTIONS,
-    Part.ORDER,
-    Part.CORRECTIONS,
-    Part.DETAILS,
-    Part.WARNINGS,
-}
-"""A page that selects no more than these is read from `responses.summary` alone."""
 
-_LEDGER_FIELDS = ("tax_subtotals", "chargebacks", "refunds")
-_UNSTORED = {"holds", "source", *_LEDGER_FIELDS, *(ALL_PARTS - SUMMARY_PARTS)}
-_Summary: Any = msgspec.defstruct(
-    "Summary",
-    [(name, None, None) for name in Invoice.__struct_fields__ if name in _UNSTORED],
-    bases=(Invoice,),
-    array_like=True,
-    kw_only=True,
-)
-"""msgspec can decode this form of an invoice in one call, since it holds no link."""
-_decode_summary = msgspec.msgpack.Decoder(_Summary).decode
 # JSON takes whole numbers of any size. A link's functions say nothing of its invoice.
 _encode_content = msgspec.json.Encoder(enc_hook=lambda _: None, order="deterministic").encode
-
-
-def encode_summary(invoice: Invoice, derivation: str) -> bytes:
-    values = [None if n in _UNSTORED else getattr(invoice, n) for n in _Summary.__struct_fields__]
-    return _format_tag(derivation) + msgspec.msgpack.encode(values)
-
-
-@cache
-def _format_tag(derivation: str) -> bytes:
-    return b"\0" + zlib.crc32(derivation.encode()).to_bytes(4)
-
-
-def decode_summary(summary: bytes, derivation: str, source: str, holds: Parts) -> Invoice | None:
-    """Decodes a summary, or returns None if another release wrote it."""
-    tag = _format_tag(derivation)
-    if not summary.startswith(tag):
-        return None
-    invoice: Invoice = _decode_summary(summary[len(tag) :])
-    force_setattr(invoice, "source", source)
-    force_setattr(invoice, "holds", holds)
-    return invoice
 
 
 def is_unsettled(invoice: Invoice) -> bool:

@@ -9,6 +9,11 @@ from sqlalchemy import Connection, Row, delete, func, insert, select
 from gateway.mirror.storage.amounts import amount_columns
 from gateway.mirror.storage.copies import Copy, CopyTransaction, version_at
 from gateway.mirror.storage.customers import updating_customers
+from gateway.mirror.storage.record_rows import (
+    RECORD_TABLES,
+    insert_record_rows,
+    replace_unattached_corrections,
+)
 from gateway.mirror.storage.responses import decompress_record
 from gateway.mirror.storage.tables import (
     entries,
@@ -123,8 +128,9 @@ def movement_row(movement: Movement, zone: tzinfo) -> RowValues:
 def derive_unattached(
     connection: Connection, copy: Copy, kind: str, keys: Collection[str] | None = None
 ) -> bool:
-    """Derives the movements that belong to no invoice, and tells whether any may have changed."""
+    """Derives the rows that belong to no invoice, and tells whether any may have changed."""
     adapter, zone = copy.adapter, copy.adapter.account.timezone
+    replace_unattached_corrections(connection, copy, kind, keys)
     movements_in = adapter.relations[kind].unattached_movements
     if movements_in is None or keys == set():
         return False
@@ -170,6 +176,7 @@ def replace_rows(
         transaction.connection.execute(insert(texts).returning(texts.c.entry_id), in_order)
     transaction.insert(movements, new_movements)
     transaction.insert(taxes, new_taxes)
+    insert_record_rows(transaction, found)
     _mark_contested(transaction, payments | {row["whole_payment_id"] for row in new_movements})
     _record_removals(transaction, before, new_invoices)
 
@@ -192,7 +199,7 @@ def _delete_rows(transaction: CopyTransaction, entry_ids: Collection[int]) -> se
     """Deletes the invoices' rows, and returns the ids of the whole payments they claimed."""
     if not entry_ids:
         return set()
-    for table in (invoices, texts, taxes):
+    for table in (invoices, texts, taxes, *RECORD_TABLES):
         transaction.delete(table, table.c.entry_id.in_(entry_ids))
     gone = delete(movements).where(movements.c.entry_id.in_(entry_ids))
     return set(transaction.connection.scalars(gone.returning(movements.c.whole_payment_id)))

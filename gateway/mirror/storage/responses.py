@@ -12,11 +12,11 @@ from sqlalchemy import Connection, and_, select
 
 from gateway.infra.http.lenient_json import decode_json, encode_json
 from gateway.mirror.storage.copies import Copy
-from gateway.mirror.storage.derivation import MIRRORED_PARTS, content_digest
+from gateway.mirror.storage.derivation import content_digest
 from gateway.mirror.storage.entries import FullRead, InvoiceRead, stored_or_new_entries
 from gateway.mirror.storage.tables import links, related, responses
 from gateway.model.errors import ProviderBadResponse
-from gateway.model.records import Invoice, Link, Record
+from gateway.model.records import MIRRORED_PARTS, Invoice, Link, Record
 from gateway.plugin.adapter import Adapter
 from gateway.plugin.fields import Fields
 

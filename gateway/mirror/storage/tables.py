@@ -1,7 +1,7 @@
 """Defines the mirror's tables, as the latest migration leaves them.
 
 `responses.body` and `related.body` are the providers' own JSON, and must open in every later
-release. `responses.summary` and the tables from `links` to `movements` are derived from those.
+release. `responses.summary` and the tables from `links` up to `removals` are derived from those.
 Times are Unix seconds and days are ordinals, so no time zone matters.
 
 The migrations add what SQLAlchemy cannot declare: the trigram indexes, and the statistics.
@@ -25,6 +25,7 @@ from sqlalchemy import (
     false,
     text,
 )
+from sqlalchemy.schema import SchemaItem
 
 VERSION_TABLE = "mirror_version"
 
@@ -148,7 +149,7 @@ responses = Table(
     "mirror_responses",
     metadata,
     _entry_id_column(),
-    Column("summary", LargeBinary),  # The invoice without its lines and relations.
+    Column("summary", LargeBinary),  # See `summaries`.
     Column("body", LargeBinary, nullable=False),  # JSON, compressed with zlib.
 )
 
@@ -249,6 +250,72 @@ customers = Table(
     Column("customer_text", BinaryText, nullable=False),
     Index("mirror_customers_by_id", "copy_id", "customer_id", unique=True),
     Index("mirror_customers_by_name", "copy_id", "name_key", "customer_id"),
+)
+
+references = Table(
+    "mirror_references",  # The ids, numbers and total that a search finds only as whole words.
+    metadata,
+    _entry_id_column(),
+    Column("value", BinaryText, primary_key=True),
+    Column("copy_id", Integer, nullable=False),
+    Column("is_staff_only", Boolean, nullable=False),
+    Index("mirror_references_by_value", "value"),
+    sqlite_with_rowid=False,
+)
+
+
+def _record_table(name: str, *own: SchemaItem) -> Table:
+    """Defines the table of a type that is listed newest first, for a copy or for one customer."""
+    return Table(
+        name,
+        metadata,
+        Column("id", RowId, primary_key=True),
+        _copy_id_column(),
+        Column("entry_id", RowId, ForeignKey("mirror_entries.id", ondelete="CASCADE")),
+        Column("customer_id", BinaryText),  # Its invoice's.
+        Column("position", BigInteger, nullable=False),  # As an invoice's. 0 is no date.
+        Column("tie_breaker", BigInteger, nullable=False),  # Unlike `id`, it outlasts a change.
+        Column("native_id", BinaryText),
+        Column("number", Integer),  # Its index among its invoice's records.
+        Column("is_unread", Boolean, nullable=False),  # It stands for records that are unknown.
+        *own,
+        Index(f"{name}_in_order", "copy_id", "position", "tie_breaker"),
+        Index(f"{name}_by_customer", "copy_id", "customer_id", "position", "tie_breaker"),
+        Index(f"{name}_by_entry", "entry_id"),
+        _partial_index(f"{name}_unread", "copy_id", "customer_id", where="is_unread"),
+    )
+
+
+transactions = _record_table(
+    "mirror_transactions", Column("status", BinaryText), Column("is_refund", Boolean)
+)
+
+orders = _record_table(
+    "mirror_orders",  # One row for each invoice of an order.
+    Column("status", BinaryText),
+    Index("mirror_orders_by_id", "copy_id", "native_id"),
+)
+
+corrections = _record_table(
+    "mirror_corrections",
+    Column("kind", BinaryText),
+    Column("issued_to", BinaryText),  # The customer whom it names itself.
+    Column("document_id", BinaryText),
+    # It is a correcting invoice or a related record, and counts unless an invoice lists it too.
+    Column("is_standalone", Boolean, nullable=False),
+    # A related record has no invoice, so it is found by these, and has its own currency.
+    Column("related_kind", BinaryText),
+    Column("related_key", BinaryText),
+    Column("related_id", BinaryText),
+    Column("currency", BinaryText),
+    Index("mirror_corrections_by_id", "copy_id", "native_id"),
+    _partial_index(
+        "mirror_corrections_unattached",
+        "copy_id",
+        "related_kind",
+        "related_key",
+        where="related_kind IS NOT NULL",
+    ),
 )
 
 taxes = Table(

@@ -9,12 +9,7 @@ from msgspec.structs import asdict, replace
 from sqlalchemy import ColumnElement, Connection, bindparam, insert, select, update
 
 from gateway.mirror.storage.copies import Copy, CopyTransaction, version_at
-from gateway.mirror.storage.derivation import (
-    DERIVATION_VERSION,
-    content_digest,
-    encode_summary,
-    parts_differ,
-)
+from gateway.mirror.storage.derivation import DERIVATION_VERSION, content_digest, parts_differ
 from gateway.mirror.storage.derived_rows import REMOVAL_RETENTION_SECONDS, remove_rows, replace_rows
 from gateway.mirror.storage.entries import (
     FailedRead,
@@ -38,6 +33,7 @@ from gateway.mirror.storage.responses import (
     resolve_links,
     sparse_list_outcomes,
 )
+from gateway.mirror.storage.summaries import encode_summary
 from gateway.mirror.storage.tables import (
     copies,
     entries,
@@ -288,15 +284,13 @@ class CopyWriter(CopyTransaction):
     def _store(self, changed: Mapping[int, _ChangedInvoice]) -> None:
         if not changed:
             return
-        derivation = self.copy.derivation
+        found = {entry_id: change.invoice for entry_id, change in changed.items()}
         rows = [
-            {"entry_id": entry_id, "summary": encode_summary(invoice, derivation), "body": body}
-            for entry_id, (invoice, body) in changed.items()
+            {"entry_id": entry_id, "summary": summary, "body": changed[entry_id].body}
+            for entry_id, summary in self._derive(found, is_changed=True).items()
         ]
         self.delete(responses, responses.c.entry_id.in_(changed))
         self.insert(responses, rows)
-        found = {entry_id: change.invoice for entry_id, change in changed.items()}
-        self._derive(found, is_changed=True)
 
     def _reject(self, failures: Mapping[int, ProviderError]) -> None:
         """Drops the responses that nothing can be derived from. A round looks them up again."""
@@ -325,14 +319,10 @@ class CopyWriter(CopyTransaction):
                 unreadable[entry.id] = invoice
         self._save(waiting)
         self._reject(unreadable)
-        if found:
-            summaries = [
-                {"own_id": i, "summary": encode_summary(one, self.copy.derivation)}
-                for i, one in found.items()
-            ]
+        if summaries := found and self._derive(found, is_changed=False):
             statement = update(responses).where(responses.c.entry_id == bindparam("own_id"))
-            self.connection.execute(statement, summaries)
-            self._derive(found, is_changed=False)
+            rows = [{"own_id": id_, "summary": summary} for id_, summary in summaries.items()]
+            self.connection.execute(statement, rows)
 
     def derive_after(self, entry_id: int, limit: int) -> None:
         """Derives the next rows of a copy that is being derived again as a whole."""
@@ -376,7 +366,8 @@ class CopyWriter(CopyTransaction):
         self.delete(links, links.c.entry_id.in_(found))
         self.insert(links, rows)
 
-    def _derive(self, found: Mapping[int, Invoice], is_changed: bool) -> None:
+    def _derive(self, found: Mapping[int, Invoice], is_changed: bool) -> dict[int, bytes]:
+        """Writes the invoices' rows, and returns the summaries of those that are not rejected."""
         self.has_changed = True
         self._link(found, is_changed)
         valid, failures = {}, {}
@@ -389,3 +380,4 @@ class CopyWriter(CopyTransaction):
         self._reject(failures)
         if valid:
             replace_rows(self, valid, is_changed)
+        return {id_: encode_summary(one, self.copy.derivation) for id_, one in valid.items()}

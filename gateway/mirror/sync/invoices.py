@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from math import inf, nextafter
 
 from gateway.infra.concurrency import batched
-from gateway.mirror.storage.derivation import MIRRORED_PARTS, row_digest
+from gateway.mirror.storage.derivation import row_digest
 from gateway.mirror.storage.entries import (
     FailedRead,
     FullRead,
@@ -24,7 +24,7 @@ from gateway.mirror.sync.context import (
 )
 from gateway.mirror.sync.relations import read_customers_of, read_outdated_related
 from gateway.model.errors import ProviderAuthFailed, ProviderError
-from gateway.model.records import ALL_PARTS
+from gateway.model.records import ALL_PARTS, MIRRORED_PARTS
 from gateway.plugin.listing import Row
 from gateway.sources.scan import Chunk, Scan
 

@@ -106,6 +106,7 @@ class Alguna(plugin.SortedAdapter, plugin.OffsetAdapter):
                 self._stored_value,
                 also_for="customer",
                 unattached_movements=payments.unattached_movements,
+                unattached_corrections=partial(payments.unattached_corrections, self.source),
             ),
             "refunds": plugin.Relation(
                 self._refund_records,

@@ -133,6 +133,7 @@ def _map_credit_note(note: Fields, source: str, invoice_id: str) -> Correction |
     note.required("currency", note.currency)
     customer_id = note.id("customer_id")
     is_in_doubt = state == "unknown" or note.is_unreadable("customer_id")
+    net, tax = note.money("subtotal"), note.money("tax")
     return Correction(
         source,
         invoice_id,
@@ -147,6 +148,8 @@ def _map_credit_note(note: Fields, source: str, invoice_id: str) -> Correction |
         details=note.details(AlgunaCorrectionDetails),
         warnings=note.warnings,
         tax_subtotals=_note_subtotals(note),
+        net_amount=net and abs(net),
+        tax_amount=tax and abs(tax),
     )
 
 
@@ -206,6 +209,20 @@ def unattached_movements(customer_id: str, record: Fields) -> Iterator[Movement]
             yield replace(movement, amount=None, invoice_id=record.id("invoice_id"))
         else:
             yield movement
+
+
+def unattached_corrections(source: str, customer_id: str, record: Fields) -> Iterator[Correction]:
+    invoice_id = record.id("invoice_id") or ""
+    try:
+        note = _map_credit_note(record, source, invoice_id)
+    except ProviderBadResponse:
+        yield Correction(source, "", None, CorrectionKind.CREDIT_NOTE, customer_id=customer_id)
+        return
+    if note:
+        is_in_doubt = record.is_unreadable("invoice_id") or note.customer_id == _NO_CUSTOMER
+        yield replace(
+            note, customer_id=_NO_CUSTOMER if is_in_doubt else note.customer_id or customer_id
+        )
 
 
 def _note_movements(customer_id: str, record: Fields) -> Iterator[Movement]:

@@ -25,6 +25,9 @@ PARTS_BY_INCLUDE: dict[str, Parts] = {
 # These describe the whole response, so they request all of it, lest they vary with the selection.
 WHOLE_RESPONSE_PARTS = frozenset({Part.WARNINGS, Part.RAW})
 
+MAX_PAGES_OF_AN_ORDER = 4
+"""These hold the 100 invoices that are shown of an order."""
+
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
 
@@ -263,6 +266,17 @@ class EasyTools(plugin.SortedAdapter):
         pagination.ignore("current_page")
         pages = pagination.integer("total_pages")
         return Page(rows, not rows if pages is None else number >= pages, pages=pages)
+
+    async def invoice_ids_of_order(self, get: Get, order_id: str) -> list[str]:
+        if not _UUID.fullmatch(order_id):
+            return []
+        listing, ids = Listing((("order_id", order_id),)), []
+        for number in range(1, MAX_PAGES_OF_AN_ORDER + 1):
+            page = await self.page(get, listing, number)
+            ids += [row.native_id for row in page.rows if row.native_id]
+            if page.is_last:
+                break
+        return list(dict.fromkeys(ids))
 
     # Webhooks. None of EasyTools' events is about an invoice.
 

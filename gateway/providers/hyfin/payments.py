@@ -76,9 +76,7 @@ def summarize(invoice: Fields, source: str, invoice_id: str, total: Money) -> Pa
 
 def is_refund(row: Transaction) -> bool:
     """Tells a refund's own row from a payment that is marked as refunded."""
-    assert isinstance(row.details, HyfinTransactionDetails)
-    has_refund_type = (row.details.transaction_type or "").strip().lower() == "refund"
-    return row.status is TransactionStatus.REFUNDED and (has_refund_type or row.amount.amount < 0)
+    return row.status is TransactionStatus.REFUNDED and row.gives_money_back
 
 
 def _amount_refunded(refunds: list[Money], marked: list[Money], total: Money) -> Money | None:
@@ -118,6 +116,7 @@ def _map_transaction(
         method=row.text("payment_type"),
         processor_reference=row.reference("gateway_transaction_id"),
         details=row.details(HyfinTransactionDetails),
+        is_refund=row.word("transaction_type") == "refund",
     )
 
 

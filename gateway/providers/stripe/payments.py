@@ -253,6 +253,7 @@ def _pays_only_this(share: PaymentShare | None, refund: Fields) -> bool:
 def _map_credit_note(
     invoice: InvoiceFigures, note: Fields, refunds: tuple[StripeRefund, ...]
 ) -> Correction:
+    total, net = _required_amount(invoice, note, "total"), note.money("total_excluding_tax")
     return Correction(
         invoice.source,
         invoice.invoice_id,
@@ -260,12 +261,14 @@ def _map_credit_note(
         CorrectionKind.CREDIT_NOTE,
         number=note.label("number"),
         issued_at=note.instant("effective_at" if note.is_given("effective_at") else "created"),
-        credited_amount=_required_amount(invoice, note, "total"),
+        credited_amount=total,
         reason=note.text("reason") or note.text("memo"),
         customer_id=expandable_id(note, "customer"),
         details=note.details(StripeCorrectionDetails, refunds=refunds),
         warnings=note.warnings,
         tax_subtotals=_note_subtotals(note),
+        net_amount=net,
+        tax_amount=net and total - net,
     )
 
 

@@ -50,6 +50,9 @@ class Tamio(plugin.SortedAdapter, plugin.OffsetAdapter):
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
         return mapping.map_invoice(fields, self.source, parts, raw)
 
+    async def invoice_ids_of_order(self, get: Get, order_id: str) -> list[str]:
+        return [order_id]
+
     def record_in(self, body: bytes) -> Mapping[str, Any]:
         record: Mapping[str, Any] = super().record_in(body)["invoice"]
         return record

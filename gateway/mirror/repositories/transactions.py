@@ -1,0 +1,31 @@
+"""Pages of transactions."""
+
+from collections.abc import Iterator
+
+from gateway.mirror.queries.runner import ReadTransaction
+from gateway.mirror.queries.scopes import Where
+from gateway.mirror.repositories.records import (
+    RecordRepository,
+    RowAndInvoice,
+    Selection,
+    record_at,
+)
+from gateway.mirror.storage.tables import transactions
+from gateway.model.records import Part, Transaction
+
+
+class TransactionRepository(RecordRepository[Transaction]):
+    table = transactions
+    noun = "transaction"
+    parts = frozenset({Part.TRANSACTIONS})
+
+    def _conditions(self, selection: Selection) -> Iterator[Where]:
+        if (statuses := selection.filter.statuses) is not None:
+            yield transactions.c.status.in_(statuses)
+        if (is_refund := selection.filter.is_refund) is not None:
+            yield transactions.c.is_refund == is_refund
+
+    def _records(
+        self, transaction: ReadTransaction, rows: list[RowAndInvoice]
+    ) -> list[Transaction | None]:
+        return [record_at(invoice and invoice.value.transactions, row) for row, invoice in rows]
