@@ -28,3 +28,46 @@ graphql`
     lineItems { description }
   }
 `;
+
+graphql`
+  query documentsOwnerQuery {
+    invoice(source: "hyfin", nativeId: "I1001") {
+      customer { id }
+    }
+  }
+`;
+
+graphql`
+  query documentsCustomerQuery($id: ID!, $first: Int = 2, $after: String) {
+    ...documents_customer @arguments(id: $id, first: $first, after: $after)
+  }
+`;
+
+graphql`
+  fragment documents_customer on Query
+  @refetchable(queryName: "documentsCustomerPageQuery")
+  @argumentDefinitions(id: { type: "ID!" }, first: { type: "Int" }, after: { type: "String" }) {
+    customer(id: $id) {
+      invoices(first: $first, after: $after) @connection(key: "documents_customer_invoices") {
+        edges {
+          node {
+            id
+            customer { id }
+            transactions {
+              id
+              ...documents_transaction
+            }
+          }
+        }
+      }
+    }
+  }
+`;
+
+graphql`
+  fragment documents_transaction on Transaction @refetchable(queryName: "documentsTransactionQuery") {
+    date
+    amount { amount }
+    invoice { number }
+  }
+`;
