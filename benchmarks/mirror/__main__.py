@@ -9,6 +9,7 @@ from benchmarks import tools
 from benchmarks.mirror import (
     distinct_queries,
     exports,
+    graph,
     long_invoices,
     many_sources,
     neighbour,
@@ -27,6 +28,7 @@ PARTS = {
     "replicas": lambda kinds, _: syncing.replicas(kinds),
     "sources": lambda kinds, _: many_sources.run(kinds, options.sources),
     "scale": scale.run,
+    "graph": graph.run,
     "exports": exports.run,
     "neighbour": lambda kinds, _: neighbour.run(kinds, options.invoices),
     "distinct": lambda kinds, _: distinct_queries.run(kinds, options.invoices, options.queries),
@@ -49,7 +51,11 @@ parser = argparse.ArgumentParser(prog="make bench-mirror ARGS=")
 parser.add_argument("--part", action="append", choices=list(PARTS), help="default: all")
 parser.add_argument("--database", action="append", choices=KINDS, help="default: both")
 parser.add_argument(
-    "--size", action="append", type=int, choices=SIZES, help="for scale and exports; default: both"
+    "--size",
+    action="append",
+    type=int,
+    choices=SIZES,
+    help="for scale, graph and exports; default: both",
 )
 parser.add_argument(
     "--invoices",

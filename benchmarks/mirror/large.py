@@ -9,12 +9,14 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Engine, Row, create_engine, text
+from msgspec import msgpack
+from sqlalchemy import Connection, Engine, Row, bindparam, create_engine, text
 
 from benchmarks.mirror.databases import Kind
 from benchmarks.mirror.setting import FIVE, READ_ONLY, accounts, settings, sync
 from gateway.mirror.storage import tables
 from gateway.mirror.storage.database import to_url
+from gateway.mirror.storage.summaries import TAG_BYTES
 from gateway.model.enums import SyncState
 from gateway.sandbox import Sandbox
 from tests.support.harness import Client
@@ -28,6 +30,7 @@ _OWN_VALUES = {
     "native_id": "native_id || '-{shift}'",
     "customer_id": "customer_id || '-{shift}'",
     "whole_payment_id": "whole_payment_id || '-{shift}'",
+    "tie_breaker": "tie_breaker + {shift}",
     "amends": "amends || '-{shift}'",
     "position": "CASE WHEN position = 0 THEN 0 ELSE position - {shift} END",
     "number_key": "CASE WHEN number_key = '' THEN '' ELSE number_key || '{shift}' END",
@@ -35,8 +38,15 @@ _OWN_VALUES = {
     "email": "'{shift}' || email",
     "text": "text || ' ref' || (entry_id + {shift}) || 'x'",
 }
+_OWN_VALUES_BY_TABLE = {
+    # A row is matched with its record in the shared summary by the native id.
+    tables.transactions: {"native_id": "native_id"},
+    tables.corrections: {"native_id": "native_id"},
+    tables.references: {"value": "value || '-{shift}'"},
+}
 _TABLES = (
     *("entries", "responses", "links", "invoices"),
+    *("transactions", "orders", "corrections", "references"),
     *("texts", "customers", "taxes", "movements"),
 )
 
@@ -99,11 +109,35 @@ def _grow(url: str) -> None:
     engine = create_engine(to_url(url))
     with engine.begin() as connection:
         _multiply_by_ten(connection)
+        _give_customers_their_ids(connection)
     if engine.dialect.name == "postgresql":  # As autovacuum would have by the end of a first copy.
         with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
             connection.execute(text("VACUUM ANALYZE"))
             connection.execute(text("CHECKPOINT"))
     engine.dispose()
+
+
+def _give_customers_their_ids(connection: Connection) -> None:
+    """A customer's record is in the summary of their newest invoice, which must name them."""
+    customers, responses = tables.customers, tables.responses
+    query = customers.join(responses, responses.c.entry_id == customers.c.entry_id).select()
+
+    def renamed(value: Any, old: str, new: str) -> Any:
+        if isinstance(value, list):
+            return [renamed(item, old, new) for item in value]
+        return new if value == old else value
+
+    rows = []
+    for row in connection.execute(query.with_only_columns(customers, responses.c.summary)):
+        tag, content = row.summary[:TAG_BYTES], msgpack.decode(row.summary[TAG_BYTES:])
+        old = next(
+            v
+            for v in content[0]
+            if isinstance(v, str) and len(v) > 3 and row.customer_id.startswith(v)
+        )
+        summary = tag + msgpack.encode(renamed(content, old, row.customer_id))
+        rows.append({"own_id": row.entry_id, "summary": summary})
+    connection.execute(responses.update().where(responses.c.entry_id == bindparam("own_id")), rows)
 
 
 def _multiply_by_ten(connection: Connection) -> None:
@@ -117,7 +151,8 @@ def _multiply_by_ten(connection: Connection) -> None:
         if is_postgres:  # Skips the foreign keys' checks, which would take most of the time.
             connection.execute(text("SET LOCAL session_replication_role = replica"))
         for shift in range(size, 10 * size, size):
-            values = ", ".join(_OWN_VALUES.get(name, name).format(shift=shift) for name in names)
+            own_values = _OWN_VALUES | _OWN_VALUES_BY_TABLE.get(table, {})
+            values = ", ".join(own_values.get(name, name).format(shift=shift) for name in names)
             order = "copy_id, entry_id" if table is tables.texts else own
             select = f"SELECT {values} FROM {table.name} WHERE {own} <= {size} ORDER BY {order}"
             connection.execute(text(f"INSERT INTO {table.name} ({', '.join(names)}) {select}"))

@@ -1,4 +1,4 @@
-"""A mirrored page of 50 with customers and lines, beside PostGraphile in the same PostgreSQL."""
+"""Mirrored pages of invoices and of customers, beside PostGraphile in the same PostgreSQL."""
 
 import os
 import statistics
@@ -25,8 +25,9 @@ SIZE, PAGE, CONNECTIONS = 100_000, 50, 4
 ROUNDS, SECONDS, WARM_UP_SECONDS = 5, 3, 10
 STRIDE = 737
 """From one of the pages from all over to the next. It shares no factor with their number."""
-NEWEST, ALL_OVER = "The newest 20 pages", "Pages from all over"
-TARGETS = {NEWEST: 2, ALL_OVER: 0.4}
+NEWEST, ALL_OVER = "50 invoices, of the newest 20 pages", "50 invoices, from all over"
+CUSTOMERS = "20 customers with five invoices and five payments each, from all over"
+TARGETS = {NEWEST: 2, ALL_OVER: 0.4, CUSTOMERS: 0.7}
 
 OURS = f"""query($after: String) {{ page: invoices(first: {PAGE}, after: $after) {{
     pageInfo {{ hasNextPage endCursor }}
@@ -51,6 +52,28 @@ THEIRS = f"""query($after: Cursor) {{
         }}
     }}
 }}"""
+OUR_CUSTOMERS = """query($after: String, $each: Int = 5) { page: customers(first: 20, after: $after) {
+    pageInfo { hasNextPage endCursor }
+    nodes {
+        name email
+        invoices(first: $each) { nodes { number status issueDate total { amount currency } } }
+        payments: transactions(first: $each) { nodes { date total: amount { amount currency } } }
+    }
+} }"""
+THEIR_CUSTOMERS = """query($after: Cursor) {
+    page: allCustomers(first: 20, after: $after, orderBy: PRIMARY_KEY_ASC) {
+        pageInfo { hasNextPage endCursor }
+        nodes {
+            name email
+            invoices: invoicesByCustomerId(first: 5, orderBy: PRIMARY_KEY_DESC) {
+                nodes { number status issueDate total currency }
+            }
+            payments: paymentsByCustomerId(first: 5, orderBy: PRIMARY_KEY_DESC) {
+                nodes { date total: amount currency }
+            }
+        }
+    }
+}"""
 INVOICE_FIELDS = ("number", "status", "issueDate", "currency", "total", "netTotal", "taxTotal")
 LINE_FIELDS = ("description", "quantity", "taxRate", "netAmount", "taxAmount", "grossAmount")
 
@@ -77,18 +100,18 @@ def _flat(value: Any) -> Any:
     return {key: _flat(item) for key, item in value.items()} | currency
 
 
-async def _all_pages(server: Server, query: str) -> tuple[list[Json], list[Json]]:
-    """The request for each page, and all the invoices."""
-    bodies, invoices, info = [], [], {"hasNextPage": True, "endCursor": None}
+async def _all_pages(server: Server, query: str, **variables: int) -> tuple[list[Json], list[Json]]:
+    """The request for each page, and all the nodes."""
+    bodies, nodes, info = [], [], {"hasNextPage": True, "endCursor": None}
     while info["hasNextPage"]:
-        bodies.append({"query": query, "variables": {"after": info["endCursor"]}})
+        bodies.append({"query": query, "variables": {"after": info["endCursor"], **variables}})
         page = (await server.data(**bodies[-1], token=API_KEY))["page"]
-        invoices += page["nodes"]
+        nodes += page["nodes"]
         info = page["pageInfo"]
-    return bodies, invoices
+    return bodies, nodes
 
 
-def _fill(url: str, newest_first: list[Json]) -> None:
+def _invoice_tables(newest_first: list[Json]) -> dict[str, list[list[Any]]]:
     customers: dict[tuple[str, str], int] = {}
     invoices, lines = [], []
     for id_, invoice in enumerate(reversed(newest_first), 1):
@@ -100,9 +123,24 @@ def _fill(url: str, newest_first: list[Json]) -> None:
         for position, line in enumerate(invoice["lineItems"]):
             lines.append([id_, position, *map(line.get, LINE_FIELDS)])
     people = [[id_, *named] for named, id_ in customers.items()]
+    return {"customers": people, "invoices": invoices, "line_items": lines}
+
+
+def _customer_tables(customers: list[Json]) -> dict[str, list[list[Any]]]:
+    people, invoices, payments = [], [], []
+    for id_, customer in enumerate(customers, 1):
+        people.append([id_, customer["name"], customer["email"]])
+        for invoice in reversed(customer["invoices"]["nodes"]):
+            invoices.append([len(invoices), id_, *map(invoice.get, INVOICE_FIELDS)])
+        for payment in reversed(customer["payments"]["nodes"]):
+            payments.append([len(payments), id_, *map(payment.get, ("date", "total", "currency"))])
+    return {"customers": people, "invoices": invoices, "payments": payments}
+
+
+def _fill(url: str, tables: dict[str, list[list[Any]]]) -> None:
     with psycopg.connect(url, autocommit=True) as connection:
         connection.execute((PEER / "tables.sql").read_text())
-        for table, rows in (("customers", people), ("invoices", invoices), ("line_items", lines)):
+        for table, rows in tables.items():
             with connection.cursor().copy(f"COPY {table} FROM STDIN") as copy:
                 for row in rows:
                     copy.write_row(row)
@@ -145,33 +183,50 @@ async def _round(server: Server, database: PostgreSQL, bodies: deque[Json], seco
     return Round(load.per_second, load.p99_ms, *(1000 * one / load.requests for one in spent))
 
 
-async def _compare(database: PostgreSQL) -> dict[tuple[str, str], list[Round]]:
+async def _compare(
+    database: PostgreSQL,
+    ours: Server,
+    queries: tuple[str, str],
+    tables: dict[str, list[list[Any]]],
+    places: dict[str, range],
+) -> dict[tuple[str, str], list[Round]]:
+    """`places` has the numbers of the pages that each case asks for."""
+    our_pages, our_nodes = await _all_pages(ours, queries[0])
+    _fill(url := database.new("postgraphile"), tables)
+    rounds = defaultdict(list)
+    async with _peer(url) as theirs:
+        their_pages, their_nodes = await _all_pages(theirs, queries[1])
+        assert their_nodes == _flat(our_nodes), "the servers' answers differ"
+        servers = {"gateway": (ours, our_pages), "PostGraphile": (theirs, their_pages)}
+        for case, numbers in places.items():
+            bodies = {
+                name: deque(pages[number % len(pages)] for number in numbers)
+                for name, (_, pages) in servers.items()
+            }
+            # The servers take turns, so a slow minute slows them both.
+            for seconds in (WARM_UP_SECONDS, *[SECONDS] * ROUNDS):
+                for name, (server, _) in servers.items():
+                    rounds[case, name].append(await _round(server, database, bodies[name], seconds))
+    return {key: own[1:] for key, own in rounds.items()}
+
+
+async def _all_cases(database: PostgreSQL) -> dict[tuple[str, str], list[Round]]:
+    all_over = range(0, STRIDE * SIZE // PAGE, STRIDE)
     async with (
         large_mirror(database, SIZE) as mirror,
         gateway(mirror.configuration | {"auth": tools.AUTH}) as ours,
     ):
         forget_calls(mirror.sandbox)
-        our_pages, invoices = await _all_pages(ours, OURS)
+        _, invoices = await _all_pages(ours, OURS)
         assert len(invoices) == SIZE
-        _fill(url := database.new("postgraphile"), invoices := _flat(invoices))
-        async with _peer(url) as theirs:
-            their_pages, their_invoices = await _all_pages(theirs, THEIRS)
-            assert their_invoices == invoices, "the servers' answers differ"
-            servers = {"gateway": (ours, our_pages), "PostGraphile": (theirs, their_pages)}
-            places = {NEWEST: range(20), ALL_OVER: range(0, STRIDE * SIZE // PAGE, STRIDE)}
-            rounds = defaultdict(list)
-            for case, numbers in places.items():
-                bodies = {
-                    name: deque(pages[number % len(pages)] for number in numbers)
-                    for name, (_, pages) in servers.items()
-                }
-                # The servers take turns, so a slow minute slows them both.
-                for seconds in (WARM_UP_SECONDS, *[SECONDS] * ROUNDS):
-                    for name, (server, _) in servers.items():
-                        measured = await _round(server, database, bodies[name], seconds)
-                        rounds[case, name].append(measured)
-            assert not call_count(mirror.sandbox), "a page was not answered from the mirror alone"
-    return {key: own[1:] for key, own in rounds.items()}
+        tables, places = _invoice_tables(_flat(invoices)), {NEWEST: range(20), ALL_OVER: all_over}
+        rounds = await _compare(database, ours, (OURS, THEIRS), tables, places)
+
+        _, customers = await _all_pages(ours, OUR_CUSTOMERS, each=100)
+        tables, queries = _customer_tables(_flat(customers)), (OUR_CUSTOMERS, THEIR_CUSTOMERS)
+        rounds |= await _compare(database, ours, queries, tables, {CUSTOMERS: all_over})
+        assert not call_count(mirror.sandbox), "a page was not answered from the mirror alone"
+    return rounds
 
 
 async def run(kinds: list[Kind]) -> None:
@@ -180,10 +235,10 @@ async def run(kinds: list[Kind]) -> None:
             raise SystemExit(f"PostGraphile is not installed: run `npm ci` in {PEER}.")
         medians = {
             key: Round(*map(statistics.median, zip(*rounds, strict=True)))
-            for key, rounds in (await _compare(database)).items()
+            for key, rounds in (await _all_cases(database)).items()
         }
         tools.print_table(
-            ["A page of 50", "Server", "A second", "p99", "Its CPU", "PostgreSQL's CPU"],
+            ["A page of", "Server", "A second", "p99", "Its CPU", "PostgreSQL's CPU"],
             (
                 [*key, f"{rate:,.0f}", *(f"{ms:.2f} ms" for ms in times)]
                 for key, (rate, *times) in medians.items()

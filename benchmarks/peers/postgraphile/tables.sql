@@ -16,7 +16,7 @@ CREATE TABLE invoices (
     net_total numeric,
     tax_total numeric
 );
-CREATE INDEX ON invoices (customer_id);
+CREATE INDEX ON invoices (customer_id, id);
 
 CREATE TABLE line_items (
     invoice_id integer REFERENCES invoices,
@@ -29,3 +29,12 @@ CREATE TABLE line_items (
     gross_amount numeric,
     PRIMARY KEY (invoice_id, position)
 );
+
+CREATE TABLE payments (
+    id integer PRIMARY KEY,
+    customer_id integer REFERENCES customers,
+    date date,
+    amount numeric NOT NULL,
+    currency text NOT NULL
+);
+CREATE INDEX ON payments (customer_id, id);
