@@ -19,7 +19,13 @@ from gateway.model.enums import CorrectionKind, InvoiceKind, InvoiceStatus, Paym
 from gateway.model.money import Money
 from gateway.model.movements import Movement, MovementKind, day_in
 from gateway.model.records import Correction, Invoice, Part, Parts, Record, Transaction
-from gateway.model.taxes import TaxBreakdown, credit_tax_breakdown, tax_breakdown
+from gateway.model.taxes import NetAndTax, TaxBreakdown, credit_tax_breakdown, tax_breakdown
+
+LEDGER_PARTS: Parts = frozenset(
+    {Part.ISSUE_DATE, Part.PAID_AT, Part.PAYMENT_STATUS, Part.TRANSACTIONS, Part.CORRECTIONS}
+    | {Part.AMOUNT_PAID, Part.AMOUNT_DUE, Part.AMOUNT_REFUNDED, Part.DETAILS}
+)
+"""An invoice must hold these for its entries, apart from their `taxes`."""
 
 ACTIVITY_KINDS = (
     MovementKind.BILLED,
@@ -156,7 +162,8 @@ def _correcting_invoice_entries(invoice: Invoice) -> list[LedgerEntry]:
         return []
     is_in_doubt = invoice.status is InvoiceStatus.UNKNOWN  # It may not be in force.
     amount, day = None if is_in_doubt else _credit_in(invoice.total), invoice.issue_date
-    taxes = tax_breakdown(invoice) if amount else None
+    signed = tax_breakdown(invoice) if amount else None
+    taxes = signed and {rate: NetAndTax(-net, -tax) for rate, (net, tax) in signed.items()}
     entry = LedgerEntry(
         key=_key(MovementKind.CREDITED, None, 0),
         kind=MovementKind.CREDITED,
@@ -167,8 +174,7 @@ def _correcting_invoice_entries(invoice: Invoice) -> list[LedgerEntry]:
         window=None if day else Window(date.min, None),
         in_balance=is_in_doubt or invoice.status is InvoiceStatus.ISSUED,
         in_activity=True,
-        taxes=taxes
-        and {rate: one._replace(net=-one.net, tax=-one.tax) for rate, one in taxes.items()},
+        taxes=taxes,
     )
     return [entry]
 
@@ -236,10 +242,8 @@ class _Calendar:
         return inf
 
     def _window(self, movement: Movement) -> Window:
-        first, last = (
-            day_in(movement.not_before, self._zone),
-            day_in(movement.not_after, self._zone),
-        )
+        first = day_in(movement.not_before, self._zone)
+        last = day_in(movement.not_after, self._zone)
         if movement.kind in _REPAYING:
             first = first or self._first_day_of(MovementKind.RECEIVED)
         elif movement.amount and movement.kind in (MovementKind.RECEIVED, MovementKind.ADJUSTED):
@@ -253,11 +257,15 @@ class _Calendar:
         return None if None in days else min(filter(None, days), default=None)
 
 
+def was_never_issued(invoice: Invoice) -> bool:
+    return invoice.status in (InvoiceStatus.DRAFT, InvoiceStatus.PENDING, InvoiceStatus.FAILED)
+
+
 def _is_posted(invoice: Invoice, steps: list[_Step]) -> bool:
     """Tells whether it ever was a debt, for a time that can be told."""
     if invoice.status is InvoiceStatus.VOID:
         return any(step.kind is MovementKind.VOIDED and step.own_day for step in steps)
-    return invoice.status in (InvoiceStatus.ISSUED, InvoiceStatus.UNKNOWN)
+    return not was_never_issued(invoice)
 
 
 # What each movement does to the balance
@@ -278,11 +286,9 @@ def _post(invoice: Invoice, steps: list[_Step], calendar: _Calendar) -> list[_St
     if rest.amount:
         unexplained = calendar.place(Movement(MovementKind.ADJUSTED, rest))
         unexplained.change = rest
-        for step in steps:
-            if step.change is None and step.own_day and unexplained.span.last:
-                unexplained.span = Window(
-                    unexplained.span.first, max(unexplained.span.last, step.span.first)
-                )
+        first, last = unexplained.span
+        undecided = (step.span.first for step in steps if step.change is None)
+        unexplained.span = Window(first, last and max([last, *undecided]))
         steps.append(unexplained)
     return steps
 
@@ -299,13 +305,8 @@ def _implied_adjustments(
         settled = calendar.place(Movement(MovementKind.ADJUSTED, at=invoice.paid_at))
         paying = [step for step in steps if step.own_day and _is_part_of_paying(step.movement)]
         last = max([settled, *paying], key=_Step.order)
-        yield _Step(
-            settled.movement, last.own_day, last.span, last.instant if _all_dated(steps) else inf
-        )
-
-
-def _all_dated(steps: list[_Step]) -> bool:
-    return all(step.own_day for step in steps if step.kind in _SETTLING)
+        has_undated = any(step.own_day is None for step in steps if step.kind in _SETTLING)
+        yield _Step(settled.movement, last.own_day, last.span, inf if has_undated else last.instant)
 
 
 def _is_part_of_paying(movement: Movement) -> bool:
@@ -420,7 +421,7 @@ def _entries(invoice: Invoice, steps: list[_Step], is_posted: bool) -> Iterator[
             continue
         identity = kind, _reference(move)
         seen[identity] += 1
-        is_credit = kind is MovementKind.CREDITED and in_activity
+        credited = amount if kind is MovementKind.CREDITED and in_activity else None
         yield LedgerEntry(
             key=_key(*identity, seen[identity]),
             kind=kind,
@@ -435,9 +436,7 @@ def _entries(invoice: Invoice, steps: list[_Step], is_posted: bool) -> Iterator[
             whole_payment_id=move.whole_payment_id,
             transaction=move.transaction,
             correction=move.correction,
-            taxes=credit_tax_breakdown(invoice, amount, move.correction)
-            if is_credit and amount
-            else None,
+            taxes=credit_tax_breakdown(invoice, credited, move.correction) if credited else None,
         )
 
 

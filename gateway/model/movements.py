@@ -10,6 +10,8 @@ from gateway.model.records import Correction, Invoice, Link, Record, Transaction
 
 
 class MovementKind(StrEnum):
+    """What happened to an invoice."""
+
     BILLED = auto()
     CREDITED = auto()
     RECEIVED = auto()
@@ -18,6 +20,19 @@ class MovementKind(StrEnum):
     WRITTEN_OFF = auto()
     VOIDED = auto()
     ADJUSTED = auto()
+
+
+KIND_DESCRIPTIONS = {
+    MovementKind.BILLED: "It was issued.",
+    MovementKind.CREDITED: "A credit note or a correcting invoice lowered what was billed.",
+    MovementKind.RECEIVED: "A payment arrived.",
+    MovementKind.REFUNDED: "Money was given back. That does not reopen the invoice.",
+    MovementKind.CHARGED_BACK: "A dispute was lost. That does not reopen the invoice.",
+    MovementKind.WRITTEN_OFF: "What was due was given up, or a later payment reversed that.",
+    MovementKind.VOIDED: "It was cancelled.",
+    MovementKind.ADJUSTED: "The amount due changed otherwise, as by the customer's balance.",
+}
+"""Clients read these. The members' own values are stored, and so must stay their names."""
 
 
 class Movement(Record, frozen=True):

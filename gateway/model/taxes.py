@@ -60,24 +60,21 @@ def credit_tax_breakdown(
     billed = tax_breakdown(invoice)
     if billed is None or credited.currency != invoice.total.currency:
         return None
-    subtotals = correction.tax_subtotals or () if correction else ()
-    tax = Money.sum_of((subtotal.tax_amount for subtotal in subtotals), credited)
-    own = NetAndTax(credited - tax, tax) if subtotals and tax else None
-    if own is None and credited == invoice.total:
+    tax = correction.tax_amount if correction else None
+    if not (correction and tax and tax.currency == credited.currency):
+        return billed if credited == invoice.total else _share_of_sole_rate(billed, credited)
+    own = NetAndTax(credited - tax, tax)
+    if own == (invoice.net_total, invoice.tax_total):
         return billed
-    if own is None:
-        return _share_of_sole_rate(billed, credited)
+    subtotals = correction.tax_subtotals or ()
     as_billed = [(_as_billed(one, invoice), one.net_amount, one.tax_amount) for one in subtotals]
     by_rate = _grouped(as_billed, own)
     if by_rate and by_rate.keys() <= billed.keys():
         return by_rate
-    if len(billed) == 1:
-        return dict.fromkeys(billed, own)
-    return (
-        billed
-        if own == (invoice.net_total, invoice.tax_total)
-        else by_rate or {TaxTreatment(): own}
-    )
+    sole, *others = billed
+    if not others and _explains(sole.rate, own, max(1, len(invoice.line_items or ()))):
+        return {sole: own}
+    return by_rate or {TaxTreatment(): own}
 
 
 def _subtotals_of(invoice: Invoice) -> tuple[TaxSubtotal, ...]:
@@ -137,8 +134,14 @@ def _sole_treatment(lines: tuple[LineItem, ...], whole: NetAndTax) -> TaxTreatme
         return TaxTreatment()
     (treatment,) = treatments
     net = Money.sum_of((line.net_amount for line in lines), whole.net)
-    if treatment.rate is None or net != whole.net:
-        return TaxTreatment()
-    exact = Fraction(whole.net.amount) * Fraction(treatment.rate) / 100
-    rounding = Fraction(len(lines), 10 ** digits_of(whole.tax.currency))
-    return treatment if abs(exact - Fraction(whole.tax.amount)) <= rounding else TaxTreatment()
+    is_explained = net == whole.net and _explains(treatment.rate, whole, len(lines))
+    return treatment if is_explained else TaxTreatment()
+
+
+def _explains(rate: Decimal | None, figures: NetAndTax, line_count: int) -> bool:
+    """Tells whether the rate gives the tax, which may have been rounded on each line."""
+    if rate is None:
+        return False
+    exact = Fraction(figures.net.amount) * Fraction(rate) / 100
+    rounding = Fraction(line_count, 10 ** digits_of(figures.tax.currency))
+    return abs(exact - Fraction(figures.tax.amount)) <= rounding

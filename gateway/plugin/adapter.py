@@ -101,6 +101,9 @@ class Adapter(ABC):
     """Set this if the sources that use the same API key share one allowance."""
     unsettled_listing: ClassVar[Listing | None] = None
     """This lists the unpaid invoices. Without it, each incremental sync looks them all up."""
+    movement_parts: ClassVar[Parts | None] = None
+    """An override of `movements` reads only these beside amounts, payments, corrections, `details`
+    and the dates of issue and payment. Unless this is set, all parts are fetched for it."""
 
     def __init__(self, account: Account, decode: Callable[[bytes], Any] = decode_json) -> None:
         self.account = account
@@ -149,10 +152,10 @@ class Adapter(ABC):
         return False
 
     def movements(self, invoice: Invoice) -> Iterable[Movement]:
-        """Yields the invoice's payments, credits and refunds for reports, each once.
+        """Yields the invoice's payments, credits, refunds and other movements, each once.
 
-        Its links are already resolved. Any part of `amount_paid` or `amount_refunded` that these do
-        not explain is reported as undated.
+        Its links are already resolved. Whatever these leave unexplained of `amount_paid`,
+        `amount_refunded` or `amount_due` becomes an undated movement.
         """
         return recorded_movements(invoice)
 

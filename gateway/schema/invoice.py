@@ -1,15 +1,17 @@
 """Defines the Invoice type. A response may hold only some parts, so fields declare theirs."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from datetime import UTC, date, datetime
 from functools import partial, wraps
 from typing import TypeVar
 
 import strawberry
 
+from gateway.invoices.movements import ledger_parts, read_ledger
 from gateway.model import records
 from gateway.model.details import Json
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus, PaymentStatus
+from gateway.model.ledger import LEDGER_PARTS
 from gateway.model.records import NO_PARTS, Needs, Part, Parts
 from gateway.schema.context import Info
 from gateway.schema.correction import Correction
@@ -18,6 +20,7 @@ from gateway.schema.details import Details
 from gateway.schema.fields import MAY_CALL_PROVIDER, IsStaff, MaybeAwaitable, follow_link, then
 from gateway.schema.line_item import LineItem
 from gateway.schema.money import Money
+from gateway.schema.movement import Movement
 from gateway.schema.node import Node
 from gateway.schema.order import Order
 from gateway.schema.source import Source
@@ -32,6 +35,7 @@ Resolver = Callable[["Invoice", Info], MaybeAwaitable[T]]
 NEEDS_BY_RESOLVER = {
     # Which of these is worth a call depends on the source and the invoice, so the resolver decides.
     "payment_url": Needs(later=frozenset({Part.PAYMENT_URL, Part.IS_OPEN, Part.NUMBER})),
+    "movements": Needs(LEDGER_PARTS),  # A plug-in may need more.
 }
 """The lookahead fetches this with an invoice for each selected field. `@needs` adds to it."""
 
@@ -266,8 +270,7 @@ class Invoice(Node):
         def visible(found: Corrections | None) -> MaybeAwaitable[Corrections | None]:
             if context.viewer.caller.is_staff or not found:
                 return found
-            find = partial(context.loaders.mirrored_invoice_by_key.load, NO_PARTS)
-            return context.viewer.visible_corrections(found, find if is_mirrored else None)
+            return self._visible_corrections(info, found)
 
         return then(
             then(follow_link(info, self.record.corrections), visible),
@@ -277,6 +280,33 @@ class Invoice(Node):
                 else [Correction(record=one, is_mirrored=is_mirrored) for one in shown]
             ),
         )
+
+    def _visible_corrections(self, info: Info, found: Corrections) -> Awaitable[Corrections]:
+        find = partial(info.context.loaders.mirrored_invoice_by_key.load, NO_PARTS)
+        is_mirrored = self.snapshot.is_mirrored
+        return info.context.viewer.visible_corrections(found, find if is_mirrored else None)
+
+    @strawberry.field(
+        description="Its history, in the order in which it applies. The changes add up to "
+        "`amountDue`, if it was issued and that is known.",
+        metadata=MAY_CALL_PROVIDER,
+    )
+    def movements(self, info: Info) -> MaybeAwaitable[list[Movement] | None]:
+        return self.load_movements(info)
+
+    def load_movements(self, info: Info) -> MaybeAwaitable[list[Movement] | None]:
+        parts = ledger_parts(info.context.viewer.source_of(self.record).adapter)
+        if parts <= self.record.holds:
+            return self._read_movements(info)
+        return self.load_parts(info, parts, Invoice._read_movements)
+
+    async def _read_movements(self, info: Info) -> list[Movement]:
+        key, is_mirrored = self.record.key, self.snapshot.is_mirrored
+        visible = partial(self._visible_corrections, info)
+        return [
+            Movement(invoice_key=key, entry=entry, is_mirrored=is_mirrored, has_records=True)
+            for entry in await read_ledger(info.context.viewer, self.record, visible)
+        ]
 
     @strawberry.field(
         description="For a correction: the invoice that it corrects.", metadata=MAY_CALL_PROVIDER

@@ -12,6 +12,7 @@ import strawberry
 from gateway.model.details import BigInt, Json
 from gateway.model.enums import Described
 from gateway.model.money import DOUBLE_DIGITS, to_decimal
+from gateway.model.movements import KIND_DESCRIPTIONS, MovementKind
 from gateway.plugin.adapter import Adapter
 
 Provider = NewType("Provider", str)
@@ -84,12 +85,12 @@ def provider_enum(providers: Mapping[str, type[Adapter]]) -> Any:
     return strawberry.enum(enum, description="A billing service that the gateway can read.")
 
 
-def _register_enums() -> None:
-    enum: Any
-    for enum in Described.__subclasses__():
-        strawberry.enum(enum, description=enum.__doc__)
-        for value in enum.__strawberry_definition__.values:
-            value.description = enum[value.name].description
+def _register_enum(enum: Any, descriptions: Mapping[Any, str]) -> None:
+    strawberry.enum(enum, description=enum.__doc__)
+    for value in enum.__strawberry_definition__.values:
+        value.description = descriptions[enum[value.name]]
 
 
-_register_enums()
+for _enum in Described.__subclasses__():
+    _register_enum(_enum, {member: member.description for member in _enum})
+_register_enum(MovementKind, KIND_DESCRIPTIONS)

@@ -1,14 +1,18 @@
 """The mirror reads what a ledger needs beyond the invoices: disputes, refunds and tax rates."""
 
+import zlib
 from datetime import UTC, datetime
 from decimal import Decimal
 
 import pytest
 
+from gateway.mirror.storage import derivation
 from gateway.sandbox.ledger import Line
 from gateway.sandbox.stripe.objects import Terms
 from tests.support import reports, screens
+from tests.support.databases import execute
 from tests.support.harness import edit_invoice, first
+from tests.support.mirror import NO_ALLOWANCE
 
 JANUARY, FEBRUARY, MARCH = (datetime(2026, month, 10, 12, tzinfo=UTC) for month in (1, 2, 3))
 
@@ -131,3 +135,77 @@ async def test_a_webhook_brings_an_alguna_refund(only, sandbox, synced):
     await client.deliver("alguna", alguna.webhook(alguna.refund(bill, 2_500, MARCH)))
     await client.sync()
     assert await refunded(client) == ({"2026-03": 2_500}, True)
+
+
+# Disputes at Stripe
+
+
+async def charge_backs(client):
+    (invoice,) = (await client.page(selection="movements { kind amount { amount } }")).nodes
+    return [
+        one["amount"]["amount"] for one in invoice["movements"] if one["kind"] == "CHARGED_BACK"
+    ]
+
+
+def calls_for_disputes(stripe):
+    return [call.query.get("payment_intent") for call in stripe.calls if "/disputes" in call.path]
+
+
+async def test_a_round_reads_disputes_only_after_their_event(only, sandbox, synced):
+    stripe, bill = sandbox["stripe"], only("stripe")
+    client = await synced("stripe", each=NO_ALLOWANCE)
+    stripe.refund(bill, 100, MARCH)
+    await client.sync()
+    assert calls_for_disputes(stripe) == [None]  # The first copy's list.
+
+    stripe.dispute(bill, 19_900, MARCH)
+    await client.sync()
+    stripe.calls.clear()
+
+    assert (await charge_backs(client), list(stripe.calls)) == (["199.00"], [])
+
+
+async def test_a_key_that_may_not_read_disputes_still_syncs(only, sandbox, synced):
+    stripe, bill = sandbox["stripe"], only("stripe")
+    stripe.denied.add("dispute")
+    client = await synced("stripe", each=NO_ALLOWANCE)
+    await client.sync()
+    assert calls_for_disputes(stripe) == [None]
+    stripe.dispute(bill, 20_000, MARCH)
+    await client.sync()
+    await client.sync()
+    assert (await refunded(client), await charge_backs(client)) == (({}, True), [])
+
+    stripe.denied.clear()
+    await client.sync(is_full=True)
+    stripe.calls.clear()
+
+    assert (await charge_backs(client), list(stripe.calls)) == (["200.00"], [])
+
+
+async def test_a_mirror_from_before_disputes_reads_their_list_once(
+    only, sandbox, synced, url, monkeypatch
+):
+    stripe, bill = sandbox["stripe"], only("stripe")
+    stripe.dispute(bill, 20_000, MARCH)
+    await (await synced("stripe", each=NO_ALLOWANCE)).close()
+    for table in ("mirror_related", "mirror_links"):
+        execute(url, f"DELETE FROM {table} WHERE kind = 'disputes'")
+    monkeypatch.setattr(derivation, "DERIVATION_VERSION", derivation.DERIVATION_VERSION + 1)
+    stripe.calls.clear()
+
+    client = await synced("stripe", each=NO_ALLOWANCE)
+    await client.sync()
+
+    assert (await charge_backs(client), calls_for_disputes(stripe)) == (["200.00"], [None])
+
+
+async def test_a_disputes_evidence_is_not_stored(only, sandbox, synced, url):
+    sandbox["stripe"].dispute(only("stripe"), 20_000, MARCH)
+    await synced("stripe")
+    query = "SELECT body FROM mirror_related WHERE kind = 'disputes' AND key <> ''"
+    ((body,),) = execute(url, query)
+    assert (b'"lost"' in zlib.decompress(body), b"evidence" in zlib.decompress(body)) == (
+        True,
+        False,
+    )

@@ -63,6 +63,8 @@ def damages(answer, chance):
 
 
 def amounts(invoice):
+    """Movements go by their ids, since one that loses its date also loses its place."""
+    invoice = invoice | {"movements": {one["id"]: one for one in invoice.get("movements") or ()}}
     return {path: value for path, value in leaves(invoice) if path[-1] in ("amount", "currency")}
 
 

@@ -118,6 +118,7 @@ class Aitronos(plugin.OffsetAdapter):
         }
     )
     has_pdf = True
+    movement_parts = frozenset()
     detail_types = plugin.DetailTypes(
         details.AitronosDetails,
         line=details.AitronosLineDetails,

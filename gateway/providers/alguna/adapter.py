@@ -42,6 +42,7 @@ class Alguna(plugin.SortedAdapter, plugin.OffsetAdapter):
     has_pdf = True
     signs_webhooks = True
     unsettled_listing = Listing((("status", _UNSETTLED_STATUSES),))
+    movement_parts = frozenset()
     detail_types = plugin.DetailTypes(
         details.AlgunaDetails,
         line=details.AlgunaLineDetails,

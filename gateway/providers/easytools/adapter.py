@@ -42,6 +42,7 @@ class EasyTools(plugin.SortedAdapter):
     has_pdf = True
     statuses_without_pdf = frozenset({InvoiceStatus.PENDING})
     signs_webhooks = True
+    movement_parts = frozenset()
     detail_types = plugin.DetailTypes(
         details.EasyToolsDetails,
         customer=details.EasyToolsCustomerDetails,

@@ -178,6 +178,7 @@ class Hyfin(plugin.FeedAdapter):
         }
     )
     has_native_status = False
+    movement_parts = frozenset()
     detail_types = plugin.DetailTypes(
         details.HyfinDetails,
         line=details.HyfinLineDetails,

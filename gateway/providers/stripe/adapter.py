@@ -74,6 +74,7 @@ class Stripe(StripeApi):
     has_payment_url = True
     has_event_log = True
     signs_webhooks = True
+    movement_parts = frozenset()
     detail_types = plugin.DetailTypes(
         details.StripeDetails,
         line=details.StripeLineDetails,

@@ -25,6 +25,7 @@ class Tamio(plugin.SortedAdapter, plugin.OffsetAdapter):
     unsupported = mapping.UNSUPPORTED
     in_minor_units = True
     unsettled_listing = Listing((*_NEWEST_FIRST.items(), ("status", "unpaid")))
+    movement_parts = frozenset()
     detail_types = DetailTypes(TamioDetails, line=TamioLineDetails, customer=TamioCustomerDetails)
 
     def headers(self) -> dict[str, str]:

@@ -10,14 +10,19 @@ from gateway.providers.tamio.details import TamioDetails, TamioLineDetails, Tami
 def tax_subtotals(
     details: TamioDetails, lines: Sequence[LineItem], net: Money, tax: Money
 ) -> tuple[TaxSubtotal, ...] | None:
-    """Goes by the lines and the shipping, or else by a rate that explains all of the tax."""
-    if details.taxes is None:
+    """Goes by the lines and the shipping, or else by a rate that explains all of the tax.
+
+    It returns None for most invoices, whose lines say it all.
+    """
+    has_rates = all(line.tax_rate is not None for line in lines)
+    is_explained = has_rates and Money.sum_of((line.net_amount for line in lines), net) == net
+    if details.taxes is None or is_explained:
         return None
     shipping_rates = details.taxes.shipping_tax_rates or ()
     parts = [*map(_of_line, lines), *_of_shipping(details, shipping_rates)]
     known = tuple(filter(None, parts))
-    has_rates = all(part.rate is not None or not part.tax_amount.amount for part in known)
-    if len(known) == len(parts) and has_rates and _add_up_to(known, net, tax):
+    lacks_rate = any(part.rate is None and part.tax_amount.amount for part in known)
+    if len(known) == len(parts) and not lacks_rate and _add_up_to(known, net, tax):
         return known
     # A discount on the whole invoice is on no line.
     rate = _summed_rate(details.taxes.tax_rates or ())
