@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Awaitable, Callable
-from datetime import timedelta
+from datetime import date, timedelta
 from functools import wraps
 from typing import Any
 
@@ -80,7 +80,7 @@ def _with_due_date(invoice: Invoice, days: int) -> Invoice:
     )
     if Part.DUE_DATE not in holds or invoice.issue_date is None:
         return invoice
-    due_date = invoice.issue_date + timedelta(days)
+    due_date = min(invoice.issue_date, date.max - timedelta(days + 1)) + timedelta(days)
     if is_closed or invoice.overdue_from is not None:  # The provider may call it overdue itself.
         return replace(invoice, due_date=due_date)
     overdue_from, is_certain = due_date + timedelta(1), bool(invoice.is_open)

@@ -1,11 +1,14 @@
 """`Invoice.movements` agrees with each simulator's own books, and makes only the calls it needs."""
 
 import random
+from dataclasses import replace
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
 import pytest
 
+from gateway.plugin import Money, Movement, MovementKind
+from gateway.providers.alguna.adapter import Alguna
 from gateway.sandbox.ledger import Line
 from tests.support.harness import (
     AUTH,
@@ -98,6 +101,27 @@ def assert_agrees(invoice, history):
     for day in every_day():
         balance = sum(change for on, change in moving if date.fromisoformat(on) <= day)
         assert balance == history.due_on(day), (day, history, movements)
+
+
+async def test_a_released_plugins_movements_get_every_link_and_lose_nothing(
+    issue, start, monkeypatch
+):
+    def movements(self, invoice):
+        yield Movement(
+            MovementKind.RECEIVED, Money.of(Decimal(len(invoice.customer.name)), "USD"), FEBRUARY
+        )
+
+    monkeypatch.setattr(Alguna, "movements", movements)
+    monkeypatch.setattr(Alguna, "movement_parts", None)
+    alguna, bill = issue("alguna")
+    bill.customer = replace(bill.customer, company="Ten-Letter")
+    alguna.credit(alguna.pay(bill, 4_000, FEBRUARY), thing(500), MARCH)
+
+    assert brief(await start("alguna").invoice("alguna", bill.id, MOVEMENTS)) == [
+        ("RECEIVED", "02", 1_000, -1_000),
+        ("RECEIVED", None, 3_000, -3_000),
+        ("ADJUSTED", None, -500, -500),
+    ]
 
 
 # What only Stripe tells

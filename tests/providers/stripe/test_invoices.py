@@ -12,7 +12,7 @@ from gateway.sandbox.ledger import Line, Transfer
 from gateway.sandbox.stripe.objects import CreditNote, Terms
 from gateway.sandbox.wire import json_response
 from tests.support.harness import codes, edit_invoice, first, rewrite
-from tests.support.selections import every_field
+from tests.support.selections import SCHEMA, every_field
 
 AT = datetime(2026, 3, 1, 12, tzinfo=UTC)
 DUE = "paymentStatus isOpen isOverdue amountPaid { amount } amountDue { amount } warnings { code }"
@@ -261,6 +261,11 @@ async def test_a_void_invoice_owes_nothing_though_stripe_gives_a_remainder(read,
     )
     assert invoice.pop("details") == {"amountRemaining": "100.00"}
     assert list(invoice.values()) == ["UNPAID", False, False, "0.00", "0.00", []]
+
+
+def test_amount_paid_off_stripe_is_deprecated_with_its_reason():
+    field = SCHEMA.type_map["StripeDetails"].fields["amountPaidOffStripe"]
+    assert "newer than the API version" in field.deprecation_reason
 
 
 async def test_the_date_of_issue_is_the_printed_one(read, stripe, bill):
