@@ -18,6 +18,13 @@ from gateway.infra.concurrency import wait_for_loop_turn
 from gateway.infra.http.budget import CallBudget
 from gateway.invoices.access import Caller, is_visible_to_customer
 from gateway.invoices.runtime import Runtime
+from gateway.model.balances import (
+    AgeingGroup,
+    AgeingRequest,
+    BalanceGroup,
+    BalanceRequest,
+    counted_in_balances,
+)
 from gateway.model.errors import (
     GatewayError,
     MirrorUnavailable,
@@ -49,6 +56,7 @@ from gateway.model.reports import (
     Report,
     SyncStatus,
     TaxGroup,
+    TaxRequest,
 )
 from gateway.model.totals import TotalsGroup, TotalsRequest
 from gateway.sources.list_requests import ChangesPage, InvoicePage, ListRequest, can_match
@@ -349,9 +357,20 @@ class Viewer:
         request = await self.request_in_turn(query.counted())
         return await reports.activity(request, activity, self.may_see)
 
-    async def taxes(self, query: InvoiceQuery) -> Report[TaxGroup]:
+    async def taxes(self, query: InvoiceQuery, taxes: TaxRequest) -> Report[TaxGroup]:
         reports = self._runtime.lists.require_mirror("`taxes`").reports
-        return await reports.taxes(await self.request_in_turn(query.counted()), self.may_see)
+        request = await self.request_in_turn(query.counted())
+        return await reports.taxes(request, taxes, self.may_see)
+
+    async def balances(self, query: InvoiceQuery, balances: BalanceRequest) -> Report[BalanceGroup]:
+        reports = self._runtime.lists.require_mirror("`balances`").balances
+        request = await self.request_in_turn(counted_in_balances(query))
+        return await reports.balances(request, balances, self.may_see)
+
+    async def ageing(self, query: InvoiceQuery, ageing: AgeingRequest) -> Report[AgeingGroup]:
+        reports = self._runtime.lists.require_mirror("`ageing`").balances
+        request = await self.request_in_turn(counted_in_balances(query))
+        return await reports.ageing(request, ageing, self.may_see)
 
     async def export_link(self, export: ExportRequest) -> ExportLink:
         exports = self._runtime.lists.require_mirror("`export`").exports

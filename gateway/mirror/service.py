@@ -14,6 +14,7 @@ from gateway.mirror.export.files import Exporter
 from gateway.mirror.monitor import Monitor
 from gateway.mirror.queries.fallback import StaleCopies
 from gateway.mirror.queries.runner import QueryRunner
+from gateway.mirror.repositories.balances import BalanceRepository
 from gateway.mirror.repositories.changes import ChangeRepository
 from gateway.mirror.repositories.corrections import CorrectionRepository
 from gateway.mirror.repositories.customers import CustomerRepository
@@ -65,6 +66,7 @@ class Mirror:
         self.orders: OrderRepository = OrderRepository(runner, sealer)
         self.corrections: CorrectionRepository = CorrectionRepository(runner, sealer)
         self.reports = ReportRepository(runner, self.customers)
+        self.balances = BalanceRepository(runner, self.reports)
         self.changes = ChangeRepository(runner)
         self.exports = Exporter(runner)
         self.stale_copies = StaleCopies(sources.values(), self.database, self.monitor)

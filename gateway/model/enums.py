@@ -153,6 +153,35 @@ class ActivityDimension(Described):
     YEAR = "By the year of each movement's own date."
 
 
+class BalanceDimension(Described):
+    """A further way to split balances, beyond currency and direction."""
+
+    SOURCE = "By source."
+    CUSTOMER = "By customer. The invoices that have none make one group."
+    CUSTOMER_EMAIL = "By customer, joining those that share an email address."
+    MONTH = "By month. Each opens with what the one before it closed with."
+    QUARTER = "By quarter."
+    YEAR = "By year."
+
+
+class AgeingDimension(Described):
+    """A further way to split what was open, beyond currency and direction."""
+
+    SOURCE = "By source."
+    CUSTOMER = "By customer. The invoices that have none make one group."
+    CUSTOMER_EMAIL = "By customer, joining those that share an email address."
+
+
+class TaxDimension(Described):
+    """A further way to split taxes, beyond currency, direction and rate."""
+
+    SOURCE = "By source."
+    COUNTRY = "By the country of the bill-to address."
+    MONTH = "By the month of an invoice's `issueDate`, or of a credit's own date."
+    QUARTER = "By the quarter of an invoice's `issueDate`, or of a credit's own date."
+    YEAR = "By the year of an invoice's `issueDate`, or of a credit's own date."
+
+
 class InvoiceOrderField(Described):
     """What a list can be sorted by."""
 

@@ -82,8 +82,8 @@ class Undecided(GatewayError):
 class UndecidedFigures(GatewayError):
     code = Undecided.code
 
-    def __init__(self, source: str, what: str) -> None:
-        super().__init__(f"Source {quoted(source)} has {what}. They are left out.")
+    def __init__(self, source: str, what: str, outcome: str = "They are left out") -> None:
+        super().__init__(f"Source {quoted(source)} has {what}. {outcome}.")
 
 
 class StoredError(GatewayError):

@@ -106,6 +106,24 @@ def ledger_entries(
     return list(_entries(invoice, steps, is_posted))
 
 
+def unattached_entry(movement: Movement, reference: object, zone: tzinfo) -> LedgerEntry:
+    """Returns the entry of a movement that no invoice shows, and that so changes no balance."""
+    day, first = movement.day_in(zone), day_in(movement.not_before, zone) or date.min
+    return LedgerEntry(
+        key=_key(movement.kind, reference, 0),
+        kind=movement.kind,
+        amount=movement.amount,
+        balance_change=movement.amount and movement.amount.zero(),
+        day=day,
+        own_day=day,
+        window=None if day else Window(first, day_in(movement.not_after, zone)),
+        in_balance=movement.invoice_id is None,
+        in_activity=movement.kind in ACTIVITY_KINDS,
+        customer_id=movement.customer_id,
+        whole_payment_id=movement.whole_payment_id,
+    )
+
+
 # What the invoice's own figures add to the adapter's movements
 
 

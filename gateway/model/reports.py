@@ -4,6 +4,7 @@ from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Sequ
 from dataclasses import dataclass
 from datetime import date, datetime
 from enum import Enum
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from gateway.model.enums import (
@@ -12,6 +13,7 @@ from gateway.model.enums import (
     ExportFormat,
     ExportRows,
     SyncState,
+    TaxDimension,
 )
 from gateway.model.errors import LimitExceeded, SourceError
 from gateway.model.filters import InvoiceQuery
@@ -67,6 +69,29 @@ class Periods(NamedTuple):
         )
 
 
+BEFORE, AFTER = -1, 12 * (date.max.year + 1)
+"""These stand for the periods before a report's first day and after its last."""
+
+
+class Timeline(NamedTuple):
+    """Splits all days into a report's periods, each of which is known by its first month."""
+
+    first_day: date
+    last_day: date
+    periods: Periods
+
+    def period_of(self, day: date) -> int:
+        """A report that is not grouped by periods has one, which is 0."""
+        if not self.first_day <= day <= self.last_day:
+            return BEFORE if day < self.first_day else AFTER
+        month, length = month_number(day), self.periods.months
+        return month - month % length if month and length else 0
+
+    @property
+    def has_borders(self) -> bool:
+        return (self.first_day, self.last_day) != (date.min, date.max)
+
+
 def check_group_count(count: int) -> None:
     if count > MAX_GROUPS:
         what = "There are too many groups; narrow the filter, or shorten groupBy"
@@ -87,10 +112,26 @@ def amounts_of(invoice: Invoice, measures: Iterable[str]) -> list[Money | None]:
     return [m if m and m.currency == invoice.total.currency else None for m in amounts]
 
 
-class ActivityRequest(NamedTuple):
-    first_day: date = date.min
-    last_day: date = date.max
-    dimensions: frozenset[ActivityDimension] = frozenset()
+@dataclass(frozen=True)
+class PeriodRequest:
+    """Asks for a report on some days.
+
+    It keys the cached result. So it is no tuple, which could equal another report's request.
+    """
+
+    first_day: date
+    last_day: date
+    dimensions: frozenset[Enum]
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline(self.first_day, self.last_day, Periods.among(self.dimensions))
+
+
+@dataclass(frozen=True)
+class ActivityRequest(PeriodRequest):
+    dimensions: frozenset[ActivityDimension]
+    wants_charged_back: bool
 
 
 class MovementSum(NamedTuple):
@@ -119,6 +160,7 @@ class ActivityGroup:
     credited: Money
     received: Money
     refunded: Money
+    charged_back: Money | None
 
     @property
     def net_billed(self) -> Money:
@@ -126,31 +168,52 @@ class ActivityGroup:
 
 
 def activity_groups(
-    sums: Iterable[MovementSum], dimensions: frozenset[ActivityDimension]
+    sums: Iterable[MovementSum],
+    dimensions: frozenset[ActivityDimension],
+    unknown_charge_backs: Collection[str],
 ) -> list[ActivityGroup]:
+    """`unknown_charge_backs` names the sources whose lost disputes could not all be read."""
     by_source, periods = ActivityDimension.SOURCE in dimensions, Periods.among(dimensions)
     groups: dict[ActivityKey, ActivityGroup] = {}
     for source, direction, month, kind, amount in sums:
         source_key = source if by_source else None
         key = ActivityKey(amount.currency, direction, source_key, *periods.of(month))
-        zero = amount.zero()
-        group = groups.setdefault(key, ActivityGroup(key, zero, zero, zero, zero))
+        group = groups.setdefault(key, ActivityGroup(key, *[amount.zero()] * 5))
         setattr(group, kind, getattr(group, kind) + amount)
+    for key, group in groups.items():
+        if key.source in unknown_charge_backs if by_source else unknown_charge_backs:
+            group.charged_back = None
     check_group_count(len(groups))
     return [groups[key] for key in sorted(groups, key=key_order)]
 
 
-class TaxGroup(NamedTuple):
+@dataclass(frozen=True)
+class TaxRequest(PeriodRequest):
+    dimensions: frozenset[TaxDimension]
+    is_net_of_credits: bool
+
+
+class TaxKey(NamedTuple):
+    currency: str
     direction: Direction
+    source: str | None
+    country: str | None
+    year: int | None
+    quarter: str | None
+    month: str | None
+
+
+class TaxGroup(NamedTuple):
+    key: TaxKey
     treatment: TaxTreatment
     taxed: NetAndTax
 
 
 def tax_groups(parts: Iterable[TaxGroup]) -> list[TaxGroup]:
-    """Adds up the parts by currency, direction and treatment."""
+    """Adds up the parts by their key and treatment."""
     groups: dict[tuple[object, ...], TaxGroup] = {}
     for part in parts:
-        key = (part.taxed.net.currency, part.direction, *part.treatment)
+        key = (*part.key, *part.treatment)
         known = groups.get(key)
         groups[key] = part._replace(taxed=part.taxed.plus(known.taxed)) if known else part
     check_group_count(len(groups))

@@ -233,14 +233,23 @@ def to_days(first: date | None, last: date | None) -> tuple[date | None, date | 
     return or_none(first), or_none(last)
 
 
+def to_period(first: date | None, last: date | None) -> tuple[date, date]:
+    first, last = to_days(first, last)
+    return first or date.min, last or date.max
+
+
 def to_order(order: InvoiceOrder | None) -> SortOrder:
     return SortOrder(order.field, order.direction) if order else SortOrder()
 
 
 def to_top(top: TotalsTop | None) -> Top | None:
-    if top and not 1 <= top.count <= MAX_GROUPS:
-        raise BadUserInput(f"`top.count` must be from 1 to {MAX_GROUPS}, not {top.count}.")
-    return Top(top.by, top.count) if top else None
+    return Top(top.by, check_top_size("top.count", top.count)) if top else None
+
+
+def check_top_size(name: str, size: int) -> int:
+    if not 1 <= size <= MAX_GROUPS:
+        raise BadUserInput(f"`{name}` must be from 1 to {MAX_GROUPS}, not {size}.")
+    return size
 
 
 def check_page_size(name: str, size: int) -> int:

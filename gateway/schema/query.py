@@ -9,10 +9,19 @@ import strawberry
 from strawberry import UNSET, argument
 
 from gateway.invoices import access, graph
-from gateway.model.enums import ActivityDimension, ExportFormat, ExportRows, Role
+from gateway.model.balances import AgeingRequest, BalanceRequest
+from gateway.model.enums import (
+    ActivityDimension,
+    AgeingDimension,
+    BalanceDimension,
+    ExportFormat,
+    ExportRows,
+    Role,
+    TaxDimension,
+)
 from gateway.model.errors import BadUserInput, GatewayError
 from gateway.model.ids import check_native_id, parse_global_id
-from gateway.model.reports import ActivityRequest, ExportRequest
+from gateway.model.reports import ActivityRequest, ExportRequest, TaxRequest
 from gateway.schema import inputs, node_lookup, reports
 from gateway.schema.arguments import (
     DEFAULT_PAGE_SIZE,
@@ -28,6 +37,7 @@ from gateway.schema.arguments import (
     to_record_list,
     to_totals,
 )
+from gateway.schema.balances import Ageing, AgeingGroup, BalanceGroup, Balances
 from gateway.schema.connections import (
     CorrectionConnection,
     CustomerConnection,
@@ -57,6 +67,8 @@ from gateway.schema.source_errors import SourceError
 from gateway.schema.transaction import Transaction
 
 _GROUP_BY = argument(description="Further ways to split the sums.")
+_From = Annotated[date | None, argument(name="from", description="The first day, inclusive.")]
+_To = Annotated[date | None, argument(description="The last day, inclusive.")]
 _parse_node_id = partial(parse_global_id, node_lookup.NODE_TYPES)
 
 
@@ -317,21 +329,24 @@ class Query:
 
     @strawberry.field(
         description="Needs the mirror. What was billed, credited, received and refunded, each on "
-        "its own date in its source's time zone. `filter` picks the invoices, as for `totals`.",
+        "its own date in its source's time zone. `filter` picks the invoices, as for `totals`. So "
+        "an invoice that KSeF rejected is left out, even if it was paid: its status is FAILED.",
         metadata=MAY_SCAN_INVOICES,
     )
     async def activity(
         self,
         info: Info,
-        from_: Annotated[
-            date | None, argument(name="from", description="The first day, inclusive.")
-        ] = UNSET,
-        to: Annotated[date | None, argument(description="The last day, inclusive.")] = UNSET,
+        from_: _From = UNSET,
+        to: _To = UNSET,
         filter: inputs.FilterArgument = UNSET,
-        group_by: Annotated[list[ActivityDimension], _GROUP_BY] = [],  # noqa: B006
+        group_by: Annotated[list[ActivityDimension] | None, _GROUP_BY] = [],  # noqa: B006
     ) -> reports.Activity | None:
         context, query = info.context, inputs.to_query(filter)
-        request = ActivityRequest(from_ or date.min, to or date.max, frozenset(group_by))
+        wants_charged_back = "chargedBack" in context.lookahead.field_names(
+            info.field_nodes, ("groups",)
+        )
+        days = from_ or date.min, to or date.max
+        request = ActivityRequest(*days, frozenset(group_by or ()), wants_charged_back)
         report = await context.read_sources(info, lambda: context.viewer.activity(query, request))
         return reports.Activity(
             groups=[reports.ActivityGroup.from_record(group) for group in report.groups],
@@ -343,16 +358,87 @@ class Query:
     @strawberry.field(
         description="Needs the mirror. Tax by rate on the invoices that `totals` would count. An "
         "invoice whose lines do not explain its totals is counted in the group with a null rate. "
-        "Credits are not subtracted.",
+        "An invoice that KSeF rejected is left out, even if it was paid: its status is FAILED. "
+        "With `from` and `to`, invoices count by their issue date.",
         metadata=MAY_SCAN_INVOICES,
     )
     async def taxes(
-        self, info: Info, filter: inputs.FilterArgument = UNSET
+        self,
+        info: Info,
+        filter: inputs.FilterArgument = UNSET,
+        from_: _From = UNSET,
+        to: _To = UNSET,
+        group_by: Annotated[list[TaxDimension] | None, _GROUP_BY] = [],  # noqa: B006
+        net_of_credits: Annotated[
+            bool | None, argument(description="Whether each credit is subtracted, on its own date.")
+        ] = False,
     ) -> reports.Taxes | None:
         context, query = info.context, inputs.to_query(filter)
-        report = await context.read_sources(info, lambda: context.viewer.taxes(query))
+        days = inputs.to_period(from_, to)
+        request = TaxRequest(*days, frozenset(group_by or ()), bool(net_of_credits))
+        report = await context.read_sources(info, lambda: context.viewer.taxes(query, request))
         return reports.Taxes(
             groups=[reports.TaxGroup(record=group) for group in report.groups],
+            is_complete=report.is_complete,
+            source_errors=SourceError.from_records(report.source_errors),
+            as_of=report.as_of,
+        )
+
+    @strawberry.field(
+        description="Needs the mirror. From the opening to the closing balance of a period. "
+        "Without `from` it opens at zero, and without `to` it closes now. It counts the invoices "
+        "that `totals` would, and those voided on a known day. `filter` describes them as they are "
+        "now.",
+        metadata=MAY_SCAN_INVOICES,
+    )
+    async def balances(
+        self,
+        info: Info,
+        from_: _From = UNSET,
+        to: _To = UNSET,
+        filter: inputs.FilterArgument = UNSET,
+        group_by: Annotated[list[BalanceDimension] | None, _GROUP_BY] = [],  # noqa: B006
+    ) -> Balances | None:
+        context, query = info.context, inputs.to_query(filter)
+        names_customers = "customer" in context.lookahead.field_names(info.field_nodes, ("groups",))
+        days = inputs.to_period(from_, to)
+        request = BalanceRequest(*days, frozenset(group_by or ()), names_customers)
+        report = await context.read_sources(info, lambda: context.viewer.balances(query, request))
+        return Balances(
+            groups=[BalanceGroup(record=group) for group in report.groups],
+            is_complete=report.is_complete,
+            source_errors=SourceError.from_records(report.source_errors),
+            as_of=report.as_of,
+        )
+
+    @strawberry.field(
+        description="Needs the mirror. What was open at the end of a day, and how late it was "
+        "then. It counts the same invoices as `balances`.",
+        metadata=MAY_SCAN_INVOICES,
+    )
+    async def ageing(
+        self,
+        info: Info,
+        on: Annotated[
+            date | None, argument(description="The day, in each source's zone. By default, today.")
+        ] = UNSET,
+        filter: inputs.FilterArgument = UNSET,
+        group_by: Annotated[list[AgeingDimension] | None, _GROUP_BY] = [],  # noqa: B006
+        top: Annotated[
+            int | None,
+            argument(
+                description="Keeps so many groups of each currency and direction, from 1 to "
+                "10,000, with the largest `amountDue` first."
+            ),
+        ] = UNSET,
+    ) -> Ageing | None:
+        context, query = info.context, inputs.to_query(filter)
+        names_customers = "customer" in context.lookahead.field_names(info.field_nodes, ("groups",))
+        size = None if or_none(top) is None else inputs.check_top_size("top", top or 0)
+        request = AgeingRequest(or_none(on), frozenset(group_by or ()), size, names_customers)
+        report = await context.read_sources(info, lambda: context.viewer.ageing(query, request))
+        return Ageing(
+            groups=[AgeingGroup(record=group) for group in report.groups],
             is_complete=report.is_complete,
             source_errors=SourceError.from_records(report.source_errors),
             as_of=report.as_of,

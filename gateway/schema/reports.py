@@ -17,9 +17,11 @@ from gateway.schema.source_errors import SourceError
 
 _GROUP = "The sums of one group, which is always of one currency and one direction."
 _NULL_IF_UNKNOWN = "Null when it is unknown for an invoice in the group."
-_IS_COMPLETE = "False when `sourceErrors` has an entry, so the sums may lack something."
-_ERRORS = "What is missing from the sums, and why. If not selected, they go into `extensions`."
-_AS_OF = "The oldest `syncedAt` of the sources read."
+IS_COMPLETE = "False when `sourceErrors` has an entry, so the sums may lack something."
+SOURCE_ERRORS = (
+    "What is missing from the sums, and why. If not selected, they go into `extensions`."
+)
+AS_OF = "The oldest `syncedAt` of the sources read."
 
 
 @strawberry.type(description=_GROUP)
@@ -155,6 +157,9 @@ class ActivityGroup:
     refunded: Money = strawberry.field(
         description="Money given back, counted once however many fields mention it. Positive."
     )
+    charged_back: Money | None = strawberry.field(
+        description="Lost disputes. Null if a source has them and the key may not read them."
+    )
 
     @classmethod
     def from_record(cls, record: reports.ActivityGroup) -> Self:
@@ -170,20 +175,22 @@ class ActivityGroup:
             net_billed=Money(record.net_billed),
             received=Money(record.received),
             refunded=Money(record.refunded),
+            charged_back=Money.from_record(record.charged_back),
         )
 
 
 @strawberry.type(
     description="Sums of invoices, credits, payments and refunds.\n\n"
-    "One whose date, amount or sign is unknown is left out, and reported as UNDECIDED."
+    "One whose amount or sign is unknown is left out, and reported as UNDECIDED. So is one without "
+    "a date, if it may have happened on either side of a period's border."
 )
 class Activity:
     groups: list[ActivityGroup] = strawberry.field(
         description="One group for each combination that has an invoice, credit, payment or refund."
     )
-    is_complete: bool = strawberry.field(description=_IS_COMPLETE)
-    source_errors: list[SourceError] = strawberry.field(description=_ERRORS)
-    as_of: datetime | None = strawberry.field(description=_AS_OF)
+    is_complete: bool = strawberry.field(description=IS_COMPLETE)
+    source_errors: list[SourceError] = strawberry.field(description=SOURCE_ERRORS)
+    as_of: datetime | None = strawberry.field(description=AS_OF)
 
 
 @strawberry.type(description="The lines that are taxed alike, in one currency and one direction.")
@@ -192,11 +199,33 @@ class TaxGroup:
 
     @strawberry.field(description="The group's currency.")
     def currency(self) -> str:
-        return self.record.taxed.net.currency
+        return self.record.key.currency
 
     @strawberry.field(description="Whether its invoices are owed to us or by us.")
     def direction(self) -> Direction:
-        return self.record.direction
+        return self.record.key.direction
+
+    @strawberry.field(description="Set when grouped by SOURCE.")
+    def source(self) -> str | None:
+        return self.record.key.source
+
+    @strawberry.field(
+        description="The bill-to country, when grouped by COUNTRY. Null for invoices without one."
+    )
+    def country(self) -> str | None:
+        return self.record.key.country
+
+    @strawberry.field(description="As 2026-06, when grouped by MONTH. Null for the undated.")
+    def month(self) -> str | None:
+        return self.record.key.month
+
+    @strawberry.field(description="As 2026-Q2, when grouped by QUARTER. Null for the undated.")
+    def quarter(self) -> str | None:
+        return self.record.key.quarter
+
+    @strawberry.field(description="Set when grouped by YEAR. Null for the undated.")
+    def year(self) -> int | None:
+        return self.record.key.year
 
     @strawberry.field(
         description="In percent. Null for lines without one, and for invoices whose lines do not "
@@ -224,12 +253,13 @@ class TaxGroup:
 
 @strawberry.type(
     description="Tax by rate.\n\n"
-    "The groups of a currency and direction add up to the invoices' own netTotal and taxTotal."
+    "Unless credits are subtracted, the groups of a currency and direction add up to the invoices' "
+    "own netTotal and taxTotal."
 )
 class Taxes:
     groups: list[TaxGroup] = strawberry.field(
         description="One for each way in which something is taxed."
     )
-    is_complete: bool = strawberry.field(description=_IS_COMPLETE)
-    source_errors: list[SourceError] = strawberry.field(description=_ERRORS)
-    as_of: datetime | None = strawberry.field(description=_AS_OF)
+    is_complete: bool = strawberry.field(description=IS_COMPLETE)
+    source_errors: list[SourceError] = strawberry.field(description=SOURCE_ERRORS)
+    as_of: datetime | None = strawberry.field(description=AS_OF)

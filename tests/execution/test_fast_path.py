@@ -32,6 +32,7 @@ VARIABLES = {
 VARIES_WITH_TIME = {"Invoice.fetchedAt", "Totals.asOf", "Query.export", "InvoiceChanges.cursor"}
 NEEDS_THE_MIRROR = {
     *("Query.customers", "Query.changes", "Query.activity", "Query.taxes"),
+    *("Query.balances", "Query.ageing"),
     "InvoiceConnection.totalCount",
 }
 
@@ -112,6 +113,8 @@ class Generator:
             "Query.totals": ["(groupBy: [AGE, SOURCE])", "(filter: $where )"],
             "Query.changes": ["(first: $first )"],
             "Query.customers": ["(first: $first )"],
+            "Query.balances": ["(groupBy: [YEAR])", "(filter: $where )"],
+            "Query.ageing": ["(groupBy: [CUSTOMER], top: 2)", "(filter: $where )"],
             "Query.activity": ["(groupBy: [YEAR])", "(filter: $where )"],
         }
         return self.chance.choice(choices.get(f"{type_.name}.{name}", [""]))

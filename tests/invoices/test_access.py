@@ -27,6 +27,7 @@ TESTED_ON_THEIR_OWN = {
 }
 # tests/mirror/test_screens_access.py tries each of these, and each way into `invoices` and `totals`.
 ON_THE_MIRROR = {"customers", "changes", "export", "activity", "taxes"}
+ON_THE_MIRROR |= {"balances", "ageing"}  # tests/mirror/test_balances.py tries these.
 
 
 @pytest.fixture

@@ -11,8 +11,10 @@ from gateway.mirror.storage.opening import REVISIONS
 from gateway.model.errors import ProviderAuthFailed
 from gateway.sandbox import Sandbox
 from tests.mirror.released.write import FOLDER, settings
+from tests.support import balances, screens
 from tests.support.databases import execute
 from tests.support.harness import AUTH, Client, token
+from tests.support.reports import units
 from tests.support.screens import Phone
 
 SELECTION = "id total { minorUnits currency } lineItems { quantity } customer { name }"
@@ -83,3 +85,23 @@ async def test_released_database_keeps_its_invoices_and_changes_cursor(either_ur
     }
     assert found == expected["invoices"]
     assert phone.removed == expected["removed_since"]
+
+
+@pytest.mark.parametrize("revision", REVISIONS)
+async def test_released_database_gets_whole_daily_sums_and_balances(sqlite_url, revision):
+    expected = restore(revision, sqlite_url)
+    async with Sandbox(0, only=["tamio"]) as sandbox:
+        sandbox["tamio"].fail(401)
+        client = Client(settings(sandbox, sqlite_url))
+        client.clock.skip(expected["written_at"] + 1 - time.time())
+        with pytest.raises(ProviderAuthFailed):
+            await client.sync()
+
+        by_days, by_rows = [
+            await screens.totals(client, where) for where in (None, {"totalMin": "0"})
+        ]
+        closing = (await balances.balances(client)).of("currency", "closing")
+        await client.close()
+
+    assert by_days == by_rows
+    assert closing == [(g["currency"], units(g["knownAmountDue"])) for g in by_rows["groups"]] != []

@@ -14,11 +14,12 @@ from gateway.model.errors import ProviderAuthFailed
 from gateway.sandbox import Sandbox
 from tests.mirror.released.write import FOLDER, settings
 from tests.mirror.test_released_databases import restore
-from tests.support import screens
+from tests.support import balances, screens
 from tests.support.databases import execute
 from tests.support.harness import Client, call_count, forget_calls
 from tests.support.mirror import is_listed_as_paid, status_of, unpaid
-from tests.support.tables import derived_rows
+from tests.support.reports import units
+from tests.support.tables import derived_rows, stored_and_rebuilt_daily_sums
 
 GOLDEN = FOLDER / "derived_rows.json"
 SELECTION = "id total { amount } lineItems { description } customer { name }"
@@ -147,3 +148,39 @@ async def test_rounds_go_on_while_rows_are_derived_again(sandbox, synced, reader
     await client.sync()
 
     assert (paid_while_deriving[0], paid_while_deriving[-1]) == (False, True)
+
+
+async def new_reports(client):
+    """Gives Stripe's error codes in each report that needs the rows of this release."""
+    fields = {
+        "balances": "balances",
+        "ageing": "ageing",
+        "net": "taxes(netOfCredits: true)",
+        "country": "taxes(groupBy: [COUNTRY])",
+    }
+    errors = "sourceErrors { source code }"
+    selections = [f"{alias}: {field} {{ {errors} }}" for alias, field in fields.items()]
+    selections.append(f"activity {{ {errors} groups {{ chargedBack {{ amount }} }} }}")
+    found = await client.data(f"{{ {' '.join(selections)} }}")
+    return [
+        {"source": "stripe", "code": "SYNC_IN_PROGRESS"} in report["sourceErrors"]
+        for report in found.values()
+    ]
+
+
+@pytest.mark.usefixtures("either_url")
+async def test_balances_wait_for_the_upgrade_and_then_agree_with_the_older_totals(upgraded, url):
+    client = await upgraded()
+    before = await screens.totals(client)
+    assert await new_reports(client) == [True] * 5
+
+    with pytest.raises(ProviderAuthFailed):
+        await client.sync()
+
+    assert await new_reports(client) == [False] * 5
+    assert await screens.totals(client) == before
+    due = [(g["currency"], g["direction"], units(g["knownAmountDue"])) for g in before["groups"]]
+    open_then = (await balances.ageing(client)).of("currency", "direction", "amountDue")
+    assert open_then == [group for group in due if group[-1]]
+    stored, rebuilt = stored_and_rebuilt_daily_sums(url)
+    assert stored == rebuilt

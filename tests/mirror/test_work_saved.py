@@ -94,7 +94,9 @@ async def test_only_the_amounts_that_are_selected_or_ranked_by_are_summed(synced
 
     async def summed(arguments, selection):
         statements.clear()
-        await client.data(f"{{ totals({arguments}) {{ groups {{ {selection} }} }} }}")
+        await client.data(
+            f"{{ totals(filter: {{isOpen: true}}, {arguments}) {{ groups {{ {selection} }} }} }}"
+        )
         return set(re.findall(r"sum\(mirror_invoices\.(\w+)\)", " ".join(statements)))
 
     assert await summed("groupBy: []", "amountDue { amount }") == {"amount_due"}

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from datetime import UTC, datetime
 from decimal import Decimal
 
 from tests.support import oracle
@@ -47,33 +48,44 @@ def _periods(day, by):
 
 
 def _movements(simulator, bill):
-    yield "billed", bill.total, bill.issued_at
+    """Gives each with the first and the last time at which the provider lets it have happened."""
+    now = datetime.now(UTC)
+    yield "billed", bill.total, bill.issued_at, bill.issued_at
     for payment in bill.payments:
-        is_undated = simulator.name == "tamio" and payment.amount < bill.total  # An instalment.
-        yield "received", payment.amount, None if is_undated else payment.at
+        if simulator.name == "tamio" and payment.amount < bill.total:  # An instalment.
+            yield "received", payment.amount, bill.issued_at, bill.paid_at or now
+        else:
+            yield "received", payment.amount, payment.at, payment.at
     for refund in bill.refunds:
-        kind = REFUNDS_ARE[simulator.name]
-        yield kind or "refunded", refund.amount, kind and refund.at
+        if kind := REFUNDS_ARE[simulator.name]:
+            yield kind, refund.amount, refund.at, refund.at
+        else:
+            yield "refunded", refund.amount, bill.payments[0].at, now
         if simulator.name == "stripe":  # It settles a credit note.
-            yield "credited", refund.amount, refund.at
+            yield "credited", refund.amount, refund.at, refund.at
     for other in simulator.bills.values():
         if other.corrects == bill.id and other.state == "issued":
-            yield "credited", -other.total, other.issued_at
+            yield "credited", -other.total, other.issued_at, other.issued_at
 
 
 def activity(bills, sandbox, by=(), first_day="0000", last_day="9999"):
-    """Minor units of each kind by the group's key, and the sources with an undated movement."""
+    """Minor units of each kind by the group's key, and the sources with an undecided movement."""
+
+    def period(at):
+        day = at.date().isoformat()
+        return "before" if day < first_day else "after" if day > last_day else _periods(at, by)
+
     groups, undecided = defaultdict(Counter), set()
     for (name, _), bill in bills.items():
-        for kind, amount, at in _movements(sandbox[name], bill):
-            if at is None:
+        for kind, amount, first, last in _movements(sandbox[name], bill):
+            if period(first) != period(last):
                 undecided.add(name)
-            elif amount and first_day <= at.date().isoformat() <= last_day:
+            elif amount and period(first) not in ("before", "after"):
                 source, direction = (
                     name if "SOURCE" in by else None,
                     oracle.facts(name, bill)["direction"],
                 )
-                groups[bill.currency, direction, source, *_periods(at, by)][kind] += amount
+                groups[bill.currency, direction, source, *period(first)][kind] += amount
     return {key: tuple(sums[kind] for kind in KINDS) for key, sums in groups.items()}, undecided
 
 

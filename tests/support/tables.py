@@ -4,6 +4,7 @@ import msgspec
 from sqlalchemy import select
 
 from gateway.mirror.storage import tables
+from gateway.mirror.storage.daily_sums import ADD, count_invoices, count_movements
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.summaries import TAG_BYTES
 
@@ -31,7 +32,7 @@ def derived_rows(url):
         found = {
             name: sorted(
                 (
-                    {"invoice": keys.get(row["entry_id"]) or (sources[row["copy_id"]], None)}
+                    {"invoice": keys.get(row.get("entry_id")) or (sources[row["copy_id"]], None)}
                     | {str(k): _plain(v) for k, v in row.items() if k not in _NOT_DERIVED}
                     for row in connection.execute(select(table)).mappings()
                 ),
@@ -42,6 +43,24 @@ def derived_rows(url):
         }
     database.disconnect()
     return found
+
+
+def stored_and_rebuilt_daily_sums(url):
+    """Gives the daily sums as they are, and as adding up all the rows afresh makes them."""
+    database, movements = Database(url), tables.movements.c
+    everything = select(tables.daily_sums).order_by(*tables.daily_sums.primary_key)
+    with database.writing.connect() as connection:  # It is rolled back.
+        stored = connection.execute(everything).all()
+        connection.execute(tables.daily_sums.delete())
+        for copy_id in connection.scalars(select(tables.copies.c.id)).all():
+            entry_ids = select(tables.entries.c.id).where(tables.entries.c.copy_id == copy_id)
+            count_invoices(connection, copy_id, connection.scalars(entry_ids).all(), ADD)
+            is_unattached = (movements.copy_id == copy_id) & movements.entry_id.is_(None)
+            unattached = connection.scalars(select(movements.id).where(is_unattached)).all()
+            count_movements(connection, copy_id, unattached, ADD)
+        rebuilt = connection.execute(everything).all()
+    database.disconnect()
+    return stored, rebuilt
 
 
 def _plain(value):

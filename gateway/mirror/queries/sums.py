@@ -1,21 +1,12 @@
 """Sums of invoices and movements, with their owners, so that access is checked on the way out."""
 
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from sqlalchemy import (
-    Column,
-    ColumnElement,
-    Exists,
-    Select,
-    Table,
-    and_,
-    exists,
-    literal_column,
-    select,
-)
+from sqlalchemy import Column, ColumnElement, Select, Text, and_, exists, func, literal_column
 
 from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.scopes import (
@@ -25,16 +16,35 @@ from gateway.mirror.queries.scopes import (
     in_scopes,
     select_customers_with_email,
 )
-from gateway.mirror.storage.amounts import AmountColumns, SumRow, TopGroups, sum_amounts
-from gateway.mirror.storage.tables import BY_MONTH, entries, invoices, links, movements
+from gateway.mirror.storage.amounts import (
+    AmountColumns,
+    SumRow,
+    TopGroups,
+    sum_amounts,
+    sum_stored_sums,
+)
+from gateway.mirror.storage.daily_sums import SINCE_VERSION, Columns, Series
+from gateway.mirror.storage.report_rows import (
+    ANY_CURRENCY,
+    IN_FORCE,
+    IS_SHOWN_BY_ITS_INVOICE,
+    amended_invoice_is_in,
+)
+from gateway.mirror.storage.tables import (
+    BY_MONTH,
+    daily_sums,
+    entries,
+    invoices,
+    is_true,
+    movements,
+)
 from gateway.model import filter_fields
 from gateway.model.enums import InvoiceKind, InvoiceStatus
-from gateway.model.filters import Filter
+from gateway.model.errors import UndecidedFigures, pluralize
+from gateway.model.filters import Filter, InvoiceQuery
 from gateway.model.folding import fold_email
-from gateway.model.money import Money
-from gateway.model.movements import MovementKind
 from gateway.model.records import Ownership
-from gateway.model.reports import ActivityRequest, MovementSum, Periods
+from gateway.sources.list_requests import ListRequest
 
 T = TypeVar("T")
 
@@ -50,6 +60,85 @@ def visible_sums(sums: Iterable[OwnedSum[T]], may_see: Callable[[Ownership], boo
     return [value for ownership, value in sums if ownership is None or may_see(ownership)]
 
 
+def report_undecided(
+    request: ListRequest,
+    counts: Iterable[tuple[str, str, int]],
+    why: str,
+    outcome: str = "They are left out",
+) -> None:
+    """Adds an error for each source with undecided records, by a source, a noun and a count."""
+    by_source = defaultdict[str, Counter[str]](Counter)
+    for source, noun, count in counts:
+        if count:
+            by_source[source][noun] += count
+    for source, by_noun in by_source.items():
+        what = ", ".join(pluralize(count, noun) for noun, count in by_noun.items())
+        request.errors.of_source(source, UndecidedFigures(source, f"{what} {why}", outcome))
+
+
+def sum_series(
+    transaction: ReadTransaction,
+    series: Series,
+    select_keys: Callable[[Columns, Scope], Select[Any]],
+    convert: Callable[[Scope, SumRow], T],
+    amounts: AmountColumns = (),
+    *,
+    needs_rows: bool = False,
+) -> list[OwnedSum[T]]:
+    """Adds up a series by what `select_keys` makes of its columns, from the daily sums if it can.
+
+    `needs_rows` says that the keys use more than those columns.
+    """
+    amounts, sums = amounts or series.amounts, list[OwnedSum[T]]()
+    for scopes in group_by_filter(transaction.scopes):
+        by_day = [
+            one for one in scopes if not needs_rows and _has_daily_sums(transaction, series, one)
+        ]
+        if by_day:
+            keys = select_keys(dict(daily_sums.c.items()), by_day[0])
+            sums += _sum_days(transaction, by_day, series, keys, amounts, convert)
+        if by_row := [scope for scope in scopes if scope not in by_day]:
+            keys = select_keys(series.columns, by_row[0])
+            keys = keys.select_from(series.rows).where(series.condition)
+            sum_rows = _sum_activity if series.is_activity else sum_invoices
+            sums += sum_rows(transaction, by_row, keys, amounts, convert)
+    return sums
+
+
+def _has_daily_sums(transaction: ReadTransaction, series: Series, scope: Scope) -> bool:
+    has_new_rows = transaction.statuses[scope.copy.id].rows_version >= SINCE_VERSION
+    return has_new_rows and is_unfiltered(transaction, scope, series.statuses)
+
+
+def is_unfiltered(
+    transaction: ReadTransaction, scope: Scope, statuses: frozenset[InvoiceStatus]
+) -> bool:
+    """Tells whether the scope has all of a copy's invoices of these statuses, or of one currency.
+
+    A customer's sums must name their owner, so theirs never counts. A copy has only one direction.
+    """
+    everything = InvoiceQuery(Filter(status=statuses)).counted().conditions
+    rest = replace(scope.filter, currency=None, direction=None)
+    return transaction.request.is_staff and rest == everything
+
+
+def _sum_days(
+    transaction: ReadTransaction,
+    scopes: Sequence[Scope],
+    series: Series,
+    keys: Select[Any],
+    amounts: AmountColumns,
+    convert: Callable[[Scope, SumRow], T],
+) -> Iterator[OwnedSum[T]]:
+    by_id = {scope.copy.id: scope for scope in scopes}
+    query = keys.add_columns(daily_sums.c.copy_id)
+    query = query.where(daily_sums.c.copy_id.in_(by_id), daily_sums.c.series == series.name)
+    if currency := scopes[0].filter.currency:
+        query = query.where(daily_sums.c.counted_currency.in_([currency, ANY_CURRENCY]))
+    for row in sum_stored_sums(transaction.connection, query, amounts, daily_sums):
+        yield OwnedSum(None, convert(by_id[row.key[-1]], row))
+
+
 def sum_invoices(
     transaction: ReadTransaction,
     scopes: Sequence[Scope],
@@ -57,6 +146,8 @@ def sum_invoices(
     amounts: AmountColumns,
     convert: Callable[[Scope, SumRow], T],
     top: TopGroups | None = None,
+    *,
+    may_scan: bool = True,
 ) -> Iterator[OwnedSum[T]]:
     """Adds up the amounts of scopes that share a filter, by copy and by what `keys` selects.
 
@@ -64,7 +155,10 @@ def sum_invoices(
     """
     by_id, width = {scope.copy.id: scope for scope in scopes}, len(keys.selected_columns)
     query = keys.add_columns(invoices.c.copy_id).where(in_scopes(transaction.connection, scopes))
-    if _is_scan_faster(transaction, scopes, keys):  # A range of ids keeps SQLite off the indexes.
+    if scopes[0].filter.is_open:  # The filter says so too, but not as the partial index does.
+        query = query.where(is_true(invoices.c.is_open))
+    elif may_scan and _is_scan_faster(transaction, scopes, keys):
+        # A range of ids keeps SQLite off the indexes.
         query = query.where(invoices.c.entry_id.between(0, 2**63 - 1))
     if is_for_customer := not transaction.request.is_staff:
         query = query.add_columns(invoices.c.customer_id.label("owner"), invoices.c.shown_from)
@@ -93,64 +187,68 @@ def _is_scan_faster(
     )
 
 
-def period_start(month: Column[int], periods: Periods) -> list[ColumnElement[Any]]:
-    """Selects the first month of the shortest period that is grouped by, if there is one."""
-    if periods.months in (None, 1):
-        return [month] if periods.months else []
-    return [(month - month % literal_column(str(periods.months))).label("period")]
+def largest_customers(
+    by: Column[int], size: int, customer_id: ColumnElement[Any], copy_id: Column[int]
+) -> TopGroups:
+    """Invoices without a customer make groups across sources, which no one source can rank."""
+    empty = literal_column("''", Text)
+    has_no_customer = func.coalesce(customer_id, empty) == empty
+    return TopGroups(by, size, (copy_id, by.table.c.currency), has_no_customer)
 
 
-_HAS_UNCERTAIN_OWNER = movements.c.customer_id == literal_column("''")
+# Movements
+
+HAS_UNCERTAIN_OWNER = movements.c.customer_id == literal_column("''")
 
 
-class ActivitySum(NamedTuple):
-    source: str
-    kind: MovementKind
-    decided: MovementSum | None
-    undecided_count: int
+def is_anothers(scope: Scope) -> Where:
+    """Tests whether a movement on a customer's invoice is, or may be, a credit to someone else.
+
+    A correcting invoice that the customer may not see counts as such.
+    """
+    own_ids, addressee = scope.filter.customers or frozenset(), movements.c.customer_id
+    document, entry = invoices.alias(), entries.alias()
+    has_hidden_document = exists().where(
+        entry.c.copy_id == movements.c.copy_id,
+        entry.c.native_id == movements.c.document_id,
+        document.c.entry_id == entry.c.id,
+        document.c.customer_id.not_in(own_ids | {""})
+        | (document.c.shown_from > scope.today.toordinal()),
+    )
+    is_addressed_elsewhere = addressee.is_not(None) & addressee.not_in(own_ids)
+    return is_addressed_elsewhere | has_hidden_document.correlate(movements)
 
 
-def sum_movements(
-    transaction: ReadTransaction, activity: ActivityRequest
-) -> list[OwnedSum[ActivitySum]]:
-    """Adds up the movements of the invoices that the filter picks.
+def _sum_activity(
+    transaction: ReadTransaction,
+    scopes: Sequence[Scope],
+    keys: Select[Any],
+    amounts: AmountColumns,
+    convert: Callable[[Scope, SumRow], T],
+) -> Iterator[OwnedSum[T]]:
+    """Adds up the movements of the invoices in scopes that share a filter.
 
     A movement of a correcting invoice belongs to the invoice that it amends. So does one of a
     related record that names an invoice, unless the invoice links to the record and so has it
     already. One that belongs to no invoice in the mirror counts unless the filter asks something
     that only an invoice could tell.
     """
-    connection, amounts = transaction.connection, (movements.c.amount,)
-    period = period_start(movements.c.month, Periods.among(activity.dimensions))
-    days = movements.c.day.between(activity.first_day.toordinal(), activity.last_day.toordinal())
-    is_in_doubt: Where = movements.c.is_contested
-    if not transaction.request.is_staff:
-        is_in_doubt = (is_in_doubt | _HAS_UNCERTAIN_OWNER).label("is_in_doubt")
-    keys = select(movements.c.kind, movements.c.currency, is_in_doubt, *period)
-    keys = keys.where(days | movements.c.day.is_(None))
-
-    def convert(scope: Scope, row: SumRow) -> ActivitySum:
-        kind, currency, is_in_doubt = MovementKind(row.key[0]), *row.key[1:3]
-        undecided, decided = row.size if is_in_doubt else row.unknowns[0], None
-        if undecided < row.size:
-            month, amount = row.key[3] if period else None, Money.of(row.sums[0], currency)
-            decided = MovementSum(scope.source, scope.copy.adapter.direction, month, kind, amount)
-        return ActivitySum(scope.source, kind, decided, undecided)
-
-    joined = keys.join_from(invoices, movements, movements.c.entry_id == invoices.c.entry_id)
-    sums: list[OwnedSum[ActivitySum]] = []
-    for scopes in group_by_filter(transaction.scopes):
-        query = joined.where(*_is_callers(scopes[0]))
-        sums += sum_invoices(transaction, scopes, query, amounts, convert)
-    for scope in transaction.scopes:
+    joined = keys.join_from(movements, invoices, invoices.c.entry_id == movements.c.entry_id)
+    yield from sum_invoices(
+        transaction, scopes, joined.where(*_is_callers(scopes[0])), amounts, convert
+    )
+    for scope in scopes:
         if _may_have_corrections(scope):
             corrections, counts = _corrections_of(scope)
-            sums += sum_invoices(transaction, [corrections], joined.where(counts), amounts, convert)
+            yield from sum_invoices(
+                transaction, [corrections], joined.where(counts), amounts, convert
+            )
         if any(one.unattached_movements for one in scope.copy.adapter.relations.values()):
-            for row in sum_amounts(connection, _of_related_records(keys, scope), amounts):
+            for row in sum_amounts(
+                transaction.connection, _of_related_records(keys, scope), amounts
+            ):
                 ownership = Ownership(scope.source, row.key[-1], date.min)
-                sums.append(OwnedSum(ownership, convert(scope, row)))
-    return sums
+                yield OwnedSum(ownership, convert(scope, row))
 
 
 def _may_have_corrections(scope: Scope) -> bool:
@@ -160,13 +258,13 @@ def _may_have_corrections(scope: Scope) -> bool:
 
 def _corrections_of(scope: Scope) -> tuple[Scope, Where]:
     """Returns the correcting invoices that are in force, and a test that they amend this scope."""
-    statuses = (scope.filter.status or frozenset()) | {InvoiceStatus.ISSUED, InvoiceStatus.UNKNOWN}
+    statuses = (scope.filter.status or frozenset()) | IN_FORCE
     in_force = replace(scope.filter, kind=InvoiceKind.CORRECTION, status=statuses)
     visible = Filter(kind=InvoiceKind.CORRECTION, status=statuses)
     if scope.is_for_customer:
         visible = replace(visible, customers=scope.filter.customers, is_shown_to_customer=True)
 
-    original = _amended_invoice_is_in(invoices)
+    original = amended_invoice_is_in(invoices)
     counts: Where = original.where(scope.contains_row())
     if scope.filter.is_about_customers_alone:
         counts |= ~original & scope._replace(filter=in_force).contains_row()
@@ -176,27 +274,16 @@ def _corrections_of(scope: Scope) -> tuple[Scope, Where]:
 
 def _of_related_records(keys: Select[Any], scope: Scope) -> Select[Any]:
     """Narrows a query to the movements that come from related records, by their customer."""
-    is_linked = _amended_invoice_is_in(links).where(
-        links.c.kind == movements.c.related_kind, links.c.key == movements.c.related_key
-    )
-    counts = ~is_linked & _amended_invoice_is_in(invoices).where(scope.contains_row())
+    original = amended_invoice_is_in(invoices)
+    counts = ~IS_SHOWN_BY_ITS_INVOICE & original.where(scope.contains_row())
     if scope.filter.is_about_customers_alone:
-        counts |= and_(~_amended_invoice_is_in(invoices), *_conditions_without_invoice(scope))
+        counts |= and_(~original, *_conditions_without_invoice(scope))
     return keys.add_columns(movements.c.customer_id).where(
         movements.c.copy_id == scope.copy.id,
         movements.c.related_kind.is_not(None),
         *_is_callers(scope),
         counts,
     )
-
-
-def _amended_invoice_is_in(table: Table) -> Exists:
-    query = exists().where(
-        entries.c.copy_id == movements.c.copy_id,
-        entries.c.native_id == movements.c.amends,
-        table.c.entry_id == entries.c.id,
-    )
-    return query.correlate(movements)
 
 
 def _conditions_without_invoice(scope: Scope) -> Iterator[Where]:
@@ -217,4 +304,4 @@ def _is_callers(scope: Scope) -> Iterator[Where]:
     """
     if scope.is_for_customer:
         owner = movements.c.customer_id
-        yield owner.is_(None) | owner.in_(scope.filter.customers or ()) | _HAS_UNCERTAIN_OWNER
+        yield owner.is_(None) | owner.in_(scope.filter.customers or ()) | HAS_UNCERTAIN_OWNER

@@ -1,53 +1,83 @@
 """Totals, activity and taxes, which the database adds up."""
 
-from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 from functools import cache, partial
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
 
-from sqlalchemy import ColumnElement, Text, case, func, literal_column, select
+from sqlalchemy import ColumnElement, Select, select
 
 from gateway.mirror.queries.completeness import Completeness
-from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
-from gateway.mirror.queries.scopes import Scope, group_across_customers, group_by_filter, holds
-from gateway.mirror.queries.sums import (
-    OwnedSum,
+from gateway.mirror.queries.periods import (
+    AGE_BUCKETS,
+    age_today,
     period_start,
+    periods_in,
+    window_periods,
+)
+from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
+from gateway.mirror.queries.scopes import Scope, Where, group_across_customers
+from gateway.mirror.queries.sums import (
+    HAS_UNCERTAIN_OWNER,
+    OwnedSum,
+    largest_customers,
+    report_undecided,
     sum_invoices,
-    sum_movements,
+    sum_series,
     visible_sums,
 )
 from gateway.mirror.repositories.customers import CustomerRepository, join_by_email
-from gateway.mirror.storage.amounts import SumRow, TopGroups
-from gateway.mirror.storage.tables import invoices, taxes
-from gateway.model import filter_fields
-from gateway.model.enums import AgeBucket, PaymentStatus, TotalsDimension
-from gateway.model.errors import UndecidedFigures, pluralize
-from gateway.model.filters import overdue
+from gateway.mirror.storage.amounts import SumRow
+from gateway.mirror.storage.daily_sums import (
+    ACTIVITY,
+    CREDITED_TAXES,
+    SINCE_VERSION,
+    TAXES,
+    TOTALS,
+    Columns,
+)
+from gateway.mirror.storage.tables import invoices
+from gateway.model.balances import AgeingGroup, BalanceGroup
+from gateway.model.enums import InvoiceKind, PaymentStatus, TaxDimension, TotalsDimension
+from gateway.model.errors import SyncInProgress
 from gateway.model.money import Money
 from gateway.model.movements import MovementKind
 from gateway.model.records import CustomerKey, MaySee
 from gateway.model.reports import (
+    AFTER,
+    BEFORE,
     ActivityGroup,
     ActivityRequest,
+    MovementSum,
     Report,
     TaxGroup,
+    TaxKey,
+    TaxRequest,
+    Timeline,
     activity_groups,
     tax_groups,
 )
 from gateway.model.taxes import NetAndTax, TaxTreatment
-from gateway.model.totals import AGES, GroupKey, TotalsAccumulator, TotalsGroup, TotalsRequest
+from gateway.model.totals import GroupKey, TotalsAccumulator, TotalsGroup, TotalsRequest
 from gateway.sources.list_requests import ListRequest
 
-_AGE_BUCKETS = list(AgeBucket)
+G = TypeVar("G", TotalsGroup, BalanceGroup, AgeingGroup)
+
 _MOVEMENT_NOUNS = {
     MovementKind.BILLED: "invoice",
     MovementKind.CREDITED: "credit",
     MovementKind.RECEIVED: "payment",
     MovementKind.REFUNDED: "refund",
+    MovementKind.CHARGED_BACK: "lost dispute",
+}
+_DAILY_DIMENSIONS = {
+    TotalsDimension.SOURCE,
+    TotalsDimension.MONTH,
+    TotalsDimension.QUARTER,
+    TotalsDimension.YEAR,
 }
 
 
@@ -117,8 +147,8 @@ class ReportRepository:
         return completeness
 
     async def with_customers(
-        self, request: ListRequest, groups: Sequence[TotalsGroup], may_see: MaySee
-    ) -> list[TotalsGroup]:
+        self, request: ListRequest, groups: Sequence[G], may_see: MaySee
+    ) -> list[G]:
         """Gives each group of the request's sources its customer's record."""
         keys = {key for group in groups if (key := group.key.customer)}
         found = await self._customers.get_many(request, keys, may_see)
@@ -130,30 +160,48 @@ class ReportRepository:
     async def activity(
         self, request: ListRequest, activity: ActivityRequest, may_see: MaySee
     ) -> Report[ActivityGroup]:
-        scopes, query = self._runner.scopes(request), partial(sum_movements, activity=activity)
+        scopes, query = self._runner.scopes(request), partial(_sum_activity, activity=activity)
         rows, completeness = await self._runner.run_cached(request, scopes, activity, query)
         sums = visible_sums(rows, may_see)
-        undecided = {scope.source: Counter[MovementKind]() for scope in scopes}
-        for one in sums:
-            undecided[one.source][one.kind] += one.undecided_count
-        for source, counts in undecided.items():
-            nouns = [pluralize(counts[k], noun) for k, noun in _MOVEMENT_NOUNS.items() if counts[k]]
-            if nouns:
-                what = f"{', '.join(nouns)} whose date, amount or sign is unknown"
-                request.errors.of_source(source, UndecidedFigures(source, what))
-        groups = activity_groups((one.decided for one in sums if one.decided), activity.dimensions)
+        undecided = (
+            (one.source, noun, one.undecided_count)
+            for kind, noun in _MOVEMENT_NOUNS.items()
+            for one in sums
+            if one.kind is kind
+        )
+        report_undecided(request, undecided, "whose date, amount or sign is unknown")
+        unread = {one.source for one in sums if one.is_unread}
+        if activity.wants_charged_back:
+            unread |= self._report_older_rows(request, scopes)
+        decided = (one.decided for one in sums if one.decided)
+        groups = activity_groups(decided, activity.dimensions, unread)
         as_of = completeness.add_source_errors()
         return Report(groups, request.errors.listed(), as_of)
 
-    async def taxes(self, request: ListRequest, may_see: MaySee) -> Report[TaxGroup]:
-        scopes = self._runner.scopes(request)
-        rows, completeness = await self._runner.run_cached(request, scopes, "taxes", _sum_taxes)
-        sums, undecided = visible_sums(rows, may_see), Counter[str]()
-        for one in sums:
-            undecided[one.source] += one.undecided_count
-        for source, count in (+undecided).items():
-            what = f"{pluralize(count, 'invoice')} whose net total, tax or rate is unknown"
-            request.errors.of_source(source, UndecidedFigures(source, what))
+    def _report_older_rows(self, request: ListRequest, scopes: Sequence[Scope]) -> set[str]:
+        """Reports the sources whose rows may still lack lost disputes, and returns their names."""
+        status = self._runner.monitor.status
+        older = {
+            s.source for s in scopes if not s.copy.is_readable(status(s.source), SINCE_VERSION)
+        }
+        for source in older:
+            request.errors.of_source(source, SyncInProgress(source))
+        return older
+
+    async def taxes(
+        self, request: ListRequest, taxes: TaxRequest, may_see: MaySee
+    ) -> Report[TaxGroup]:
+        needs_ledger = taxes.is_net_of_credits or TaxDimension.COUNTRY in taxes.dimensions
+        scopes = self._runner.scopes(request, min_rows_version=SINCE_VERSION if needs_ledger else 0)
+        query = partial(_sum_taxes, request=taxes)
+        rows, completeness = await self._runner.run_cached(request, scopes, taxes, query)
+        sums = visible_sums(rows, may_see)
+        invoice_counts = ((s.source, "invoice", s.undecided_count) for s in sums if not s.is_credit)
+        is_plain = not (taxes.timeline.has_borders or TaxDimension.COUNTRY in taxes.dimensions)
+        what = "net total, tax or rate" if is_plain else "net total, tax, rate, date or country"
+        report_undecided(request, invoice_counts, f"whose {what} is unknown")
+        credit_counts = ((s.source, "credit", s.undecided_count) for s in sums if s.is_credit)
+        report_undecided(request, credit_counts, "whose tax, date or country is unknown")
         groups = tax_groups(one.group for one in sums if one.group)
         as_of = completeness.add_source_errors()
         return Report(groups, request.errors.listed(), as_of)
@@ -177,27 +225,26 @@ def _sum_totals(transaction: ReadTransaction, totals: TotalsRequest) -> list[Own
             scope.source if by_source else None,
             *periods_of(next(values) if by_period else None),
             PaymentStatus[next(values)] if by_status else None,
-            _AGE_BUCKETS[age] if by_age and (age := next(values)) is not None else None,
+            AGE_BUCKETS[age] if by_age and (age := next(values)) is not None else None,
             None,
             (scope.source, native_id) if by_customer and (native_id := next(values)) else None,
         )
         return TotalsGroup(key, row.size, measures, row.sums, row.unknowns)
 
+    amounts, groups = tuple(invoices.c[name] for name in measures), list[OwnedSum[TotalsGroup]]()
+    if by <= _DAILY_DIMENSIONS:
+
+        def select_keys(columns: Columns, scope: Scope) -> Select[Any]:
+            return select(*_totals_keys(totals, scope.today, columns))
+
+        return sum_series(transaction, TOTALS, select_keys, convert, amounts)
+
     top = None
     # Only then is each group of a customer one row, whose rank the database can tell.
-    if (
-        totals.top
-        and by_customer
-        and not (by_age or totals.is_by_email)
-        and transaction.request.is_staff
-    ):
-        # Invoices without a customer make groups across sources, which no one source can rank.
-        empty = literal_column("''", Text)
-        has_no_customer = func.coalesce(invoices.c.customer_id, empty) == empty
-        partition = (invoices.c.copy_id, invoices.c.currency)
-        top = TopGroups(invoices.c[totals.top.measure], totals.top.size, partition, has_no_customer)
-
-    amounts, groups = tuple(invoices.c[name] for name in measures), list[OwnedSum[TotalsGroup]]()
+    is_one_row = by_customer and not (by_age or totals.is_by_email)
+    if totals.top and is_one_row and transaction.request.is_staff:
+        ranked_by, size = invoices.c[totals.top.measure], totals.top.size
+        top = largest_customers(ranked_by, size, invoices.c.customer_id, invoices.c.copy_id)
     for scopes in group_across_customers(transaction.scopes):
         keys = select(*_totals_keys(totals, scopes[0].today))
         groups += sum_invoices(transaction, scopes, keys, amounts, convert, top)
@@ -220,31 +267,73 @@ def _with_emails(
     return [OwnedSum(ownership, with_email(group)) for ownership, group in groups]
 
 
-def _totals_keys(totals: TotalsRequest, today: date) -> Iterator[ColumnElement[Any]]:
-    yield invoices.c.currency
-    yield from period_start(invoices.c.issue_month, totals.periods)
+def _totals_keys(
+    totals: TotalsRequest, today: date, columns: Columns = TOTALS.columns
+) -> Iterator[ColumnElement[Any]]:
+    yield columns["currency"]
+    yield from period_start(columns["month"], totals.periods)
     if TotalsDimension.PAYMENT_STATUS in totals.dimensions:
         yield invoices.c.payment_status
     if TotalsDimension.AGE in totals.dimensions:
-        yield _age_bucket_index(today).label("age")
+        yield age_today(today).label("age")
     if totals.is_by_customer:
         yield invoices.c.customer_id
 
 
-def _age_bucket_index(today: date) -> ColumnElement[int]:
-    """Does in SQL what `model.totals.age_of` does, and gives an index of `_AGE_BUCKETS`."""
-    index: dict[AgeBucket, ColumnElement[int]] = {
-        bucket: literal_column(str(at)) for at, bucket in enumerate(_AGE_BUCKETS)
-    }
-    due_day = invoices.c.due_day
-    by_due_day = case(
-        *((due_day >= today.toordinal() - days, index[bucket]) for days, bucket in AGES),
-        (due_day > filter_fields.NO_DAY, index[AgeBucket.OVER_90]),
+# Activity
+
+
+class _ActivitySum(NamedTuple):
+    source: str
+    kind: MovementKind
+    decided: MovementSum | None = None
+    undecided_count: int = 0
+    is_unread: bool = False
+    """The source's lost disputes could not all be read, which leaves the other sums whole."""
+
+
+def _sum_activity(
+    transaction: ReadTransaction, activity: ActivityRequest
+) -> list[OwnedSum[_ActivitySum]]:
+    timeline = activity.timeline
+
+    def select_keys(columns: Columns, scope: Scope) -> Select[Any]:
+        return _select_movement_keys(columns, scope, timeline).add_columns(columns["kind"])
+
+    def convert(scope: Scope, row: SumRow) -> _ActivitySum:
+        (period, undecided), kind = _place(scope, row, timeline), MovementKind(row.key[4])
+        if kind is MovementKind.CHARGED_BACK and row.unknowns[0] and undecided:
+            return _ActivitySum(scope.source, kind, is_unread=True)
+        if period is None:
+            return _ActivitySum(scope.source, kind, None, undecided)
+        amount = Money.of(row.sums[0], row.key[0])
+        decided = MovementSum(scope.source, scope.copy.adapter.direction, period, kind, amount)
+        return _ActivitySum(scope.source, kind, decided, undecided)
+
+    return sum_series(transaction, ACTIVITY, select_keys, convert)
+
+
+def _select_movement_keys(columns: Columns, scope: Scope, timeline: Timeline) -> Select[Any]:
+    """Selects the currency, and then the three keys that `_place` reads."""
+    is_in_doubt: Where = columns["is_contested"]
+    if scope.is_for_customer:
+        is_in_doubt = (is_in_doubt | HAS_UNCERTAIN_OWNER).label("is_in_doubt")
+    keys = select(columns["currency"], is_in_doubt, *window_periods(columns, timeline))
+    if not timeline.has_borders:
+        return keys
+    return keys.where(
+        columns["day"] <= timeline.last_day.toordinal(),
+        columns["last_day"] >= timeline.first_day.toordinal(),
     )
-    return case(
-        (holds(overdue(False), today), index[AgeBucket.NOT_OVERDUE]),
-        (holds(overdue(True), today), by_due_day),
-    )
+
+
+def _place(scope: Scope, row: SumRow, timeline: Timeline) -> tuple[int | None, int]:
+    """Returns the period of a sum of movements, or None if none counts, and the undecided count."""
+    is_in_doubt, first, last = row.key[1], *periods_in(row.key[2:4], timeline, scope.today)
+    if first == last and first in (BEFORE, AFTER):
+        return None, 0
+    undecided = row.size if is_in_doubt or first != last else row.unknowns[0]
+    return first if undecided < row.size else None, undecided
 
 
 # Taxes
@@ -252,23 +341,87 @@ def _age_bucket_index(today: date) -> ColumnElement[int]:
 
 class _TaxSum(NamedTuple):
     source: str
+    is_credit: bool
     group: TaxGroup | None
     undecided_count: int
 
 
-def _sum_taxes(transaction: ReadTransaction) -> list[OwnedSum[_TaxSum]]:
-    def convert(scope: Scope, row: SumRow) -> _TaxSum:
-        currency, rate, is_reverse_charge, is_tax_exempt = row.key[:4]
-        treatment = TaxTreatment(rate and Decimal(rate), is_reverse_charge, is_tax_exempt)
-        taxed = NetAndTax(*(Money.of(amount, currency) for amount in row.sums))
-        group = TaxGroup(scope.copy.adapter.direction, treatment.normalized(taxed.tax), taxed)
-        return _TaxSum(scope.source, group if row.unknowns[0] < row.size else None, row.unknowns[0])
-
-    keys = select(
-        invoices.c.currency, taxes.c.rate, taxes.c.is_reverse_charge, taxes.c.is_tax_exempt
-    )
-    keys = keys.join_from(invoices, taxes, taxes.c.entry_id == invoices.c.entry_id)
-    sums: list[OwnedSum[_TaxSum]] = []
-    for scopes in group_by_filter(transaction.scopes):
-        sums += sum_invoices(transaction, scopes, keys, (taxes.c.net, taxes.c.tax), convert)
+def _sum_taxes(transaction: ReadTransaction, request: TaxRequest) -> list[OwnedSum[_TaxSum]]:
+    sums = _sum_invoice_taxes(transaction, request)
+    # With that filter the invoices are the credits, and are negative already.
+    is_of_corrections = any(s.filter.kind is InvoiceKind.CORRECTION for s in transaction.scopes)
+    if request.is_net_of_credits and not is_of_corrections:
+        sums += _sum_credit_taxes(transaction, request)
     return sums
+
+
+def _sum_invoice_taxes(
+    transaction: ReadTransaction, request: TaxRequest
+) -> list[OwnedSum[_TaxSum]]:
+    timeline = request.timeline
+
+    def select_keys(columns: Columns, scope: Scope) -> Select[Any]:
+        is_undated = columns["month"].is_(None)
+        keys = select(columns["currency"], *period_start(columns["month"], timeline.periods))
+        if timeline.has_borders:
+            days = timeline.first_day.toordinal(), timeline.last_day.toordinal()
+            keys = keys.add_columns(is_undated.label("is_undated"))
+            keys = keys.where(columns["day"].between(*days) | is_undated)
+        return keys.add_columns(*_tax_keys(columns, request))
+
+    def convert(scope: Scope, row: SumRow) -> _TaxSum:
+        values = iter(row.key[1:])
+        period = next(values) if timeline.periods.months else None
+        is_undated = timeline.has_borders and next(values)
+        if is_undated or row.unknowns[0] == row.size:
+            return _TaxSum(scope.source, False, None, row.size)
+        group = _tax_group(scope, request, row.key[0], period, values, row.sums)
+        return _TaxSum(scope.source, False, group, row.unknowns[0] if group else row.size)
+
+    return sum_series(transaction, TAXES, select_keys, convert)
+
+
+def _sum_credit_taxes(transaction: ReadTransaction, request: TaxRequest) -> list[OwnedSum[_TaxSum]]:
+    timeline = request.timeline
+
+    def select_keys(columns: Columns, scope: Scope) -> Select[Any]:
+        keys = _select_movement_keys(columns, scope, timeline)
+        return keys.add_columns(*_tax_keys(columns, request))
+
+    def convert(scope: Scope, row: SumRow) -> _TaxSum:
+        period, undecided = _place(scope, row, timeline)
+        if period is None:
+            return _TaxSum(scope.source, True, None, undecided)
+        subtracted = [amount.copy_negate() for amount in row.sums]
+        group = _tax_group(scope, request, row.key[0], period, iter(row.key[4:]), subtracted)
+        return _TaxSum(scope.source, True, group, undecided if group else row.size)
+
+    return sum_series(transaction, CREDITED_TAXES, select_keys, convert)
+
+
+def _tax_keys(columns: Columns, request: TaxRequest) -> Iterator[ColumnElement[Any]]:
+    yield from (columns["rate"], columns["is_reverse_charge"], columns["is_tax_exempt"])
+    if TaxDimension.COUNTRY in request.dimensions:
+        yield columns["country"]
+
+
+def _tax_group(
+    scope: Scope,
+    request: TaxRequest,
+    currency: str,
+    period: int | None,
+    tax_keys: Iterator[Any],
+    sums: Sequence[Decimal],
+) -> TaxGroup | None:
+    """Returns None if the report is by country, and that is unknown."""
+    rate, is_reverse_charge, is_tax_exempt = islice(tax_keys, 3)
+    country = next(tax_keys) if TaxDimension.COUNTRY in request.dimensions else ""
+    if country is None:
+        return None
+    source = scope.source if TaxDimension.SOURCE in request.dimensions else None
+    direction, periods = scope.copy.adapter.direction, request.timeline.periods.of(period)
+    taxed = NetAndTax(*(Money.of(amount, currency) for amount in sums))
+    # The rows of the first release have each provider's own flags.
+    treatment = TaxTreatment(rate and Decimal(rate), is_reverse_charge, is_tax_exempt)
+    key = TaxKey(currency, direction, source, country or None, *periods)
+    return TaxGroup(key, treatment.normalized(taxed.tax), taxed)

@@ -3,6 +3,8 @@
 An amount is stored as a whole number of millionths. Where one of a row's amounts is finer than
 that, or too large for 64 bits, its columns hold zeros and `odd_amounts` holds them all as text. A
 sum that meets such rows reads them again, and adds them in Python.
+
+A stored sum is split into its high bits and its low bits, so that neither part overflows.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +12,18 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 import msgspec
-from sqlalchemy import Column, ColumnElement, Connection, Row, Select, func, literal_column, select
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Connection,
+    Row,
+    Select,
+    Table,
+    case,
+    func,
+    literal_column,
+    select,
+)
 from sqlalchemy.exc import OperationalError
 
 from gateway.model.errors import LimitExceeded
@@ -65,11 +78,37 @@ def sum_amounts(
     except OperationalError as error:
         if str(error.orig) != "integer overflow":
             raise
-        rows, top = _fetch(connection, _select_sums(keys, amounts, _split_sum)), None
-    width = len(keys.selected_columns)
-    has_odd_amounts = any(row[width + 1] for row in rows)
+        rows, top = _fetch(connection, _select_sums(keys, amounts, split_sum)), None
+    found, has_odd_amounts = _to_sum_rows(rows, keys, amounts)
     if has_odd_amounts and top:  # Those amounts had no part in the ranking.
         return sum_amounts(connection, keys, amounts)
+    if has_odd_amounts:
+        _add_odd_amounts(connection, keys, amounts, found, amounts[0].table, func.count())
+    return found
+
+
+def sum_stored_sums(
+    connection: Connection, keys: Select[Any], amounts: AmountColumns, table: Table
+) -> list[SumRow]:
+    """Does what `sum_amounts` does, on a table whose rows are each the sum of `size` rows."""
+    size = func.sum(table.c.size)
+    query = keys.add_columns(size, func.count(table.c.odd_amounts))
+    for amount in amounts:
+        high, low = table.c[f"{amount.name}_high"], table.c[f"{amount.name}_low"]
+        known = func.sum(case((low.is_not(None), table.c.size), else_=literal_column("0")))
+        query = query.add_columns(func.sum(high), func.sum(low), known)
+    rows = _fetch(connection, query.group_by(*reversed(keys.selected_columns)))
+    found, has_odd_amounts = _to_sum_rows(rows, keys, amounts)
+    if has_odd_amounts:
+        _add_odd_amounts(connection, keys, amounts, found, table, size)
+    return found
+
+
+def _to_sum_rows(
+    rows: Sequence[Row[*tuple[Any, ...]]], keys: Select[Any], amounts: AmountColumns
+) -> tuple[list[SumRow], bool]:
+    """Also tells whether the sums lack odd amounts."""
+    width = len(keys.selected_columns)
     starts = range(width + 2, width + 2 + 3 * len(amounts), 3)
     found = [
         SumRow(
@@ -80,23 +119,23 @@ def sum_amounts(
         )
         for row in map(tuple, rows)
     ]
-    if has_odd_amounts:
-        _add_odd_amounts(connection, keys, amounts, {row.key: row.sums for row in found})
-    return found
+    return found, any(row[width + 1] for row in rows)
 
 
-def _to_decimal(high: int | None, low: int | Decimal | None) -> Decimal:
-    return EXACT.scaleb(((high or 0) << _LOW_BITS) + int(low or 0), -_DIGITS)
+def _to_decimal(high: int | Decimal | None, low: int | Decimal | None) -> Decimal:
+    return EXACT.scaleb((int(high or 0) << _LOW_BITS) + int(low or 0), -_DIGITS)
 
 
 def _add_odd_amounts(
     connection: Connection,
     keys: Select[Any],
     amounts: AmountColumns,
-    sums_by_key: Mapping[tuple[Any, ...], list[Decimal]],
+    found: Sequence[SumRow],
+    table: Table,
+    group_size: ColumnElement[int],
 ) -> None:
-    odd = amounts[0].table.c.odd_amounts
-    query = keys.where(odd.is_not(None)).add_columns(odd, func.count())
+    odd, sums_by_key = table.c.odd_amounts, {row.key: row.sums for row in found}
+    query = keys.where(odd.is_not(None)).add_columns(odd, group_size)
     for *key, text, size in _fetch(connection, query.group_by(*keys.selected_columns, odd)):
         values, sums = msgspec.json.decode(text, type=dict[str, Decimal]), sums_by_key[tuple(key)]
         for at, amount in enumerate(amounts):
@@ -107,7 +146,7 @@ def _plain_sum(amount: Column[int]) -> tuple[ColumnElement[Any], ...]:
     return literal_column("0").label(None), func.sum(amount)
 
 
-def _split_sum(amount: Column[int]) -> tuple[ColumnElement[Any], ...]:
+def split_sum(amount: ColumnElement[int]) -> tuple[ColumnElement[Any], ...]:
     """Sums the high bits and the low bits apart, since SQLite's SUM overflows at 64 bits."""
     high = amount.bitwise_rshift(literal_column(str(_LOW_BITS)))
     low = amount.bitwise_and(literal_column(str(2**_LOW_BITS - 1)))

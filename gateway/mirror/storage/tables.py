@@ -24,8 +24,11 @@ from sqlalchemy import (
     Text,
     false,
     text,
+    true,
 )
 from sqlalchemy.schema import SchemaItem
+
+from gateway.model.filter_fields import NEVER
 
 VERSION_TABLE = "mirror_version"
 
@@ -184,6 +187,12 @@ BY_MONTH = (
 )
 """This index has all that the usual totals by month read, in the order of their groups."""
 
+OPEN_BY_CUSTOMER = (
+    *("copy_id", "customer_id", "currency", "kind", "status", "is_open"),
+    *("total", "amount_due", "odd_amounts"),
+)
+"""This index has all that it takes to tell who owes most."""
+
 invoices = Table(
     "mirror_invoices",  # The invoices that are served: narrow, since sums read all of it.
     metadata,
@@ -216,6 +225,7 @@ invoices = Table(
     Column("issue_month", Integer),
     Column("total", BigInteger, nullable=False),
     *_amounts("net_total", "tax_total", "amount_paid", "amount_due"),
+    Column("is_summed", Boolean, nullable=False, server_default=false()),  # In `daily_sums`.
     Index("mirror_invoices_in_order", "copy_id", "position", "entry_id"),
     Index("mirror_invoices_by_due_date", "copy_id", "due_date_key", "entry_id"),
     Index("mirror_invoices_by_total", "copy_id", "total_key", "entry_id"),
@@ -225,6 +235,8 @@ invoices = Table(
     Index("mirror_invoices_by_version", "copy_id", "version", "entry_id"),
     Index("mirror_invoices_by_customer", "copy_id", "customer_id", "position", "entry_id"),
     Index("mirror_invoices_by_month", *BY_MONTH),
+    _partial_index("mirror_invoices_open", *OPEN_BY_CUSTOMER, where="is_open"),
+    _partial_index("mirror_invoices_unknown_status", "copy_id", where="status = 'UNKNOWN'"),
     _partial_index("mirror_invoices_unknowns", "copy_id", where="has_unknowns"),
     _partial_index("mirror_invoices_lacking_customer", "copy_id", where="lacks_customer"),
 )
@@ -323,6 +335,8 @@ taxes = Table(
     metadata,
     _entry_id_column(),
     Column("number", Integer, primary_key=True),
+    Column("credit_number", Integer),  # That of the movement whose tax it is. Null: the invoice's.
+    Column("country", BinaryText),  # The empty text is none, and null is unknown.
     Column("rate", BinaryText),
     Column("is_reverse_charge", Boolean),
     Column("is_tax_exempt", Boolean),
@@ -331,7 +345,7 @@ taxes = Table(
 )
 
 movements = Table(
-    "mirror_movements",  # See `model.movements`. One without an amount is undecided.
+    "mirror_movements",  # See `model.ledger`. One without an amount is undecided.
     metadata,
     Column("id", RowId, primary_key=True),
     _copy_id_column(),
@@ -340,16 +354,42 @@ movements = Table(
     Column("related_kind", BinaryText),
     Column("related_key", BinaryText),
     Column("amends", BinaryText),  # For a correcting invoice: its original's native id, or nothing.
-    Column("customer_id", BinaryText),
+    Column("key", BinaryText),  # See `LedgerEntry.key`.
+    Column("number", Integer),  # Its place among its invoice's movements.
+    Column("sort_key", BinaryText),  # Unique in the copy. Null if it is on no statement.
+    Column("owner_id", BinaryText),  # The customer on whose statement it is.
+    Column("customer_id", BinaryText),  # Whom it concerns, if that may be another. Empty: in doubt.
+    Column("transaction_id", BinaryText),  # A global id, as the next one is.
+    Column("correction_id", BinaryText),
+    Column(
+        "document_id", BinaryText
+    ),  # The native id of the correcting invoice that it stands for.
     Column("whole_payment_id", BinaryText),
     Column("is_contested", Boolean, nullable=False),
+    Column("is_activity", Boolean, nullable=False, server_default=true()),
+    # `activity` with no other filter counts it under this currency. Null is none, and empty is all.
+    Column("counted_currency", BinaryText),
+    Column("changes_balance", Boolean, nullable=False, server_default=false()),
     Column("kind", BinaryText, nullable=False),
-    Column("day", Integer),
+    Column("day", Integer),  # Its own, which `activity` goes by.
     Column("month", Integer),
-    Column("currency", BinaryText),
-    *_amounts("amount"),
+    # Its day on the balance, or the window in which that lies. NEVER stands for today.
+    Column("first_day", Integer, nullable=False, server_default="1"),
+    Column("first_month", Integer, nullable=False, server_default="12"),
+    Column("last_day", Integer, nullable=False, server_default=str(NEVER)),
+    Column("last_month", Integer),
+    Column("currency", BinaryText),  # Of `amount`. The change is in the invoice's currency.
+    *_amounts("amount", "balance_change"),
     Index("mirror_movements_by_entry", "entry_id"),
-    _partial_index("mirror_movements_amending", "copy_id", where="amends IS NOT NULL"),
+    _partial_index(
+        "mirror_movements_in_order", "copy_id", "last_day", "sort_key", where="sort_key IS NOT NULL"
+    ),
+    _partial_index(
+        "mirror_movements_by_owner",
+        *("copy_id", "owner_id", "last_day", "sort_key"),
+        where="sort_key IS NOT NULL",
+    ),
+    _partial_index("mirror_movements_amending", "copy_id", "amends", where="amends IS NOT NULL"),
     _partial_index(
         "mirror_movements_unattached",
         "copy_id",
@@ -363,6 +403,61 @@ movements = Table(
         "whole_payment_id",
         where="whole_payment_id IS NOT NULL",
     ),
+)
+
+open_spans = Table(
+    "mirror_open_spans",  # The days at whose end an invoice had, or may have had, a balance.
+    metadata,
+    _entry_id_column(),
+    Column("first_day", Integer, primary_key=True),
+    Column("last_day", Integer, nullable=False),
+    Column("copy_id", Integer, nullable=False),
+    Column("bin", Integer, nullable=False),  # See `report_rows.span_bin`.
+    Column("is_dated", Boolean, nullable=False),  # If not, the amount holds only from today on.
+    # These repeat what `invoices` has, so that `ageing` without a filter need not read that.
+    Column("is_counted", Boolean, nullable=False),  # Its kind and status are those of `balances`.
+    Column("currency", BinaryText, nullable=False),
+    Column("customer_id", BinaryText),
+    Column("due_day", Integer),
+    Column("overdue_from", Integer, nullable=False),
+    *_amounts("amount_due"),
+    Index(
+        "mirror_open_spans_by_bin",
+        *("copy_id", "bin", "first_day", "last_day", "entry_id", "is_dated", "is_counted"),
+        *("currency", "customer_id", "due_day", "overdue_from", "amount_due", "odd_amounts"),
+    ),
+    sqlite_with_rowid=False,
+)
+
+daily_sums = Table(
+    "mirror_daily_sums",  # See the module `daily_sums`. Each series uses some of the columns.
+    metadata,
+    Column("copy_id", ForeignKey("mirror_copies.id", ondelete="CASCADE"), primary_key=True),
+    Column("series", BinaryText, primary_key=True),
+    Column("key", BinaryText, primary_key=True),  # What it is grouped by, as one text.
+    Column("day", Integer),
+    Column("month", Integer),
+    Column("last_day", Integer),
+    Column("last_month", Integer),
+    Column("currency", BinaryText),
+    Column("counted_currency", BinaryText),
+    Column("kind", BinaryText),
+    Column("is_contested", Boolean),
+    Column("rate", BinaryText),
+    Column("is_reverse_charge", Boolean),
+    Column("is_tax_exempt", Boolean),
+    Column("country", BinaryText),
+    Column("odd_amounts", BinaryText),  # Those of each of its rows.
+    Column("size", Integer, nullable=False),  # How many rows it adds up.
+    *(
+        Column(f"{name}_{part}", BigInteger)
+        for name in (
+            *("total", "net_total", "tax_total", "amount_paid", "amount_due"),
+            *("amount", "balance_change", "net", "tax"),
+        )
+        for part in ("high", "low")
+    ),
+    sqlite_with_rowid=False,
 )
 
 removals = Table(

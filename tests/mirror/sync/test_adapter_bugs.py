@@ -77,5 +77,6 @@ async def test_an_adapter_failing_on_a_payment_costs_only_its_invoices_figures(
     break_on(client, "redacted", lambda record: record["id"] == bill.payments[0].id)
     await client.sync()
     assert len(await client.all_keys()) == len(simulator.bills)
-    errors = (await screens.activity(client))["sourceErrors"]
+    # The invoice itself says what was paid, and that this was between its issue and `paidAt`.
+    errors = (await screens.activity(client, last_day=str(bill.issued_at.date())))["sourceErrors"]
     assert ["1 payment" in error["message"] for error in errors] == [True]
