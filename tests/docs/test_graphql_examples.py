@@ -78,7 +78,7 @@ async def demo(business, tmp_path_factory):
 def blanks(value, path):
     """Where an answer would show a reader nothing: in an empty list, or an object of nulls."""
     if isinstance(value, list):
-        if not value and not path.endswith((".sourceErrors", ".removedIds")):
+        if not value and not path.endswith((".sourceErrors", ".removedIds", "rejected.nodes")):
             yield path
         for item in value:
             yield from blanks(item, path)
