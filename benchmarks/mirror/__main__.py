@@ -14,6 +14,7 @@ from benchmarks.mirror import (
     many_sources,
     neighbour,
     postgraphile,
+    reports,
     scale,
     syncing,
     upgrade,
@@ -29,6 +30,7 @@ PARTS = {
     "sources": lambda kinds, _: many_sources.run(kinds, options.sources),
     "scale": scale.run,
     "graph": graph.run,
+    "reports": lambda kinds, sizes: reports.run(kinds, sizes, options.baseline),
     "exports": exports.run,
     "neighbour": lambda kinds, _: neighbour.run(kinds, options.invoices),
     "distinct": lambda kinds, _: distinct_queries.run(kinds, options.invoices, options.queries),
@@ -55,7 +57,7 @@ parser.add_argument(
     action="append",
     type=int,
     choices=SIZES,
-    help="for scale, graph and exports; default: both",
+    help="for scale, graph, reports and exports; default: both",
 )
 parser.add_argument(
     "--invoices",
@@ -66,6 +68,9 @@ parser.add_argument(
 parser.add_argument("--queries", type=int, default=20_000, help="for distinct; default: 20,000")
 parser.add_argument(
     "--sources", type=int, default=many_sources.SOURCES, help="for sources; default: %(default)s"
+)
+parser.add_argument(
+    "--baseline", type=Path, metavar="FOLDER", help="for reports: a checkout of 2528e3e to compare"
 )
 parser.add_argument(
     "--keep", type=Path, metavar="FOLDER", help="keeps the large mirrors there for the next run"

@@ -71,7 +71,7 @@ def activity_by_month(is_sqlite: bool) -> list[str]:
         WHERE mirror_entries.copy_id = moved.copy_id AND native_id = amends AND NOT ({_COUNTED})
     )"""
     return _by_direction(
-        f"""{select} WHERE {_COUNTED} {grouped} UNION ALL
+        f"""{select} WHERE {_COUNTED} AND is_activity {grouped} UNION ALL
             {select} WHERE amends IS NOT NULL AND status = 'ISSUED' AND NOT {is_left_out} {grouped}""",
         is_sqlite,
     )
@@ -80,7 +80,8 @@ def activity_by_month(is_sqlite: bool) -> list[str]:
 def taxes(is_sqlite: bool) -> list[str]:
     return _by_direction(
         f"""SELECT count(*), count(net), sum(net), sum(tax)
-            FROM mirror_invoices JOIN mirror_taxes USING (entry_id) WHERE {_COUNTED}
+            FROM mirror_invoices JOIN mirror_taxes USING (entry_id)
+            WHERE {_COUNTED} AND credit_number IS NULL
             GROUP BY {{direction}}, currency, rate, is_reverse_charge, is_tax_exempt""",
         is_sqlite,
     )

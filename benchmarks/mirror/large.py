@@ -5,20 +5,25 @@ shares the stored answer, the amounts and the day of the one that it is made fro
 """
 
 import asyncio
+import subprocess
+import sys
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from msgspec import msgpack
-from sqlalchemy import Connection, Engine, Row, bindparam, create_engine, text
+from sqlalchemy import Connection, Engine, Row, bindparam, create_engine, select, text
 
 from benchmarks.mirror.databases import Kind
 from benchmarks.mirror.setting import FIVE, READ_ONLY, accounts, settings, sync
 from gateway.mirror.storage import tables
+from gateway.mirror.storage.daily_sums import ADD, SUBTRACT, count_movements
 from gateway.mirror.storage.database import to_url
 from gateway.mirror.storage.summaries import TAG_BYTES
 from gateway.model.enums import SyncState
 from gateway.sandbox import Sandbox
+from tests.support.databases import execute
 from tests.support.harness import Client
 
 SYNCED = 10_000
@@ -31,6 +36,9 @@ _OWN_VALUES = {
     "customer_id": "customer_id || '-{shift}'",
     "whole_payment_id": "whole_payment_id || '-{shift}'",
     "tie_breaker": "tie_breaker + {shift}",
+    "owner_id": "owner_id || '-{shift}'",
+    "document_id": "document_id || '-{shift}'",
+    "sort_key": "'{shift}-' || sort_key",
     "amends": "amends || '-{shift}'",
     "position": "CASE WHEN position = 0 THEN 0 ELSE position - {shift} END",
     "number_key": "CASE WHEN number_key = '' THEN '' ELSE number_key || '{shift}' END",
@@ -47,7 +55,7 @@ _OWN_VALUES_BY_TABLE = {
 _TABLES = (
     *("entries", "responses", "links", "invoices"),
     *("transactions", "orders", "corrections", "references"),
-    *("texts", "customers", "taxes", "movements"),
+    *("texts", "customers", "taxes", "movements", "open_spans"),
 )
 
 
@@ -67,9 +75,15 @@ class LargeMirror(NamedTuple):
 
 
 @asynccontextmanager
-async def large_mirror(kind: Kind, size: int) -> AsyncIterator[LargeMirror]:
+async def large_mirror(
+    kind: Kind, size: int, checkout: Path | None = None
+) -> AsyncIterator[LargeMirror]:
+    """With `checkout`, that other release syncs and multiplies it."""
     async with accounts(SYNCED // len(FIVE)) as sandbox:
-        name = await _made(kind, size, sandbox)
+        if checkout:
+            name = await _made_by(checkout, kind, size, sandbox)
+        else:
+            name = await _made(kind, size, sandbox)
         engine = create_engine(to_url(kind.url(name)), isolation_level="AUTOCOMMIT")
         yield LargeMirror(_configuration(sandbox, kind.url(name)), sandbox, engine)
         engine.dispose()
@@ -94,6 +108,21 @@ async def _made(kind: Kind, size: int, sandbox: Sandbox) -> str:
     else:
         smaller = await _made(kind, size // 10, sandbox)
         await asyncio.to_thread(_grow, kind.new(name, like=smaller))
+    return name
+
+
+async def _made_by(checkout: Path, kind: Kind, size: int, sandbox: Sandbox) -> str:
+    """This code must not open such a mirror, since it would migrate it."""
+    name, count = f"baseline_{size}", "SELECT sum(invoice_count) FROM mirror_copies"
+    if kind.exists(name) and execute(kind.url(name), count) == [(size,)]:
+        return name
+    if size == SYNCED:
+        await sync(_configuration(sandbox, kind.new(name)), checkout)
+    else:
+        url = kind.new(name, like=await _made_by(checkout, kind, size // 10, sandbox))
+        grow = "import sys; from benchmarks.mirror.large import _grow; _grow(sys.argv[1])"
+        command = [sys.executable, "-c", grow, url]
+        await asyncio.to_thread(subprocess.run, command, cwd=checkout, check=True)
     return name
 
 
@@ -154,6 +183,20 @@ def _multiply_by_ten(connection: Connection) -> None:
             own_values = _OWN_VALUES | _OWN_VALUES_BY_TABLE.get(table, {})
             values = ", ".join(own_values.get(name, name).format(shift=shift) for name in names)
             order = "copy_id, entry_id" if table is tables.texts else own
-            select = f"SELECT {values} FROM {table.name} WHERE {own} <= {size} ORDER BY {order}"
-            connection.execute(text(f"INSERT INTO {table.name} ({', '.join(names)}) {select}"))
+            query = f"SELECT {values} FROM {table.name} WHERE {own} <= {size} ORDER BY {order}"
+            connection.execute(text(f"INSERT INTO {table.name} ({', '.join(names)}) {query}"))
+    _multiply_daily_sums(connection)
     connection.execute(text("UPDATE mirror_copies SET invoice_count = invoice_count * 10"))
+
+
+def _multiply_daily_sums(connection: Connection) -> None:
+    """The movements that belong to no invoice are not multiplied, and so neither is their share."""
+    movements, sums = tables.movements.c, tables.daily_sums
+    query = select(movements.copy_id, movements.id).where(movements.related_kind.is_not(None))
+    unattached = connection.execute(query).all()
+    for copy_id, movement_id in unattached:
+        count_movements(connection, copy_id, [movement_id], SUBTRACT)
+    summed = (c for c in sums.c if c.name.endswith(("size", "_high", "_low")))
+    connection.execute(sums.update().values({column: column * 10 for column in summed}))
+    for copy_id, movement_id in unattached:
+        count_movements(connection, copy_id, [movement_id], ADD)

@@ -70,10 +70,12 @@ class Server(Caller):
 
 
 @asynccontextmanager
-async def gateway(configuration: dict[str, Any]) -> AsyncIterator[Server]:
+async def gateway(
+    configuration: dict[str, Any], checkout: Path | None = None
+) -> AsyncIterator[Server]:
     with TemporaryDirectory() as folder:
         async with serving_gateway(
-            Path(folder), configuration, before=tools.ON_SERVER_CORE
+            Path(folder), configuration, before=tools.ON_SERVER_CORE, cwd=checkout
         ) as process:
             server = Server(process.url)
             server.process = process
@@ -81,14 +83,14 @@ async def gateway(configuration: dict[str, Any]) -> AsyncIterator[Server]:
             await server.http.aclose()
 
 
-async def sync(configuration: dict[str, Any]) -> tuple[float, float]:
-    """The seconds and the peak megabytes of the `sync` command."""
+async def sync(configuration: dict[str, Any], checkout: Path | None = None) -> tuple[float, float]:
+    """The seconds and the peak megabytes of the `sync` command, perhaps of another checkout."""
     with TemporaryDirectory() as folder:
         path = Path(folder, "gateway.toml")
         await asyncio.to_thread(path.write_text, toml(configuration))
         command = (*tools.ON_SERVER_CORE, *COMMAND, "sync", "--config", str(path))
         began, peak = time.perf_counter(), 0.0
-        process = await asyncio.create_subprocess_exec(*command, stdout=DEVNULL)
+        process = await asyncio.create_subprocess_exec(*command, stdout=DEVNULL, cwd=checkout)
         ending = asyncio.ensure_future(process.wait())
         while not (await asyncio.wait([ending], timeout=0.05))[0]:
             try:
