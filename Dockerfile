@@ -3,7 +3,7 @@ WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
 COPY gateway gateway
 RUN python -m venv /opt/gateway \
- && /opt/gateway/bin/pip install --no-cache-dir --constraint constraints.txt '.[postgres,redis,otel]'
+ && /opt/gateway/bin/pip install --no-cache-dir --constraint constraints.txt '.[files,postgres,redis,otel]'
 
 FROM python:3.12-slim
 RUN useradd --system --uid 10001 --no-create-home gateway \

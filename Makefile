@@ -26,7 +26,7 @@ clients: tests/clients/node_modules  ## What the tests of real clients and of Gr
 bench: $(INSTALLED) benchmarks/peers/node_modules  ## Needs wrk, Node.js and two cores.
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
-bench-%: $(INSTALLED)  ## bench-lists, -mirror, -resilience, -limits or -stalls.
+bench-%: $(INSTALLED)  ## bench-lists, -mirror, -files, -resilience, -limits or -stalls.
 	$(BIN)/python -m benchmarks.$* $(ARGS)
 
 constraints:  ## Pins the newest versions that pyproject.toml allows.
@@ -36,7 +36,7 @@ constraints:  ## Pins the newest versions that pyproject.toml allows.
 lowest:  ## Tests the lowest versions that pyproject.toml allows, in an environment of their own.
 	$(PYTHON) -m venv --clear $(LOWEST) && $(LOWEST)/bin/pip install --quiet uv
 	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct \
-	  --extra postgres --extra redis --extra otel --output-file $(LOWEST)/lowest.txt pyproject.toml
+	  --extra files --extra postgres --extra redis --extra otel --output-file $(LOWEST)/lowest.txt pyproject.toml
 	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/lowest.txt --editable '.[dev]'
 	$(LOWEST)/bin/pytest $(or $(ARGS),$(IN_PARALLEL))
 

@@ -16,7 +16,7 @@ import msgspec
 from gateway.cli import check, export, query, serve
 from gateway.cli.common import parse_database_url, print_error
 from gateway.config import ConfigError, load_config
-from gateway.config.environment import MIRROR_VARIABLE, read_env_file
+from gateway.config.environment import FILES_VARIABLE, MIRROR_VARIABLE, read_env_file
 from gateway.infra.telemetry import metrics
 from gateway.providers import PROVIDERS
 from gateway.schema.definition import build_schema, schema_of
@@ -36,12 +36,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if env_file := options.pop("env_file", None):
             _load_env_file(Path(env_file))
-        if (url := options.pop("mirror", None)) is not None:
-            if options.get("on_demo"):
-                problem = "it cannot be used with --demo; leave one of the two out"
-                raise ConfigError("--mirror", problem)
-            # The flag takes the place of the variable, which in turn wins over the file.
+        url, folder = options.pop("mirror", None), options.pop("files", None)
+        if options.get("on_demo") and (url, folder) != (None, None):
+            problem = "it cannot be used with --demo; leave one of the two out"
+            raise ConfigError("--files" if url is None else "--mirror", problem)
+        # A flag takes the place of its variable, which in turn wins over the file.
+        if url is not None:
             os.environ[MIRROR_VARIABLE] = parse_database_url(url, "--mirror")
+        if folder is not None:
+            os.environ[FILES_VARIABLE] = folder
         status = command(**options)
         sys.stdout.flush()
     except ConfigError as error:
@@ -76,7 +79,8 @@ class _RedactingParser(argparse.ArgumentParser):
 
 def _build_parser() -> argparse.ArgumentParser:
     parser = _RedactingParser(
-        prog="invoice-gateway", description="One GraphQL schema over six billing providers."
+        prog="invoice-gateway",
+        description="One GraphQL schema over six billing providers and e-invoice files.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -195,6 +199,18 @@ def _add_config(command: argparse.ArgumentParser, *, or_demo: bool = False) -> N
         metavar="URL",
         help="the mirror's SQLite file or postgresql:// address; it overrides mirror.url",
     )
+    command.add_argument(
+        "--files",
+        type=_existing_folder,
+        metavar="FOLDER",
+        help="add the e-invoices in this folder as a source named files",
+    )
+
+
+def _existing_folder(text: str) -> str:
+    if not os.path.isdir(os.path.expanduser(text)):
+        raise argparse.ArgumentTypeError(f"there is no folder {text!r}")
+    return text
 
 
 def _add_file_option(

@@ -16,6 +16,7 @@ from gateway.infra.connection_failures import DependencyFailed
 from gateway.infra.telemetry import logs
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import MirrorUnavailable
+from gateway.providers.discovery import remote_provider_names
 from gateway.schema.definition import unusable_plugins
 from gateway.sources.check import CheckReport, check_source
 from gateway.web.app import Gateway
@@ -91,6 +92,7 @@ def _table_row(found: CheckReport) -> tuple[str, ...]:
 
 
 def _notes(found: CheckReport) -> Iterator[str]:
+    yield from found.notes
     yield from map(describe_failure, found.failures)
     yield from (f"{warning.code.name}: {warning.message}" for warning in found.warnings)
     yield from (f"unknown field, not offered: {name!a}" for name in found.unknown_fields)
@@ -104,7 +106,8 @@ def _notes(found: CheckReport) -> Iterator[str]:
 def _unused_proxy_warnings(
     config: Config, findings: list[CheckReport], probes: list[_ProbeResult]
 ) -> Iterator[str]:
-    failed = [f.source for f in findings if f.failures and not config.sources[f.source].proxy]
+    remote = (found for found in findings if found.provider in remote_provider_names())
+    failed = [f.source for f in remote if f.failures and not config.sources[f.source].proxy]
     failed += [p.name for p in probes if not p.is_ok and p.lacks_proxy]
     names = (name for upper in _PROXY_VARIABLES for name in (upper, upper.lower()))
     if failed and (variable := next(filter(os.environ.get, names), None)):

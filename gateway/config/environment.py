@@ -15,12 +15,14 @@ from gateway.config.errors import ConfigError, KeyPath, SettingError
 from gateway.config.files import read_text
 from gateway.config.settings import source_model
 from gateway.providers import PROVIDERS
-from gateway.providers.discovery import PluginError, adapter_named, provider_names
+from gateway.providers.discovery import PluginError, adapter_named, remote_provider_names
+from gateway.providers.files.adapter import Files
 
 CONFIG_VARIABLE = "GATEWAY_CONFIG"
 API_KEY_VARIABLE = "GATEWAY_API_KEY"
 SECRET_VARIABLE = "GATEWAY_SECRET"
 MIRROR_VARIABLE = "GATEWAY_MIRROR_URL"
+FILES_VARIABLE = "GATEWAY_FILES"
 _IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*"
 _REFERENCE = re.compile(rf"\$\{{({_IDENTIFIER})\}}")
 _OTHER_NOTATIONS = re.compile(
@@ -45,7 +47,7 @@ def source_variables(provider: str) -> dict[str, str]:
 def variables_by_provider() -> dict[str, dict[str, str]]:
     """Returns the `source_variables` of each provider, except for broken plug-ins."""
     variables = {}
-    for provider in provider_names():
+    for provider in remote_provider_names():
         with suppress(PluginError):
             variables[provider] = source_variables(provider)
     return variables
@@ -54,7 +56,7 @@ def variables_by_provider() -> dict[str, dict[str, str]]:
 def sources_from_variables(environ: Mapping[str, str]) -> dict[str, dict[str, str]]:
     """Makes a source, named after its provider, for each provider whose API key is set."""
     sources = {}
-    for provider in provider_names():
+    for provider in remote_provider_names():
         key_variable = f"{provider}_api_key".upper()
         if not environ.get(key_variable) or key_variable == API_KEY_VARIABLE:
             continue
@@ -83,6 +85,13 @@ def apply_variables(data: dict[str, Any], environ: Mapping[str, str]) -> dict[Ke
         if isinstance(mirror, dict):
             mirror["url"] = url if "://" in url else os.path.abspath(os.path.expanduser(url))
             origins["mirror", "url"] = MIRROR_VARIABLE
+    if (folder := environ.get(FILES_VARIABLE)) and isinstance(data.setdefault("sources", {}), dict):
+        if Files.name in data["sources"]:
+            problem = f"a source named {Files.name} is configured already; rename that one"
+            raise ConfigError(f"--files or {FILES_VARIABLE}", problem)
+        path = os.path.abspath(os.path.expanduser(folder))
+        data["sources"][Files.name] = {"provider": Files.name, "path": path}
+        origins["sources", Files.name, "provider"] = FILES_VARIABLE
     return origins
 
 

@@ -34,12 +34,13 @@ def load_config(
     """Reads `path`, else $GATEWAY_CONFIG, else ./gateway.toml, else the environment alone."""
     given_path = path or environ.get(environment.CONFIG_VARIABLE)
     if not given_path and not os.path.lexists(DEFAULT_PATH):
-        if sources := environment.sources_from_variables(environ):
+        sources = environment.sources_from_variables(environ)
+        if sources or environ.get(environment.FILES_VARIABLE):
             return _validate_config({"sources": sources}, environ, file=None)
         raise ConfigError(
             f"no {DEFAULT_PATH} here; write one, pass --config, or set a key such as "
             f"{next(iter(PROVIDERS)).upper()}_API_KEY, in the environment or with --env-file .env "
-            "(or try: invoice-gateway demo)"
+            "(or try --files FOLDER, or: invoice-gateway demo)"
         )
     file = Path(given_path or DEFAULT_PATH)
     errors: list[SettingError] = []

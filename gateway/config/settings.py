@@ -24,6 +24,7 @@ from gateway.config.auth import AuthConfig
 from gateway.config.errors import InvalidKeys, suggest_name
 from gateway.config.network import BaseUrl, DownloadHosts, NetworkSettings, Origin, PaymentUrl
 from gateway.config.types import (
+    AbsolutePath,
     Currency,
     DatabaseUrl,
     ExistingPath,
@@ -37,15 +38,18 @@ from gateway.config.types import (
     Seconds,
     Secret,
     Section,
+    Subfolder,
     TimeZone,
     lower,
     require_extra,
+    require_files_extra,
 )
 from gateway.model.errors import quoted
 from gateway.plugin.account import Setting
 from gateway.plugin.adapter import Adapter
 from gateway.providers import PROVIDERS
 from gateway.providers.discovery import PluginError, adapter_named, plugin_named, provider_names
+from gateway.providers.files.adapter import Files
 
 LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(lower)]
 
@@ -138,8 +142,41 @@ else:
     SourceConfig = create_model("SourceConfig", __base__=_BaseSource, **_PROVIDER_KEYS)
 
 
+class FolderSourceConfig(SourceConfig):
+    """Holds a source of e-invoice files. A folder that is missing is an outage, not a mistake."""
+
+    api_key: SecretStr = SecretStr("")
+    path: AbsolutePath
+    direction: Annotated[Literal["payable", "receivable"], BeforeValidator(lower)] = "payable"
+    paid_folder: Subfolder | None = None
+    ignore: list[NonEmptyStr] = []
+
+    @field_validator("provider")
+    @classmethod
+    def _check_files_extra(cls, name: str) -> str:
+        require_files_extra()
+        return name
+
+    @field_validator("api_key", "base_url", "rate_limit", "download_hosts", "proxy", "ca_file")
+    @classmethod
+    def _check_base_url(cls, value: Any, info: ValidationInfo) -> Any:
+        """Replaces the check that a provider has an address."""
+        if value:
+            raise ValueError(f"{Files.name} has no such setting; remove it")
+        return value
+
+    @property
+    def provider_settings(self) -> dict[str, str]:
+        """These tell one account from another, so a change to any of them makes a new copy."""
+        return {
+            key: str(getattr(self, key)) for key in ("path", "direction", "paid_folder", "ignore")
+        }
+
+
 def source_model(provider: str) -> type[SourceConfig]:
     """Returns the model that validates a source of this provider. Raises PluginError."""
+    if provider == Files.name:
+        return FolderSourceConfig
     if (plugin := plugin_named(provider)) is None:
         return SourceConfig
     settings = plugin.adapter().settings
@@ -165,9 +202,9 @@ def _model_with_settings(settings: tuple[Setting, ...]) -> type[SourceConfig]:
     return create_model("SourceConfig", __base__=_PluginSource, **fields)
 
 
-def _parse_plugin_source(source: Any, info: ValidationInfo) -> Any:
+def _parse_source(source: Any, info: ValidationInfo) -> Any:
     provider = lower(source.get("provider")) if isinstance(source, dict) else None
-    if not (isinstance(provider, str) and plugin_named(provider)):
+    if not (isinstance(provider, str) and (provider == Files.name or plugin_named(provider))):
         return source
     try:
         section = source_model(provider)
@@ -176,7 +213,7 @@ def _parse_plugin_source(source: Any, info: ValidationInfo) -> Any:
     return section.model_validate(source, context=info.context)
 
 
-_AnySourceConfig = Annotated[SerializeAsAny[SourceConfig], BeforeValidator(_parse_plugin_source)]
+_AnySourceConfig = Annotated[SerializeAsAny[SourceConfig], BeforeValidator(_parse_source)]
 
 
 class CacheConfig(Section):

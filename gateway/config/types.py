@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Annotated, Any
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, available_timezones
@@ -90,6 +90,19 @@ def _resolve_path(path: Path, info: ValidationInfo) -> Path:
     return resolved
 
 
+def _absolute_path(path: str, info: ValidationInfo) -> str:
+    if "\0" in path:
+        raise ValueError("a path cannot hold a NUL character")
+    return os.path.abspath(_config_folder(info) / os.path.expanduser(path))
+
+
+def _subfolder(text: str) -> str:
+    path = PurePosixPath(text.replace("\\", "/"))
+    if path.is_absolute() or not path.parts or ".." in path.parts or ":" in path.parts[0]:
+        raise ValueError('name a folder within `path`, relative to it, such as "paid"')
+    return str(path)
+
+
 def _reject_bool(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("write a number")
@@ -107,6 +120,11 @@ def require_extra(module: str, extra: str) -> None:
         is_installed = False
     if not is_installed:
         raise ValueError(f"it needs the {extra} extra; install invoice-gateway[{extra}]")
+
+
+def require_files_extra() -> None:
+    for module in ("lxml", "pypdf"):
+        require_extra(module, "files")
 
 
 def _database_url(secret: SecretStr, info: ValidationInfo) -> SecretStr:
@@ -150,6 +168,12 @@ Currency = Annotated[str, AfterValidator(Setting.currency_code)]
 TimeZone = Annotated[ZoneInfo, PlainValidator(_parse_time_zone), _AS_TEXT]
 RateLimit = Annotated[str, checked_by(Rate.parse)]
 ExistingPath = Annotated[Path, AfterValidator(_resolve_path)]
+AbsolutePath = Annotated[
+    NonEmptyStr,
+    BeforeValidator(lambda path: str(path) if isinstance(path, Path) else path),
+    AfterValidator(_absolute_path),
+]
+Subfolder = Annotated[str, AfterValidator(_subfolder)]
 CaFile = Annotated[ExistingPath, checked_by(read_certificates)]
 NonNegativeInt = Annotated[int, Field(ge=0), _NO_BOOL]
 PositiveInt = Annotated[int, Field(ge=1, lt=2**63), _NO_BOOL]

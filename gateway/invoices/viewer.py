@@ -108,6 +108,9 @@ class Viewer:
     def pdf_link(self, invoice: Invoice) -> PdfLink | None:
         return self._runtime.pdfs.link(invoice)
 
+    def original_file_link(self, invoice: Invoice) -> PdfLink | None:
+        return self._runtime.pdfs.original_file_link(invoice)
+
     # One invoice
 
     def cached_invoice(self, key: InvoiceKey, parts: Parts) -> Snapshot | NotCached | None:

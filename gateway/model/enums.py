@@ -135,6 +135,7 @@ class TotalsDimension(Described):
         "Needs the mirror. By customer, joining those who share an email address across sources. "
         "A customer without an address stays a group of their own."
     )
+    SELLER = "By the name of `seller`. The invoices that have none make one group."
 
 
 class TotalsMeasure(Described):

@@ -404,10 +404,17 @@ class Invoice(Record, frozen=True, kw_only=True):
     """These are the lost disputes. None means that the provider tells of none."""
     refunds: tuple[Repayment, ...] | Link | None = None
     """These are for the adapter's `movements`, where refunds name a payment and no invoice."""
+    seller: BillingDetails | None = None
+    has_pdf: bool = True
+    """This is False where the source has PDFs, but is known to have none of this invoice."""
 
     @property
     def id(self) -> str:
         return global_id("Invoice", self.source, self.native_id)
+
+    @property
+    def seller_name(self) -> str | None:
+        return self.seller.name if self.seller else None
 
     @property
     def customer_email(self) -> str | Link | None:

@@ -19,6 +19,7 @@ AGES = ((30, AgeBucket.DAYS_1_30), (60, AgeBucket.DAYS_31_60), (90, AgeBucket.DA
 
 _PARTS = {
     TotalsDimension.SOURCE: NO_PARTS,
+    TotalsDimension.SELLER: NO_PARTS,
     TotalsDimension.MONTH: {Part.ISSUE_DATE},
     TotalsDimension.QUARTER: {Part.ISSUE_DATE},
     TotalsDimension.YEAR: {Part.ISSUE_DATE},
@@ -93,6 +94,7 @@ class GroupKey(NamedTuple):
     age: AgeBucket | None
     customer_email: str | None
     customer: CustomerKey | None
+    seller_name: str | None
 
 
 class TotalsGroup(NamedTuple):
@@ -190,6 +192,7 @@ class TotalsAccumulator:
             else None,
             None,  # Only the mirror knows a customer's present address.
             (invoice.source, invoice.customer_id or "") if has_customer else None,
+            invoice.seller_name if TotalsDimension.SELLER in by else None,
         )
 
 

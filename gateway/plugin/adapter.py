@@ -80,19 +80,24 @@ class Adapter(ABC):
     default_rate_limit: ClassVar[str] = "none"
     default_download_hosts: ClassVar[tuple[str, ...]] = ()
     settings: ClassVar[tuple[Setting, ...]] = ()
-    direction: ClassVar[Direction] = Direction.RECEIVABLE
+    direction: Direction = Direction.RECEIVABLE
     kinds: ClassVar[frozenset[InvoiceKind]] = frozenset({InvoiceKind.INVOICE})
     in_minor_units: ClassVar[bool] = False
     has_native_status: ClassVar[bool] = True
     has_pdf: ClassVar[bool] = False
     statuses_without_pdf: ClassVar[frozenset[InvoiceStatus]] = frozenset()
     """In these statuses, the provider is known to have made no PDF yet."""
+    has_seller: ClassVar[bool] = False
+    has_original_file: ClassVar[bool] = False
+    """Set this if the adapter implements `original_file_url`."""
     has_payment_url: ClassVar[bool] = False
     """Unless this is set, no call is ever made to look for `Invoice.payment_url`."""
     signs_webhooks: ClassVar[bool] = False
     """Unless this is set, the secret is a part of the webhook's path."""
     has_event_log: ClassVar[bool] = False
     """Set this if the adapter implements `changes`."""
+    is_consistent: ClassVar[bool] = False
+    """Set this if a response is never stale or wrongly empty, so that the mirror doubts none."""
     calls_per_day: ClassVar[int | None] = None
     """This is the provider's smallest documented allowance, of which the mirror takes a share."""
     calls_per_payment: ClassVar[int] = 0
@@ -169,6 +174,14 @@ class Adapter(ABC):
 
     async def pdf_location(self, get: Get, native_id: str) -> PdfLocation | None:
         return PdfLocation(self.account.base_url + self.target("/invoices/{}/pdf", native_id))
+
+    def original_file_url(self, native_id: str) -> str | None:
+        """Returns where the XML or PDF file is that the invoice was read from."""
+        return None
+
+    async def inspect(self, get: Get) -> tuple[list[str], list[ProviderError]]:
+        """Returns notes and failures for `check`, beyond what one page and one invoice show."""
+        return [], []
 
     def raw(self, body: bytes) -> Any:
         """Decodes a look-up's response body as staff may see it."""

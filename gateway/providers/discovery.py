@@ -23,6 +23,7 @@ from gateway.model.errors import quoted
 from gateway.plugin.account import Account
 from gateway.plugin.adapter import Adapter
 from gateway.providers import PROVIDERS
+from gateway.providers.files.adapter import Files
 from gateway.providers.isolation import isolate
 from gateway.providers.plugin_validation import validate_adapter
 
@@ -93,6 +94,11 @@ def plugin_named(name: str) -> Plugin | None:
 
 def provider_names() -> list[str]:
     return list(dict.fromkeys([*PROVIDERS, *(p.name.lower() for p in installed_plugins())]))
+
+
+def remote_provider_names() -> list[str]:
+    """Returns the providers that are reached over HTTP, with an API key."""
+    return [name for name in provider_names() if name != Files.name]
 
 
 def adapter_named(name: str) -> type[Adapter]:

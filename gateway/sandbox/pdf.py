@@ -1,7 +1,8 @@
-"""Draws a bill as a PDF of one page."""
+"""Draws a bill, or lines of text, as a PDF of one page."""
 
 import re
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 
 from aiohttp import web
 
@@ -16,7 +17,13 @@ _NARROW = {".": 0.278, "-": 0.333}
 def pdf_response(bill: Bill, number: str, prefix: str = "") -> web.Response:
     name = re.sub(r"[^A-Za-z0-9]", "_", prefix + number)
     headers = {"Content-Disposition": f'attachment; filename="{name}.pdf"'}
-    return web.Response(body=_render(bill, number), headers=headers, content_type="application/pdf")
+    body = _render(b"".join(_page_content(bill, number)), {})
+    return web.Response(body=body, headers=headers, content_type="application/pdf")
+
+
+def text_pdf(lines: Iterable[str], attachments: Mapping[str, bytes]) -> bytes:
+    content = b"".join(_text(line, _LEFT, 760 - 20 * row) for row, line in enumerate(lines))
+    return _render(content, attachments)
 
 
 def _page_content(bill: Bill, number: str) -> Iterator[bytes]:
@@ -50,8 +57,7 @@ def _right_aligned(value: object, y: float) -> bytes:
     return _text(str(value), _RIGHT - width, y)
 
 
-def _render(bill: Bill, number: str) -> bytes:
-    content = b"".join(_page_content(bill, number))
+def _render(content: bytes, attachments: Mapping[str, bytes]) -> bytes:
     objects = [
         b"<< /Type /Catalog /Pages 2 0 R >>",
         b"<< /Type /Pages /Kids [3 0 R] /Count 1 >>",
@@ -60,6 +66,16 @@ def _render(bill: Bill, number: str) -> bytes:
         b"<< /Length %d >>\nstream\n%b\nendstream" % (len(content), content),
         b"<< /Type /Font /Subtype /Type1 /BaseFont /Helvetica /Encoding /WinAnsiEncoding >>",
     ]
+    names = b""
+    for name, data in sorted(attachments.items()):
+        packed, text = zlib.compress(data), name.encode()
+        stream = b"<< /Type /EmbeddedFile /Filter /FlateDecode /Length %d >>\nstream\n%b\nendstream"
+        objects.append(stream % (len(packed), packed))
+        objects.append(b"<< /Type /Filespec /F (%b) /EF << /F %d 0 R >> >>" % (text, len(objects)))
+        names += b"(%b) %d 0 R " % (text, len(objects))
+    if names:
+        embedded = b"/Names << /EmbeddedFiles << /Names [%b] >> >> >>" % names
+        objects[0] = objects[0].removesuffix(b">>") + embedded
     body, table = b"%PDF-1.4\n", b"xref\n0 %d\n0000000000 65535 f \n" % (len(objects) + 1)
     for index, item in enumerate(objects, 1):
         table += b"%010d 00000 n \n" % len(body)

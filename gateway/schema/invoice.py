@@ -25,7 +25,7 @@ from gateway.schema.node import Node
 from gateway.schema.order import Order
 from gateway.schema.source import Source
 from gateway.schema.transaction import Transaction
-from gateway.schema.values import BillingDetails, DataWarning, Ksef, Pdf, Period
+from gateway.schema.values import BillingDetails, DataWarning, Download, Ksef, Pdf, Period
 from gateway.sources.source import Snapshot
 
 T = TypeVar("T")
@@ -228,6 +228,10 @@ class Invoice(Node):
             return None
         return [LineItem(line, self.record, position) for position, line in enumerate(lines)]
 
+    @strawberry.field(description="Who issued it, where the document says so.")
+    def seller(self) -> BillingDetails | None:
+        return BillingDetails.from_record(self.record.seller)
+
     @strawberry.field(description="Whom it is addressed to.", metadata=MAY_CALL_PROVIDER)
     @needs(Part.BILL_TO)
     def bill_to(self, info: Info) -> MaybeAwaitable[BillingDetails | None]:
@@ -342,6 +346,13 @@ class Invoice(Node):
             return None
         url = f"{info.context.public_url()}/pdf/{link.token}"
         return Pdf(url=url, inline_url=f"{url}?inline=true", expires_at=link.expires_at)
+
+    @strawberry.field(description="The file that it was read from, unchanged.")
+    def original_file(self, info: Info) -> Download | None:
+        if (link := info.context.viewer.original_file_link(self.record)) is None:
+            return None
+        url = f"{info.context.public_url()}/file/{link.token}"
+        return Download(url=url, expires_at=link.expires_at)
 
     @strawberry.field(
         description="Where to pay it. Null unless it is open, and the provider or the source's "

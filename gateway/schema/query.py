@@ -1,7 +1,7 @@
 """Defines the root types. Every resolver asks the viewer, which decides what the caller sees."""
 
 from collections.abc import AsyncGenerator
-from datetime import date, datetime
+from datetime import date
 from functools import partial
 from typing import Annotated, NamedTuple
 
@@ -65,6 +65,7 @@ from gateway.schema.order import Order
 from gateway.schema.source import Source
 from gateway.schema.source_errors import SourceError
 from gateway.schema.transaction import Transaction
+from gateway.schema.values import Download
 
 _GROUP_BY = argument(description="Further ways to split the sums.")
 _From = Annotated[date | None, argument(name="from", description="The first day, inclusive.")]
@@ -79,15 +80,6 @@ class Caller:
         description="Why the token grants nothing: which claims were looked for, and what was "
         "wrong. Null otherwise."
     )
-
-
-@strawberry.type(
-    description="A link that needs no Authorization header, holds the caller's rights and lasts "
-    "10 minutes."
-)
-class Download:
-    url: str = strawberry.field(description="The file is made when this is fetched.")
-    expires_at: datetime = strawberry.field(description="Until when the download may begin.")
 
 
 @strawberry.type(description="Reads invoices from every configured source.")

@@ -60,6 +60,10 @@ class TotalsGroup:
     def age(self) -> AgeBucket | None:
         return self.record.key.age
 
+    @strawberry.field(description="Set when grouped by SELLER. Null for invoices that have none.")
+    def seller_name(self) -> str | None:
+        return self.record.key.seller_name
+
     @strawberry.field(description="Set, in lower case, when grouped by CUSTOMER_EMAIL.")
     def customer_email(self) -> str | None:
         return self.record.key.customer_email

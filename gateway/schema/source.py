@@ -51,6 +51,8 @@ class Source:
         adapter = self.record.adapter
         is_supported = {
             "pdf": adapter.has_pdf,
+            "seller": adapter.has_seller,
+            "originalFile": adapter.has_original_file,
             "nativeStatus": adapter.has_native_status,
             "paymentUrl": adapter.has_payment_url or self.record.payment_url is not None,
         }

@@ -46,7 +46,7 @@ class Address:
         )
 
 
-@strawberry.type(description="Whom an invoice is addressed to.")
+@strawberry.type(description="Whom an invoice is addressed to, or who issued it.")
 class BillingDetails:
     name: str | None = strawberry.field(description="The name on the invoice.")
     company: str | None = strawberry.field(
@@ -94,6 +94,15 @@ class Pdf:
         description="The same file, for showing in a browser or a web view rather than saving."
     )
     expires_at: datetime = strawberry.field(description="When the address stops working.")
+
+
+@strawberry.type(
+    description="A link that needs no Authorization header. An export's holds the caller's rights "
+    "and lasts 10 minutes, and an original file's lasts at least an hour."
+)
+class Download:
+    url: str = strawberry.field(description="The file is made or read when this is fetched.")
+    expires_at: datetime = strawberry.field(description="Until when the download may begin.")
 
 
 @strawberry.type(description="Something that looked wrong in a provider's data.")

@@ -11,7 +11,6 @@ from gateway.infra.cache.memory import LIST_SCOPE, CacheEntry, Evictions, Memory
 from gateway.infra.cache.shared import AccountEvent, ReadOptions, RecordedResponses, SharedStore
 from gateway.infra.cache.single_flight import SingleFlight, Work
 from gateway.infra.http.budget import CallBudget
-from gateway.infra.http.client import ProviderClient
 from gateway.infra.http.response import Get
 from gateway.infra.telemetry.metrics import Metrics
 from gateway.model.errors import (
@@ -21,6 +20,7 @@ from gateway.model.errors import (
     ProviderBadResponse,
     ProviderError,
 )
+from gateway.sources.client import SourceClient
 
 T = TypeVar("T")
 
@@ -67,9 +67,7 @@ class Services:
 class SourceCache:
     """Caches one source's reads, and joins identical ones. A failure is never cached."""
 
-    def __init__(
-        self, source: str, account: str, client: ProviderClient, services: Services
-    ) -> None:
+    def __init__(self, source: str, account: str, client: SourceClient, services: Services) -> None:
         self.account = account
         self.client = client
         self.evictions = Evictions()

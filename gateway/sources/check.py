@@ -34,6 +34,7 @@ class CheckReport:
     failures: list[GatewayError] = field(default_factory=list)
     warnings: list[DataWarning] = field(default_factory=list)
     unknown_fields: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 class _TrackedObject(dict[str, Any]):
@@ -90,7 +91,9 @@ async def check_source(source: Source) -> CheckReport:
 async def _read(adapter: Adapter, get: Get, report: CheckReport) -> None:
     (listing,) = adapter.listings(Filter())
     rows = (await Pager(adapter).first_page(get, listing)).rows
-    report.is_key_accepted, report.rows = True, len(rows)
+    report.is_key_accepted, report.rows = bool(adapter.account.api_key) or None, len(rows)
+    report.notes, failures = await adapter.inspect(get)
+    report.failures += failures
     report.failures += [row.error for row in rows if row.error]
     invoices: list[Invoice | None] = [row.invoice for row in rows]
     if native_id := next((row.native_id for row in rows if row.native_id and not row.error), None):

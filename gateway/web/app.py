@@ -89,6 +89,7 @@ class Gateway:
                 Route(f"/graphql{slash}", graphql),
                 WebSocketRoute(f"/graphql{slash}", websocket),
                 Route(f"/pdf/{{token}}{slash}", Endpoint(handlers.pdf), methods=["GET"]),
+                Route(f"/file/{{token}}{slash}", Endpoint(handlers.original_file), methods=["GET"]),
                 Route(f"/export/{{token}}{slash}", Endpoint(handlers.export), methods=["GET"]),
                 Route(f"/webhooks/{{source}}{slash}", Endpoint(handlers.webhook), methods=["POST"]),
                 Route(f"/healthz{slash}", Endpoint(handlers.healthz), methods=["GET"]),

@@ -18,7 +18,7 @@ from gateway.model.errors import Forbidden
 from gateway.web.exchange import ClientDisconnected, HttpExchange
 
 _PROBES = frozenset({"healthz", "readyz", "metrics"})
-_ROUTES = _PROBES | {"graphql", "graphiql", "pdf", "export", "webhooks"}
+_ROUTES = _PROBES | {"graphql", "graphiql", "pdf", "file", "export", "webhooks"}
 _OPEN_ROUTES = frozenset({"healthz", "readyz", "webhooks"})
 """They give no invoice, and their callers (a probe, a tunnel) do not say `localhost`."""
 _VALID_REQUEST_ID = re.compile(rb"[\w.:-]{1,64}")

@@ -1,4 +1,4 @@
-"""Serves the routes beside GraphQL: PDFs, exports, webhooks, health, metrics and GraphiQL."""
+"""Serves the routes beside GraphQL: files, exports, webhooks, health, metrics and GraphiQL."""
 
 import asyncio
 import base64
@@ -27,6 +27,7 @@ from gateway.invoices.viewer import Viewer
 from gateway.model.enums import ExportFormat
 from gateway.model.errors import Forbidden
 from gateway.model.reports import ExportRequest
+from gateway.sources.pdfs import InvoiceFile
 from gateway.web.credentials import Authenticator
 from gateway.web.exchange import Headers, HttpExchange
 
@@ -58,20 +59,14 @@ class RouteHandlers:
         self._draining = draining
 
     async def pdf(self, exchange: HttpExchange) -> None:
-        download, name = await self._runtime.pdfs.open(exchange.scope["path_params"]["token"])
+        file = await self._runtime.pdfs.open(exchange.scope["path_params"]["token"])
         is_inline = QueryParams(exchange.scope["query_string"]).get("inline") == "true"
-        headers = [
-            (b"content-type", b"application/pdf"),
-            (
-                b"content-disposition",
-                _pdf_disposition("inline" if is_inline else "attachment", name),
-            ),
-            (b"referrer-policy", b"no-referrer"),
-        ]
-        try:
-            await exchange.stream(headers, download.chunks(), is_file=True)
-        finally:
-            await download.close()
+        await _send_invoice_file(exchange, file, "inline" if is_inline else "attachment")
+
+    async def original_file(self, exchange: HttpExchange) -> None:
+        """Never serves it inline, since a browser would run the scripts in an outsider's XML."""
+        file = await self._runtime.pdfs.open_original_file(exchange.scope["path_params"]["token"])
+        await _send_invoice_file(exchange, file, "attachment")
 
     async def export(self, exchange: HttpExchange) -> None:
         runtime, token = self._runtime, exchange.scope["path_params"]["token"]
@@ -109,11 +104,27 @@ class RouteHandlers:
         await exchange.respond(200, body, CONTENT_TYPE_PLAIN_0_0_4.encode())
 
 
-def _pdf_disposition(kind: str, name: str) -> bytes:
+async def _send_invoice_file(exchange: HttpExchange, file: InvoiceFile, disposition: str) -> None:
+    suffix = "pdf" if file.is_pdf else "xml"
+    headers = [
+        (b"content-type", f"application/{suffix}".encode()),
+        (b"content-disposition", _content_disposition(disposition, file.name, suffix)),
+        (b"referrer-policy", b"no-referrer"),
+    ]
+    if not file.is_pdf:  # A browser's PDF viewer does not run in a sandbox.
+        headers.append((b"content-security-policy", b"sandbox; default-src 'none'"))
+    try:
+        await exchange.stream(headers, file.download.chunks(), is_file=True)
+    finally:
+        await file.download.close()
+
+
+def _content_disposition(kind: str, name: str, suffix: str) -> bytes:
     """Gives a plain name for old clients and one in UTF-8 (RFC 6266). Neither can hold a quote."""
     readable = re.sub(r"[^\w.-]+", "-", name)[:MAX_FILE_NAME_LENGTH].strip(".-") or "invoice"
     plain = re.sub(r"[^\w.-]", "_", readable, flags=re.ASCII)
-    return f"{kind}; filename=\"{plain}.pdf\"; filename*=UTF-8''{quote(readable)}.pdf".encode()
+    in_utf8 = f"UTF-8''{quote(readable)}.{suffix}"
+    return f'{kind}; filename="{plain}.{suffix}"; filename*={in_utf8}'.encode()
 
 
 async def _send_export(exchange: HttpExchange, viewer: Viewer, export: ExportRequest) -> None:

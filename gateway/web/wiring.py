@@ -10,7 +10,7 @@ from pathlib import Path
 
 from gateway.config import ConfigError
 from gateway.config.network import NetworkSettings
-from gateway.config.settings import Config
+from gateway.config.settings import Config, FolderSourceConfig
 from gateway.infra.cache.memory import MemoryCache
 from gateway.infra.cache.shared import SharedStore
 from gateway.infra.http.client import ProviderClient
@@ -30,6 +30,7 @@ from gateway.plugin.account import Account
 from gateway.providers.discovery import PluginError, create_adapter
 from gateway.providers.due_dates import with_default_due_dates
 from gateway.sources.cache import Services, SourceCache
+from gateway.sources.client import SourceClient
 from gateway.sources.pdfs import Pdfs
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import EventHandler, Source
@@ -57,7 +58,8 @@ def build_runtime(
     services = Services(config.cache, memory, store, metrics, clock)
     sources = {}
     for name, settings in config.sources.items():
-        sources[name] = _build_source(name, config, services, http_client(settings), tracing)
+        http = http_client(settings)
+        sources[name] = _build_source(name, config, services, http, tracing, cleanup)
         cleanup.push_async_callback(sources[name].cache.flights.close)
 
     secret = config.server.secret
@@ -127,7 +129,12 @@ def _http_client_factory(cleanup: AsyncExitStack) -> Callable[[NetworkSettings],
 
 
 def _build_source(
-    name: str, config: Config, services: Services, http: HttpClient, tracing: Tracing
+    name: str,
+    config: Config,
+    services: Services,
+    http: HttpClient,
+    tracing: Tracing,
+    cleanup: AsyncExitStack,
 ) -> Source:
     settings = config.sources[name]
     kind, limits = settings.adapter, config.limits
@@ -156,10 +163,17 @@ def _build_source(
         adapter, headers = create_adapter(kind, account)
     except PluginError as error:
         raise ConfigError(f"sources.{name}", error) from None
-    origin = OriginClient(name, account.base_url, limits.max_provider_response_bytes, http)
     throttle = Throttle(policy, services.store, services.metrics)
-    upstream = ProviderClient(origin, headers, throttle, services.metrics, tracing)
-    cache = SourceCache(name, policy.account, upstream, services)
+    client: SourceClient
+    if isinstance(settings, FolderSourceConfig):
+        from gateway.sources.folder.client import FolderClient  # An optional extra.
+
+        client = FolderClient(settings, throttle, limits.max_provider_response_bytes)
+        cleanup.push_async_callback(client.close)
+    else:
+        origin = OriginClient(name, account.base_url, limits.max_provider_response_bytes, http)
+        client = ProviderClient(origin, headers, throttle, services.metrics, tracing)
+    cache = SourceCache(name, policy.account, client, services)
     payment_url = PaymentUrlTemplate(settings.payment_url) if settings.payment_url else None
     return Source(adapter, cache, limits.max_scan_invoices, payment_url)
 

@@ -116,7 +116,7 @@ async def test_the_demo_prints_a_query_that_lists_all_five_providers(http):
         greeting = (await demo.stdout.readuntil(b"Ctrl+C")).decode()
         url, body = re.search(r"curl (\S+).*-d '(.*)'", greeting, re.DOTALL).groups()
         nodes = (await http.post(url, json=json.loads(body))).json()["data"]["invoices"]["nodes"]
-    assert {node["source"]["name"] for node in nodes} == set(PROVIDERS)
+    assert {node["source"]["name"] for node in nodes} == {*PROVIDERS, "files"}
 
 
 @pytest.mark.parametrize("workers", [1, 2])

@@ -23,6 +23,7 @@ from graphql import (
 
 from gateway.cli.demo.site import demo_settings
 from gateway.sandbox.business import Business
+from gateway.sandbox.business.suppliers import write_supplier_bills
 from tests.docs.manual import PAGES, ROOT, blocks, inline_code
 from tests.plugin.conftest import acme, install  # noqa: F401
 from tests.support.harness import Client, until
@@ -69,7 +70,9 @@ async def business():
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def demo(business, tmp_path_factory):
-    client = Client(demo_settings(business, tmp_path_factory.mktemp("demo")))
+    folder = tmp_path_factory.mktemp("demo")
+    write_supplier_bills(folder / "bills")
+    client = Client(demo_settings(business, folder, folder / "bills"))
     await client.sync()
     yield await client.listen()
     await client.close()

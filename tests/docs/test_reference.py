@@ -67,8 +67,8 @@ def test_every_command_is_listed_with_its_flags(help_of):
     listed = {usage.strip("`").split()[0]: flags_in(usage) for usage, _ in rows}
     commands = re.findall(r"^    (\w+) ", help_of(), re.MULTILINE)
     assert listed.keys() == {*commands, *flags_in(help_of())}
-    for command in commands:  # The two that most commands share are described below the table.
-        assert listed[command] == flags_in(help_of(command)) - {"--env-file", "--mirror"}
+    for command in commands:  # Those that most commands share are described below the table.
+        assert listed[command] == flags_in(help_of(command)) - {"--env-file", "--files", "--mirror"}
 
 
 def test_every_command_line_has_only_flags_that_exist(help_of):

@@ -1,4 +1,4 @@
-"""Every built-in provider passes the kit, with expectations from the sandbox's ledger."""
+"""Every simulated provider passes the kit, with expectations from the sandbox's ledger."""
 
 import asyncio
 from threading import Thread
@@ -6,8 +6,8 @@ from threading import Thread
 import pytest
 
 from gateway.plugin.testing import Expected, ProviderTests
-from gateway.providers import PROVIDERS
 from gateway.sandbox import Sandbox
+from tests.support.harness import PROVIDERS
 
 # The ledger's states in which a customer has been sent the invoice, or has placed the order.
 SHOWN = {

@@ -22,15 +22,18 @@ from gateway.cli.demo.site import (
 from gateway.cli.serve import Server, address, listen, tune_interpreter
 from gateway.config import Config, ConfigError
 from gateway.config.network import is_loopback
+from gateway.config.types import require_files_extra
 from gateway.infra.concurrency import start_background_task
 from gateway.infra.telemetry import logs
 from gateway.sandbox.business import Business
+from gateway.sandbox.business.suppliers import write_supplier_bills
 from gateway.sandbox.simulator import Simulator, Webhook
 from gateway.web.app import Gateway
 
 GREETING = """\
 Invoice Gateway is running on six simulated providers, with {invoices:,} made-up invoices.
 {storage}
+{bills}
 
   Example app: {origin}{app}
   GraphiQL:    {origin}/graphql
@@ -55,6 +58,8 @@ SALE_EVERY = 4
 REGULARS_EVENT = 2
 MIRRORED = "They are copied to a mirror in a temporary folder, which is removed on exit."
 LIVE = "There is no mirror, so answers come from the providers."
+BILLS = "Its suppliers' bills are e-invoice files in {}, where you can add your own."
+NO_BILLS = "With invoice-gateway[files] installed, it also has a folder of its suppliers' bills."
 QUERY = "{ invoices(first: 20) { nodes { source { name } number issueDate total { formatted } } } }"
 
 
@@ -64,32 +69,49 @@ def run(host: str, port: int, graphiql_assets: str | None, invoices: int, is_liv
     logs.configure("warning")
     with listen(host, port) as listener, ExitStack() as stack:
         _unwind_on_signals()
-        folder = None
-        if not is_live:
-            folder = Path(stack.enter_context(TemporaryDirectory(prefix="invoice-gateway-demo-")))
+        scratch = Path(stack.enter_context(TemporaryDirectory(prefix="invoice-gateway-demo-")))
+        folder, bills = None if is_live else scratch, _supplier_bills(scratch / "bills")
         if invoices >= SLOW_TO_MAKE:
             print(f"Making up {invoices:,} invoices...", file=sys.stderr)
         is_public = not is_loopback(host)
-        asyncio.run(_serve(listener, Business(invoices), folder, is_public, graphiql_assets))
+        asyncio.run(_serve(listener, Business(invoices), folder, bills, is_public, graphiql_assets))
     return 0
+
+
+def _supplier_bills(folder: Path) -> Path | None:
+    """Fills the folder, unless the gateway was installed without the means to read it."""
+    try:
+        require_files_extra()
+    except ValueError:
+        return None
+    write_supplier_bills(folder)
+    return folder
 
 
 def _unwind_on_signals() -> None:
     """Exits cleanly on signals that the server does not handle yet, so the folder is removed."""
+
+    def unwind(received: int, _frame: object) -> None:
+        try:  # Raised in the middle of a callback, it could leave a thread that nobody stops.
+            asyncio.get_running_loop().call_soon_threadsafe(sys.exit, 128 + received)
+        except RuntimeError:
+            sys.exit(128 + received)
+
     for number in signal.Signals:
         if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) == signal.SIG_DFL:
-            signal.signal(number, lambda received, _frame: sys.exit(128 + received))
+            signal.signal(number, unwind)
 
 
 async def _serve(
     listener: socket.socket,
     business: Business,
     folder: Path | None,
+    bills: Path | None,
     is_public: bool,
     assets: str | None,
 ) -> None:
     async with business:
-        sections = demo_settings(business, folder) | {"server": {"graphiql_assets": assets}}
+        sections = demo_settings(business, folder, bills) | {"server": {"graphiql_assets": assets}}
         gateway, origin = Gateway(Config.model_validate(sections)), address(listener)
         server, runtime = Server(gateway), gateway.runtime
         server.config.app = DemoSite(gateway.app, business, is_public=is_public)
@@ -97,6 +119,7 @@ async def _serve(
         greeting = GREETING.format(
             invoices=sum(len(simulator.bills) for simulator in business.values()),
             storage=MIRRORED if folder else LIVE,
+            bills=BILLS.format(bills) if bills else NO_BILLS,
             origin=origin,
             app=APP_PATH,
             query=QUERY,

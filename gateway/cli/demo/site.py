@@ -13,6 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gateway.model.errors import Forbidden
 from gateway.sandbox.business import Business
+from gateway.sandbox.business.suppliers import PAID_FOLDER
 from gateway.web.exchange import HttpExchange
 from gateway.web.middleware import is_local_request
 
@@ -23,10 +24,18 @@ _EXPIRY = datetime(2100, 1, 1, tzinfo=UTC)
 _UNLIMITED = {"rate_limit": "none", "sync_calls_per_day": 1_000_000_000}
 
 
-def demo_settings(business: Business, folder: Path | None) -> dict[str, Any]:
-    """Returns the input of `Config.model_validate`, with a mirror in `folder` if there is one."""
+def demo_settings(
+    business: Business, folder: Path | None, bills: Path | None = None
+) -> dict[str, Any]:
+    """Returns the input of `Config.model_validate`, with a mirror in `folder` if there is one.
+
+    `bills` is the folder that `write_supplier_bills` has filled.
+    """
+    sources = {name: source | _UNLIMITED for name, source in business.sources().items()}
+    if bills:
+        sources["files"] = {"provider": "files", "path": str(bills), "paid_folder": PAID_FOLDER}
     return {
-        "sources": {name: source | _UNLIMITED for name, source in business.sources().items()},
+        "sources": sources,
         "auth": {"anonymous": True, "keys": [{"name": "demo", "key": STAFF_TOKEN}], "jwt": _LOGIN},
         "mirror": {"url": str(folder / "invoices.db")} if folder else None,
     }

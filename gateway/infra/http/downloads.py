@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -26,6 +26,10 @@ class Download:
     response: httpx.Response
     seconds_left: float
     on_close: Callable[[], None]
+
+    @property
+    def headers(self) -> Mapping[str, str]:
+        return self.response.headers
 
     async def chunks(self) -> AsyncGenerator[bytes, None]:
         """Yields the file. Only waiting for the provider uses up time, so a client may be slow."""

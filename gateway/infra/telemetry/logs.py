@@ -66,6 +66,8 @@ def configure(level: str) -> None:
     set_level(level)
     logging.basicConfig(handlers=[_LibraryHandler()], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
+    # It warns of each flaw that it gets past, and one file from an outsider can have thousands.
+    logging.getLogger("pypdf").setLevel(logging.CRITICAL)
 
 
 class _LibraryHandler(logging.Handler):

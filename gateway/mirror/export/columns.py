@@ -68,20 +68,26 @@ _COLUMNS: dict[ExportRows, Columns] = {
         "grossAmount": lambda r: r.line.gross_amount,
     },
 }
+_SELLER_COLUMNS: Columns = {
+    "sellerName": lambda r: r.invoice.seller_name,
+    "sellerTaxId": lambda r: r.invoice.seller and r.invoice.seller.tax_id,
+}
 _NO_CUSTOMER, _NO_BILL_TO, _NO_LINE = Customer("", None), BillingDetails(), LineItem()
 
 
-def header(rows: ExportRows) -> list[str]:
-    return list(_COLUMNS[rows])
+def columns_of(rows: ExportRows, *, with_seller: bool) -> Columns:
+    return _COLUMNS[rows] | (_SELLER_COLUMNS if with_seller else {})
 
 
-def rows_of(invoice: Invoice, rows: ExportRows, today: date) -> Iterator[list[Cell]]:
+def rows_of(
+    invoice: Invoice, rows: ExportRows, columns: Columns, today: date
+) -> Iterator[list[Cell]]:
     customer = invoice.customer if type(invoice.customer) is Customer else _NO_CUSTOMER
     bill_to = invoice.bill_to if type(invoice.bill_to) is BillingDetails else _NO_BILL_TO
     lines = invoice.line_items if rows is ExportRows.LINES else None
     for number, line in enumerate(lines or [_NO_LINE], 1):
         data = _RowData(invoice, today, customer, bill_to, number if lines else None, line)
-        yield [_cell(read(data), invoice.total.currency) for read in _COLUMNS[rows].values()]
+        yield [_cell(read(data), invoice.total.currency) for read in columns.values()]
 
 
 def _cell(value: object, currency: str) -> Cell:

@@ -11,7 +11,7 @@ from typing import IO, TypeVar
 from sqlalchemy import Connection, select, text
 
 from gateway.mirror.export import formats
-from gateway.mirror.export.columns import Cell, header, rows_of
+from gateway.mirror.export.columns import Cell, columns_of, rows_of
 from gateway.mirror.export.scratch import remove_abandoned_folders, scratch_folder
 from gateway.mirror.queries.completeness import Completeness
 from gateway.mirror.queries.keyset import PageBounds
@@ -63,6 +63,8 @@ class Exporter:
         """Whatever can be known to go wrong is raised before the file's first byte."""
         scopes, total = self._scopes(request), 0
         today = {scope.source: scope.today for scope in scopes}
+        with_seller = any(source.adapter.has_seller for source, _ in request.filters)
+        columns = columns_of(export.rows, with_seller=with_seller)
 
         def read(connection: Connection) -> Iterator[tuple[int, Rows]]:
             """Yields the number of invoices in each batch, and their rows."""
@@ -75,7 +77,11 @@ class Exporter:
             yield 0, []  # The request's errors are now known.
             for batch in _read_batches(transaction, export):
                 visible = filter(may_see, batch)
-                rows = [r for one in visible for r in rows_of(one, export.rows, today[one.source])]
+                rows = [
+                    r
+                    for one in visible
+                    for r in rows_of(one, export.rows, columns, today[one.source])
+                ]
                 yield len(batch), rows
 
         async def rows() -> AsyncGenerator[Rows, None]:
@@ -90,10 +96,10 @@ class Exporter:
             await anext(batches)
             errors = request.errors.listed()
             if export.format is ExportFormat.CSV:
-                yield ExportFile(_stream_csv(export, rows()), None, errors)
+                yield ExportFile(_stream_csv(list(columns), rows()), None, errors)
                 return
             with TemporaryFile() as file:
-                size = await _write_xlsx(file, export, rows())
+                size = await _write_xlsx(file, list(columns), rows())
                 yield ExportFile(_read_chunks(file), size, errors)
 
     def _scopes(self, request: ListRequest) -> list[Scope]:
@@ -140,10 +146,8 @@ def _incomplete_row(cause: str) -> list[Cell]:
     return [f"INCOMPLETE: {cause}"]
 
 
-async def _stream_csv(
-    export: ExportRequest, rows: AsyncGenerator[Rows, None]
-) -> AsyncGenerator[bytes]:
-    yield formats.start_csv(header(export.rows))
+async def _stream_csv(header: list[str], rows: AsyncGenerator[Rows, None]) -> AsyncGenerator[bytes]:
+    yield formats.start_csv(header)
     try:
         async for batch in rows:
             yield await asyncio.to_thread(formats.encode_csv, batch)
@@ -153,12 +157,10 @@ async def _stream_csv(
         raise
 
 
-async def _write_xlsx(
-    file: IO[bytes], export: ExportRequest, rows: AsyncGenerator[Rows, None]
-) -> int:
+async def _write_xlsx(file: IO[bytes], header: list[str], rows: AsyncGenerator[Rows, None]) -> int:
     """Writes the workbook, and returns its size."""
     with scratch_folder() as folder:
-        sheet = formats.Sheet(file, folder, header(export.rows))
+        sheet = formats.Sheet(file, folder, header)
         try:
             async for batch in rows:
                 await _run_to_completion(partial(sheet.add, batch))

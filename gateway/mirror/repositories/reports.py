@@ -216,6 +216,7 @@ def _sum_totals(transaction: ReadTransaction, totals: TotalsRequest) -> list[Own
     by_source, by_customer = TotalsDimension.SOURCE in by, totals.is_by_customer
     by_status, by_age = TotalsDimension.PAYMENT_STATUS in by, TotalsDimension.AGE in by
     by_period, periods_of = bool(totals.periods.months), cache(totals.periods.of)
+    by_seller = TotalsDimension.SELLER in by
 
     def convert(scope: Scope, row: SumRow) -> TotalsGroup:
         values = iter(row.key)
@@ -228,6 +229,7 @@ def _sum_totals(transaction: ReadTransaction, totals: TotalsRequest) -> list[Own
             AGE_BUCKETS[age] if by_age and (age := next(values)) is not None else None,
             None,
             (scope.source, native_id) if by_customer and (native_id := next(values)) else None,
+            next(values) if by_seller else None,
         )
         return TotalsGroup(key, row.size, measures, row.sums, row.unknowns)
 
@@ -241,7 +243,7 @@ def _sum_totals(transaction: ReadTransaction, totals: TotalsRequest) -> list[Own
 
     top = None
     # Only then is each group of a customer one row, whose rank the database can tell.
-    is_one_row = by_customer and not (by_age or totals.is_by_email)
+    is_one_row = by_customer and not (by_age or by_seller or totals.is_by_email)
     if totals.top and is_one_row and transaction.request.is_staff:
         ranked_by, size = invoices.c[totals.top.measure], totals.top.size
         top = largest_customers(ranked_by, size, invoices.c.customer_id, invoices.c.copy_id)
@@ -278,6 +280,8 @@ def _totals_keys(
         yield age_today(today).label("age")
     if totals.is_by_customer:
         yield invoices.c.customer_id
+    if TotalsDimension.SELLER in totals.dimensions:
+        yield invoices.c.seller_name
 
 
 # Activity

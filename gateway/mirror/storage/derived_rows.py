@@ -49,6 +49,7 @@ def invoice_row(invoice: Invoice) -> RowValues:
         "name_key": natural_key(_name_and_email(invoice)[0]),
         "issue_month": month_number(invoice.issue_date),
         "is_summed": True,
+        "seller_name": invoice.seller_name,
         "lacks_customer": lacks_customer,
         "has_unknowns": lacks_customer or filter_fields.has_unknowns(invoice),
     }
@@ -60,8 +61,9 @@ def text_row(invoice: Invoice) -> RowValues:
     billed = invoice.bill_to if type(invoice.bill_to) is BillingDetails else BillingDetails()
     ids = (invoice.number, invoice.purchase_order_number, invoice.description)
     lines = (line.description for line in invoice.line_items or ())
+    parties = (name, email, billed.name, billed.company, billed.email, invoice.seller_name)
     return {
-        "text": _searchable([*ids, *lines, name, email, billed.name, billed.company, billed.email]),
+        "text": _searchable([*ids, *lines, *parties]),
         "customer_text": _searchable([name, email]),
         "email": fold_email(email),
     }

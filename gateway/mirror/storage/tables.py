@@ -226,6 +226,7 @@ invoices = Table(
     Column("total", BigInteger, nullable=False),
     *_amounts("net_total", "tax_total", "amount_paid", "amount_due"),
     Column("is_summed", Boolean, nullable=False, server_default=false()),  # In `daily_sums`.
+    Column("seller_name", BinaryText),
     Index("mirror_invoices_in_order", "copy_id", "position", "entry_id"),
     Index("mirror_invoices_by_due_date", "copy_id", "due_date_key", "entry_id"),
     Index("mirror_invoices_by_total", "copy_id", "total_key", "entry_id"),

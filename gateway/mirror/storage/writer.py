@@ -207,7 +207,8 @@ class CopyWriter(CopyTransaction):
         digest, change = content_digest(invoice), None
         if digest != entry.content_digest:
             # No event would bring sync back to an invoice that a stale look-up has reopened.
-            if entry.seems_stale(invoice, by_client or (is_look_up and adapter.has_event_log)):
+            doubts_reopening = by_client or (is_look_up and adapter.has_event_log)
+            if not adapter.is_consistent and entry.seems_stale(invoice, doubts_reopening):
                 problem = "gave an earlier state of an invoice than it had given before"
                 raise ProviderBadResponse(adapter.source, problem)
             self._check_movements(invoice)

@@ -95,7 +95,7 @@ class FullSync:
         lacks_most = 2 * missing > await context.count(IS_KNOWN)
         earlier = progress.loss if progress.suspects_loss else None
         is_believed = earlier and context.now() >= earlier.since + data_loss.CONFIRM_AFTER_SECONDS
-        may_be_fault = missing > 0 and not is_believed
+        may_be_fault = missing > 0 and not (is_believed or self._adapter.is_consistent)
         progress.is_list_in_doubt |= lacks_most and may_be_fault
         while batch := await context.entries(
             may_be_gone, id_column > state.last_key, limit=LOOK_UP_BATCH, by=id_column

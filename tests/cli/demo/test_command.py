@@ -57,6 +57,21 @@ async def check_tokens(demo):
     assert name in {node["customer"]["name"] for node in page.nodes}
 
 
+async def check_supplier_bills(demo):
+    where = {"sources": ["files"], "isOpen": True}
+    page = await demo.client.page(
+        where=where, selection="number amountDue { amount } warnings { code }"
+    )
+    assert page.errors == [node for node in page.nodes if node["warnings"]] == []
+    due = {node["number"]: node["amountDue"]["amount"] for node in page.nodes}
+    assert due == {
+        "PP-0006": "274.89",
+        "IO-0006": "2070.60",
+        "FC-0006": "187.46",
+        "ZD-0006": "1107.00",
+    }
+
+
 async def check_strangers_are_refused(demo):
     for headers in ({"host": "rebound.example.com"}, {"x-forwarded-for": "192.0.2.1"}):
         for path in ("/graphql?query={__typename}", "/app/customer.json", "/metrics"):
@@ -71,7 +86,8 @@ async def check_strangers_are_refused(demo):
 
 async def test_the_demo_runs_on_a_mirror_that_sigterm_removes(tmp_path):
     async with running(tmp_path) as demo:
-        assert await copied(demo.client) == 60
+        assert await copied(demo.client) == 60 + 25  # The suppliers' bills are files.
+        await check_supplier_bills(demo)
         assert list(tmp_path.glob("*/invoices.db"))
         app = re.search(r"Example app: (\S+)", demo.greeting)[1]
         assert "<title>" in (await demo.client.http.get(app)).text
@@ -91,8 +107,9 @@ async def test_signals_other_than_sigterm_also_remove_the_demos_mirror(tmp_path,
 
 async def test_the_live_demo_has_no_mirror(tmp_path):
     async with running(tmp_path, "--live") as demo:
-        assert await demo.client.data(SYNC) == {"sources": [{"sync": None}] * 6}
-        assert list(tmp_path.iterdir()) == []
+        assert await demo.client.data(SYNC) == {"sources": [{"sync": None}] * 7}
+        assert list(tmp_path.glob("*/invoices.db")) == []
+        await check_supplier_bills(demo)
         assert await demo.client.invoice("aitronos", f"inv_{1:032}", "number") == {
             "number": "AIT-0001"
         }

@@ -9,6 +9,7 @@ const INVOICE = `query Invoice($id: ID!) {
       number issueDate dueDate kind status paymentStatus isOverdue
       source { name }
       customer { name email }
+      seller { name email }
       lineItems { description quantity netAmount { formatted } }
       netTotal { formatted }
       taxTotal { formatted }
@@ -18,6 +19,7 @@ const INVOICE = `query Invoice($id: ID!) {
       corrections { kind creditedAmount { formatted } }
       ksef { status error }
       pdf { inlineUrl }
+      originalFile { url }
     }
   }
 }`;
@@ -44,10 +46,11 @@ export function invoiceButton({ id, number }, place) {
 }
 
 function draw({ node: invoice }) {
-  const { customer, ksef, pdf } = invoice;
+  const { seller, ksef, pdf, originalFile } = invoice;
+  const party = seller ?? invoice.customer;
   const facts = el(
     "dl.facts",
-    pair("Customer", el("bdi", customer?.name ?? "–"), el("small", customer?.email)),
+    pair(seller ? "Supplier" : "Customer", el("bdi", party?.name ?? "–"), el("small", party?.email)),
     pair("Status", badge(invoice)),
     pair("Provider", invoice.source.name),
     pair("Issued", showDate(invoice.issueDate)),
@@ -67,7 +70,9 @@ function draw({ node: invoice }) {
   ];
   const file = pdf
     ? el("a.primary", { id: "pdf", href: pdf.inlineUrl, target: "_blank" }, "Open the PDF")
-    : el("p.hint", "The provider has no PDF of this invoice.");
+    : originalFile
+      ? el("a.primary", { href: originalFile.url }, "Download the XML")
+      : el("p.hint", "The provider has no PDF of this invoice.");
   return [facts, el("dl.lines", lines), el("dl.lines.sums", ...sums), file];
 }
 

@@ -16,6 +16,7 @@ const INVOICES = `query Invoices(
       kind status paymentStatus isOverdue isOpen
       source { name }
       customer { name }
+      seller { name }
       total { formatted }
       amountDue { formatted }
     }
@@ -67,7 +68,7 @@ function row(invoice) {
   return el(
     "tr",
     el("td", invoiceButton(invoice, "row"), el("small", invoice.source.name)),
-    el("td", el("bdi", invoice.customer?.name ?? "–")),
+    el("td", el("bdi", (invoice.seller ?? invoice.customer)?.name ?? "–")),
     el("td.date", showDate(invoice.issueDate)),
     el("td.date", showDate(invoice.dueDate)),
     el("td", badge(invoice)),

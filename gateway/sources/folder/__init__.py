@@ -1,0 +1,1 @@
+"""Stands in for a provider's API where a source is a folder. It needs the `files` extra."""

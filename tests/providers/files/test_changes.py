@@ -1,0 +1,178 @@
+"""A folder's changes show within a round, and cost only the parsing of what has changed."""
+
+import shutil
+
+import pytest
+
+from gateway.model.errors import ProviderUnavailable
+from gateway.providers.files import formats
+from gateway.sandbox.einvoices import to_cii, to_factur_x, to_ubl
+from gateway.sources.folder import client as folder_client
+from gateway.sources.folder import index
+from tests.support.einvoices import OTHER_SELLER, bill, credit, edited, invoices, listed
+from tests.support.mirror import rounds_pass, subscribed
+
+WHERE = "id: nativeId paymentStatus details { ... on FilesDetails { path } }"
+
+
+@pytest.fixture
+def parsed(monkeypatch):
+    """The content of each file that is parsed."""
+    contents, read = [], formats.read_document
+
+    def recording(content, max_bytes):
+        contents.append(content)
+        return read(content, max_bytes)
+
+    monkeypatch.setattr(formats, "read_document", recording)
+    return contents
+
+
+async def test_new_changed_and_deleted_files_show_within_a_round(inbox, either):
+    client = either()
+    assert await invoices(client) == {}
+    inbox.save("2026/01/a.xml", bill())
+    inbox.save("b.xml", bill("R-2"))
+    assert await invoices(client) == {"R-1": {"total": "119.00"}, "R-2": {"total": "119.00"}}
+    inbox.save("b.xml", bill("R-2", "2000.00"))
+    assert await invoices(client) == {"R-1": {"total": "119.00"}, "R-2": {"total": "2380.00"}}
+    shutil.rmtree(inbox / "2026")
+    assert await invoices(client) == {"R-2": {"total": "2380.00"}}
+    (inbox / "b.xml").unlink()
+    assert await invoices(client) == {}
+
+
+async def test_an_invoice_keeps_its_id_as_it_moves_into_and_out_of_the_paid_folder(inbox, either):
+    inbox.save("a.xml", bill())
+    client = either(paid_folder="paid")
+    before = (await invoices(client, WHERE))["R-1"]
+    inbox.move("a.xml", "paid/b.xml")
+    after = {"id": before["id"], "paymentStatus": "PAID", "details": {"path": "paid/b.xml"}}
+    assert await invoices(client, WHERE) == {"R-1": after}
+    inbox.move("paid/b.xml", "a.xml")
+    assert await invoices(client, WHERE) == {"R-1": before}
+    assert await client.invoice("files", before["id"], "paymentStatus") == {
+        "paymentStatus": "UNPAID"
+    }
+
+
+async def test_one_number_makes_separate_invoices_for_other_sellers_and_kinds(inbox, either):
+    inbox.save("a.xml", bill())
+    inbox.save("b.xml", bill(seller=OTHER_SELLER))
+    inbox.save("c.xml", credit(number="R-1"))
+    client = either()
+    await listed(client, where={"kind": "CORRECTION"})
+    assert len(set(await client.all_keys())) == 3
+
+
+@pytest.mark.parametrize(
+    "other", [bill(net="1.00"), edited(to_ubl(bill()), ">DE11<", ">DE99<")], ids=["total", "IBAN"]
+)
+async def test_equal_copies_count_once_and_copies_that_disagree_not_at_all(inbox, either, other):
+    inbox.save("a.xml", bill())
+    inbox.save("a.pdf", to_factur_x(bill()))
+    inbox.save("old/a.xml", edited(to_cii(bill()), "119.00", "119.0"))
+    client = either()
+    assert await invoices(client) == {"R-1": {"total": "119.00"}}
+
+    inbox.save("b.xml", other)
+    found, (error,) = await listed(client)
+    assert found == {}
+    assert "4 files of one invoice that disagree" in error
+    assert "'a.xml', 'b.xml'" in error
+    totals = await client.totals()
+    assert (totals["isComplete"], totals["groups"]) == (False, [])
+
+    (inbox / "b.xml").unlink()
+    assert await invoices(client) == {"R-1": {"total": "119.00"}}
+
+
+async def test_each_file_is_parsed_once_until_it_changes(inbox, either, parsed, monkeypatch):
+    monkeypatch.setattr(folder_client, "PAGE_SIZE", 4)
+    for serial in range(10):
+        inbox.save(f"{serial}.xml", bill(f"R-{serial}"))
+    inbox.save("credit.xml", credit())
+    inbox.save("broken.xml", b"<")
+    client = either()
+    for _ in range(2):
+        found, _ = await listed(client, "raw")
+        assert (len(found), len(parsed)) == (11, 12)
+    inbox.save("3.xml", bill("R-3", "1.00"))
+    (inbox / "4.xml").unlink()
+    found, _ = await listed(client)
+    assert (len(found), found["R-3"], parsed[12:]) == (
+        10,
+        {"total": "1.19"},
+        [to_ubl(bill("R-3", "1.00"))],
+    )
+
+
+async def test_a_restart_parses_nothing_unless_the_folder_or_the_release_has_changed(
+    inbox, mirrored, parsed, monkeypatch
+):
+    async def after_restart():
+        parsed.clear()
+        client = mirrored()
+        found = await invoices(client)
+        await client.close()
+        return sorted(found), len(parsed)
+
+    for serial in range(3):
+        inbox.save(f"{serial}.xml", bill(f"R-{serial}"))
+    assert await after_restart() == (["R-0", "R-1", "R-2"], 3)
+    assert await after_restart() == (["R-0", "R-1", "R-2"], 0)
+    monkeypatch.setattr(index, "VERSION", "a later one")
+    assert await after_restart() == (["R-0", "R-1", "R-2"], 3)
+    (inbox / "0.xml").unlink()
+    (inbox / "1.xml").unlink()
+    assert await after_restart() == (["R-2"], 1)
+
+
+async def test_a_vanished_folder_is_an_outage_and_not_an_empty_account(
+    inbox, gateway, mirrored, tmp_path
+):
+    inbox.save("a.xml", bill())
+    live, client = gateway(), mirrored()
+    assert await invoices(live) == await invoices(client) == {"R-1": {"total": "119.00"}}
+    inbox.path.rename(tmp_path / "elsewhere")
+
+    totals = await live.totals()
+    assert (totals["isComplete"], totals["groups"]) == (False, [])
+    assert [(e["code"], e["message"]) for e in totals["sourceErrors"]] == [
+        ("PROVIDER_UNAVAILABLE", "Source 'files' cannot read its folder.")
+    ]
+    for is_full in (False, True):
+        with pytest.raises(ProviderUnavailable):
+            await client.sync(is_full=is_full)
+        assert len(await client.all_keys()) == 1
+
+    (tmp_path / "elsewhere").rename(inbox.path)
+    assert await invoices(live) == await invoices(client) == {"R-1": {"total": "119.00"}}
+
+
+async def test_subscribers_and_changes_hear_of_a_file_and_of_the_invoice_that_it_credits(
+    inbox, mirrored, mirror
+):
+    inbox.save("a.xml", bill())
+    syncing = {"mirror": mirror | {"sync": True, "interval_seconds": 0.05}}
+    client = await mirrored(syncing, paid_folder="paid").listen()
+    await rounds_pass(client, "files")
+    query = "query($c: String) { changes(since: $c) { cursor removedIds changed { id number } } }"
+    cursor = (await client.data(query))["changes"]["cursor"]
+    async with subscribed(client, "number amountDue { amount }") as next_change:
+        inbox.save(".saving", credit())
+        inbox.move(".saving", "b.xml")
+        heard = [await next_change(), await next_change()]
+    assert {one["number"]: one["amountDue"]["amount"] for one in heard} == {
+        "R-1": "95.20",
+        "G-1": "0.00",
+    }
+    changes = (await client.data(query, {"c": cursor}))["changes"]
+    ids = {invoice["number"]: invoice["id"] for invoice in changes["changed"]}
+    assert ids.keys() == {"R-1", "G-1"}
+
+    (inbox / "b.xml").unlink()
+    await rounds_pass(client, "files", 3)
+    assert (await client.data(query, {"c": changes["cursor"]}))["changes"]["removedIds"] == [
+        ids["G-1"]
+    ]
