@@ -17,6 +17,7 @@ from gateway.invoices.access import Caller, RightsResolver
 from gateway.model.errors import GatewayError, LimitExceeded, ProviderError
 from gateway.model.records import Needs
 from gateway.sources.events import Changed, SourceEvent
+from gateway.sources.polling import poll_changes
 from gateway.sources.source import Snapshot, Source
 
 MAX_BACKLOG = 1_000
@@ -130,18 +131,26 @@ class Subscriber:
 class _ChangeReader:
     """Reads one source's changes side by side, for as long as it has a subscriber."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, is_polled: bool) -> None:
         self.subscribers: set[Subscriber] = set()
         self._source = source
+        self._is_polled = is_polled
+        self._polling: asyncio.Task[None] | None = None
         self._unread: dict[str, None] = {}
         self._reads: dict[str, asyncio.Task[None]] = {}
+
+    def add(self, subscriber: Subscriber) -> None:
+        if self._is_polled and not self.subscribers:
+            work = poll_changes(self._source)
+            self._polling = contextvars.Context().run(start_background_task, work, "poll a source")
+        self.subscribers.add(subscriber)
 
     def remove(self, subscriber: Subscriber) -> None:
         self.subscribers.remove(subscriber)
         if not self.subscribers:
             self._unread.clear()
-            for read in self._reads.values():
-                read.cancel()
+            for task in filter(None, (self._polling, *self._reads.values())):
+                task.cancel()
 
     def on_changed(self, native_ids: tuple[str, ...]) -> None:
         if not self.subscribers:
@@ -190,9 +199,12 @@ class _ChangeReader:
 class Subscriptions:
     """It has nothing to close: the reads end with the last subscription."""
 
-    def __init__(self, sources: Mapping[str, Source], rights: RightsResolver) -> None:
+    def __init__(
+        self, sources: Mapping[str, Source], rights: RightsResolver, polled: Collection[str] = ()
+    ) -> None:
+        """The `polled` sources are asked for their changes while they have a subscriber."""
         self._rights = rights
-        self._readers = {name: _ChangeReader(source) for name, source in sources.items()}
+        self._readers = {n: _ChangeReader(source, n in polled) for n, source in sources.items()}
         self.subscriber_count = 0
 
     def on_event(self, source: Source, event: SourceEvent) -> None:
@@ -214,7 +226,7 @@ class Subscriptions:
         names = self._readers if sources is None else sources
         readers = {self._readers[name] for name in names if is_followed(name)}
         for reader in readers:
-            reader.subscribers.add(subscriber)
+            reader.add(subscriber)
         self.subscriber_count += 1
         try:
             yield subscriber

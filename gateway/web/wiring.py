@@ -79,7 +79,9 @@ def build_runtime(
     cleanup.push_async_callback(webhooks.close)
 
     rights = RightsResolver(sources, mirror)
-    live, subscriptions = LiveEngine(sealer), Subscriptions(sources, rights)
+    folders = [name for name, one in config.sources.items() if isinstance(one, FolderSourceConfig)]
+    live = LiveEngine(sealer)
+    subscriptions = Subscriptions(sources, rights, polled=() if mirror else folders)
 
     # Every listener to changes is attached here, and nowhere else.
     store.listen(webhooks.on_account_event)

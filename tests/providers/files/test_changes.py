@@ -4,12 +4,15 @@ import shutil
 
 import pytest
 
+from gateway.live import rows
 from gateway.model.errors import ProviderUnavailable
 from gateway.providers.files import formats
 from gateway.sandbox.einvoices import to_cii, to_factur_x, to_ubl
+from gateway.sources import polling
 from gateway.sources.folder import client as folder_client
 from gateway.sources.folder import index
 from tests.support.einvoices import OTHER_SELLER, bill, credit, edited, invoices, listed
+from tests.support.harness import until
 from tests.support.mirror import rounds_pass, subscribed
 
 WHERE = "id: nativeId paymentStatus details { ... on FilesDetails { path } }"
@@ -176,3 +179,39 @@ async def test_subscribers_and_changes_hear_of_a_file_and_of_the_invoice_that_it
     assert (await client.data(query, {"c": changes["cursor"]}))["changes"]["removedIds"] == [
         ids["G-1"]
     ]
+
+
+async def test_a_subscriber_hears_of_a_new_file_without_a_mirror(
+    inbox, gateway, parsed, monkeypatch
+):
+    monkeypatch.setattr(polling, "POLL_SECONDS", 0.01)
+    inbox.save("a.xml", bill())
+    client = await gateway().listen()
+    async with subscribed(client, "number") as next_change:
+        await until(lambda: parsed)  # The first walk has ended, so what follows is a change.
+        inbox.save(".saving", bill("R-2"))
+        inbox.move(".saving", "b.xml")
+        assert await next_change() == {"number": "R-2"}
+
+
+async def test_a_folder_of_many_pages_is_summed_and_kept_current_without_a_mirror(
+    inbox, gateway, monkeypatch
+):
+    monkeypatch.setattr(folder_client, "PAGE_SIZE", 5)
+    monkeypatch.setattr(rows, "WHOLE_ROWS", 3)
+    for serial in range(20):
+        inbox.save(f"{serial}.xml", bill(f"R-{serial}"))
+    client = gateway({"limits": {"max_provider_calls": 2}}, paid_folder="paid")
+
+    async def amount_due():
+        totals = await client.totals(by=["CUSTOMER"], sums="amountDue { amount } customer { name }")
+        assert totals["isComplete"]
+        return totals["groups"][0]["amountDue"]["amount"]
+
+    assert [await amount_due() for _ in range(2)] == ["2380.00"] * 2
+    inbox.save("credit.xml", credit())
+    assert await amount_due() == "2356.20"
+    (inbox / "5.xml").unlink()
+    assert await amount_due() == "2237.20"
+    movements = await invoices(client, "movements { kind }")
+    assert movements["R-1"] == {"movements": [{"kind": "BILLED"}, {"kind": "CREDITED"}]}
