@@ -4,10 +4,23 @@ import hashlib
 import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import msgspec
-from sqlalchemy import ColumnElement, Connection, Table, bindparam, extract, func, select
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Dialect,
+    Insert,
+    Table,
+    Update,
+    bindparam,
+    extract,
+    func,
+    select,
+)
 
 from gateway.mirror.storage.derivation import DERIVATION_VERSION, derivation_id, settings_digest
 from gateway.mirror.storage.tables import api_keys, copies, identity
@@ -97,6 +110,20 @@ class Copy(NamedTuple):
         connection.execute(copies.update().where(copies.c.id == self.id).values(values))
 
 
+@cache
+def _insert_into(table: Table) -> Insert:
+    return table.insert().inline()
+
+
+@lru_cache(maxsize=128)
+def _compile(
+    statement: Insert | Update, dialect: Dialect, keys: tuple[str, ...]
+) -> tuple[str, list[str] | None]:
+    """Returns the SQL, and the order of its parameters if the driver takes them by position."""
+    compiled = statement.compile(dialect=dialect, column_keys=list(keys))
+    return compiled.string, compiled.positiontup
+
+
 @dataclass
 class CopyTransaction:
     """Holds a transaction that has locked a copy, with the statements that all its writers use."""
@@ -111,8 +138,19 @@ class CopyTransaction:
         self.copy.set(self.connection, **values)
 
     def insert(self, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
+        self.execute_many(_insert_into(table), rows)
+
+    def execute_many(self, statement: Insert | Update, rows: Sequence[Mapping[str, Any]]) -> None:
+        """Runs a statement for each row. The rows have the same keys, and only plain values.
+
+        They go straight to the driver, since SQLAlchemy takes longer to prepare them than the
+        database does to write them.
+        """
         if rows:
-            self.connection.execute(table.insert(), rows)
+            sql, order = _compile(statement, self.connection.dialect, tuple(rows[0]))
+            self.connection.exec_driver_sql(
+                sql, list(map(itemgetter(*order), rows) if order else rows)
+            )
 
     def update(self, table: Table, *conditions: ColumnElement[bool], **values: Any) -> int:
         return self.connection.execute(table.update().where(*conditions).values(values)).rowcount

@@ -6,11 +6,13 @@ from datetime import date
 from typing import Any
 
 from sqlalchemy import (
+    BindParameter,
     Column,
     ColumnElement,
     Connection,
     Exists,
     Table,
+    bindparam,
     case,
     delete,
     exists,
@@ -49,6 +51,7 @@ from gateway.model.ledger import LedgerEntry, ledger_entries, unattached_entry
 from gateway.model.records import BillingDetails, Invoice, Link
 from gateway.model.reports import month_number
 from gateway.model.taxes import TaxBreakdown, TaxTreatment, tax_breakdown
+from gateway.plugin.adapter import Adapter
 
 RowValues = dict[str, Any]
 
@@ -74,10 +77,9 @@ def updating_report_rows(
         transaction.insert(table, values)
     count_invoices(connection, copy.id, found, ADD)
     payment_ids.update(row["whole_payment_id"] for row in rows[movements])
-    if claimed := payment_ids - {None}:
-        is_claim = copy.owns(movements) & movements.c.whole_payment_id.in_(claimed)
-        _IS_CONTESTED.correct(connection, copy, is_claim)
-    _follow_originals(connection, copy, {*stored_ids, *found})
+    _CONTESTED_BY_PAYMENT_IDS.correct(connection, copy, payment_ids - {None})
+    if _may_amend(copy.adapter):
+        _COUNTED_BY_ENTRY_IDS.correct(connection, copy, {*stored_ids, *found})
 
 
 def _delete_rows(transaction: CopyTransaction, entry_ids: Collection[int]) -> set[str | None]:
@@ -238,8 +240,8 @@ def replace_unattached_movements(
             where = {"copy_id": copy.id, "related_kind": kind, "related_key": key}
             rows.append(row | where | {"amends": movement.invoice_id})
     if rows:
-        connection.execute(insert(movements), rows)
-        _COUNTED_CURRENCY.correct(connection, copy, is_derived_here)
+        new_ids = connection.scalars(insert(movements).returning(movements.c.id), rows).all()
+        _COUNTED_BY_MOVEMENT_IDS.correct(connection, copy, new_ids)
     return bool(old_ids or rows)
 
 
@@ -293,32 +295,46 @@ def _is_contested() -> ColumnElement[bool]:
 class _DependentColumn:
     """Keeps a column of `movements` right whose value depends on other invoices' rows."""
 
-    def __init__(self, column: Column[Any], value: ColumnElement[Any]) -> None:
-        self._wrong_ids = select(movements.c.id).where(column.is_distinct_from(value))
-        self._update = update(movements).values({column: value})
+    def __init__(
+        self, column: Column[Any], value: ColumnElement[Any], where: ColumnElement[bool]
+    ) -> None:
+        self._wrong_ids = select(movements.c.id).where(where, column.is_distinct_from(value))
+        self._update = update(movements).where(movements.c.id.in_(_IDS)).values({column: value})
 
-    def correct(self, connection: Connection, copy: Copy, where: ColumnElement[bool]) -> None:
-        """Sets it where it is wrong among these movements, and moves those in the daily sums."""
-        wrong_ids = list(connection.scalars(self._wrong_ids.where(where)))
-        for batch in batched(wrong_ids, _IDS_PER_STATEMENT):
-            count_movements(connection, copy.id, batch, SUBTRACT)
-            connection.execute(self._update.where(movements.c.id.in_(batch)))
-            count_movements(connection, copy.id, batch, ADD)
+    def correct(self, connection: Connection, copy: Copy, ids: Collection[object]) -> None:
+        """Sets it where it is wrong among the rows that `ids` pick, and follows with the sums."""
+        for batch in batched(list(ids), _IDS_PER_STATEMENT):
+            wrong_ids = connection.scalars(self._wrong_ids, {"copy": copy.id, "ids": batch})
+            for wrong in batched(list(wrong_ids), _IDS_PER_STATEMENT):
+                count_movements(connection, copy.id, wrong, SUBTRACT)
+                connection.execute(self._update, {"ids": wrong})
+                count_movements(connection, copy.id, wrong, ADD)
 
 
-_COUNTED_CURRENCY = _DependentColumn(movements.c.counted_currency, _counted_currency())
-_IS_CONTESTED = _DependentColumn(movements.c.is_contested, _is_contested())
+_IDS: BindParameter[Any] = bindparam("ids", expanding=True)
+_IS_IN_COPY = movements.c.copy_id == bindparam("copy")
 
 
-def _follow_originals(connection: Connection, copy: Copy, entry_ids: Collection[int]) -> None:
-    """Decides anew whether the movements count that amend these invoices, or are their own."""
-    adapter = copy.adapter
+def _amends_or_is_of_entries() -> ColumnElement[bool]:
+    native_ids = select(entries.c.native_id).where(entries.c.id.in_(_IDS)).correlate(None)
+    ids = select(movements.c.id).correlate(None)
+    amending = ids.where(_IS_IN_COPY, movements.c.amends.in_(native_ids))
+    own = ids.where(movements.c.entry_id.in_(_IDS), movements.c.amends.is_not(None))
+    return movements.c.id.in_(union(amending, own))
+
+
+_CONTESTED_BY_PAYMENT_IDS = _DependentColumn(
+    movements.c.is_contested, _is_contested(), _IS_IN_COPY & movements.c.whole_payment_id.in_(_IDS)
+)
+_COUNTED_BY_ENTRY_IDS = _DependentColumn(
+    movements.c.counted_currency, _counted_currency(), _amends_or_is_of_entries()
+)
+_COUNTED_BY_MOVEMENT_IDS = _DependentColumn(
+    movements.c.counted_currency, _counted_currency(), movements.c.id.in_(_IDS)
+)
+
+
+def _may_amend(adapter: Adapter) -> bool:
+    """Tells whether the provider has movements that count for another invoice than their own."""
     has_unattached = any(relation.unattached_movements for relation in adapter.relations.values())
-    if has_unattached or InvoiceKind.CORRECTION in adapter.kinds:
-        native_ids = select(entries.c.native_id).where(entries.c.id.in_(entry_ids)).correlate(None)
-        ids = select(movements.c.id).correlate(None)
-        amending = union(
-            ids.where(copy.owns(movements), movements.c.amends.in_(native_ids)),
-            ids.where(movements.c.entry_id.in_(entry_ids), movements.c.amends.is_not(None)),
-        )
-        _COUNTED_CURRENCY.correct(connection, copy, movements.c.id.in_(amending))
+    return has_unattached or InvoiceKind.CORRECTION in adapter.kinds

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from msgspec.structs import asdict, replace
-from sqlalchemy import ColumnElement, Connection, bindparam, insert, select, update
+from sqlalchemy import ColumnElement, Connection, bindparam, select, update
 
 from gateway.mirror.storage.copies import Copy, CopyTransaction, version_at
 from gateway.mirror.storage.derivation import DERIVATION_VERSION, content_digest, parts_differ
@@ -50,6 +50,8 @@ from gateway.providers.isolation import isolating_record
 
 INVOICE, WHOLE_LIST = ":invoice", ":list"
 """These are the kinds of recheck that are not about related records."""
+
+_UPDATE_ENTRY = update(entries).where(entries.c.id == bindparam("own_id"))
 
 
 class LeaseLost(Exception):
@@ -265,12 +267,14 @@ class CopyWriter(CopyTransaction):
             for row in stored:
                 row["own_id"] = row.pop("id")
                 del row["copy_id"], row["native_id"]
-            statement = update(entries).where(entries.c.id == bindparam("own_id"))
-            self.connection.execute(statement, stored)
+            self.execute_many(_UPDATE_ENTRY, stored)
         if new := {entry.native_id: entry for entry in changed if not entry.id}:
             rows = [{k: v for k, v in asdict(e).items() if k != "id"} for e in new.values()]
-            added = insert(entries).returning(entries.c.native_id, entries.c.id)
-            for native_id, entry_id in self.connection.execute(added, rows):
+            self.insert(entries, rows)
+            added = select(entries.c.native_id, entries.c.id).where(self.copy.owns(entries))
+            for native_id, entry_id in self.connection.execute(
+                added.where(entries.c.native_id.in_(new))
+            ):
                 new[native_id].id = entry_id
 
     # Responses, and what is derived from them
