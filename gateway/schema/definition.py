@@ -78,7 +78,7 @@ class Subgraph(Schema, strawberry.federation.Schema):
     def get_fields(self, type_definition: StrawberryObjectDefinition) -> list[StrawberryField]:
         fields = super().get_fields(type_definition)
         for field in fields:
-            field.type = _subgraph_type(field.type)
+            field.type = _subgraph_type(field.resolve_type(type_definition=type_definition))
         return fields
 
 

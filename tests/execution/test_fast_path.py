@@ -34,6 +34,12 @@ NEEDS_THE_MIRROR = {
     *("Query.customers", "Query.changes", "Query.activity", "Query.taxes"),
     *("Query.balances", "Query.ageing"),
     "InvoiceConnection.totalCount",
+    *(
+        f"{t}.{name}"
+        for t in ("Query", "Customer")
+        for name in ("transactions", "orders", "corrections")
+    ),
+    "Customer.linkedCustomers",
 }
 
 
@@ -111,6 +117,10 @@ class Generator:
                 "(first: 2, filter: { kind: INVOICE, isOpen: $maybe })",
             ],
             "Query.totals": ["(groupBy: [AGE, SOURCE])", "(filter: $where )"],
+            "Query.customer": [
+                f'(id: "{gid("Customer", source, first(self.sandbox[source]).customer.id)}")'
+            ],
+            "Customer.invoices": ["(first: 2)", "(first: $first , filter: $where )"],
             "Query.changes": ["(first: $first )"],
             "Query.customers": ["(first: $first )"],
             "Query.balances": ["(groupBy: [YEAR])", "(filter: $where )"],

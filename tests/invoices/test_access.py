@@ -24,10 +24,14 @@ TESTED_ON_THEIR_OWN = {
     "Correction.document",
     "Subscription.invoiceChanged",
     "InvoiceChanges.changed",
+    # tests/mirror/test_graph_property.py walks these as customers.
+    *("Transaction.invoice", "Correction.invoice", "Order.invoices"),
 }
 # tests/mirror/test_screens_access.py tries each of these, and each way into `invoices` and `totals`.
 ON_THE_MIRROR = {"customers", "changes", "export", "activity", "taxes"}
 ON_THE_MIRROR |= {"balances", "ageing"}  # tests/mirror/test_balances.py tries these.
+
+ON_THE_MIRROR |= {"transactions", "orders", "corrections"}  # And test_graph_property.py these.
 
 
 @pytest.fixture
@@ -80,6 +84,7 @@ def test_every_field_that_gives_an_invoice_has_a_test_here():
     assert found == WAYS_IN.keys() | TESTED_ON_THEIR_OWN
     assert SCHEMA.query_type.fields.keys() - ON_THE_MIRROR == {
         "me",
+        "customer",
         "invoice",
         "node",
         "nodes",

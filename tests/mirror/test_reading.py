@@ -241,6 +241,7 @@ async def test_lists_are_read_live_while_the_database_is_down(sandbox, start, po
     assert call_count(sandbox)
     body = await client.ask("query($c: String) { invoices(after: $c) { asOf } }", {"c": cursor})
     assert codes(body) == ["MIRROR_UNAVAILABLE"]
+    await until(lambda: client.runtime.mirror.status("tamio").error)
 
     postgres.execute(f"ALTER DATABASE {database} ALLOW_CONNECTIONS true")
     await until(lambda: not client.runtime.mirror.status("tamio").error)

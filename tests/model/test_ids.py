@@ -10,7 +10,7 @@ names = st.text(min_size=1, max_size=30).filter(is_native_id)
 
 @given(names, names)
 def test_a_global_id_round_trips_any_source_and_native_id(source, native_id):
-    assert parse_global_id("Invoice", global_id("Invoice", source, native_id)) == (
+    assert parse_global_id(("Invoice",), global_id("Invoice", source, native_id)).key == (
         source,
         native_id,
     )
@@ -18,7 +18,7 @@ def test_a_global_id_round_trips_any_source_and_native_id(source, native_id):
 
 def test_the_global_id_format_does_not_change():
     assert global_id("Invoice", "shop", "a:b%c") == "SW52b2ljZTpzaG9wOmElM0FiJTI1Yw"
-    assert parse_global_id("Customer", "Q3VzdG9tZXI6c2hvcDox") == ("shop", "1")
+    assert parse_global_id(("Customer",), "Q3VzdG9tZXI6c2hvcDox").key == ("shop", "1")
 
 
 @pytest.mark.parametrize(
@@ -27,4 +27,4 @@ def test_the_global_id_format_does_not_change():
 )
 def test_text_that_is_no_invoice_id_is_refused(text):
     with pytest.raises(BadUserInput):
-        parse_global_id("Invoice", text)
+        parse_global_id(("Invoice",), text)

@@ -1,4 +1,4 @@
-"""A schema with what the real one lacks so far: a list inside a list, and a second kind of Node."""
+"""A schema with fields that fail, wait or recur on demand, which the real one lacks."""
 
 import asyncio
 
@@ -13,7 +13,7 @@ from gateway.schema.connections import InvoiceConnection
 from gateway.schema.context import Info
 from gateway.schema.definition import Schema
 from gateway.schema.fields import CALL_COST, Cost
-from gateway.schema.invoice import Node
+from gateway.schema.node import Node
 from gateway.schema.query import Query
 
 

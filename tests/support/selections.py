@@ -39,6 +39,7 @@ def every_field(type_name="Invoice", *, staff=True, without=()):
         else:
             is_edge = inner.name == "Invoice" or (inner.name in RECORDS and type_name != "Invoice")
             below = "id" if is_edge else every_field(inner.name, staff=staff)
+            below = "name" if (type_name, name) == ("Customer", "source") else below
             selections.append(f"{name} {{ {below} }}")
     return " ".join(selections)
 

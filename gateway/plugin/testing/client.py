@@ -28,6 +28,7 @@ SOURCE = "tested"
 _STAFF_KEY = "made-up-key-for-the-tests"
 _JWT = {"issuer": "tests", "audience": "tests", "secret": "a-made-up-secret-that-is-long-enough"}
 _SYNC_SECONDS = 30
+_OTHER_RECORDS = ("Invoice", "Customer", "Transaction", "Order", "Correction", "Source")
 _INTROSPECTION = """{ __schema { types { name possibleTypes { name } fields {
     name args { name } type { name ofType { name ofType { name ofType { name } } } } } } } }"""
 
@@ -129,20 +130,19 @@ class Client:
         return self.data(query, customer, filter=filter)
 
     def selections(self, without: Collection[str]) -> dict[str, str]:
-        """Selects each field of Invoice with all below it, but of another invoice only the id."""
+        """Selects each field of Invoice with all below it, but no edge to another record."""
         types = {type_["name"]: type_ for type_ in self.data(_INTROSPECTION)["types"]}
         detail_types = detail_records(type(self.adapter))
 
         def select(field: Json) -> str:
-            type_ = field["type"]
-            while type_["name"] is None:
-                type_ = type_["ofType"]
-            inner = "id" if type_["name"] == "Invoice" else below(types[type_["name"]])
+            name = _type_name(field)
+            inner = "id" if name == "Invoice" else below(types[name])
             return f"{field['name']} {{ {inner} }}" if inner else str(field["name"])
 
         def below(type_: Json) -> str:
             if type_["fields"] or not type_["possibleTypes"]:
-                return " ".join(select(f) for f in type_["fields"] or () if not f["args"])
+                fields = (field for field in type_["fields"] or () if not field["args"])
+                return " ".join(select(f) for f in fields if _type_name(f) not in _OTHER_RECORDS)
             members = (m["name"] for m in type_["possibleTypes"] if m["name"] in detail_types)
             fragments = (f"... on {name} {{ {below(types[name])} }}" for name in members)
             return " ".join(["__typename", *fragments])
@@ -192,6 +192,13 @@ def serving(source: Mapping[str, Any], **sections: Any) -> Iterator[Client]:
             yield runner.run(start())
         finally:
             runner.run(stack.aclose())
+
+
+def _type_name(field: Json) -> str:
+    type_ = field["type"]
+    while type_["name"] is None:
+        type_ = type_["ofType"]
+    return str(type_["name"])
 
 
 def _look_up_query(selection: str) -> str:
