@@ -121,6 +121,10 @@ class Generator:
                 f'(id: "{gid("Customer", source, first(self.sandbox[source]).customer.id)}")'
             ],
             "Customer.invoices": ["(first: 2)", "(first: $first , filter: $where )"],
+            **{
+                f"Customer.{name}": ["(last: 2)"]
+                for name in ("transactions", "orders", "corrections")
+            },
             "Query.changes": ["(first: $first )"],
             "Query.customers": ["(first: $first )"],
             "Query.balances": ["(groupBy: [YEAR])", "(filter: $where )"],
@@ -165,7 +169,12 @@ async def test_both_executors_give_the_same_data_and_errors(
     chance, is_mirrored = random.Random(seed), seed % 4 == 2
     mirror = mirror if is_mirrored else None
     fast, stock = (
-        start(auth=AUTH, mirror=mirror, server={"fast_path": is_on, "secret": "same"})
+        start(
+            auth=AUTH,
+            mirror=mirror,
+            server={"fast_path": is_on, "secret": "same"},
+            limits={"max_cost": 10**6},
+        )
         for is_on in (True, False)
     )
     if is_mirrored:

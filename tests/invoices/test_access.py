@@ -24,6 +24,7 @@ TESTED_ON_THEIR_OWN = {
     "Correction.document",
     "Subscription.invoiceChanged",
     "InvoiceChanges.changed",
+    "Movement.invoice",
     # tests/mirror/test_graph_property.py walks these as customers.
     *("Transaction.invoice", "Correction.invoice", "Order.invoices"),
 }

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from gateway.providers.tamio.adapter import Tamio
 from gateway.sandbox.generator import correction
 from gateway.sandbox.ledger import Transfer
 from tests.mirror.test_reports import edit_each
@@ -292,6 +293,25 @@ async def test_credit_note_that_names_no_invoice_goes_by_its_customer(sandbox, s
     assert [await count(currency=code) for code in (bill.currency, "CHF")] == [1, 0]
     assert await count(isOpen=False) == 0
     assert call_count(sandbox) == 0
+
+
+async def test_adapter_without_the_graphs_hooks_has_its_orders_and_credits_listed(
+    sandbox, reader, monkeypatch
+):
+    monkeypatch.delattr(Tamio, "invoice_ids_of_order")
+    alguna, at = sandbox["alguna"], datetime(2026, 3, 5, 12, tzinfo=UTC)
+    alguna.load([replace(first(alguna), refunds=[Transfer("cn_1", 2_500, at)])])
+    edit_each(alguna, "data", lambda note: note.pop("invoice_id"), "/credit-notes")
+    client, bill = reader("alguna", "tamio"), first(sandbox["tamio"])
+    relations = client.runtime.sources["alguna"].adapter.relations
+    relations["credit_notes"] = relations["credit_notes"]._replace(unattached_corrections=None)
+    await client.sync()
+
+    selection, where = "nativeId date creditedAmount { minorUnits }", {"kind": ["CREDIT_NOTE"]}
+    (note,) = (await page_of(client, "corrections", selection, filter=where))["nodes"]
+    assert list(note.values()) == ["cn_1", "2026-03-05", {"minorUnits": "2500"}]
+    order = f'node(id: "{gid("Order", "tamio", bill.id)}") {{ ... on Order {{ invoices {{ nativeId }} }} }}'
+    assert await client.data(f"{{ {order} }}") == {"node": {"invoices": [{"nativeId": bill.id}]}}
 
 
 @either_database

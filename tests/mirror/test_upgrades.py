@@ -115,6 +115,29 @@ async def test_old_rows_are_not_served_if_a_setting_changed_with_the_upgrade(upg
     assert ("stripe", "SYNC_IN_PROGRESS") in [(error["source"], error["code"]) for error in errors]
 
 
+@pytest.mark.usefixtures("either_url")
+async def test_graphs_lists_are_derived_from_what_the_first_release_stored(upgraded):
+    client = await upgraded()
+    lists = ("transactions", "orders", "corrections")
+    query = (
+        f"{{ {' '.join(f'{name} {{ totalCount sourceErrors {{ code }} }}' for name in lists)} }}"
+    )
+
+    waiting = {"totalCount": 0, "sourceErrors": [{"code": "SYNC_IN_PROGRESS"}] * 6}
+    assert await client.data(query) == dict.fromkeys(lists, waiting)
+    pages = await client.all_pages(selection="transactions { id } order { id } corrections { id }")
+    with pytest.raises(ProviderAuthFailed):  # So no row came from a provider.
+        await client.sync()
+
+    invoices = [node for page in pages for node in page.nodes]
+    expected = [
+        sum(len(node[name] or ()) for node in invoices)
+        for name in (*lists[:1], "order", *lists[2:])
+    ]
+    assert [page["totalCount"] for page in (await client.data(query)).values()] == expected
+    assert all(expected)
+
+
 async def test_only_a_query_that_needs_new_rows_waits_for_them(upgraded, monkeypatch):
     new_field = filter_fields.TOTAL_KEY._replace(since_version=derivation.DERIVATION_VERSION)
     monkeypatch.setattr(filter_fields, "TOTAL_KEY", new_field)

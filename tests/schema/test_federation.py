@@ -53,6 +53,34 @@ def test_entities_is_the_only_new_way_to_an_invoice():
     assert added == {"_entities", "_service"}
 
 
+async def test_each_kind_of_record_is_an_entity_for_its_own_customer_alone(subgraph, sandbox):
+    client, tamio = subgraph(auth=AUTH), sandbox["tamio"]
+    bill, own = first(tamio, lambda one: one.refunds), "{ __typename id }"
+    selection = f"customer {own} order {own} transactions {own} corrections {own}"
+    invoice = await client.invoice("tamio", bill.id, selection, token=STAFF_KEY)
+    records = [
+        invoice["customer"],
+        invoice["order"],
+        *invoice["transactions"],
+        *invoice["corrections"],
+    ]
+    query = """query($all: [_Any!]!) { _entities(representations: $all) {
+        __typename ... on Customer { id } ... on Order { order: id }
+        ... on Transaction { transaction: id } ... on Correction { correction: id } } }"""
+
+    async def found(customer):
+        caller = token(invoice_customers={"tamio": customer.id})
+        data = await client.data(query, {"all": records}, token=caller)
+        return [entity and list(entity.values()) for entity in data["_entities"]]
+
+    assert await found(bill.customer) == [list(record.values()) for record in records]
+    assert (
+        await found(first(tamio, lambda one: one.customer != bill.customer).customer) == [None] * 4
+    )
+    sdl = (await client.data(SDL, token=STAFF_KEY))["_service"]["sdl"]
+    assert sdl.count('@key(fields: "id"') == 5
+
+
 def test_every_other_type_is_the_same_in_a_subgraph():
     for name in SCHEMA.type_map.keys() - {"Query"}:
         assert print_type(SUBGRAPH.type_map[name]) == print_type(SCHEMA.type_map[name])
