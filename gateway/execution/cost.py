@@ -19,6 +19,8 @@ from graphql import (
     SelectionSetNode,
     VariableNode,
     get_named_type,
+    get_nullable_type,
+    is_list_type,
 )
 
 from gateway.model.errors import LimitExceeded
@@ -63,7 +65,7 @@ class Size:
     sized_fields: Counter[SizedField] = field(default_factory=Counter)
     """Their cost depends on the variables, so it is not part of `cost`."""
     fan_outs: set[str] = field(default_factory=set)
-    """These are the selected fields, at any depth, that have a `fan_out`."""
+    """These name the fields with a `fan_out`, and the types in lists, selected at any depth."""
     introspects: bool = False
     prints_schema: bool = False
     """It says whether it asks for a subgraph's `_service`."""
@@ -150,7 +152,7 @@ class Measurer:
         elif node.name.value == "_service" and definition:
             size.prints_schema, size.cost = True, (size.fields - 1) * SERVICE_COST
         elif definition:
-            _add_field_cost(size, node, definition, f"{parent.name}.{node.name.value}")
+            _add_field_cost(size, node, definition, parent.name)
         return size
 
 
@@ -158,7 +160,7 @@ def too_deeply_nested() -> LimitExceeded:
     return LimitExceeded("The document is nested too deeply", "max_nesting", MAX_NESTING)
 
 
-def _add_field_cost(size: Size, node: FieldNode, definition: GraphQLField, name: str) -> None:
+def _add_field_cost(size: Size, node: FieldNode, definition: GraphQLField, parent: str) -> None:
     own = definition.extensions.get("strawberry-definition")  # Introspection's types have none.
     cost: Cost = own.metadata if own else {}
     size.cost += cost.get("each", 1 if node.selection_set else 0)
@@ -169,8 +171,11 @@ def _add_field_cost(size: Size, node: FieldNode, definition: GraphQLField, name:
         size.cost = min(size.cost_per_page, cost.get("total_count", size.cost_per_page))
         size.cost_per_page = 0
     elif typical := cost.get("fan_out"):
-        _multiply(size, (MAX_UNPAGED if name in size.fan_outs else typical,))
+        name = f"{parent}.{node.name.value}"
+        _multiply(size, (MAX_UNPAGED if size.fan_outs & {name, parent} else typical,))
         size.fan_outs.add(name)
+    if node.selection_set and is_list_type(get_nullable_type(definition.type)):
+        size.fan_outs.add(get_named_type(definition.type).name)
 
 
 def _multiply(size: Size, counts: tuple[str | int, ...]) -> None:

@@ -5,7 +5,7 @@ to is. So each request starts from the viewer's rights, and each result passes i
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from contextlib import suppress
 from datetime import date
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
@@ -22,7 +22,6 @@ from gateway.model.errors import (
 from gateway.model.filters import InvoiceQuery, RecordFilter
 from gateway.model.pages import MAX_UNPAGED, MIN_RANK, Paging, rank
 from gateway.model.records import (
-    NO_PARTS,
     Correction,
     Customer,
     CustomerKey,
@@ -118,6 +117,7 @@ class GraphReader:
         def one_page(query: InvoiceQuery) -> Awaitable[InvoicePage[Any]]:
             return self._viewer.page(query, paging, needs)
 
+        self._viewer.check_sources(query)
         if paging.has_cursor:  # It is one customer's, and opens nobody else's list.
             return await _each(keys, lambda key: one_page(query.of_customers([key])))
         return await self._by_customer(query, keys, from_mirror, one_page)
@@ -126,6 +126,7 @@ class GraphReader:
         self, keys: Collection[CustomerKey], query: InvoiceQuery, totals: TotalsRequest
     ) -> Results[CustomerKey, Report[TotalsGroup]]:
         viewer = self._viewer
+        viewer.check_sources(query)
         return await self._by_customer(
             query.counted(),
             keys,
@@ -173,6 +174,7 @@ class GraphReader:
         paging: Paging,
     ) -> Results[CustomerKey, RecordPage[R]]:
         repository = list_.repository(self._lists.require_mirror(list_.name))
+        self._viewer.check_sources(query)
         if paging.has_cursor:
             return await _each(
                 keys, lambda key: self.records(list_, query.of_customers([key]), filter_, paging)
@@ -223,20 +225,24 @@ class GraphReader:
                 found |= dict.fromkeys(rest, failure)
         return found
 
-    async def invoice_ids_of_order(self, key: OrderKey) -> Sequence[str]:
-        """Returns the invoices that may have the order. Each is still to be looked up."""
-        source, failure = self._runtime.source(key[0]), None
-        if not self._viewer.caller.may_read_source(source.name):
-            return []
+    async def invoice_ids_by_order(
+        self, keys: Collection[OrderKey]
+    ) -> Results[OrderKey, list[str]]:
+        """Returns the invoices that may have each order. They are still to be looked up."""
+        mirrored, failure = dict[OrderKey, list[Snapshot]](), None
         try:
-            if mirrored := (await self._mirrored_invoices([key], Needs(NO_PARTS)))[key]:
-                return [snapshot.value.native_id for snapshot in mirrored]
+            mirrored = await self._mirrored_invoices(keys, Needs())
         except (MirrorRequired, MirrorUnavailable, SyncInProgress) as error:
             failure = error
-        native_ids = await self._live_invoice_ids(key)
-        if native_ids is None and failure:
-            raise failure
-        return native_ids or []
+
+        async def invoice_ids(key: OrderKey) -> list[str]:
+            if mirrored.get(key):
+                return [snapshot.value.native_id for snapshot in mirrored[key]]
+            if (native_ids := await self._live_invoice_ids(key)) is None and failure:
+                raise failure
+            return native_ids or []
+
+        return await _each(keys, invoice_ids)
 
     async def _mirrored_invoices(
         self, keys: Collection[OrderKey], needs: Needs

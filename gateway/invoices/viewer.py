@@ -93,6 +93,10 @@ class Viewer:
         chosen = map(self._runtime.source, self._runtime.sources if names is None else names)
         return [source for source in chosen if self.caller.may_read_source(source.name)]
 
+    def check_sources(self, query: InvoiceQuery) -> None:
+        """Raises if the query names a source that does not exist."""
+        self.sources([*(query.sources or ()), *(name for name, _ in query.customers or ())])
+
     def source_of(self, record: Invoice | Ownership | Customer) -> Source:
         return self._runtime.sources[record.source]
 
@@ -146,8 +150,10 @@ class Viewer:
         key = (source_name, native_id)
         cached = self.cached_invoice(key, needs.now)
         self.report_cache_hits()
-        if cached is not NOT_CACHED and (cached is None or cached.fetched_at >= since):
+        if cached is not NOT_CACHED and (not since or (cached and cached.fetched_at >= since)):
             return cached
+        if not self.caller.may_read_source(source_name):
+            return None
         needs = Needs(needs.now | self.caller.access_parts, needs.later)
         source = self._runtime.sources[source_name]
         try:
@@ -391,7 +397,7 @@ class Viewer:
         return self.list_request(query)
 
     def list_request(self, query: InvoiceQuery) -> ListRequest:
-        self.sources([name for name, _ in query.customers or ()])  # An unknown one is refused.
+        self.check_sources(query)
         names = sorted(self._runtime.sources if query.sources is None else query.sources)
         filters = tuple(
             (source, self.caller.restrict_filter(source.name, query.of_source(source.name)))

@@ -289,7 +289,7 @@ class Order(Record, frozen=True):
 class Correction(Record, frozen=True):
     source: str
     invoice_id: str
-    """This is empty for one that names no invoice."""
+    """This is empty for one that names no invoice, or that only its document describes."""
     native_id: str | None
     kind: CorrectionKind
     position: int = 0
@@ -438,13 +438,13 @@ class Invoice(Record, frozen=True, kw_only=True):
         return self.customer or Customer(self.source, self.customer_id)
 
     def as_correction(self) -> Correction:
-        """Describes a correcting invoice that no original lists. It needs `CORRECTION_PARTS`."""
+        """Describes a correcting invoice without its original. It needs `CORRECTION_PARTS`."""
         amounts = (self.total, self.net_total, self.tax_total)
         # A positive total may be a rise, the new total, or a credit without its sign.
         credited, net, tax = (abs(m) if m and self.total.amount < 0 else None for m in amounts)
         return Correction(
             self.source,
-            self.correction_of or "",
+            "",  # Its id must not tell of the original, which may be another customer's.
             self.native_id,
             CorrectionKind.CORRECTION,
             number=self.number,

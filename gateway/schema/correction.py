@@ -7,7 +7,7 @@ import strawberry
 
 from gateway.model import records
 from gateway.model.enums import CorrectionKind
-from gateway.model.records import Needs
+from gateway.model.records import Needs, Part
 from gateway.schema.context import Info
 from gateway.schema.customer import Customer
 from gateway.schema.details import Details
@@ -67,7 +67,15 @@ class Correction(Node):
         description="The invoice that it corrects, if it names one.", metadata=BACK_TO_INVOICE
     )
     def invoice(self, info: Info) -> MaybeAwaitable[LazyInvoice | None]:
-        return self._load_invoice(info, self.record.invoice_id)
+        if self.record.invoice_id:
+            return self._load_invoice(info, self.record.invoice_id)
+        needs = Needs(frozenset({Part.CORRECTION_OF}))
+        return then(
+            self._load_invoice(info, self.record.document_id, needs),
+            lambda document: self._load_invoice(
+                info, document.record.correction_of if document else None
+            ),
+        )
 
     @strawberry.field(description="Whom it was issued to.", metadata=MAY_CALL_PROVIDER)
     def customer(self, info: Info) -> MaybeAwaitable[Customer | None]:

@@ -7,7 +7,14 @@ from typing import Any
 
 import strawberry
 import strawberry.federation
-from graphql import GraphQLDeferDirective, GraphQLSchema, print_schema, validate_schema
+from graphql import (
+    GraphQLDeferDirective,
+    GraphQLSchema,
+    build_ast_schema,
+    parse,
+    print_schema,
+    validate_schema,
+)
 from strawberry.schema.config import StrawberryConfig
 from strawberry.types.base import (
     StrawberryContainer,
@@ -65,7 +72,11 @@ class Schema(strawberry.Schema):
         return fields
 
     def sdl(self) -> str:
-        return print_schema(self.core) + "\n"
+        """Prints the schema for clients' tools. Relay's refuses a `node` with two arguments."""
+        printed = build_ast_schema(parse(print_schema(self.core)), assume_valid=True)
+        assert printed.query_type
+        del printed.query_type.fields["node"].args["maxAgeSeconds"]
+        return print_schema(printed) + "\n"
 
 
 class Subgraph(Schema, strawberry.federation.Schema):

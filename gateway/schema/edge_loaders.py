@@ -92,3 +92,8 @@ class InvoicesByOrderLoader(BatchLoader[tuple[Needs, bool], OrderKey, list[Invoi
         needs, is_mirrored = arguments
         found = await self.graph.invoices_by_order(keys, needs, prefers_mirror=is_mirrored)
         return convert_results(found, lambda snapshots: list(map(Invoice, snapshots)))
+
+
+class InvoiceIdsByOrderLoader(BatchLoader[None, OrderKey, list[str]]):
+    async def fetch(self, _: None, keys: list[OrderKey]) -> Results[OrderKey, list[str]]:
+        return await self.graph.invoice_ids_by_order(keys)

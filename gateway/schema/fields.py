@@ -60,8 +60,8 @@ class Cost(TypedDict, total=False):
     total_count: int
     """This replaces the cost of the page's `totalCount`, where that counts only a few rows."""
     fan_out: int
-    """A field that leads to or from a list without pages counts as so many results. If it is
-    selected again within itself, it is in a cycle, and counts as 100."""
+    """A field that leads to or from a list without pages counts as so many results. In a cycle
+    it counts as 100: that is, if it is selected below itself, or a list of its own type is."""
 
 
 CALL_COST = 3

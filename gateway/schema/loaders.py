@@ -98,5 +98,9 @@ class Loaders:
         return self._make(edge_loaders.CorrectionsByCustomerLoader)
 
     @cached_property
+    def invoice_ids_by_order(self) -> edge_loaders.InvoiceIdsByOrderLoader:
+        return self._make(edge_loaders.InvoiceIdsByOrderLoader)
+
+    @cached_property
     def invoices_by_order(self) -> edge_loaders.InvoicesByOrderLoader:
         return self._make(edge_loaders.InvoicesByOrderLoader)

@@ -83,7 +83,7 @@ class _Finder:
         return None
 
     async def order(self) -> Order | None:
-        for native_id in await self._context.loaders.graph.invoice_ids_of_order(self._id.key):
+        for native_id in await self._context.loaders.invoice_ids_by_order.load(None, self._id.key):
             invoice = await self._invoice(native_id, frozenset({Part.ORDER}), "invoices")
             if invoice and (order := invoice.record.order) and order.key == self._id.key:
                 return Order.of(order, invoice.snapshot)
@@ -101,7 +101,7 @@ class _Finder:
         if not is_native_id(own_id := self._id.child_id):
             return None
         (source,) = viewer.sources([self._source])
-        if InvoiceKind.CORRECTION in source.adapter.kinds:
+        if InvoiceKind.CORRECTION in source.adapter.kinds and not self._native_id:
             document = await self._invoice(own_id, CORRECTION_PARTS, "document")
             if document and document.record.kind is InvoiceKind.CORRECTION:
                 record, is_mirrored = document.record.as_correction(), document.snapshot.is_mirrored

@@ -111,7 +111,14 @@ class Query:
         self,
         info: Info,
         id: Annotated[strawberry.ID, argument(description="The `id` of any Node.")],
-        max_age_seconds: MaxAge = UNSET,
+        max_age_seconds: Annotated[
+            int | None,
+            argument(
+                description="As for `nodes`.",
+                deprecation_reason="Use `nodes`. Relay requires that `node` take only an id, so "
+                "the printed schema leaves this out, as introspection does by default.",
+            ),
+        ] = UNSET,
     ) -> node_lookup.Found:
         return node_lookup.find(info, _parse_node_id(id), to_max_age(max_age_seconds))
 

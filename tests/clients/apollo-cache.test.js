@@ -38,8 +38,10 @@ function keepsBothViews(cache, { parent, field, type }) {
 
 test("the documented policies cover every type without an id, a plug-in's too", (t) => {
   t.mock.method(console, "warn", () => {}); // The plain cache warns of each loss.
+  // A line has an id, but queries that were written before it had one do not select it.
+  const mayLackId = (type) => String(type.getFields().id?.type) !== "ID!" || type.name === "LineItem";
   const places = [...objectFields()].filter(
-    ({ parent, type }) => String(type.getFields().id?.type) !== "ID!" && ![parent.name, type.name].includes("Source"),
+    ({ parent, type }) => mayLackId(type) && ![parent.name, type.name].includes("Source"),
   );
   const losing = (newCache) => places.filter((place) => !keepsBothViews(newCache(), place)).map(({ parent, field }) => `${parent}.${field.name}`);
   assert.deepEqual(losing(() => documentedCache(schema)), []);

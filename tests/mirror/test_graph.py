@@ -363,6 +363,15 @@ async def test_correcting_invoice_is_listed_once_and_not_to_the_customer_of_its_
 
     assert await listed(STAFF_KEY) == [own.id, anothers.id, alone.id]
     assert await listed(token_of("easytools", original)) == [own.id, alone.id]
+    assert await listed(token_of("easytools", anothers)) == [anothers.id]
+    bobs = await page_of(
+        client,
+        "corrections",
+        "invoice { nativeId }",
+        token=STAFF_KEY,
+        of=customer_id("easytools", anothers),
+    )
+    assert bobs["nodes"] == [{"invoice": {"nativeId": original.id}}]
     number = oracle.facts("easytools", anothers)["number"]
     for caller, keys in (
         (STAFF_KEY, {original.id, anothers.id}),
@@ -553,5 +562,7 @@ async def test_nodes_of_every_type_come_from_the_mirror_with_a_max_age(sandbox, 
     forget_calls(sandbox)
 
     query = "query($ids: [ID!]!) { nodes(ids: $ids, maxAgeSeconds: 600) { id } }"
+    statements = statements_of(client)
     assert await client.data(query, {"ids": [node["id"] for node in nodes]}) == {"nodes": nodes}
+    assert len(statements) < len(nodes) / 3
     assert call_count(sandbox) == 0

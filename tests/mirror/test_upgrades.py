@@ -125,6 +125,10 @@ async def test_graphs_lists_are_derived_from_what_the_first_release_stored(upgra
 
     waiting = {"totalCount": 0, "sourceErrors": [{"code": "SYNC_IN_PROGRESS"}] * 6}
     assert await client.data(query) == dict.fromkeys(lists, waiting)
+    search = {"sources": ["hyfin"], "search": "I1001"}
+    assert [error["code"] for error in (await client.page(where=search)).errors] == [
+        "SYNC_IN_PROGRESS"
+    ]
     pages = await client.all_pages(selection="transactions { id } order { id } corrections { id }")
     with pytest.raises(ProviderAuthFailed):  # So no row came from a provider.
         await client.sync()
@@ -136,6 +140,7 @@ async def test_graphs_lists_are_derived_from_what_the_first_release_stored(upgra
     ]
     assert [page["totalCount"] for page in (await client.data(query)).values()] == expected
     assert all(expected)
+    assert await client.all_keys(where=search) == [("hyfin", "I1001")]
 
 
 async def test_only_a_query_that_needs_new_rows_waits_for_them(upgraded, monkeypatch):

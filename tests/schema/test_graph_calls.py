@@ -217,6 +217,27 @@ async def test_max_age_passes_over_a_cached_copy_that_is_older(start, sandbox):
     assert (await ask(0))[0] == ["PROVIDER_UNAVAILABLE"]
 
 
+async def test_max_age_passes_over_a_cached_copy_that_was_not_yet_the_callers(start, sandbox):
+    client, stripe = start(auth=AUTH), sandbox["stripe"]
+    draft = first(stripe, lambda bill: bill.state == "draft")
+    caller = token(invoice_customers={"stripe": draft.customer.id})
+    query = (
+        f'{{ invoice(source: "stripe", nativeId: "{draft.id}", maxAgeSeconds: 0) {{ status }} }}'
+    )
+    assert await client.data(query, token=caller) == {"invoice": None}
+
+    draft.state, draft.issued_at = "issued", draft.created_at
+    stripe.touch(draft)
+
+    assert await client.data(query, token=caller) == {"invoice": {"status": "ISSUED"}}
+
+
+async def test_unknown_source_in_a_filter_under_a_customer_is_refused(client, sandbox):
+    selection = 'customer { totals(filter: {sources: ["nope"]}) { isComplete } }'
+    _, errors = await client.try_invoice("tamio", first(sandbox["tamio"]).id, selection)
+    assert codes(errors) == ["BAD_USER_INPUT"]
+
+
 @pytest.mark.parametrize(
     "cycle",
     [
@@ -228,7 +249,7 @@ async def test_max_age_passes_over_a_cached_copy_that_is_older(start, sandbox):
 )
 async def test_long_cycle_is_refused_before_any_call(client, sandbox, cycle):
     query = '{ invoice(source: "tamio", nativeId: "1") { %s } }'
-    for _ in range(3 if "first" in cycle else 4):
+    for _ in range(4 if "order" in cycle else 3):
         query %= cycle
     body = await client.ask(query % "id")
     assert (body["errors"][0]["extensions"]["limit"], call_count(sandbox)) == ("max_cost", 0)

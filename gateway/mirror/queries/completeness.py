@@ -16,6 +16,7 @@ from gateway.mirror.queries.scopes import (
     row_has_text,
 )
 from gateway.mirror.storage.copies import STATUSES, CopyStatus
+from gateway.mirror.storage.record_rows import GRAPH_ROWS_VERSION
 from gateway.mirror.storage.tables import copies, entries, invoices, is_true
 from gateway.model.enums import SyncState
 from gateway.model.errors import (
@@ -186,6 +187,8 @@ class Completeness:
         for source, status in self._statuses.items():
             if source in self.stale_sources:
                 self._errors.of_source(source, self.stale_sources[source])
+            if status.rows_version < GRAPH_ROWS_VERSION and self._scopes[source].may_name_reference:
+                self._errors.of_source(source, SyncInProgress(source))
             if status.gap:
                 self._errors.of_source(source, StoredError(ProviderBadResponse.code, status.gap))
             for native_id, _, failure in self._missing[source].failed:

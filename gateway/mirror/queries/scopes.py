@@ -66,6 +66,11 @@ class Scope(NamedTuple):
     def has_text_filter(self) -> bool:
         return bool(self.filter.needs_mirror_for)
 
+    @property
+    def may_name_reference(self) -> bool:
+        """Tells whether a word of its search has a digit, as ids and totals do."""
+        return any(character.isdigit() for word in self.filter.words for character in word)
+
     def conditions(self) -> list[Where]:
         """Returns the filter's conditions, apart from those on text."""
         return [holds(condition, self.today) for condition in self.filter.conditions]

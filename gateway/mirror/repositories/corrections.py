@@ -8,13 +8,13 @@ from sqlalchemy import ColumnElement, Row, and_, case, exists, select, tuple_
 from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.scopes import Where, select_customers_with_email
 from gateway.mirror.repositories.records import (
-    ROWS_VERSION,
     RecordRepository,
     RowAndInvoice,
     Selection,
+    is_of_same_customers,
     record_at,
 )
-from gateway.mirror.storage.record_rows import unattached_corrections
+from gateway.mirror.storage.record_rows import GRAPH_ROWS_VERSION, unattached_corrections
 from gateway.mirror.storage.responses import decompress_record
 from gateway.mirror.storage.tables import corrections, customers, entries, invoices, related
 from gateway.model.errors import SyncInProgress
@@ -24,15 +24,6 @@ from gateway.model.records import Correction, Part
 from gateway.sources.list_requests import ListedRecord, ListRequest
 
 _listed, _document = corrections.alias("listed"), invoices.alias("document")
-_IS_LISTED_BY_AN_INVOICE = (
-    exists()
-    .correlate(corrections)
-    .where(
-        _listed.c.copy_id == corrections.c.copy_id,
-        _listed.c.native_id == corrections.c.native_id,
-        ~_listed.c.is_standalone,
-    )
-)
 
 
 class CorrectionRepository(RecordRepository[Correction]):
@@ -44,7 +35,7 @@ class CorrectionRepository(RecordRepository[Correction]):
         self, request: ListRequest, native_id: str
     ) -> list[ListedRecord[Correction]]:
         """Returns the corrections with this id that no invoice lists."""
-        scopes = self._runner.scopes(request, min_rows_version=ROWS_VERSION)
+        scopes = self._runner.scopes(request, min_rows_version=GRAPH_ROWS_VERSION)
         for missing in request.errors.listed():
             raise SyncInProgress(missing.source)
 
@@ -59,7 +50,7 @@ class CorrectionRepository(RecordRepository[Correction]):
     def _conditions(self, selection: Selection) -> Iterator[Where]:
         if (kinds := selection.filter.kinds) is not None:
             yield corrections.c.kind.in_(kinds)
-        yield ~(corrections.c.is_standalone & _IS_LISTED_BY_AN_INVOICE)
+        yield ~(corrections.c.is_standalone & _is_listed_by_an_invoice(selection))
         if selection.request.own_customers is not None:
             yield _is_not_anothers(selection)
 
@@ -95,6 +86,20 @@ class CorrectionRepository(RecordRepository[Correction]):
             else:
                 found.append(record_at(invoice.value.corrections, row))
         return found
+
+
+def _is_listed_by_an_invoice(selection: Selection) -> Where:
+    """Only an invoice of the same customers counts, since the original may be another's."""
+    return (
+        exists()
+        .correlate(corrections)
+        .where(
+            _listed.c.copy_id == corrections.c.copy_id,
+            _listed.c.native_id == corrections.c.native_id,
+            ~_listed.c.is_standalone,
+            is_of_same_customers(_listed, corrections, selection),
+        )
+    )
 
 
 def _is_not_anothers(selection: Selection) -> Where:

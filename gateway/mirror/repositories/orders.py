@@ -8,12 +8,13 @@ from sqlalchemy import exists, func, select, tuple_
 from gateway.mirror.queries.runner import ReadTransaction
 from gateway.mirror.queries.scopes import Where, group_across_customers, owned_by
 from gateway.mirror.repositories.records import (
-    ROWS_VERSION,
     RecordRepository,
     RowAndInvoice,
     Selection,
     invoice_is_in_scope,
+    is_of_same_customers,
 )
+from gateway.mirror.storage.record_rows import GRAPH_ROWS_VERSION
 from gateway.mirror.storage.tables import invoices, orders
 from gateway.model.errors import SyncInProgress
 from gateway.model.pages import MAX_UNPAGED
@@ -39,9 +40,7 @@ class OrderRepository(RecordRepository[Order]):
             _newer.c.native_id == orders.c.native_id,
             tuple_(_newer.c.position + 0, _newer.c.tie_breaker)  # So it goes by the id's index.
             < tuple_(orders.c.position, orders.c.tie_breaker),
-            _newer.c.customer_id + "" == orders.c.customer_id
-            if selection.is_by_customer
-            else owned_by(_newer, selection.scopes),
+            is_of_same_customers(_newer, orders, selection),
             invoice_is_in_scope(_newer, selection),
         )
 
@@ -54,7 +53,7 @@ class OrderRepository(RecordRepository[Order]):
         self, request: ListRequest, keys: Collection[OrderKey], parts: Parts
     ) -> dict[OrderKey, list[Snapshot]]:
         """Returns each order's newest invoices. It raises unless all the sources can be read."""
-        scopes = self._runner.scopes(request, min_rows_version=ROWS_VERSION)
+        scopes = self._runner.scopes(request, min_rows_version=GRAPH_ROWS_VERSION)
         for missing in request.errors.listed():
             raise SyncInProgress(missing.source)
         newest_first = (orders.c.position, orders.c.tie_breaker)

@@ -14,6 +14,7 @@ from gateway.mirror.queries.keyset import Keyset, SortKey
 from gateway.mirror.queries.pages import PageBuilder
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.scopes import Scope, Where, group_across_customers, in_scopes, owned_by
+from gateway.mirror.storage.record_rows import GRAPH_ROWS_VERSION
 from gateway.mirror.storage.tables import invoices, is_true
 from gateway.model.errors import UndecidedFigures
 from gateway.model.filters import RecordFilter
@@ -24,9 +25,6 @@ from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot
 
 R = TypeVar("R")
-
-ROWS_VERSION = 2
-"""The mirror has had these rows since this `DERIVATION_VERSION`."""
 
 RowAndInvoice = tuple[Row[Any], Snapshot | None]
 
@@ -76,7 +74,7 @@ class RecordRepository(ABC, Generic[R]):
         builder = PageBuilder(self._sealer, self.noun, request, paging, filter_)
         bounds, scopes = (
             builder.bounds(),
-            self._runner.scopes(request, min_rows_version=ROWS_VERSION),
+            self._runner.scopes(request, min_rows_version=GRAPH_ROWS_VERSION),
         )
         cache_key = (self.noun, filter_, request.own_customers)
 
@@ -131,7 +129,7 @@ class RecordRepository(ABC, Generic[R]):
         paging: Paging,
     ) -> dict[CustomerKey, RecordPage[R]]:
         """Returns the first or last page of each customer, whom the request's filters name."""
-        scopes = self._runner.scopes(request, min_rows_version=ROWS_VERSION)
+        scopes = self._runner.scopes(request, min_rows_version=GRAPH_ROWS_VERSION)
         found = defaultdict[tuple[str, str | None], list[_Found[R]]](list)
         counts, undecided = Counter[CustomerKey](), Counter[CustomerKey]()
 
@@ -241,6 +239,15 @@ def invoice_is_in_scope(table: FromClause, selection: Selection) -> Where:
     if conditions := scope.row_passes():
         return exists().where(invoices.c.entry_id == table.c.entry_id, *conditions).correlate(table)
     return true()
+
+
+def is_of_same_customers(other: FromClause, table: Table, selection: Selection) -> Where:
+    """Holds for another row of the same copy if it would be in the same list by its customer."""
+    if selection.scopes[0].filter.customers is None:
+        return true()
+    if selection.is_by_customer:  # Adding nothing keeps the database on the index by native id.
+        return other.c.customer_id + "" == table.c.customer_id
+    return owned_by(other, selection.scopes)
 
 
 def record_at(records: object, row: Row[Any]) -> Any:

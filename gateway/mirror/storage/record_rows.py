@@ -24,6 +24,9 @@ from gateway.plugin.listing import Relation
 
 RowValues = dict[str, Any]
 
+GRAPH_ROWS_VERSION = 2
+"""The mirror has had these rows since this `DERIVATION_VERSION`."""
+
 RECORD_TABLES = (transactions, orders, corrections, references)
 _BLANK_ROWS: dict[Table, RowValues] = {
     table: {c.name: None if c.nullable else c.type.python_type() for c in table.c if c.name != "id"}
