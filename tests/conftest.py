@@ -2,6 +2,7 @@ import compileall
 import gc
 import os
 import shutil
+import warnings
 
 import pytest
 from hypothesis import settings
@@ -45,6 +46,15 @@ def _memos():
 @pytest.fixture(autouse=True)
 def _quick_retries(monkeypatch):
     monkeypatch.setattr(retry, "FIRST_BACKOFF_SECONDS", 0.001)
+
+
+@pytest.fixture
+def _cancelled_siblings():
+    """After an error, graphql-core cancels other fields, and drops the coroutines of some."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "coroutine .* was never awaited")
+        yield
+        gc.collect()
 
 
 @pytest.fixture

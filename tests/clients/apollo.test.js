@@ -33,7 +33,7 @@ test("the normalised cache keeps the sources apart", async () => {
   assert.deepEqual(nodes(client.readQuery({ query: LIST })), nodes(direct));
   // The demo's EasyTools and Tamio use the same native ids.
   assert.equal(Object.keys(client.extract()).filter((key) => key.startsWith("Invoice:")).length, 40);
-  assert.equal(new Set(nodes(direct).map(({ source }) => source.name)).size, 6);
+  assert.equal(new Set(nodes(direct).map(({ source }) => source.name)).size, 7);
 });
 
 test("fetchMore appends the next page", async () => {
@@ -54,7 +54,7 @@ test("a persisted query is registered once and then sent by its hash", async () 
   const client = newClient({ link: new PersistedQueryLink({ sha256, useGETForHashedQueries: true }).concat(http) });
   const query = gql`query Sources${Date.now()} { sources { name } }`;
   for (const _ of [1, 2]) {
-    assert.equal((await client.query({ query, fetchPolicy: "no-cache" })).data.sources.length, 6);
+    assert.equal((await client.query({ query, fetchPolicy: "no-cache" })).data.sources.length, 7);
   }
   assert.deepEqual(seen.map(({ method }) => method), ["GET", "POST", "GET"]);
 });

@@ -23,7 +23,8 @@ test("a refetch by id gives the same invoice", async () => {
 });
 
 async function customersInvoices(environment) {
-  const { id } = (await run(environment, "documentsOwnerQuery", {})).invoice.customer;
+  const { nodes } = (await run(environment, "documentsOwnerQuery", {})).customers;
+  const { id } = nodes.find(({ invoices }) => invoices.totalCount > 8);
   const root = await run(environment, "documentsCustomerQuery", { id });
   const list = async () => (await read(environment, "documents_customer", root)).customer.invoices;
   for (let pages = 1; pages < 4; pages++) {

@@ -78,18 +78,22 @@ async def demo(business, tmp_path_factory):
     await client.close()
 
 
-def blanks(value, path):
-    """Where an answer would show a reader nothing: in an empty list, or an object of nulls."""
+def places(value, path):
+    """Pairs the path of each list and object with whether it shows a reader anything."""
     if isinstance(value, list):
-        if not value and not path.endswith((".sourceErrors", ".removedIds", "rejected.nodes")):
-            yield path
+        yield path, bool(value) or path.endswith((".sourceErrors", ".removedIds", "rejected.nodes"))
         for item in value:
-            yield from blanks(item, path)
+            yield from places(item, path)
     elif isinstance(value, dict):
-        if all(item is None for item in value.values()):
-            yield path
+        yield f"{path}{{}}", any(item is not None for item in value.values())
         for name, item in value.items():
-            yield from blanks(item, f"{path}.{name}")
+            yield from places(item, f"{path}.{name}")
+
+
+def blanks(value, path):
+    """Where an answer has only empty lists, or only objects of nulls."""
+    found = set(places(value, path))
+    return sorted(path for path, is_filled in found if not is_filled and (path, True) not in found)
 
 
 def assert_answers(body):

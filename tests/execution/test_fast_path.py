@@ -99,7 +99,10 @@ class Generator:
             name in fields and get_named_type(fields[name].type),
         )
         self.aliases += 1
-        alias = f"a{self.aliases}: " if arguments or self.chance.random() < 0.1 else ""
+        may_conflict = type_.name in ("Transaction", "Order", "Correction")  # With another Node's.
+        alias = (
+            f"a{self.aliases}: " if arguments or may_conflict or self.chance.random() < 0.1 else ""
+        )
         below = self.selections(inner, depth - 1) if inner and not is_leaf_type(inner) else ""
         return f"{alias}{name}{arguments} {directive} {below}"
 
@@ -161,6 +164,7 @@ def fallbacks(monkeypatch):
     return seen
 
 
+@pytest.mark.usefixtures("_cancelled_siblings")
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 4))))
 async def test_both_executors_give_the_same_data_and_errors(
     start, sandbox, monkeypatch, fallbacks, mirror, seed

@@ -119,6 +119,7 @@ async def records_by_id(client, sandbox, owners, is_mirrored):
     return found
 
 
+@pytest.mark.usefixtures("_cancelled_siblings")
 @pytest.mark.parametrize("fast_path", [True, False], ids=["fast", "graphql-core"])
 @pytest.mark.parametrize("engine", ["live", "sqlite", "postgresql"])
 async def test_every_path_gives_the_ledgers_records_and_nobody_elses(

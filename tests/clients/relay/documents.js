@@ -31,8 +31,11 @@ graphql`
 
 graphql`
   query documentsOwnerQuery {
-    invoice(source: "hyfin", nativeId: "I1001") {
-      customer { id }
+    customers(first: 50, sources: ["hyfin"]) {
+      nodes {
+        id
+        invoices { totalCount }
+      }
     }
   }
 `;
