@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import pytest
+from sqlalchemy import event
 
 from gateway.invoices.access import Caller
 from gateway.sandbox.ledger import Line, Transfer
@@ -378,6 +379,24 @@ async def test_an_invoice_with_an_unreadable_due_date_is_owed_but_in_no_bucket(u
     report = await ask.ageing(await synced("tamio"))
     assert (report.of("amountDue"), ask.due_by_age(report.groups[0])) == ([(10_000,)], {})
     assert "1 invoice whose age is unknown" in report.messages
+
+
+async def test_ageing_and_who_owes_most_search_only_the_indexes_of_what_was_open(unpaid, synced):
+    unpaid("tamio")
+    client, plans = await synced("tamio"), []
+
+    @event.listens_for(client.runtime.mirror.database.reading, "before_cursor_execute")
+    def explain(_connection, cursor, statement, values, *_):
+        if "sum(" in statement:
+            steps = cursor.connection.execute(f"EXPLAIN QUERY PLAN {statement}", values)
+            plans.append([step for *_, step in steps if "mirror_" in step])
+
+    await ask.ageing(client, "2026-03-31", ["CUSTOMER"], top=5)
+    await client.data("""{ totals(filter: {isOpen: true}, groupBy: [CUSTOMER],
+        top: {by: AMOUNT_DUE, count: 5}) { groups { knownAmountDue { amount } } } }""")
+
+    used = [re.search(r"^SEARCH .* COVERING INDEX (\w+)", step)[1] for (step,) in plans]
+    assert used == [*["mirror_open_spans_by_bin"] * 2, "mirror_invoices_open"]
 
 
 # Taxes

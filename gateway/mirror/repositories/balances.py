@@ -219,7 +219,7 @@ class _OpenInvoices:
             return self._of_largest_debtors(top)
         return self._by_age()
 
-    def _by_age(self, is_chosen_customer: Where | None = None) -> Iterator[OwnedSum[_Sum[AgedSum]]]:
+    def _by_age(self, *conditions: Where) -> Iterator[OwnedSum[_Sum[AgedSum]]]:
         dimensions = self._request.dimensions
         by_source, by_customer = _is_by(dimensions, "SOURCE"), _is_by_customer(dimensions)
 
@@ -232,9 +232,7 @@ class _OpenInvoices:
             return _Sum(scope.source, aged, undated_count=row.size if age is None else 0)
 
         query = self._select(self._age, *([_SPAN.customer_id] if by_customer else ()))
-        if is_chosen_customer is None:
-            return self._sum(query, convert)
-        return self._sum_by_invoices(query.where(is_chosen_customer), convert)
+        return self._sum(query.where(*conditions), convert)
 
     def _of_largest_debtors(self, count: int) -> Iterator[OwnedSum[_Sum[AgedSum]]]:
         """Has the database rank the customers, and then reads the ages of the largest alone."""
@@ -251,10 +249,10 @@ class _OpenInvoices:
         if len(ids) > MAX_NAMED_CUSTOMERS:
             yield from self._by_age()
             return
-        is_ranked: Where = invoices.c.customer_id.in_(ids - {None})
+        is_ranked: Where = _SPAN.customer_id.in_(ids - {None})
         if None in ids:
-            is_ranked |= invoices.c.customer_id.is_(None)
-        yield from self._by_age(is_ranked & ~self._is_undecided)
+            is_ranked |= _SPAN.customer_id.is_(None)
+        yield from self._by_age(is_ranked, ~self._is_undecided)
         for source, size in undecided.items():
             yield OwnedSum(None, _Sum(source, None, unknown_count=size))
 
@@ -266,29 +264,18 @@ class _OpenInvoices:
         self, keys: Select[Any], convert: Callable[[Scope, SumRow], T], top: TopGroups | None = None
     ) -> Iterator[OwnedSum[T]]:
         """A few customers' spans are found through their invoices, and any others by their bins."""
-        conditions = self._scopes[0].filter
-        if conditions.customers is None:
+        filter_, amounts = self._scopes[0].filter, (_SPAN.amount_due,)
+        if filter_.customers is None:
             keys = keys.where(self._is_in_bins)
         if not self._is_unfiltered:
-            yield from self._sum_by_invoices(keys, convert, top)
+            query = keys.join_from(open_spans, invoices, invoices.c.entry_id == _SPAN.entry_id)
+            yield from sum_invoices(
+                self._transaction, self._scopes, query, amounts, convert, top, may_scan=False
+            )
             return
         by_id = {scope.copy.id: scope for scope in self._scopes}
         query = keys.add_columns(_SPAN.copy_id).where(_SPAN.is_counted)
-        if conditions.currency:
-            query = query.where(_SPAN.currency == conditions.currency)
-        for row in sum_amounts(self._transaction.connection, query, (_SPAN.amount_due,), top):
+        if filter_.currency:
+            query = query.where(_SPAN.currency == filter_.currency)
+        for row in sum_amounts(self._transaction.connection, query, amounts, top):
             yield OwnedSum(None, convert(by_id[row.key[-1]], row))
-
-    def _sum_by_invoices(
-        self, keys: Select[Any], convert: Callable[[Scope, SumRow], T], top: TopGroups | None = None
-    ) -> Iterator[OwnedSum[T]]:
-        query = keys.join_from(open_spans, invoices, invoices.c.entry_id == _SPAN.entry_id)
-        return sum_invoices(
-            self._transaction,
-            self._scopes,
-            query,
-            (_SPAN.amount_due,),
-            convert,
-            top,
-            may_scan=False,
-        )
