@@ -2,7 +2,6 @@ import compileall
 import gc
 import os
 import shutil
-import warnings
 
 import pytest
 from hypothesis import settings
@@ -49,12 +48,9 @@ def _quick_retries(monkeypatch):
 
 
 @pytest.fixture
-def _cancelled_siblings():
-    """After an error, graphql-core cancels other fields, and drops the coroutines of some."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "coroutine .* was never awaited")
-        yield
-        gc.collect()
+def _collect_garbage():
+    yield
+    gc.collect()
 
 
 @pytest.fixture

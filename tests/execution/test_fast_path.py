@@ -17,7 +17,16 @@ from gateway.providers import PROVIDERS as ADAPTERS
 from gateway.schema.context import Info
 from gateway.schema.definition import Schema
 from tests.schema.trial import use_trial_schema
-from tests.support.harness import AUTH, PROVIDERS, STAFF_KEY, codes, first, gid, token
+from tests.support.harness import (
+    AUTH,
+    PROVIDERS,
+    STAFF_KEY,
+    codes,
+    first,
+    gid,
+    token,
+    with_failing_siblings,
+)
 from tests.support.selections import SCHEMA, every_field
 
 VARIABLES = {
@@ -164,7 +173,7 @@ def fallbacks(monkeypatch):
     return seen
 
 
-@pytest.mark.usefixtures("_cancelled_siblings")
+@with_failing_siblings
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 4))))
 async def test_both_executors_give_the_same_data_and_errors(
     start, sandbox, monkeypatch, fallbacks, mirror, seed

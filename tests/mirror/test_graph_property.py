@@ -7,7 +7,15 @@ from itertools import count
 import pytest
 
 from tests.support.graph import LedgerGraph, in_any_order
-from tests.support.harness import AUTH, STAFF_KEY, call_count, forget_calls, gid, token
+from tests.support.harness import (
+    AUTH,
+    STAFF_KEY,
+    call_count,
+    forget_calls,
+    gid,
+    token,
+    with_failing_siblings,
+)
 from tests.web.test_defer import NEW, OLD, merged, parts
 
 WALKS = int(os.environ.get("SEEDS", 12))
@@ -119,7 +127,7 @@ async def records_by_id(client, sandbox, owners, is_mirrored):
     return found
 
 
-@pytest.mark.usefixtures("_cancelled_siblings")
+@with_failing_siblings
 @pytest.mark.parametrize("fast_path", [True, False], ids=["fast", "graphql-core"])
 @pytest.mark.parametrize("engine", ["live", "sqlite", "postgresql"])
 async def test_every_path_gives_the_ledgers_records_and_nobody_elses(

@@ -240,6 +240,12 @@ async def until(condition, seconds=15):
             await asyncio.sleep(0.005)
 
 
+def with_failing_siblings(test):
+    """After an error, graphql-core cancels other fields, and drops the coroutines of some."""
+    ignoring = pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+    return ignoring(pytest.mark.usefixtures("_collect_garbage")(test))
+
+
 def unavailable(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 

@@ -38,8 +38,8 @@ def every_field(type_name="Invoice", *, staff=True, without=()):
             selections.append(name)
         else:
             is_edge = inner.name == "Invoice" or (inner.name in RECORDS and type_name != "Invoice")
-            below = "id" if is_edge else every_field(inner.name, staff=staff)
-            below = "name" if (type_name, name) == ("Customer", "source") else below
+            below = "__typename id" if is_edge else every_field(inner.name, staff=staff)
+            below = "__typename name" if (type_name, name) == ("Customer", "source") else below
             selections.append(f"{name} {{ {below} }}")
     return " ".join(selections)
 
