@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from sqlalchemy import Row, Select, bindparam, exists, false, func, or_, select
+from sqlalchemy import Row, Select, bindparam, exists, false, func, or_, select, true
 
 from gateway.infra.concurrency import batched
 from gateway.mirror.queries.keyset import Keyset, SortKey
@@ -206,6 +206,9 @@ def _is_readable(scopes: Sequence[Scope]) -> Where:
 
 
 def _is_readable_in(transaction: ReadTransaction) -> Where:
+    """Holds for the customers whom the caller may see, among those of the transaction's copies."""
+    if transaction.request.is_staff:
+        return true()
     return or_(false(), *map(_is_readable, group_across_customers(transaction.scopes)))
 
 
@@ -213,7 +216,8 @@ def _load_customers(
     transaction: ReadTransaction, keys: Collection[CustomerKey]
 ) -> dict[CustomerKey, Customer]:
     is_named = customers.c.customer_id.in_({native_id for _, native_id in keys})
-    query = select(customers.c.customer_id).where(is_named, _is_readable_in(transaction))
+    in_copies = customers.c.copy_id.in_([copy.id for copy in transaction.copies])
+    query = select(customers.c.customer_id).where(in_copies, is_named, _is_readable_in(transaction))
     wanted = set(keys)
     return {key: one for _, key, one in _read_customers(transaction, query) if key in wanted}
 
