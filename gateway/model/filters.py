@@ -156,6 +156,10 @@ class Filter:
         rest = replace(self, direction=None, currency=None, customers=None, customer_email=None)
         return replace(rest, is_shown_to_customer=None)
 
+    def of_customer(self, native_id: str) -> "Filter":
+        """Narrows a filter that names several customers to this one, if it is among them."""
+        return replace(self, customers=(self.customers or frozenset()) & {native_id})
+
     def with_undecided(self) -> "Filter":
         """Widens the filter for a provider, so that it hides no invoice that would be reported."""
         if not self.unknown_may_match:

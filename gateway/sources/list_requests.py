@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from gateway.infra.http.budget import CallBudget
@@ -80,10 +80,7 @@ class ListRequest(NamedTuple):
         """Narrows a request whose filters name several customers to one of them."""
         name, native_id = key
         filters = tuple(
-            (
-                source,
-                replace(filter_, customers=frozenset({native_id}) & (filter_.customers or set())),
-            )
+            (source, filter_.of_customer(native_id))
             for source, filter_ in self.filters
             if source.name == name
         )

@@ -175,9 +175,10 @@ class Completeness:
     def of_customer(self, request: ListRequest, key: CustomerKey) -> "Completeness":
         """Narrows it to one of the customers whom the scopes name, and that one's request."""
         source, native_id = key
-        if source not in self._scopes or not request.can_match:
+        scope = self._scopes.get(source)
+        if scope is None or native_id not in (scope.filter.customers or ()):
             return Completeness(request, [], {}, {})
-        scope, missing = self._scopes[source], self._missing[source].of_customer(native_id)
+        missing = self._missing[source].of_customer(native_id)
         return Completeness(
             request, [scope], {scope.copy.id: self._statuses[source]}, {source: missing}
         )

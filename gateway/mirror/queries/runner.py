@@ -130,9 +130,11 @@ class ReadTransaction:
     def _load(
         self, summaries: Mapping[InvoiceRef, StoredSummary], parts: Parts, should_cache: bool
     ) -> dict[InvoiceRef, Snapshot]:
-        loaded = load_snapshots(self.connection, self.copies, summaries, parts)
-        if should_cache:
-            self._cache.put_snapshots(loaded)
+        if not should_cache:
+            return load_snapshots(self.connection, self.copies, summaries, parts)
+        # It gets all that is cheap, so that other selections can use the same entry.
+        loaded = load_snapshots(self.connection, self.copies, summaries, parts, MIRRORED_PARTS)
+        self._cache.put_snapshots(loaded)
         return loaded
 
     def missing_invoices(self) -> dict[str, MissingInvoices]:

@@ -11,7 +11,7 @@ from gateway.mirror.storage.copies import Copy
 from gateway.mirror.storage.responses import load_invoices, resolve_links
 from gateway.mirror.storage.summaries import decode_summary
 from gateway.mirror.storage.tables import entries, invoices, responses
-from gateway.model.records import MIRRORED_PARTS, Invoice, Parts
+from gateway.model.records import MIRRORED_PARTS, NO_PARTS, Invoice, Parts
 from gateway.sources.source import Snapshot
 
 SUMMARY_BYTES = 3_000
@@ -58,11 +58,12 @@ def load_snapshots(
     copies: Collection[Copy],
     summaries: Mapping[InvoiceRef, StoredSummary],
     parts: Parts,
+    optional: Parts = NO_PARTS,
 ) -> dict[InvoiceRef, Snapshot]:
     """Loads those of the parts that the mirror keeps. What a summary lacks takes the response."""
     derivations, parts = {copy.id: copy.derivation for copy in copies}, parts & MIRRORED_PARTS
     found = {
-        ref: decode_summary(stored.summary, derivations[ref.copy_id], parts)
+        ref: decode_summary(stored.summary, derivations[ref.copy_id], parts, optional)
         for ref, stored in summaries.items()
     }
     mapped = map_invoices(connection, copies, [ref for ref, one in found.items() if one is None])

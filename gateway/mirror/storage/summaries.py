@@ -6,18 +6,18 @@ value, it gets a link to the stored response instead, which is mapped only if th
 """
 
 import zlib
-from collections.abc import Iterator
 from datetime import datetime
 from decimal import Decimal
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import msgspec
-from msgspec.structs import force_setattr
+from msgspec.structs import astuple, force_setattr
 
 from gateway.model.money import Money
 from gateway.model.records import (
     MIRRORED_PARTS,
+    NO_PARTS,
     BillingDetails,
     Correction,
     Customer,
@@ -74,19 +74,13 @@ _Header: Any = msgspec.defstruct(
     array_like=True,
     kw_only=True,
 )
-_LeftOut = tuple[Part, int, str]
-"""This names a value by its part, the index of its record there, and its attribute."""
-_Nested: Any = msgspec.defstruct(
-    "Nested",
-    [
-        *((part.value, type_) for part, type_ in _NESTED_TYPES.items()),
-        ("missing", Parts),
-        ("left_out", list[_LeftOut]),
-    ],
-    array_like=True,
-)
-_decode_header = msgspec.msgpack.Decoder(tuple[_Header, msgspec.Raw]).decode
-_decode_nested = msgspec.msgpack.Decoder(_Nested).decode
+_LeftOut = list[tuple[int, str]]
+"""This names each value that is left out of a part by its record's index and its attribute."""
+_decode_header = msgspec.msgpack.Decoder(tuple[_Header, list[msgspec.Raw]]).decode
+_PART_DECODERS = {
+    part: (index, msgspec.msgpack.Decoder(tuple[type_, _LeftOut] | None).decode)  # type: ignore[valid-type]
+    for index, (part, type_) in enumerate(_NESTED_TYPES.items())
+}
 
 
 def encode_summary(invoice: Invoice, derivation: str) -> bytes:
@@ -94,54 +88,69 @@ def encode_summary(invoice: Invoice, derivation: str) -> bytes:
     header = [
         None if n in _NOT_IN_HEADER else getattr(invoice, n) for n in _Header.__struct_fields__
     ]
-    nested, missing, left_out = [], [], list[_LeftOut]()
-    for part in _NESTED_TYPES:
-        value = getattr(invoice, part)
-        if type(value) is Link or (part is Part.LINE_ITEMS and len(value or ()) > MAX_LINES):
-            value = None
-            missing.append(part)
-        elif isinstance(value, tuple | list):
-            value = [[*_plain_values(one, part, at, left_out)] for at, one in enumerate(value)]
-        elif isinstance(value, Customer | Order):
-            value = [*_plain_values(value, part, 0, left_out)]
-        nested.append(value)
-    return _format_tag(derivation) + msgspec.msgpack.encode((header, [*nested, missing, left_out]))
+    nested = [_plain_part(part, getattr(invoice, part)) for part in _NESTED_TYPES]
+    return _format_tag(derivation) + msgspec.msgpack.encode((header, nested))
 
 
-def _plain_values(
-    record: Any, part: Part, index: int, left_out: list[_LeftOut]
-) -> Iterator[object]:
-    for name in record.__struct_fields__:
-        value = getattr(record, name)
+def _plain_part(part: Part, value: Any) -> tuple[object, _LeftOut] | None:
+    """Returns None for a part that is not stored at all."""
+    if type(value) is Link or (part is Part.LINE_ITEMS and len(value or ()) > MAX_LINES):
+        return None
+    left_out: _LeftOut = []
+    if isinstance(value, tuple | list):
+        value = [_plain_values(record, index, left_out) for index, record in enumerate(value)]
+    elif isinstance(value, Customer | Order):
+        value = _plain_values(value, 0, left_out)
+    return value, left_out
+
+
+def _plain_values(record: Any, index: int, left_out: _LeftOut) -> list[object]:
+    values = list(astuple(record))
+    for at, (name, value) in enumerate(zip(record.__struct_fields__, values, strict=True)):
         if type(value) is Link or (name in _ALWAYS_LEFT_OUT and value):
-            left_out.append((part, index, name))
-            value = None
-        yield value
+            left_out.append((index, name))
+            values[at] = None
+    return values
 
 
-def decode_summary(summary: bytes, derivation: str, parts: Parts) -> Invoice | None:
-    """Returns None if the summary lacks one of the parts, or another release wrote it."""
+def decode_summary(
+    summary: bytes, derivation: str, parts: Parts, optional: Parts = NO_PARTS
+) -> Invoice | None:
+    """Returns None if the summary lacks one of the parts, or another release wrote it.
+
+    Beside the header, it decodes only those parts, and such of the `optional` ones as it has.
+    """
     if not (parts <= SUMMARY_PARTS and summary.startswith(_format_tag(derivation))):
         return None
     invoice: Invoice
-    invoice, encoded = _decode_header(summary[TAG_BYTES:])
-    force_setattr(invoice, "holds", _HEADER_PARTS)
-    if parts <= _HEADER_PARTS:
-        return invoice
+    wanted, holds = _plan(parts, optional)
     try:
-        nested = _decode_nested(encoded)
+        invoice, nested = _decode_header(summary[TAG_BYTES:])
+        for part in wanted:
+            index, decode = _PART_DECODERS[part]
+            if decoded := decode(nested[index]):
+                _set_part(invoice, part, *decoded)
+            else:
+                holds -= {part}
     except msgspec.ValidationError:  # A plug-in has given a value of another type than is declared.
         return None
-    for part in _NESTED_TYPES:
-        force_setattr(invoice, part, getattr(nested, part))
-    force_setattr(
-        invoice, "holds", SUMMARY_PARTS - nested.missing if nested.missing else SUMMARY_PARTS
-    )
-    for part, index, name in nested.left_out:
-        record = _record_at(getattr(invoice, part), index)
+    force_setattr(invoice, "holds", holds)
+    return invoice if parts <= holds else None
+
+
+@lru_cache(maxsize=256)  # This also lets the records of one selection share their set.
+def _plan(parts: Parts, optional: Parts) -> tuple[Parts, Parts]:
+    """Returns the nested parts to decode, and all that the invoice then holds."""
+    wanted = (parts | optional).intersection(_NESTED_TYPES)
+    return wanted, _HEADER_PARTS | wanted
+
+
+def _set_part(invoice: Invoice, part: Part, value: object, left_out: _LeftOut) -> None:
+    force_setattr(invoice, part, value)
+    for index, name in left_out:
+        record = _record_at(value, index)
         pick = partial(_attribute_of, index, record.native_id, name)
         force_setattr(record, name, Link.into_mirror(invoice, part, pick))
-    return invoice if parts <= invoice.holds else None
 
 
 def _record_at(records: Any, index: int) -> Any:
