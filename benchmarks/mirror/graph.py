@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack
 
 from benchmarks.mirror.databases import Kind
-from benchmarks.mirror.large import large_mirror
+from benchmarks.mirror.large import large_mirrors
 from benchmarks.mirror.setting import Server, gateway
 from benchmarks.tools import print_table, verdict
 from tests.support.harness import call_count, forget_calls
@@ -46,8 +46,7 @@ async def run(kinds: list[Kind], sizes: Sequence[int]) -> None:
     for kind in kinds:
         async with AsyncExitStack() as stack:
             trials = []
-            for size in sizes:
-                mirror = await stack.enter_async_context(large_mirror(kind, size))
+            for mirror in await large_mirrors(stack, kind, sizes):
                 server = await stack.enter_async_context(gateway(mirror.configuration))
                 forget_calls(mirror.sandbox)
                 trials.append((mirror, server, await _queries(server)))

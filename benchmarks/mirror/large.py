@@ -8,7 +8,7 @@ import asyncio
 import subprocess
 import sys
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -87,6 +87,13 @@ async def large_mirror(
         engine = create_engine(to_url(kind.url(name)), isolation_level="AUTOCOMMIT")
         yield LargeMirror(_configuration(sandbox, kind.url(name)), sandbox, engine)
         engine.dispose()
+
+
+async def large_mirrors(
+    stack: AsyncExitStack, kind: Kind, sizes: Sequence[int]
+) -> list[LargeMirror]:
+    """Makes them all before any is served, since PostgreSQL copies no database that is in use."""
+    return [await stack.enter_async_context(large_mirror(kind, size)) for size in sizes]
 
 
 def _configuration(sandbox: Sandbox, url: str) -> dict[str, Any]:

@@ -52,12 +52,12 @@ THEIRS = f"""query($after: Cursor) {{
         }}
     }}
 }}"""
-OUR_CUSTOMERS = """query($after: String, $each: Int = 5) { page: customers(first: 20, after: $after) {
+OUR_CUSTOMERS = """query($after: String) { page: customers(first: 20, after: $after) {
     pageInfo { hasNextPage endCursor }
     nodes {
         name email
-        invoices(first: $each) { nodes { number status issueDate total { amount currency } } }
-        payments: transactions(first: $each) { nodes { date total: amount { amount currency } } }
+        invoices(first: 5) { nodes { number status issueDate total { amount currency } } }
+        payments: transactions(first: 5) { nodes { date total: amount { amount currency } } }
     }
 } }"""
 THEIR_CUSTOMERS = """query($after: Cursor) {
@@ -100,11 +100,11 @@ def _flat(value: Any) -> Any:
     return {key: _flat(item) for key, item in value.items()} | currency
 
 
-async def _all_pages(server: Server, query: str, **variables: int) -> tuple[list[Json], list[Json]]:
+async def _all_pages(server: Server, query: str) -> tuple[list[Json], list[Json]]:
     """The request for each page, and all the nodes."""
     bodies, nodes, info = [], [], {"hasNextPage": True, "endCursor": None}
     while info["hasNextPage"]:
-        bodies.append({"query": query, "variables": {"after": info["endCursor"], **variables}})
+        bodies.append({"query": query, "variables": {"after": info["endCursor"]}})
         page = (await server.data(**bodies[-1], token=API_KEY))["page"]
         nodes += page["nodes"]
         info = page["pageInfo"]
@@ -222,7 +222,7 @@ async def _all_cases(database: PostgreSQL) -> dict[tuple[str, str], list[Round]]
         tables, places = _invoice_tables(_flat(invoices)), {NEWEST: range(20), ALL_OVER: all_over}
         rounds = await _compare(database, ours, (OURS, THEIRS), tables, places)
 
-        _, customers = await _all_pages(ours, OUR_CUSTOMERS, each=100)
+        _, customers = await _all_pages(ours, OUR_CUSTOMERS.replace("first: 5", "first: 100"))
         tables, queries = _customer_tables(_flat(customers)), (OUR_CUSTOMERS, THEIR_CUSTOMERS)
         rounds |= await _compare(database, ours, queries, tables, {CUSTOMERS: all_over})
         assert not call_count(mirror.sandbox), "a page was not answered from the mirror alone"

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.mirror.databases import Kind
-from benchmarks.mirror.large import SYNCED, LargeMirror, large_mirror
+from benchmarks.mirror.large import SYNCED, LargeMirror, large_mirror, large_mirrors
 from benchmarks.mirror.setting import (
     FIVE,
     HEADINGS,
@@ -140,13 +140,17 @@ async def run(kinds: list[Kind], sizes: Sequence[int], baseline: Path | None) ->
     for kind in kinds:
         async with AsyncExitStack() as stack:
 
-            async def serve(size: int, checkout: Path | None = None, kind: Kind = kind) -> Served:
-                mirror = await stack.enter_async_context(large_mirror(kind, size, checkout))
+            async def serve(mirror: LargeMirror, checkout: Path | None = None) -> Served:
                 server = gateway(mirror.configuration, checkout)
                 return Served(await stack.enter_async_context(server), mirror)
 
-            ours = [await serve(size) for size in sizes]
-            theirs = await serve(sizes[-1], baseline) if baseline else None
+            ours, theirs = (
+                [await serve(one) for one in await large_mirrors(stack, kind, sizes)],
+                None,
+            )
+            if baseline:
+                older = await stack.enter_async_context(large_mirror(kind, sizes[-1], baseline))
+                theirs = await serve(older, baseline)
             rows = [*_rows_by_days(ours, theirs), *await _rows_by_open_invoices(ours, theirs)]
         headings = [f"{kind.name}, ms", *(f"{size:,}" for size in sizes), "Growth", "Baseline"]
         print_table([*headings, "Target", ""], rows)

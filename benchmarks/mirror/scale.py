@@ -12,7 +12,7 @@ from sqlalchemy import select
 
 from benchmarks.mirror import by_hand
 from benchmarks.mirror.databases import Kind
-from benchmarks.mirror.large import LargeMirror, large_mirror
+from benchmarks.mirror.large import LargeMirror, large_mirrors
 from benchmarks.mirror.setting import (
     HEADINGS,
     LONG_CACHE,
@@ -202,7 +202,7 @@ def _rows(by_case: dict[str, list[Timing]]) -> Iterator[list[str]]:
 async def run(kinds: list[Kind], sizes: Sequence[int]) -> None:
     for kind in kinds:
         async with AsyncExitStack() as stack:
-            mirrors = [await stack.enter_async_context(large_mirror(kind, size)) for size in sizes]
+            mirrors = await large_mirrors(stack, kind, sizes)
             trials = defaultdict(list)
             for mirror in mirrors:
                 server = await stack.enter_async_context(gateway(mirror.configuration | LONG_CACHE))
