@@ -38,7 +38,7 @@ class Folder:
         self._suffixes = suffixes
         patterns = "|".join(fnmatch.translate(pattern) for pattern in ignore)
         self._ignored = re.compile(patterns, re.IGNORECASE) if patterns else None
-        self.steps = 0
+        self.opened_count = 0
         """This rises with each file or folder that is opened, and so shows that work goes on."""
 
     def walk(self) -> FolderListing:
@@ -53,7 +53,7 @@ class Folder:
             except FileNotFoundError:
                 continue
             except OSError as error:
-                listing.refused[subfolder] = f"cannot be listed ({describe(error)})"
+                listing.refused[subfolder] = f"cannot be listed ({describe_os_error(error)})"
         # A folder that went away during the walk would otherwise seem to have been emptied.
         if not os.path.samestat(before, os.stat(root)):
             raise FileChanged("it was replaced while it was listed")
@@ -61,7 +61,7 @@ class Folder:
 
     def _list(self, root: str, prefix: str, listing: FolderListing) -> list[str]:
         """Adds one folder's files to the listing, and returns its subfolders."""
-        self.steps += 1
+        self.opened_count += 1
         folder, subfolders = os.path.normpath(os.path.join(root, prefix)), []
         if os.path.realpath(folder) != folder:  # As a junction on Windows is.
             listing.refused[prefix] = _LEADS_OUT
@@ -73,7 +73,7 @@ class Folder:
                     listing.passed_over[reason] += 1
                 elif entry.is_file(follow_symlinks=False):
                     try:
-                        listing.files[path] = _state(os.lstat(entry.path))
+                        listing.files[path] = _file_state(os.lstat(entry.path))
                     except FileNotFoundError:
                         continue
                 elif entry.is_dir(follow_symlinks=False):
@@ -100,10 +100,10 @@ class Folder:
 
     def open(self, path: str, listed: FileState) -> BinaryIO:
         """Opens the very file that a walk listed, wherever its path may lead by now."""
-        self.steps += 1
+        self.opened_count += 1
         descriptor = os.open(os.path.join(self._path, path), os.O_RDONLY | _OPEN_FLAGS)
         found = os.fstat(descriptor)
-        if not stat.S_ISREG(found.st_mode) or _state(found)[:3] != listed[:3]:
+        if not stat.S_ISREG(found.st_mode) or _file_state(found)[:3] != listed[:3]:
             os.close(descriptor)
             raise FileChanged("it is being changed")
         return open(descriptor, "rb")
@@ -114,10 +114,10 @@ class Folder:
             return file.read(listed[0])
 
 
-def _state(found: os.stat_result) -> FileState:
+def _file_state(found: os.stat_result) -> FileState:
     return found.st_size, found.st_ino, found.st_mtime_ns, found.st_ctime_ns
 
 
-def describe(error: OSError) -> str:
+def describe_os_error(error: OSError) -> str:
     """Returns the cause without the path, which is not for every caller to see."""
     return (error.strerror or str(error)).lower()

@@ -11,7 +11,7 @@ REVERSE_CHARGE, EXEMPT = "AE", "E"
 """These are VAT categories of EN 16931."""
 
 
-class Amounts:
+class SignedAmounts:
     """Reads one document. A credit note states positive amounts, which the model has negative."""
 
     def __init__(self, document: Fields) -> None:
@@ -24,15 +24,17 @@ class Amounts:
             message = "It is a credit note with a negative total. It is taken for a credit."
             document.warn(WarningCode.TOTALS_MISMATCH, message)
         self.total = -stated if self.is_negated else stated
-        self.prepaid = self.of(document, "prepaid")
-        self.payable = self.of(document, "payable") or self.total - (self.prepaid or stated.zero())
+        self.prepaid = self.money(document, "prepaid")
+        self.payable = self.money(document, "payable") or self.total - (
+            self.prepaid or stated.zero()
+        )
 
-    def of(self, fields: Fields, key: str) -> Money | None:
+    def money(self, fields: Fields, key: str) -> Money | None:
         amount = fields.money(key)
         return -amount if amount and self.is_negated else amount
 
     def net_and_tax(self) -> tuple[Money | None, Money | None]:
-        net, tax = self.of(self.document, "net_total"), self.of(self.document, "tax_total")
+        net, tax = self.money(self.document, "net_total"), self.money(self.document, "tax_total")
         self.document.check_totals(self.total, net, tax)
         return net or Money.difference(self.total, tax), tax or Money.difference(self.total, net)
 
@@ -40,7 +42,7 @@ class Amounts:
         """Returns the VAT breakdown, all or None. As a credit, it has the opposite signs."""
         subtotals = []
         for group in self.document.children("taxes") or ():
-            net, tax = self.of(group, "net"), self.of(group, "tax")
+            net, tax = self.money(group, "net"), self.money(group, "tax")
             if net is None or tax is None:
                 return None
             if as_credit:
@@ -53,7 +55,7 @@ class Amounts:
         return tuple(subtotals) or None
 
 
-class Amendment(NamedTuple):
+class CorrectionEffect(NamedTuple):
     """Says what a correcting document does to its original."""
 
     change: Money | None
@@ -62,45 +64,47 @@ class Amendment(NamedTuple):
     """This much of a rise has been paid."""
 
     @staticmethod
-    def of(link: Fields, correction: Amounts, original: Money) -> "Amendment":
+    def of(link: Fields, correction: SignedAmounts, original: Money) -> "CorrectionEffect":
         total, zero = correction.total, original.zero()
         may_replace = correction.kind == Kind.CORRECTED_INVOICE and total.amount >= 0
         is_shared = link.flag("corrects_several") and total.amount
         if may_replace or is_shared or total.currency != original.currency:
-            return Amendment(None, zero)
+            return CorrectionEffect(None, zero)
         unpaid = zero if link.flag("is_paid") else _at_least_zero(correction.payable)
-        return Amendment(total, _at_least_zero(total - unpaid))
+        return CorrectionEffect(total, _at_least_zero(total - unpaid))
 
 
-class Balance(NamedTuple):
+class PaidAndDue(NamedTuple):
     paid: Money | None
     due: Money | None
 
 
 def invoice_balance(
-    amounts: Amounts, amendments: Sequence[Amendment], is_paid: bool | None
-) -> Balance:
+    amounts: SignedAmounts, effects: Sequence[CorrectionEffect], is_paid: bool | None
+) -> PaidAndDue:
     """`is_paid` says whether the file is in the paid folder, and is None without such a folder."""
     zero, payable = amounts.total.zero(), _at_least_zero(amounts.payable)
-    paid_rises = sum((one.paid for one in amendments), zero)
+    paid_rises = sum((one.paid for one in effects), zero)
     paid = (amounts.prepaid or zero) + paid_rises
-    change = sum((one.change or zero for one in amendments), zero) - paid_rises
+    change = sum((one.change or zero for one in effects), zero) - paid_rises
     if is_paid or not payable.amount:
         # Credits are taken to have been deducted from the payment. A rise is a new debt.
         rise = _at_least_zero(change)
         if rise.amount and is_paid is None:
-            return Balance(None, None)
-        return Balance(paid + _at_least_zero(payable + change - rise), rise)
+            return PaidAndDue(None, None)
+        return PaidAndDue(paid + _at_least_zero(payable + change - rise), rise)
     if is_paid is None:
-        return Balance(None, None)
-    is_known = all(one.change for one in amendments)
-    return Balance(paid, _at_least_zero(payable + change) if is_known else None)
+        return PaidAndDue(None, None)
+    is_known = all(one.change for one in effects)
+    return PaidAndDue(paid, _at_least_zero(payable + change) if is_known else None)
 
 
-def correction_balance(amounts: Amounts, has_original: bool, is_paid: bool | None) -> Balance:
+def correction_balance(
+    amounts: SignedAmounts, has_original: bool, is_paid: bool | None
+) -> PaidAndDue:
     """A credit asks for no payment, and a stated rise is owed on the invoice that it raises."""
     if amounts.total.amount <= 0 or (has_original and amounts.kind == Kind.DIFFERENCE):
-        return Balance(amounts.total.zero(), amounts.total.zero())
+        return PaidAndDue(amounts.total.zero(), amounts.total.zero())
     return invoice_balance(amounts, (), is_paid)
 
 

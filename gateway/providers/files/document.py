@@ -30,7 +30,7 @@ class UnreadableFile(Exception):
     """A file holds no invoice that can be used. The message completes "The file ..."."""
 
 
-class NoInvoice(UnreadableFile):
+class NotAnInvoice(UnreadableFile):
     """A file is sound, but is some other kind of document."""
 
 
@@ -44,7 +44,7 @@ class Kind(StrEnum):
     """Unless it is negative, it may either replace an earlier invoice or add to it."""
 
 
-class Summary(msgspec.Struct, frozen=True, gc=False):
+class DocumentSummary(msgspec.Struct, frozen=True, gc=False):
     """Holds the little of a document that is needed to relate it to the other files."""
 
     id: str
@@ -53,13 +53,13 @@ class Summary(msgspec.Struct, frozen=True, gc=False):
     corrected_ids: tuple[str, ...]
 
 
-def summarize(document: Document) -> Summary:
+def summarize(document: Document) -> DocumentSummary:
     """Raises UnreadableFile if the document lacks what every invoice must have."""
     _validate(document)
-    seller, is_amending = _seller_key(document["seller"]), _is_correction(document)
-    originals = preceding_numbers(document) if is_amending else []
-    return Summary(
-        _invoice_id(seller, document["number"], is_amending),
+    seller, is_correction = _seller_key(document["seller"]), _is_correction(document)
+    originals = preceding_numbers(document) if is_correction else []
+    return DocumentSummary(
+        _invoice_id(seller, document["number"], is_correction),
         _content_digest(document),
         tuple(dict.fromkeys(_invoice_id(seller, number, False) for number in originals)),
     )
@@ -90,16 +90,16 @@ def preceding_numbers(document: Mapping[str, Any]) -> list[str]:
     return [one["number"] for one in document.get("preceding_invoices") or () if "number" in one]
 
 
-def labelled_id(label: str, *identity: str) -> str:
+def readable_digest(label: str, *identity: str) -> str:
     """Makes an id from a digest of `identity`, after a label by which people can recognise it."""
     readable = _NOT_IN_AN_ID.sub("-", label)[-_MAX_LABEL_LENGTH:].strip("-")
     digest = hashlib.blake2b(msgspec.json.encode(identity), digest_size=8).hexdigest()
     return f"{readable}-{digest}" if readable else digest
 
 
-def _invoice_id(seller: str, number: str, is_amending: bool) -> str:
+def _invoice_id(seller: str, number: str, is_correction: bool) -> str:
     number = _normalized(number)
-    return labelled_id(number, seller, "correction" if is_amending else "invoice", number)
+    return readable_digest(number, seller, "correction" if is_correction else "invoice", number)
 
 
 def _seller_key(seller: Mapping[str, Any]) -> str:
@@ -115,9 +115,9 @@ def customer_id(buyer: Mapping[str, Any]) -> str | None:
     A name alone is never the id, since two people may share it and must not share invoices.
     """
     if given := str(buyer.get("id") or _tax_key(buyer)):
-        return given if CursorAdapter.usable_ids([given]) else labelled_id("buyer", given)
+        return given if CursorAdapter.usable_ids([given]) else readable_digest("buyer", given)
     described = [_normalized(buyer.get(key, "")) for key in _BUYER_KEYS]
-    return labelled_id("buyer", *described) if any(described) else None
+    return readable_digest("buyer", *described) if any(described) else None
 
 
 def _tax_key(party: Mapping[str, Any]) -> str:
@@ -141,10 +141,13 @@ def _content_digest(document: Document) -> bytes:
     content = (
         [document.get(key) for key in ("kind", "issue_date", "due_date")],
         document["currency"].upper(),
-        [_figure(document.get(key)) for key in ("total", "net_total", "prepaid", "payable")],
-        sorted(_figure(line.get("net")) for line in document.get("lines", ())),
+        [
+            _canonical_number(document.get(key))
+            for key in ("total", "net_total", "prepaid", "payable")
+        ],
+        sorted(_canonical_number(line.get("net")) for line in document.get("lines", ())),
         sorted(
-            [_figure(tax.get(key)) for key in ("rate", "net", "tax")]
+            [_canonical_number(tax.get(key)) for key in ("rate", "net", "tax")]
             for tax in document.get("taxes", ())
         ),
         sorted(set(filter(None, map(_alphanumeric, accounts)))),
@@ -154,7 +157,7 @@ def _content_digest(document: Document) -> bytes:
     return hashlib.blake2b(msgspec.json.encode(content), digest_size=12).digest()
 
 
-def _figure(text: str | None) -> str:
+def _canonical_number(text: str | None) -> str:
     """Spells a number without trailing zeros, and a missing one as zero."""
     if text and "." in text:
         text = text.rstrip("0").rstrip(".")

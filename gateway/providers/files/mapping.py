@@ -8,7 +8,7 @@ from functools import partial
 from gateway import plugin
 from gateway.plugin import Fields, Invoice, InvoiceKind, InvoiceStatus, Money, Part, Parts
 from gateway.providers.files import amounts as rules
-from gateway.providers.files.amounts import Amendment, Amounts
+from gateway.providers.files.amounts import CorrectionEffect, SignedAmounts
 from gateway.providers.files.details import FilesDetails, FilesLineDetails, FilesTax
 from gateway.providers.files.document import Kind, customer_id, preceding_numbers
 
@@ -40,25 +40,26 @@ def map_invoice(
     raw: bytes | None,
 ) -> Invoice:
     native_id, document = fields.required("id", fields.id), fields.child("document")
-    amounts = Amounts(document)
+    amounts = SignedAmounts(document)
     total, (net, tax) = amounts.total, amounts.net_and_tax()
     is_correction = amounts.kind != Kind.INVOICE or total.amount < 0
     links = [
-        (link, Amounts(link.child("document"))) for link in fields.children("corrections") or ()
+        (link, SignedAmounts(link.child("document")))
+        for link in fields.children("corrections") or ()
     ]
-    amendments = [Amendment.of(link, correction, total) for link, correction in links]
+    effects = [CorrectionEffect.of(link, correction, total) for link, correction in links]
     original_id, is_paid = fields.id("original_id"), fields.flag("is_paid")
     if is_correction:
         balance = rules.correction_balance(amounts, original_id is not None, is_paid)
     else:
-        balance = rules.invoice_balance(amounts, amendments, is_paid)
-    is_in_doubt = not all(one.change for one in amendments)
+        balance = rules.invoice_balance(amounts, effects, is_paid)
+    is_in_doubt = not all(one.change for one in effects)
     if is_in_doubt and balance.due is None:
         message = "A correction does not say by how much it changes this invoice."
         fields.warn(plugin.WarningCode.UNKNOWN_AMOUNT_DUE, message)
 
     lines = document.each("lines", partial(_map_line, amounts)) or ()
-    document.check_lines([line.net_amount for line in lines], amounts.of(document, "line_total"))
+    document.check_lines([line.net_amount for line in lines], amounts.money(document, "line_total"))
     due_date, buyer = document.calendar_date("due_date"), _map_party(document.child("buyer"))
     buyer_id = customer_id(document.child("buyer").data)
     return Invoice(
@@ -96,8 +97,8 @@ def map_invoice(
         customer=_as_customer(buyer, source, buyer_id) if buyer else None,
         transactions=tuple(_map_payments(document, source, native_id)),
         corrections=tuple(
-            _map_correction(link, correction, amendment, source, native_id)
-            for (link, correction), amendment in zip(links, amendments, strict=True)
+            _map_correction(link, correction, effect, source, native_id)
+            for (link, correction), effect in zip(links, effects, strict=True)
         ),
         correction_of=original_id,
         has_pdf=bool(fields.flag("has_pdf")),
@@ -138,7 +139,7 @@ def _map_period(document: Fields, zone: tzinfo) -> plugin.Period | None:
     return plugin.Period(start, end) if start or end else None
 
 
-def _map_line(amounts: Amounts, line: Fields) -> plugin.LineItem:
+def _map_line(amounts: SignedAmounts, line: Fields) -> plugin.LineItem:
     """Takes the line's own net, which its quantity times its price need not be."""
     details = line.details(FilesLineDetails)
     quantity, category = line.decimal("quantity"), details.tax_category
@@ -185,9 +186,9 @@ def _map_payments(document: Fields, source: str, invoice_id: str) -> Iterator[pl
 
 
 def _map_correction(
-    link: Fields, amounts: Amounts, amendment: Amendment, source: str, invoice_id: str
+    link: Fields, amounts: SignedAmounts, effect: CorrectionEffect, source: str, invoice_id: str
 ) -> plugin.Correction:
-    document, native_id, change = amounts.document, link.required("id", link.id), amendment.change
+    document, native_id, change = amounts.document, link.required("id", link.id), effect.change
     buyer = document.child("buyer")
     for fields in (link, document, buyer):  # The correction's own record shows the rest.
         fields.ignore(*fields.data)
@@ -211,12 +212,12 @@ def _map_correction(
     )
 
 
-def _map_details(amounts: Amounts, path: str | None) -> FilesDetails:
+def _map_details(amounts: SignedAmounts, path: str | None) -> FilesDetails:
     document = amounts.document
     accounts = document.each("payment_means", lambda means: means.text("account")) or ()
 
     def map_tax(group: Fields) -> FilesTax:
-        net, tax = amounts.of(group, "net"), amounts.of(group, "tax")
+        net, tax = amounts.money(group, "net"), amounts.money(group, "tax")
         return group.details(FilesTax, net_amount=net, tax_amount=tax)
 
     return document.details(
@@ -225,7 +226,7 @@ def _map_details(amounts: Amounts, path: str | None) -> FilesDetails:
         preceding_invoice_numbers=tuple(preceding_numbers(document.data)),
         vat_breakdown=document.each("taxes", map_tax),
         prepaid_amount=amounts.prepaid,
-        rounding_amount=amounts.of(document, "rounding"),
+        rounding_amount=amounts.money(document, "rounding"),
         payable_amount=amounts.payable,
         iban=next(filter(None, accounts), None),
     )

@@ -9,18 +9,18 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from gateway.infra.folder import FileState
-from gateway.providers.files.document import Summary, labelled_id
+from gateway.providers.files.document import DocumentSummary, readable_digest
 
 MAX_NAMED_COPIES = 5
 
 
-class File(Struct, frozen=True, gc=False):
+class ParsedFile(Struct, frozen=True, gc=False):
     """Holds what came of reading one file: a summary, or else a problem."""
 
     path: str
     state: FileState | None
     """This is None if the file could not be opened, so that the next walk tries it again."""
-    summary: Summary | None = None
+    summary: DocumentSummary | None = None
     problem: str | None = None
     is_pdf: bool = False
     is_plain_pdf: bool = False
@@ -31,23 +31,23 @@ class File(Struct, frozen=True, gc=False):
         return os.fsencode(self.path).decode(errors="backslashreplace")
 
 
-class Entry(Struct, frozen=True, gc=False):
+class CatalogEntry(Struct, frozen=True, gc=False):
     """Holds all that an invoice depends on, so that two entries are equal unless it has changed."""
 
     id: str
-    file: File
-    pdf: File | None
+    file: ParsedFile
+    pdf: ParsedFile | None
     is_paid: bool | None
     """This is None if the source has no paid folder."""
     original_id: str | None = None
-    corrections: "tuple[Entry, ...]" = ()
+    corrections: "tuple[CatalogEntry, ...]" = ()
 
     @property
     def corrected_ids(self) -> tuple[str, ...]:
         return self.file.summary.corrected_ids if self.file.summary else ()
 
 
-class Problem(Struct, frozen=True, gc=False):
+class CatalogProblem(Struct, frozen=True, gc=False):
     """Stands in the list for files that give no invoice, so that sums are called incomplete."""
 
     id: str
@@ -55,13 +55,17 @@ class Problem(Struct, frozen=True, gc=False):
     file_count: int = 1
 
 
-Catalog = dict[str, Entry | Problem]
+Catalog = dict[str, CatalogEntry | CatalogProblem]
 
 
-def build_catalog(files: Mapping[str, File], paid_folder: str | None) -> Catalog:
+def build_catalog(files: Mapping[str, ParsedFile], paid_folder: str | None) -> Catalog:
     """Returns the invoices and the problems, in the order of their ids."""
     xml_stems = {_stem(file) for file in files.values() if file.path.lower().endswith(".xml")}
-    copies, plain_pdfs, found = defaultdict[str, list[File]](list), {}, list[Entry | Problem]()
+    copies, plain_pdfs, found = (
+        defaultdict[str, list[ParsedFile]](list),
+        {},
+        list[CatalogEntry | CatalogProblem](),
+    )
     for file in sorted(files.values(), key=lambda file: (file.is_pdf, file.path)):
         if file.summary:
             copies[file.summary.id].append(file)
@@ -69,33 +73,36 @@ def build_catalog(files: Mapping[str, File], paid_folder: str | None) -> Catalog
             plain_pdfs[_stem(file)] = file
         else:
             problem = f"cannot use {file.name!r}: it {file.problem}"
-            found.append(Problem(labelled_id(file.name, "file", file.name), problem))
+            found.append(CatalogProblem(readable_digest(file.name, "file", file.name), problem))
     found += (_merge(id_, same, plain_pdfs, paid_folder) for id_, same in copies.items())
     catalog: Catalog = {one.id: one for one in sorted(found, key=lambda one: one.id)}
-    return catalog | {entry.id: entry for entry in _linked(catalog)}
+    return catalog | {entry.id: entry for entry in _link_corrections(catalog)}
 
 
 def _merge(
-    native_id: str, copies: list[File], plain_pdfs: Mapping[str, File], paid_folder: str | None
-) -> Entry | Problem:
+    native_id: str,
+    copies: list[ParsedFile],
+    plain_pdfs: Mapping[str, ParsedFile],
+    paid_folder: str | None,
+) -> CatalogEntry | CatalogProblem:
     if len({file.summary.content_digest for file in copies if file.summary}) > 1:
         names = ", ".join(repr(file.name) for file in copies[:MAX_NAMED_COPIES])
         problem = f"has {len(copies)} files of one invoice that disagree, so none counts: {names}"
-        return Problem(native_id, problem, len(copies))
+        return CatalogProblem(native_id, problem, len(copies))
     pdfs = [file for file in copies if file.is_pdf]
     if plain_pdfs:
         pdfs += filter(None, (plain_pdfs.get(_stem(file)) for file in copies))
     is_paid = None
     if paid_folder is not None:
-        prefix = _folded(f"{paid_folder}/")
-        is_paid = any(_folded(file.path).startswith(prefix) for file in copies)
-    return Entry(native_id, copies[0], next(iter(pdfs), None), is_paid)
+        prefix = _comparable_path(f"{paid_folder}/")
+        is_paid = any(_comparable_path(file.path).startswith(prefix) for file in copies)
+    return CatalogEntry(native_id, copies[0], next(iter(pdfs), None), is_paid)
 
 
-def _linked(catalog: Catalog) -> Iterator[Entry]:
+def _link_corrections(catalog: Catalog) -> Iterator[CatalogEntry]:
     """Yields each correction whose original is there, and each such original, with their links."""
-    invoices = {id_: one for id_, one in catalog.items() if isinstance(one, Entry)}
-    corrections = defaultdict[str, list[Entry]](list)
+    invoices = {id_: one for id_, one in catalog.items() if isinstance(one, CatalogEntry)}
+    corrections = defaultdict[str, list[CatalogEntry]](list)
     for entry in invoices.values():
         for original_id in filter(invoices.__contains__, entry.corrected_ids):
             corrections[original_id].append(entry)
@@ -105,10 +112,10 @@ def _linked(catalog: Catalog) -> Iterator[Entry]:
         yield replace(invoices[original_id], corrections=tuple(entries))
 
 
-def _stem(file: File) -> str:
-    return _folded(file.path.rpartition(".")[0])
+def _stem(file: ParsedFile) -> str:
+    return _comparable_path(file.path.rpartition(".")[0])
 
 
-def _folded(path: str) -> str:
+def _comparable_path(path: str) -> str:
     """Ignores letter case and how accents are composed, as macOS and Windows do."""
     return unicodedata.normalize("NFC", path).casefold()

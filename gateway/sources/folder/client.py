@@ -15,13 +15,13 @@ from urllib.parse import parse_qsl, unquote
 import msgspec
 
 from gateway.config.settings import FolderSourceConfig
-from gateway.infra.folder import Folder, describe
+from gateway.infra.folder import Folder, describe_os_error
 from gateway.infra.http.budget import CallBudget, CallRecord
 from gateway.infra.http.errors import ProviderUnreachable
 from gateway.infra.http.response import Response
 from gateway.infra.http.throttle import Throttle
 from gateway.model.errors import ProviderTimeout, pluralize
-from gateway.sources.folder.catalog import Entry, Problem
+from gateway.sources.folder.catalog import CatalogEntry, CatalogProblem
 from gateway.sources.folder.index import FolderIndex
 
 T = TypeVar("T")
@@ -66,7 +66,7 @@ class FolderClient:
         return await self._call(budget, url, self._open_file)
 
     async def close(self) -> None:
-        self._index.is_stopping = True
+        self._index.is_closing = True
         self._thread.submit(self._index.close)
         self._thread.shutdown(wait=False)
 
@@ -77,15 +77,15 @@ class FolderClient:
         call = asyncio.get_running_loop().run_in_executor(self._thread, partial(work, target))
         try:
             while not call.done():
-                steps = self._folder.steps
+                opened = self._folder.opened_count
                 await asyncio.wait([call], timeout=seconds)
-                if not call.done() and steps == self._folder.steps:
+                if not call.done() and opened == self._folder.opened_count:
                     problem = f"made no progress in its folder for {seconds:g} seconds"
                     raise ProviderTimeout(self._source, problem, retry_after=1)
             result = call.result()
         except OSError as error:
             problem = "cannot read its folder"
-            raise ProviderUnreachable(self._source, describe(error), problem) from None
+            raise ProviderUnreachable(self._source, describe_os_error(error), problem) from None
         except sqlite3.Error as error:
             problem = "cannot use its temporary file"
             raise ProviderUnreachable(self._source, str(error), problem) from None
@@ -125,9 +125,9 @@ class FolderClient:
         records = [self._record(index.catalog[id_]) for id_ in index.ids[start : start + PAGE_SIZE]]
         return {"invoices": records, "has_more": start + PAGE_SIZE < len(index.ids)}
 
-    def _record(self, entry: Entry | Problem) -> dict[str, Any]:
+    def _record(self, entry: CatalogEntry | CatalogProblem) -> dict[str, Any]:
         """Returns the JSON that the adapter maps and the mirror stores."""
-        if isinstance(entry, Problem):
+        if isinstance(entry, CatalogProblem):
             return {"id": entry.id, "problem": entry.problem}
         return {
             "id": entry.id,
@@ -139,7 +139,7 @@ class FolderClient:
             "document": msgspec.Raw(self._index.document(entry.file)),
         }
 
-    def _correction(self, entry: Entry) -> dict[str, Any]:
+    def _correction(self, entry: CatalogEntry) -> dict[str, Any]:
         document = msgspec.json.decode(self._index.document(entry.file))
         document.pop("lines", None)
         return {
@@ -158,7 +158,7 @@ class FolderClient:
 
     def _report(self) -> dict[str, Any]:
         self._index.refresh()
-        problems = [one for one in self._index.catalog.values() if isinstance(one, Problem)]
+        problems = [one for one in self._index.catalog.values() if isinstance(one, CatalogProblem)]
         return {
             "counts": list(self._counts(sum(one.file_count for one in problems))),
             "problems": [{"problem": one.problem} for one in problems],
@@ -166,7 +166,7 @@ class FolderClient:
 
     def _counts(self, unreadable: int) -> Iterator[str]:
         index = self._index
-        invoices = [one for one in index.catalog.values() if isinstance(one, Entry)]
+        invoices = [one for one in index.catalog.values() if isinstance(one, CatalogEntry)]
         ids = {entry.id for entry in invoices}
         read = sum(1 for file in index.files.values() if file.summary and file.summary.id in ids)
         plain_pdfs = len(index.files) + len(index.listing.refused) - read - unreadable
@@ -184,7 +184,11 @@ class FolderClient:
         _, _, native_id, which = url.split("/")
         self._index.refresh()
         entry = self._index.catalog.get(unquote(native_id))
-        file = (entry.pdf if which == "pdf" else entry.file) if isinstance(entry, Entry) else None
+        file = (
+            (entry.pdf if which == "pdf" else entry.file)
+            if isinstance(entry, CatalogEntry)
+            else None
+        )
         if file is None or file.state is None:
             return _NOT_FOUND
         is_pdf = file.is_pdf or file.is_plain_pdf

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import msgspec
 
-from gateway.infra.folder import FileState, Folder, FolderListing, describe
+from gateway.infra.folder import FileState, Folder, FolderListing, describe_os_error
 from gateway.infra.telemetry.logs import describe_exception, log
 from gateway.providers.files import formats
-from gateway.providers.files.document import NoInvoice, UnreadableFile, summarize
+from gateway.providers.files.document import NotAnInvoice, UnreadableFile, summarize
 from gateway.providers.files.formats.pdf import is_pdf
-from gateway.sources.folder.catalog import Catalog, File, build_catalog
+from gateway.sources.folder.catalog import Catalog, ParsedFile, build_catalog
 from gateway.version import VERSION
 
 MAX_REVISIONS = 100
@@ -35,7 +35,7 @@ class Revision(NamedTuple):
         return f"{self.digest}-{self.number}"
 
 
-class Stopped(Exception):
+class IndexClosing(Exception):
     """The gateway is closing."""
 
 
@@ -46,8 +46,8 @@ class FolderIndex:
         self.catalog: Catalog = {}
         self.ids: list[str] = []
         self.listing = FolderListing()
-        self.files: dict[str, File] = {}
-        self.is_stopping = False
+        self.files: dict[str, ParsedFile] = {}
+        self.is_closing = False
         self._folder = folder
         self._paid_folder = paid_folder
         self._max_bytes = max_bytes
@@ -66,7 +66,7 @@ class FolderIndex:
     def close(self) -> None:
         self._documents.close()
 
-    def document(self, file: File) -> bytes:
+    def document(self, file: ParsedFile) -> bytes:
         query = "SELECT json FROM documents WHERE path = ?"
         json: bytes = self._documents.execute(query, [os.fsencode(file.path)]).fetchone()[0]
         return json
@@ -95,7 +95,7 @@ class FolderIndex:
         """Returns the next bookmark and the ids that have changed, or None if it cannot tell."""
         digest = (bookmark or "").partition("-")[0]
         # A process that finds the folder as the last one left it need not parse anything.
-        if bookmark and not self._revisions and digest == _digest(self._folder.walk()):
+        if bookmark and not self._revisions and digest == _listing_digest(self._folder.walk()):
             return bookmark, set()
         self.refresh()
         revisions = list(self._revisions)
@@ -114,16 +114,18 @@ class FolderIndex:
             self._documents.execute("DELETE FROM documents WHERE path = ?", [os.fsencode(path)])
             del self.files[path]
         for path, state in listing.files.items():
-            if self.is_stopping:
-                raise Stopped
+            if self.is_closing:
+                raise IndexClosing
             if path not in self.files or self.files[path].state != state:
                 self.files[path] = self._read(path, state)
-        refused = {path: File(path, None, problem=why) for path, why in listing.refused.items()}
+        refused = {
+            path: ParsedFile(path, None, problem=why) for path, why in listing.refused.items()
+        }
         before, after = self.catalog, build_catalog(self.files | refused, self._paid_folder)
         self.catalog, self.ids, self.listing = after, list(after), listing
         self._must_retry = any(file.state is None for file in self.files.values())
 
-        last, digest = self._revisions[-1] if self._revisions else None, _digest(listing)
+        last, digest = self._revisions[-1] if self._revisions else None, _listing_digest(listing)
         if last is None:
             self._revisions.append(Revision(0, digest, frozenset()))
             return
@@ -131,27 +133,27 @@ class FolderIndex:
         if changed or digest != last.digest:
             self._revisions.append(Revision(last.number + 1, digest, changed))
 
-    def _read(self, path: str, state: FileState) -> File:
+    def _read(self, path: str, state: FileState) -> ParsedFile:
         if state[0] > self._max_bytes:
-            return File(path, state, problem=f"is larger than {self._max_bytes:,} bytes")
+            return ParsedFile(path, state, problem=f"is larger than {self._max_bytes:,} bytes")
         try:
             content = self._folder.read(path, state)
         except OSError as error:
-            return File(path, None, problem=f"cannot be read ({describe(error)})")
+            return ParsedFile(path, None, problem=f"cannot be read ({describe_os_error(error)})")
         try:
             document = formats.read_document(content, self._max_bytes)
             summary, json = summarize(document), msgspec.json.encode(document)
         except UnreadableFile as error:
-            is_plain_pdf = isinstance(error, NoInvoice) and is_pdf(content)
-            return File(path, state, problem=str(error), is_plain_pdf=is_plain_pdf)
+            is_plain_pdf = isinstance(error, NotAnInvoice) and is_pdf(content)
+            return ParsedFile(path, state, problem=str(error), is_plain_pdf=is_plain_pdf)
         except Exception as error:  # A reader's bug must cost only the file that shows it.
             log.error("file could not be read", **describe_exception(error))
-            return File(path, state, problem=f"made its reader raise {type(error).__name__}")
+            return ParsedFile(path, state, problem=f"made its reader raise {type(error).__name__}")
         self._documents.execute("REPLACE INTO documents VALUES (?, ?)", [os.fsencode(path), json])
-        return File(path, state, summary, is_pdf=is_pdf(content))
+        return ParsedFile(path, state, summary, is_pdf=is_pdf(content))
 
 
-def _digest(listing: FolderListing) -> str:
+def _listing_digest(listing: FolderListing) -> str:
     digest = hashlib.blake2b(VERSION.encode(), digest_size=12)
     for found in (listing.files, listing.refused):
         for item in sorted(found.items()):

@@ -1,6 +1,6 @@
 """Reads a file's bytes into a document, by its content. It needs the `files` extra."""
 
-from gateway.providers.files.document import Document, NoInvoice, UnreadableFile, summarize
+from gateway.providers.files.document import Document, NotAnInvoice, UnreadableFile, summarize
 from gateway.providers.files.formats import cii, fa3, pdf, ubl
 from gateway.providers.files.formats.parsing import parse_xml
 
@@ -30,7 +30,7 @@ def _read_xml(content: bytes) -> Document:
     name = root.tag.rpartition("}")[2]
     if name in _UNSUPPORTED:
         raise UnreadableFile(f"is in {_UNSUPPORTED[name]}, which is not supported")
-    raise NoInvoice(f"is not UBL, CII or FA(3): its root element is {root.tag[-120:]!r}")
+    raise NotAnInvoice(f"is not UBL, CII or FA(3): its root element is {root.tag[-120:]!r}")
 
 
 def _read_pdf(content: bytes, max_bytes: int) -> Document:
@@ -38,12 +38,12 @@ def _read_pdf(content: bytes, max_bytes: int) -> Document:
     for attachment in pdf.xml_attachments(content, max_bytes):
         try:
             documents.append(_read_xml(attachment))
-        except NoInvoice:
+        except NotAnInvoice:
             continue
         except UnreadableFile as error:
             raise UnreadableFile(f"has an attachment that {error}") from None
     if not documents:
-        raise NoInvoice("is a PDF without an e-invoice inside")
+        raise NotAnInvoice("is a PDF without an e-invoice inside")
     if len(documents) > 1 and len(set(map(summarize, documents))) > 1:
         raise UnreadableFile("has several invoices attached, which differ")
     return documents[0]

@@ -2,7 +2,7 @@
 
 from gateway.providers.files.document import Document
 from gateway.providers.files.formats import en16931
-from gateway.providers.files.formats.layout import Layout, Paths, day, each, number, one
+from gateway.providers.files.formats.layout import Layout, Paths, day, decimal, each, one
 from gateway.providers.files.formats.parsing import Element
 
 ROOT = "{urn:un:unece:uncefact:data:standard:CrossIndustryInvoice:100}CrossIndustryInvoice"
@@ -11,7 +11,7 @@ _UNCOUNTED_LINES = ("GROUP", "INFORMATION")
 """In the extended profile, these only sum up or describe other lines."""
 
 
-def _under(parent: str, paths: Paths) -> Paths:
+def _prefixed(parent: str, paths: Paths) -> Paths:
     return {f"{parent}/{path}": target for path, target in paths.items()}
 
 
@@ -33,21 +33,21 @@ _PARTY: Paths = {
     "PostalTradeAddress/CountrySubDivisionName": "state",
     "PostalTradeAddress/CountryID": "country",
 }
-_TAX_CATEGORY: Paths = {"CategoryCode": "category", "RateApplicablePercent": number("rate")}
+_TAX_CATEGORY: Paths = {"CategoryCode": "category", "RateApplicablePercent": decimal("rate")}
 _ADJUSTMENT: Paths = {
     "ChargeIndicator/Indicator": "is_charge",
     "Reason": "reason",
-    "ActualAmount": number("amount"),
-    **_under("CategoryTradeTax", _TAX_CATEGORY),
+    "ActualAmount": decimal("amount"),
+    **_prefixed("CategoryTradeTax", _TAX_CATEGORY),
 }
 _FREIGHT_CHARGE: Paths = {
     "Description": "reason",
-    "AppliedAmount": number("amount"),
-    **_under("AppliedTradeTax", _TAX_CATEGORY),
+    "AppliedAmount": decimal("amount"),
+    **_prefixed("AppliedTradeTax", _TAX_CATEGORY),
 }
 _TAX: Paths = {
-    "BasisAmount": number("net"),
-    "CalculatedAmount": number("tax"),
+    "BasisAmount": decimal("net"),
+    "CalculatedAmount": decimal("tax"),
     "ExemptionReason": "exemption_reason",
     **_TAX_CATEGORY,
 }
@@ -63,9 +63,9 @@ _PERIOD: Paths = {
     "BillingSpecifiedPeriod/EndDateTime/DateTimeString": day("period_end"),
 }
 _LINE_SETTLEMENT: Paths = {
-    "SpecifiedTradeSettlementLineMonetarySummation/LineTotalAmount": number("net"),
+    "SpecifiedTradeSettlementLineMonetarySummation/LineTotalAmount": decimal("net"),
     "SpecifiedTradeAllowanceCharge": each("adjustments", _ADJUSTMENT),
-    **_under("ApplicableTradeTax", _TAX_CATEGORY),
+    **_prefixed("ApplicableTradeTax", _TAX_CATEGORY),
     **_PERIOD,
 }
 _LINE: Paths = {
@@ -75,11 +75,13 @@ _LINE: Paths = {
     "SpecifiedTradeProduct/Name": "name",
     "SpecifiedTradeProduct/Description": "description",
     "SpecifiedTradeProduct/SellerAssignedID": "sku",
-    "SpecifiedLineTradeDelivery/BilledQuantity": number("quantity"),
+    "SpecifiedLineTradeDelivery/BilledQuantity": decimal("quantity"),
     "SpecifiedLineTradeDelivery/BilledQuantity/@unitCode": "unit",
-    "SpecifiedLineTradeAgreement/NetPriceProductTradePrice/ChargeAmount": number("price"),
-    "SpecifiedLineTradeAgreement/NetPriceProductTradePrice/BasisQuantity": number("price_quantity"),
-    **_under("SpecifiedLineTradeSettlement", _LINE_SETTLEMENT),
+    "SpecifiedLineTradeAgreement/NetPriceProductTradePrice/ChargeAmount": decimal("price"),
+    "SpecifiedLineTradeAgreement/NetPriceProductTradePrice/BasisQuantity": decimal(
+        "price_quantity"
+    ),
+    **_prefixed("SpecifiedLineTradeSettlement", _LINE_SETTLEMENT),
 }
 _AGREEMENT: Paths = {
     "BuyerReference": "buyer_reference",
@@ -93,14 +95,14 @@ _DELIVERY: Paths = {
     "ActualDeliverySupplyChainEvent/OccurrenceDateTime/DateTimeString": day("delivery_date"),
 }
 _TOTALS: Paths = {
-    "LineTotalAmount": number("line_total"),
-    "TaxBasisTotalAmount": number("net_total"),
-    "TaxTotalAmount": each("tax_totals", {".": number("tax_total"), "@currencyID": "currency"}),
-    "GrandTotalAmount": number("total"),
+    "LineTotalAmount": decimal("line_total"),
+    "TaxBasisTotalAmount": decimal("net_total"),
+    "TaxTotalAmount": each("tax_totals", {".": decimal("tax_total"), "@currencyID": "currency"}),
+    "GrandTotalAmount": decimal("total"),
     "GrandTotalAmount/@currencyID": "total_currency",
-    "TotalPrepaidAmount": number("prepaid"),
-    "RoundingAmount": number("rounding"),
-    "DuePayableAmount": number("payable"),
+    "TotalPrepaidAmount": decimal("prepaid"),
+    "RoundingAmount": decimal("rounding"),
+    "DuePayableAmount": decimal("payable"),
 }
 _SETTLEMENT: Paths = {
     "InvoiceCurrencyCode": "currency",
@@ -113,7 +115,7 @@ _SETTLEMENT: Paths = {
     "SpecifiedTradeAllowanceCharge": each("adjustments", _ADJUSTMENT),
     "SpecifiedLogisticsServiceCharge": each("adjustments", _FREIGHT_CHARGE),
     "InvoiceReferencedDocument": each("preceding_invoices", {"IssuerAssignedID": "number"}),
-    **_under("SpecifiedTradeSettlementHeaderMonetarySummation", _TOTALS),
+    **_prefixed("SpecifiedTradeSettlementHeaderMonetarySummation", _TOTALS),
     **_PERIOD,
 }
 _DOCUMENT = Layout(
@@ -124,9 +126,9 @@ _DOCUMENT = Layout(
         "ExchangedDocument/IssueDateTime/DateTimeString": day("issue_date"),
         "ExchangedDocument/IncludedNote": each("notes", {"Content": "text"}),
         "SupplyChainTradeTransaction/IncludedSupplyChainTradeLineItem": each("lines", _LINE),
-        **_under("SupplyChainTradeTransaction/ApplicableHeaderTradeAgreement", _AGREEMENT),
-        **_under("SupplyChainTradeTransaction/ApplicableHeaderTradeDelivery", _DELIVERY),
-        **_under("SupplyChainTradeTransaction/ApplicableHeaderTradeSettlement", _SETTLEMENT),
+        **_prefixed("SupplyChainTradeTransaction/ApplicableHeaderTradeAgreement", _AGREEMENT),
+        **_prefixed("SupplyChainTradeTransaction/ApplicableHeaderTradeDelivery", _DELIVERY),
+        **_prefixed("SupplyChainTradeTransaction/ApplicableHeaderTradeSettlement", _SETTLEMENT),
     }
 )
 
@@ -135,4 +137,4 @@ def read(root: Element) -> Document:
     document = {"format": "CII", **_DOCUMENT.read(root)}
     lines = document.get("lines", ())
     document["lines"] = [line for line in lines if line.pop("role", "") not in _UNCOUNTED_LINES]
-    return en16931.complete(document)
+    return en16931.normalize(document)

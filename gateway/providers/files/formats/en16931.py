@@ -16,7 +16,7 @@ _VAT_SCHEMES = ("VAT", "VA")
 _EMAIL_SCHEME = "EM"
 
 
-def complete(document: Document, *, is_credit_note: bool = False) -> Document:
+def normalize(document: Document, *, is_credit_note: bool = False) -> Document:
     """Adds the kind, and picks among the values that a file may state more than once."""
     code = document.get("type_code", "380")
     if code in _NOT_INVOICES:
@@ -27,7 +27,7 @@ def complete(document: Document, *, is_credit_note: bool = False) -> Document:
     document["is_self_billed"] = code in _SELF_BILLED
     _pick_by_currency(document)
     for role in ("seller", "buyer"):
-        _complete_party(document.get(role, {}))
+        _normalize_party(document.get(role, {}))
     for holder in (document, *document.get("lines", ())):
         for adjustment in holder.get("adjustments", ()):
             adjustment["is_charge"] = adjustment.get("is_charge", "true").lower() in ("true", "1")
@@ -44,7 +44,7 @@ def _pick_by_currency(document: Document) -> None:
             document |= total
 
 
-def _complete_party(party: Document) -> None:
+def _normalize_party(party: Document) -> None:
     registrations = [found for found in party.pop("tax_registrations", ()) if "id" in found]
     registrations.sort(key=lambda found: found.get("scheme", "").upper() not in _VAT_SCHEMES)
     if registrations:

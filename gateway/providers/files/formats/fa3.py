@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from decimal import Decimal
 
 from gateway.providers.files.document import Document, Kind, UnreadableFile, required_amount
-from gateway.providers.files.formats.layout import Layout, Paths, Value, day, each, number, one
+from gateway.providers.files.formats.layout import Layout, Paths, Value, day, decimal, each, one
 from gateway.providers.files.formats.parsing import Element
 
 ROOT = "{http://crd.gov.pl/wzor/2025/06/25/13775/}Faktura"
@@ -61,14 +61,14 @@ _LINE: Paths = {
     "P_7": "name",
     "Indeks": "sku",
     "P_8A": "unit",
-    "P_8B": number("quantity"),
-    "P_9A": number("price"),
-    "P_10": each("adjustments", {".": number("amount")}),
-    "P_11": number("net"),
-    "P_11A": number("gross"),
-    "P_11Vat": number("tax"),
+    "P_8B": decimal("quantity"),
+    "P_9A": decimal("price"),
+    "P_10": each("adjustments", {".": decimal("amount")}),
+    "P_11": decimal("net"),
+    "P_11A": decimal("gross"),
+    "P_11Vat": decimal("tax"),
     "P_12": "rate",
-    "P_12_XII": number("foreign_rate"),
+    "P_12_XII": decimal("foreign_rate"),
     "StanPrzed": "is_before_correction",
 }
 _ACCOUNT: Paths = {"NrRB": "account", "SWIFT": "bic"}
@@ -78,7 +78,7 @@ _PAYMENT: Paths = {
     "ZnacznikZaplatyCzesciowej": "instalments",
     "ZaplataCzesciowa": each(
         "payments",
-        {"KwotaZaplatyCzesciowej": number("amount"), "DataZaplatyCzesciowej": day("date")},
+        {"KwotaZaplatyCzesciowej": decimal("amount"), "DataZaplatyCzesciowej": day("date")},
     ),
     "FormaPlatnosci": Value("code", lambda code: _PAYMENT_MEANS_CODES.get(code, "ZZZ")),
     "RachunekBankowy": each("accounts", _ACCOUNT),
@@ -97,15 +97,15 @@ _DOCUMENT = Layout(
         "Fa/P_6": day("delivery_date"),
         "Fa/OkresFa/P_6_Od": day("period_start"),
         "Fa/OkresFa/P_6_Do": day("period_end"),
-        **{f"Fa/P_{n}_{s}": number(f"P_{n}_{s}") for n in (13, 14) for s in _TAX_FIELDS},
-        "Fa/P_15": number("total"),
+        **{f"Fa/P_{n}_{s}": decimal(f"P_{n}_{s}") for n in (13, 14) for s in _TAX_FIELDS},
+        "Fa/P_15": decimal("total"),
         "Fa/Adnotacje/P_17": "is_self_billed",
         "Fa/RodzajFaktury": "type_code",
         "Fa/PrzyczynaKorekty": each("notes", {".": "text"}),
         "Fa/DaneFaKorygowanej": each("preceding_invoices", {"NrFaKorygowanej": "number"}),
         "Fa/FaWiersz": each("lines", _LINE),
-        "Fa/Rozliczenie/DoZaplaty": number("payable"),
-        "Fa/Rozliczenie/DoRozliczenia": number("overpaid"),
+        "Fa/Rozliczenie/DoZaplaty": decimal("payable"),
+        "Fa/Rozliczenie/DoRozliczenia": decimal("overpaid"),
         "Fa/Platnosc": one("payment", _PAYMENT),
         "Fa/Platnosc/TerminPlatnosci/Termin": day("due_date"),
         "Fa/Platnosc/IPKSeF": "payment_reference",
@@ -128,7 +128,7 @@ def read(root: Element) -> Document:
     _add_taxes(document)
     _add_payment(document, document.pop("payment", {}))
     for line in document.get("lines", ()):
-        _complete_line(line)
+        _normalize_line(line)
     return document
 
 
@@ -157,10 +157,10 @@ def _taxes(document: Document) -> Iterator[Document]:
 def _closest_rate(rates: tuple[str, ...], net: str, tax: str) -> str | None:
     base, charged = required_amount(net, "net amount"), required_amount(tax, "tax")
 
-    def miss(rate: str) -> Decimal:
+    def tax_difference(rate: str) -> Decimal:
         return abs(round(base * required_amount(rate, "tax rate")) - charged * 100)
 
-    return min(rates, key=miss, default=None)
+    return min(rates, key=tax_difference, default=None)
 
 
 def _add_payment(document: Document, payment: Document) -> None:
@@ -183,7 +183,7 @@ def _add_payment(document: Document, payment: Document) -> None:
         document["payment_terms"] = " ".join(term.values())
 
 
-def _complete_line(line: Document) -> None:
+def _normalize_line(line: Document) -> None:
     if "foreign_rate" in line:
         line["rate"] = line.pop("foreign_rate")
     if rate := line.get("rate"):

@@ -27,7 +27,7 @@ Paths = Mapping[str, str | Value | Group]
 """Maps a path to the key of its text. A path has local names, and may be `.` or end in `@name`."""
 
 
-def number(key: str) -> Value:
+def decimal(key: str) -> Value:
     return Value(key, _plain_decimal)
 
 

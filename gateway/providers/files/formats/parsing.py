@@ -66,7 +66,7 @@ def _as_utf8(content: bytes) -> bytes:
     declared = _DECLARED_ENCODING.match(content)
     if declared and not declared[1].lower().startswith(b"utf"):
         with suppress(LookupError, UnicodeError):
-            return content.decode(_with_windows_additions(declared[1].decode())).encode()
+            return content.decode(_latin1_as_cp1252(declared[1].decode())).encode()
     if not content.decode(errors="ignore").isascii():  # It is UTF-8 with some bytes damaged.
         return content.decode(errors="replace").encode()
     return content.decode(
@@ -74,6 +74,6 @@ def _as_utf8(content: bytes) -> bytes:
     ).encode()
 
 
-def _with_windows_additions(encoding: str) -> str:
+def _latin1_as_cp1252(encoding: str) -> str:
     """What is called Latin-1 often has a euro sign or curly quotes, as browsers assume too."""
     return "cp1252" if codecs.lookup(encoding).name == "iso8859-1" else encoding

@@ -4,7 +4,7 @@ import re
 
 from gateway.providers.files.document import Document
 from gateway.providers.files.formats import en16931
-from gateway.providers.files.formats.layout import Layout, Paths, Value, day, each, number, one
+from gateway.providers.files.formats.layout import Layout, Paths, Value, day, decimal, each, one
 from gateway.providers.files.formats.parsing import Element
 
 INVOICE = "{urn:oasis:names:specification:ubl:schema:xsd:Invoice-2}Invoice"
@@ -31,21 +31,21 @@ _PARTY: Paths = {
     "PostalAddress/CountrySubentity": "state",
     "PostalAddress/Country/IdentificationCode": "country",
 }
-_TAX_CATEGORY: Paths = {"TaxCategory/ID": "category", "TaxCategory/Percent": number("rate")}
+_TAX_CATEGORY: Paths = {"TaxCategory/ID": "category", "TaxCategory/Percent": decimal("rate")}
 _ADJUSTMENT: Paths = {
     "ChargeIndicator": "is_charge",
     "AllowanceChargeReason": "reason",
-    "Amount": number("amount"),
+    "Amount": decimal("amount"),
     **_TAX_CATEGORY,
 }
 _TAX: Paths = {
-    "TaxableAmount": number("net"),
-    "TaxAmount": number("tax"),
+    "TaxableAmount": decimal("net"),
+    "TaxAmount": decimal("tax"),
     "TaxCategory/TaxExemptionReason": "exemption_reason",
     **_TAX_CATEGORY,
 }
 _TAX_TOTAL: Paths = {
-    "TaxAmount": number("tax_total"),
+    "TaxAmount": decimal("tax_total"),
     "TaxAmount/@currencyID": "currency",
     "TaxSubtotal": each("taxes", _TAX),
 }
@@ -65,15 +65,15 @@ _LINE: Paths = {
     "Item/Description": "description",
     "Item/SellersItemIdentification/ID": "sku",
     "Note": "note",
-    "InvoicedQuantity": number("quantity"),
+    "InvoicedQuantity": decimal("quantity"),
     "InvoicedQuantity/@unitCode": "unit",
-    "CreditedQuantity": number("quantity"),
+    "CreditedQuantity": decimal("quantity"),
     "CreditedQuantity/@unitCode": "unit",
-    "Price/PriceAmount": number("price"),
-    "Price/BaseQuantity": number("price_quantity"),
-    "LineExtensionAmount": number("net"),
+    "Price/PriceAmount": decimal("price"),
+    "Price/BaseQuantity": decimal("price_quantity"),
+    "LineExtensionAmount": decimal("net"),
     "Item/ClassifiedTaxCategory/ID": "category",
-    "Item/ClassifiedTaxCategory/Percent": number("rate"),
+    "Item/ClassifiedTaxCategory/Percent": decimal("rate"),
     "AllowanceCharge": each("adjustments", _ADJUSTMENT),
     **_PERIOD,
 }
@@ -102,13 +102,13 @@ _DOCUMENT = Layout(
         "PaymentTerms/Note": "payment_terms",
         "AllowanceCharge": each("adjustments", _ADJUSTMENT),
         "TaxTotal": each("tax_totals", _TAX_TOTAL),
-        "LegalMonetaryTotal/LineExtensionAmount": number("line_total"),
-        "LegalMonetaryTotal/TaxExclusiveAmount": number("net_total"),
-        "LegalMonetaryTotal/TaxInclusiveAmount": number("total"),
+        "LegalMonetaryTotal/LineExtensionAmount": decimal("line_total"),
+        "LegalMonetaryTotal/TaxExclusiveAmount": decimal("net_total"),
+        "LegalMonetaryTotal/TaxInclusiveAmount": decimal("total"),
         "LegalMonetaryTotal/TaxInclusiveAmount/@currencyID": "total_currency",
-        "LegalMonetaryTotal/PrepaidAmount": number("prepaid"),
-        "LegalMonetaryTotal/PayableRoundingAmount": number("rounding"),
-        "LegalMonetaryTotal/PayableAmount": number("payable"),
+        "LegalMonetaryTotal/PrepaidAmount": decimal("prepaid"),
+        "LegalMonetaryTotal/PayableRoundingAmount": decimal("rounding"),
+        "LegalMonetaryTotal/PayableAmount": decimal("payable"),
         "InvoiceLine": each("lines", _LINE),
         "CreditNoteLine": each("lines", _LINE),
         **_PERIOD,
@@ -120,4 +120,4 @@ def read(root: Element) -> Document:
     document = {"format": "UBL", **_DOCUMENT.read(root)}
     if document.get("purchase_order_number") == _NO_ORDER:
         del document["purchase_order_number"]
-    return en16931.complete(document, is_credit_note=root.tag == CREDIT_NOTE)
+    return en16931.normalize(document, is_credit_note=root.tag == CREDIT_NOTE)
