@@ -25,6 +25,7 @@ class SignedAmounts:
             document.warn(WarningCode.TOTALS_MISMATCH, message)
         self.total = -stated if self.is_negated else stated
         self.prepaid = self.money(document, "prepaid")
+        self.rounding = self.money(document, "rounding")
         self.payable = self.money(document, "payable") or self.total - (
             self.prepaid or stated.zero()
         )
@@ -62,16 +63,20 @@ class CorrectionEffect(NamedTuple):
     """This is negative for a credit, and None where the document does not tell."""
     paid: Money
     """This much of a rise has been paid."""
+    may_be_unpaid_rise: bool = False
+    """The change is unknown, and may leave something owed even on an invoice that was paid."""
 
     @staticmethod
     def of(link: Fields, correction: SignedAmounts, original: Money) -> "CorrectionEffect":
         total, zero = correction.total, original.zero()
         may_replace = correction.kind == Kind.CORRECTED_INVOICE and total.amount >= 0
         is_shared = link.flag("corrects_several") and total.amount
+        unpaid = total.zero() if link.flag("is_paid") else _at_least_zero(correction.payable)
         if may_replace or is_shared or total.currency != original.currency:
-            return CorrectionEffect(None, zero)
-        unpaid = zero if link.flag("is_paid") else _at_least_zero(correction.payable)
-        return CorrectionEffect(total, _at_least_zero(total - unpaid))
+            return CorrectionEffect(None, zero, total.amount > 0 and unpaid.amount > 0)
+        # The original owes its rounded amount, which a note that cancels it rounds in the same way.
+        change = total + (correction.rounding or zero)
+        return CorrectionEffect(change, _at_least_zero(total - unpaid))
 
 
 class PaidAndDue(NamedTuple):
@@ -90,7 +95,7 @@ def invoice_balance(
     if is_paid or not payable.amount:
         # Credits are taken to have been deducted from the payment. A rise is a new debt.
         rise = _at_least_zero(change)
-        if rise.amount and is_paid is None:
+        if (rise.amount and is_paid is None) or any(one.may_be_unpaid_rise for one in effects):
             return PaidAndDue(None, None)
         return PaidAndDue(paid + _at_least_zero(payable + change - rise), rise)
     if is_paid is None:

@@ -71,7 +71,7 @@ def _validate(document: Document) -> None:
             raise UnreadableFile(f"states no {key}")
     if not re.fullmatch("[A-Za-z]{3}", document["currency"]):
         raise UnreadableFile("has no valid currency code")
-    for key in ("total", "prepaid", "payable"):
+    for key in ("total", "prepaid", "rounding", "payable"):
         if key in document:
             required_amount(document[key], f"{key} amount")
 
@@ -123,6 +123,8 @@ def customer_id(buyer: Mapping[str, Any]) -> str | None:
 def _tax_key(party: Mapping[str, Any]) -> str:
     """Returns the party's tax id without punctuation, and with its country as a VAT id has it."""
     key = _alphanumeric(party.get("tax_id") or "")
+    if key.isalpha():  # A word such as "n/a" would make one party of all who have no tax id.
+        return ""
     return f"{party.get('country', '').upper()}{key}" if key.isdigit() else key
 
 

@@ -226,7 +226,7 @@ def _map_details(amounts: SignedAmounts, path: str | None) -> FilesDetails:
         preceding_invoice_numbers=tuple(preceding_numbers(document.data)),
         vat_breakdown=document.each("taxes", map_tax),
         prepaid_amount=amounts.prepaid,
-        rounding_amount=amounts.money(document, "rounding"),
+        rounding_amount=amounts.rounding,
         payable_amount=amounts.payable,
         iban=next(filter(None, accounts), None),
     )

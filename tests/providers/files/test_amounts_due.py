@@ -10,7 +10,12 @@ from tests.support.einvoices import OTHER_SELLER, bill, credit, edited, invoices
 
 STATE = "paymentStatus amountPaid { amount } amountDue { amount }"
 PREPAID = to_ubl(bill(prepaid=Decimal("19.00")))
-ROUNDED = edited(to_ubl(bill()), "119.00</cbc:PayableAmount>", "119.05</cbc:PayableAmount>")
+ROUNDING = (
+    "119.00</cbc:PayableAmount>",
+    "119.05</cbc:PayableAmount><cbc:PayableRoundingAmount>0.05</cbc:PayableRoundingAmount>",
+)
+ROUNDED = edited(to_ubl(bill()), *ROUNDING)
+ROUNDED_CREDIT = edited(to_ubl(credit("100.00")), *ROUNDING)
 REPLACEMENT = edited(to_cii(credit()), ">381<", ">384<")
 POLISH = to_fa3(polish_bill())
 POLISH_PAID = edited(POLISH, "<Platnosc>", "<Platnosc><Zaplacono>1</Zaplacono>")
@@ -18,6 +23,7 @@ WITH_DEPOSIT = edited(
     POLISH, "<Platnosc>", "<Rozliczenie><DoZaplaty>128</DoZaplaty></Rozliczenie><Platnosc>"
 )
 RISE = to_fa3(polish_bill("K-1", "-10.00", credits="R-1", issued_on=date(2026, 2, 5)))
+RISE_IN_EUROS = edited(RISE, ">PLN<", ">EUR<")
 ANOTHER = "</DaneFaKorygowanej><DaneFaKorygowanej><NrFaKorygowanej>R-2</NrFaKorygowanej></DaneFaKorygowanej>"
 SHARED_CREDIT = edited(
     to_fa3(polish_bill("K-1", "10.00", credits="R-1")), "</DaneFaKorygowanej>", ANOTHER
@@ -33,6 +39,7 @@ CASES = {
     "partly prepaid": ({"a.xml": PREPAID}, ("PARTIALLY_PAID", "19.00", "100.00"), UNKNOWN),
     "wholly prepaid": ({"a.xml": bill(prepaid=Decimal(119))}, *[("PAID", "119.00", "0.00")] * 2),
     "rounded": ({"a.xml": ROUNDED}, ("UNPAID", "0.00", "119.05"), UNKNOWN),
+    "rounded, and cancelled by a rounded note": ({"a.xml": ROUNDED, "b.xml": ROUNDED_CREDIT}, ("PAID", "0.00", "0.00"), UNKNOWN),
     "credited": ({"a.xml": bill(), "b.xml": credit()}, ("UNPAID", "0.00", "95.20"), UNKNOWN),
     "credited by a note in two copies": ({"a.xml": bill(), "b.xml": credit(), "c.xml": to_cii(credit())}, ("UNPAID", "0.00", "95.20"), UNKNOWN),
     "credited beyond what is left": ({"a.xml": PREPAID, "b.xml": credit("100.00")}, ("PAID", "19.00", "0.00"), UNKNOWN),
@@ -40,6 +47,10 @@ CASES = {
     "named by another seller's credit": ({"a.xml": bill(), "b.xml": credit(seller=OTHER_SELLER)}, ("UNPAID", "0.00", "119.00"), UNKNOWN),
     "credited in another currency": ({"a.xml": bill(), "b.xml": credit(currency="USD")}, ("UNPAID", "0.00", None), UNKNOWN),
     "perhaps replaced": ({"a.xml": bill(), "b.xml": REPLACEMENT}, ("UNPAID", "0.00", None), UNKNOWN),
+    "paid, and perhaps replaced": ({"paid/a.xml": bill(), "b.xml": REPLACEMENT}, UNKNOWN, UNKNOWN),
+    "paid, and so is what may replace it": ({"paid/a.xml": bill(), "paid/b.xml": REPLACEMENT}, ("PAID", "119.00", "0.00"), UNKNOWN),
+    "paid, and credited in another currency": ({"paid/a.xml": bill(), "b.xml": credit(currency="USD")}, ("PAID", "119.00", "0.00"), UNKNOWN),
+    "raised in another currency after it was paid": ({"a.xml": POLISH_PAID, "b.xml": RISE_IN_EUROS}, UNKNOWN, UNKNOWN),
     "marked as paid in FA(3)": ({"a.xml": POLISH_PAID}, *[("PAID", "123.00", "0.00")] * 2),
     "with a deposit in FA(3)": ({"a.xml": WITH_DEPOSIT}, ("UNPAID", "0.00", "128.00"), UNKNOWN),
     "raised": ({"a.xml": POLISH, "b.xml": RISE}, ("UNPAID", "0.00", "135.30"), UNKNOWN),
@@ -133,9 +144,13 @@ async def test_the_list_of_corrections_has_each_credit_note_once(inbox, mirrored
             [("BILLED", "119.00"), ("RECEIVED", "-19.00"), ("CREDITED", "-23.80")],
         ),
         ([ROUNDED], [("BILLED", "119.00"), ("ADJUSTED", "0.05")]),
+        (
+            [ROUNDED, ROUNDED_CREDIT],
+            [("BILLED", "119.00"), ("ADJUSTED", "0.05"), ("CREDITED", "-119.05")],
+        ),
         ([POLISH, RISE], [("BILLED", "123.00"), ("ADJUSTED", "12.30")]),
     ],
-    ids=["prepaid and credited", "rounded", "raised"],
+    ids=["prepaid and credited", "rounded", "rounded and cancelled", "raised"],
 )
 async def test_dated_movements_explain_the_amount_due(inbox, either, files, changes):
     for position, content in enumerate(files):
