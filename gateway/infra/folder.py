@@ -25,6 +25,8 @@ class FileChanged(OSError):
 class FolderListing:
     """Holds what a walk found. Paths are relative to the folder, with forward slashes."""
 
+    folder_id: str = ""
+    """This is the folder's device and inode, which change when a volume is unmounted from it."""
     files: dict[str, FileState] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)
     """These paths may hold what is looked for, but cannot be read, each for this reason."""
@@ -43,8 +45,9 @@ class Folder:
 
     def walk(self) -> FolderListing:
         """Raises OSError if the folder itself cannot be listed."""
-        listing, root = FolderListing(), os.path.realpath(self._path)
+        root = os.path.realpath(self._path)
         before = os.stat(root)
+        listing = FolderListing(f"{before.st_dev}.{before.st_ino}")
         pending = self._list(root, "", listing)
         while pending:
             subfolder = pending.pop()

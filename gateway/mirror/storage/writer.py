@@ -163,6 +163,7 @@ class CopyWriter(CopyTransaction):
             new.changed_in = self.version
         self.invoices_added += new.is_served - old.is_served
         self.has_changed |= old.problem_code != new.problem_code
+        self.has_changed |= old.problem_message != new.problem_message
         self.has_changed |= old.is_email_unconfirmed != new.is_email_unconfirmed
 
     def _originals_of(self, changed: Mapping[int, _ChangedInvoice], removed: list[int]) -> set[str]:

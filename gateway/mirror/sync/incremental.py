@@ -253,7 +253,9 @@ class EventLogReader:
             (listing,) = self._context.copy.adapter.listings(among or Filter())
             scan = self._context.source.pager.scan(listing, pages_at_once=1)
             async for chunk in scan.read(self._context.pacer.fetch):
-                found = {id_: row for id_, row in chunk.rows.items() if id_ in unread}
+                # A row that cannot be read is left for a look-up, which stores why.
+                rows = chunk.rows.items()
+                found = {id_: row for id_, row in rows if id_ in unread and row.error is None}
                 page = chunk._replace(rows=found, repeats={})
                 await self._invoices.store(page, expects_changes=True)
                 unread -= found.keys()

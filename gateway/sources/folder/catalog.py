@@ -3,7 +3,7 @@
 import os
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -60,23 +60,36 @@ Catalog = dict[str, CatalogEntry | CatalogProblem]
 
 def build_catalog(files: Mapping[str, ParsedFile], paid_folder: str | None) -> Catalog:
     """Returns the invoices and the problems, in the order of their ids."""
-    xml_stems = {_stem(file) for file in files.values() if file.path.lower().endswith(".xml")}
-    copies, plain_pdfs, found = (
-        defaultdict[str, list[ParsedFile]](list),
-        {},
-        list[CatalogEntry | CatalogProblem](),
-    )
+    xml_by_pdf = _pair_plain_pdfs(files.values())
+    plain_pdfs = {xml: files[pdf] for pdf, xml in xml_by_pdf.items()}
+    copies = defaultdict[str, list[ParsedFile]](list)
+    found: list[CatalogEntry | CatalogProblem] = []
     for file in sorted(files.values(), key=lambda file: (file.is_pdf, file.path)):
         if file.summary:
             copies[file.summary.id].append(file)
-        elif file.is_plain_pdf and file.path.lower().endswith(".pdf") and _stem(file) in xml_stems:
-            plain_pdfs[_stem(file)] = file
-        else:
+        elif file.path not in xml_by_pdf:
             problem = f"cannot use {file.name!r}: it {file.problem}"
             found.append(CatalogProblem(readable_digest(file.name, "file", file.name), problem))
     found += (_merge(id_, same, plain_pdfs, paid_folder) for id_, same in copies.items())
     catalog: Catalog = {one.id: one for one in sorted(found, key=lambda one: one.id)}
     return catalog | {entry.id: entry for entry in _link_corrections(catalog)}
+
+
+def _pair_plain_pdfs(files: Collection[ParsedFile]) -> dict[str, str]:
+    """Maps the path of each plain PDF to that of the XML file of the same name."""
+    pdfs = sorted(file.path for file in files if file.is_plain_pdf and _has_suffix(file, ".pdf"))
+    xmls = defaultdict[str, list[str]](list)
+    for file in files if pdfs else ():
+        if _has_suffix(file, ".xml"):
+            xmls[_comparable_path(_stem(file.path))].append(file.path)
+    pairs = {}
+    for pdf in pdfs:
+        alike = xmls.get(_comparable_path(_stem(pdf)), [])
+        if len(alike) > 1:  # Letter case tells them apart, and they may be for different customers.
+            alike = [xml for xml in alike if _stem(xml) == _stem(pdf)]
+        if alike:
+            pairs[pdf] = min(alike)
+    return pairs
 
 
 def _merge(
@@ -87,11 +100,12 @@ def _merge(
 ) -> CatalogEntry | CatalogProblem:
     if len({file.summary.content_digest for file in copies if file.summary}) > 1:
         names = ", ".join(repr(file.name) for file in copies[:MAX_NAMED_COPIES])
+        if len(copies) > MAX_NAMED_COPIES:
+            names += f" and {len(copies) - MAX_NAMED_COPIES} more"
         problem = f"has {len(copies)} files of one invoice that disagree, so none counts: {names}"
         return CatalogProblem(native_id, problem, len(copies))
     pdfs = [file for file in copies if file.is_pdf]
-    if plain_pdfs:
-        pdfs += filter(None, (plain_pdfs.get(_stem(file)) for file in copies))
+    pdfs += (plain_pdfs[file.path] for file in copies if file.path in plain_pdfs)
     is_paid = None
     if paid_folder is not None:
         prefix = _comparable_path(f"{paid_folder}/")
@@ -112,8 +126,12 @@ def _link_corrections(catalog: Catalog) -> Iterator[CatalogEntry]:
         yield replace(invoices[original_id], corrections=tuple(entries))
 
 
-def _stem(file: ParsedFile) -> str:
-    return _comparable_path(file.path.rpartition(".")[0])
+def _has_suffix(file: ParsedFile, suffix: str) -> bool:
+    return file.path.lower().endswith(suffix)
+
+
+def _stem(path: str) -> str:
+    return path.rpartition(".")[0]
 
 
 def _comparable_path(path: str) -> str:

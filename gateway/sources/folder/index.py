@@ -3,9 +3,11 @@
 import hashlib
 import os
 import sqlite3
+import tempfile
 import time
 from collections import deque
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import msgspec
@@ -20,19 +22,15 @@ from gateway.version import VERSION
 
 MAX_REVISIONS = 100
 """A reader that is further behind than this reads the whole list."""
-REST_SECONDS_PER_100_FILES = 0.005
+WALK_PAUSE_SECONDS_PER_100_FILES = 0.005
 """Look-ups come in waves, and a large folder is not walked again for each of them."""
 
 
 class Revision(NamedTuple):
     number: int
     digest: str
-    """This stands for the files' states and this release, and so is the same after a restart."""
+    """This covers all that the catalog depends on, and so is the same after a restart."""
     changed_ids: frozenset[str]
-
-    @property
-    def bookmark(self) -> str:
-        return f"{self.digest}-{self.number}"
 
 
 class IndexClosing(Exception):
@@ -53,12 +51,19 @@ class FolderIndex:
         self._max_bytes = max_bytes
         self._revisions: deque[Revision] = deque(maxlen=MAX_REVISIONS)
         self._must_retry = True
-        self._rests_until = 0.0
-        """This is zero until a refresh has succeeded, and after one has failed."""
+        self._is_whole = False
+        self._next_walk_at = 0.0
+        self._filled_folder_id: str | None = None
+        """This folder held the files. It is empty once they are deleted, and None until known."""
 
     @cached_property
     def _documents(self) -> sqlite3.Connection:
-        database = sqlite3.connect("", isolation_level=None)
+        try:
+            tempfile.gettempdir()
+            name = ""  # SQLite unlinks this file as it opens it, so even a kill leaves nothing.
+        except FileNotFoundError:  # No folder is writable.
+            name = ":memory:"
+        database = sqlite3.connect(name, isolation_level=None)
         database.execute("PRAGMA journal_mode = OFF")
         database.execute("CREATE TABLE documents (path BLOB PRIMARY KEY, json BLOB)")
         return database
@@ -72,41 +77,58 @@ class FolderIndex:
         return json
 
     def refresh_unless_recent(self) -> None:
-        if time.monotonic() >= self._rests_until:
+        if not self._is_whole or time.monotonic() >= self._next_walk_at:
             self.refresh()
 
     def refresh_if_incomplete(self) -> None:
         """Reads the folder unless the last attempt at that succeeded."""
-        if not self._rests_until:
+        if not self._is_whole:
             self.refresh()
 
     def refresh(self) -> None:
         """Raises OSError if the folder cannot be listed."""
-        self._rests_until = 0
-        listing = self._folder.walk()
-        known = self.listing
+        self._is_whole = False
+        listing, known = self._walk(), self.listing
         if self._must_retry or (listing.files, listing.refused) != (known.files, known.refused):
             self._update(listing)
-        self.listing.passed_over = listing.passed_over
-        rest = len(listing.files) // 100 * REST_SECONDS_PER_100_FILES
-        self._rests_until = time.monotonic() + rest
+        self.listing, self._is_whole = listing, True
+        pause = len(listing.files) // 100 * WALK_PAUSE_SECONDS_PER_100_FILES
+        self._next_walk_at = time.monotonic() + pause
 
     def changes_since(self, bookmark: str | None) -> tuple[str, set[str]] | None:
         """Returns the next bookmark and the ids that have changed, or None if it cannot tell."""
-        digest = (bookmark or "").partition("-")[0]
-        # A process that finds the folder as the last one left it need not parse anything.
-        if bookmark and not self._revisions and digest == _listing_digest(self._folder.walk()):
-            return bookmark, set()
-        self.refresh()
-        revisions = list(self._revisions)
         if bookmark is None:
-            return revisions[-1].bookmark, set()
-        alike = [one for one in revisions if one.digest == digest]
-        if not alike:
+            self.refresh()
+            return self._bookmark(self._revisions[-1]), set()
+        revision_id, _, folder_id = bookmark.partition("@")
+        digest, _, number = revision_id.partition("-")
+        since = Revision(int(number), digest, frozenset())
+        if self._filled_folder_id is None:
+            self._filled_folder_id = folder_id
+        # A process that finds the folder as the last one left it need not parse anything.
+        if not self._revisions and digest == self._digest(self._walk(), unopened=[]):
+            return self._bookmark(since), set()
+        self.refresh()
+        numbers = [one.number for one in self._revisions if one.digest == digest]
+        if not numbers:
             return None
-        start = next((one for one in alike if one.bookmark == bookmark), alike[0])
-        later = (one.changed_ids for one in revisions if one.number > start.number)
-        return revisions[-1].bookmark, set().union(*later)
+        start = since.number if since.number in numbers else numbers[0]
+        later = (one.changed_ids for one in self._revisions if one.number > start)
+        return self._bookmark(self._revisions[-1]), set().union(*later)
+
+    def _bookmark(self, revision: Revision) -> str:
+        return f"{revision.digest}-{revision.number}@{self._filled_folder_id or ''}"
+
+    def _walk(self) -> FolderListing:
+        """Tells a folder whose files were deleted from the mount point of a missing volume."""
+        listing = self._folder.walk()
+        if listing.files:
+            self._filled_folder_id = listing.folder_id
+        elif self._filled_folder_id == listing.folder_id:
+            self._filled_folder_id = ""
+        elif self._filled_folder_id:
+            raise OSError("an empty folder has taken its place, as when a volume is not mounted")
+        return listing
 
     def _update(self, listing: FolderListing) -> None:
         self._must_retry = True
@@ -122,10 +144,12 @@ class FolderIndex:
             path: ParsedFile(path, None, problem=why) for path, why in listing.refused.items()
         }
         before, after = self.catalog, build_catalog(self.files | refused, self._paid_folder)
-        self.catalog, self.ids, self.listing = after, list(after), listing
-        self._must_retry = any(file.state is None for file in self.files.values())
+        self.catalog, self.ids = after, list(after)
+        unopened = [file.path for file in self.files.values() if file.state is None]
+        self._must_retry = bool(unopened)
 
-        last, digest = self._revisions[-1] if self._revisions else None, _listing_digest(listing)
+        last = self._revisions[-1] if self._revisions else None
+        digest = self._digest(listing, unopened)
         if last is None:
             self._revisions.append(Revision(0, digest, frozenset()))
             return
@@ -152,10 +176,14 @@ class FolderIndex:
         self._documents.execute("REPLACE INTO documents VALUES (?, ?)", [os.fsencode(path), json])
         return ParsedFile(path, state, summary, is_pdf=is_pdf(content))
 
-
-def _listing_digest(listing: FolderListing) -> str:
-    digest = hashlib.blake2b(VERSION.encode(), digest_size=12)
-    for found in (listing.files, listing.refused):
-        for item in sorted(found.items()):
-            digest.update(ascii(item).encode())
-    return digest.hexdigest()
+    def _digest(self, listing: FolderListing, unopened: list[str]) -> str:
+        """A later release, size limit or user may get more out of the same files."""
+        parts = chain(
+            (VERSION, self._max_bytes, sorted(unopened)),
+            sorted(listing.files.items()),
+            sorted(listing.refused.items()),
+        )
+        digest = hashlib.blake2b(digest_size=12)
+        for part in parts:
+            digest.update(ascii(part).encode())
+        return digest.hexdigest()

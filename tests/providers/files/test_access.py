@@ -49,9 +49,10 @@ async def test_an_email_address_in_a_bill_grants_nothing(inbox, mirrored, direct
     assert len(customers["customers"]["nodes"]) == len(seen)
 
 
-async def test_two_buyers_with_one_name_and_no_id_are_separate_customers(inbox, mirrored):
+@pytest.mark.parametrize("vat_id", ["", "n/a"])
+async def test_two_buyers_with_one_name_and_no_id_are_separate_customers(inbox, mirrored, vat_id):
     for number, buyer in (("R-1", BUYER), ("R-2", BUYER._replace(email="eve@example.com"))):
-        inbox.save(f"{number}.xml", edited(to_ubl(bill(number, buyer=buyer)), BUYER.vat_id, ""))
+        inbox.save(f"{number}.xml", edited(to_ubl(bill(number, buyer=buyer)), BUYER.vat_id, vat_id))
     client, login = (
         mirrored(BY_EMAIL, direction="receivable"),
         token(email=BUYER.email, email_verified=True),
@@ -104,3 +105,15 @@ async def test_a_link_follows_a_moved_file_but_no_symbolic_link_and_expires(
     assert (await client.http.get(url)).status_code == 404
     client.clock.skip(3 * 3600)
     assert (await client.http.get(url)).status_code == 403
+
+
+async def test_names_that_differ_only_in_letter_case_do_not_share_a_pdf(inbox, gateway):
+    inbox.save("x7b.xml", bill())
+    if (inbox / "X7B.xml").exists():
+        pytest.skip("This file system ignores letter case.")
+    inbox.save("X7B.xml", other := bill("R-2", buyer=STRANGER))
+    inbox.save("X7B.pdf", to_pdf(other))
+    client = gateway()
+    found = await invoices(client, "pdf { url }")
+    assert found["R-1"]["pdf"] is None
+    assert (await client.http.get(found["R-2"]["pdf"]["url"])).content == to_pdf(other)

@@ -1,9 +1,13 @@
 """A folder's changes show within a round, and cost only the parsing of what has changed."""
 
+import os
+import random
 import shutil
+from pathlib import Path
 
 import pytest
 
+from gateway.infra.folder import Folder
 from gateway.live import rows
 from gateway.model.errors import ProviderUnavailable
 from gateway.providers.files import formats
@@ -90,6 +94,13 @@ async def test_equal_copies_count_once_and_copies_that_disagree_not_at_all(inbox
     assert await invoices(client) == {"R-1": {"total": "119.00"}}
 
 
+async def test_an_error_about_many_copies_says_that_it_names_only_some(inbox, gateway):
+    for serial in range(7):
+        inbox.save(f"{serial}.xml", bill(net=f"{serial}.00"))
+    _, (error,) = await listed(gateway())
+    assert error.endswith("'3.xml', '4.xml' and 2 more.")
+
+
 async def test_each_file_is_parsed_once_until_it_changes(inbox, either, parsed, monkeypatch):
     monkeypatch.setattr(folder_client, "PAGE_SIZE", 4)
     for serial in range(10):
@@ -131,6 +142,34 @@ async def test_a_restart_parses_nothing_unless_the_folder_or_the_release_has_cha
     assert await after_restart() == (["R-2"], 1)
 
 
+async def test_after_random_changes_and_restarts_both_engines_agree_with_a_new_process(
+    inbox, gateway, mirrored
+):
+    contents = [bill(), to_cii(bill()), bill(net="200.00"), bill("R-2"), b"<Invoice"]
+    contents += [credit(), credit("30.00"), credit("200.00", "G-2"), credit(credits="R-2")]
+    names = [f"{folder}{name}.xml" for folder in ("", "paid/") for name in "abc"]
+    rng = random.Random(1)
+
+    async def view(client):
+        found, errors = await listed(client, "amountDue { amount } correctionOf { number }")
+        totals = await client.totals(sums="amountPaid { amount } amountDue { amount }")
+        return found, len(errors), totals["isComplete"], totals["groups"]
+
+    live, client = gateway(paid_folder="paid"), mirrored(paid_folder="paid")
+    for _ in range(20):
+        for name in rng.sample(names, 2):
+            if not (inbox / name).exists() or (chance := rng.random()) < 0.3:
+                inbox.save(name, rng.choice(contents))
+            elif chance < 0.6:
+                inbox.move(name, rng.choice(names))
+            else:
+                (inbox / name).unlink()
+            if rng.random() < 0.15:
+                await client.close()
+                client = mirrored(paid_folder="paid")
+        assert await view(client) == await view(live) == await view(gateway(paid_folder="paid"))
+
+
 async def test_a_vanished_folder_is_an_outage_and_not_an_empty_account(
     inbox, gateway, mirrored, tmp_path
 ):
@@ -151,6 +190,98 @@ async def test_a_vanished_folder_is_an_outage_and_not_an_empty_account(
 
     (tmp_path / "elsewhere").rename(inbox.path)
     assert await invoices(live) == await invoices(client) == {"R-1": {"total": "119.00"}}
+
+
+async def test_the_empty_mount_point_of_a_volume_is_an_outage_even_after_a_restart(
+    inbox, gateway, mirrored, tmp_path
+):
+    inbox.save("a.xml", bill())
+    live, client = gateway(), mirrored()
+    assert await invoices(live) == await invoices(client) == {"R-1": {"total": "119.00"}}
+    inbox.path.rename(tmp_path / "volume")
+    inbox.path.mkdir()
+
+    assert [e["code"] for e in (await live.totals())["sourceErrors"]] == ["PROVIDER_UNAVAILABLE"]
+    for is_full in (False, False, True):
+        with pytest.raises(ProviderUnavailable):
+            await client.sync(is_full=is_full)
+        assert len(await client.all_keys()) == 1
+        await client.close()
+        client = mirrored()
+
+    inbox.save("b.xml", bill("R-2"))
+    assert await invoices(live) == await invoices(client) == {"R-2": {"total": "119.00"}}
+
+
+async def test_a_folder_whose_files_were_deleted_between_two_runs_is_empty(inbox, mirrored):
+    inbox.save("a.xml", bill())
+    client = mirrored()
+    await client.sync()
+    await client.close()
+    (inbox / "a.xml").unlink()
+    assert await invoices(mirrored()) == {}
+
+
+async def test_a_restart_with_a_higher_size_limit_reads_the_file_that_was_too_large(
+    inbox, mirrored
+):
+    inbox.save("a.xml", to_ubl(bill()) + b" " * 1_000_000)
+    inbox.save("b.xml", bill("R-2"))
+    client = mirrored({"limits": {"max_provider_response_bytes": 1_000_000}})
+    await client.sync()  # After a second failure, the mirror would wait before it tries again.
+    found, (error,) = await listed(client)
+    assert (list(found), "is larger than" in error) == (["R-2"], True)
+    await client.close()
+    assert sorted(await invoices(mirrored())) == ["R-1", "R-2"]
+
+
+async def test_a_restart_with_the_permission_to_open_a_file_reads_it(inbox, mirrored, monkeypatch):
+    def refuse(folder, path, state, open_file=Folder.open):
+        if path == "a.xml":
+            raise PermissionError(13, "Permission denied")
+        return open_file(folder, path, state)
+
+    inbox.save("a.xml", bill())
+    inbox.save("b.xml", bill("R-2"))
+    with monkeypatch.context() as as_another_user:
+        as_another_user.setattr(Folder, "open", refuse)
+        client = mirrored()
+        await client.sync()
+        found, (error,) = await listed(client)
+        assert (list(found), "permission denied" in error) == (["R-2"], True)
+        await client.close()
+    assert sorted(await invoices(mirrored())) == ["R-1", "R-2"]
+
+
+async def test_the_mirror_gives_the_present_reason_when_several_bad_files_change(inbox, mirrored):
+    client = mirrored()
+    for content, reason in ((b"<", "is damaged"), (b"", "is empty"), (b"text", "is neither")):
+        for name in ("a.xml", "b.xml", "c.xml"):
+            inbox.save(name, content)
+        _, errors = await listed(client)
+        assert [reason in error for error in errors] == [True] * 3
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="It lists open files as Linux does.")
+@pytest.mark.parametrize("is_writable", [True, False])
+async def test_parsed_documents_wait_in_a_nameless_file_or_else_in_memory(
+    inbox, gateway, monkeypatch, is_writable
+):
+    def sqlite_temporary_files():
+        targets = map(os.path.realpath, Path("/proc/self/fd").iterdir())
+        return {target for target in targets if "etilqs_" in target}
+
+    def no_folder():
+        raise FileNotFoundError("No usable temporary directory found")
+
+    if not is_writable:
+        monkeypatch.setattr("tempfile.gettempdir", no_folder)
+    # This outgrows SQLite's cache, so that it needs its file.
+    inbox.save("a.xml", edited(to_ubl(bill()), "Café crème", "x" * 3_000_000))
+    before = sqlite_temporary_files()
+    assert await invoices(gateway()) == {"R-1": {"total": "119.00"}}
+    opened = sqlite_temporary_files() - before
+    assert [path.endswith("(deleted)") for path in opened] == [True] * is_writable
 
 
 async def test_subscribers_and_changes_hear_of_a_file_and_of_the_invoice_that_it_credits(
