@@ -1,4 +1,4 @@
-"""Whether reports grow with the mirror, and what the rows that they read add to a first copy."""
+"""Whether reports grow with the mirror, a CSV's rate, and what reports add to a first copy."""
 
 import statistics
 import time
@@ -21,9 +21,11 @@ from benchmarks.mirror.setting import (
     sync,
 )
 from benchmarks.tools import print_table, verdict
+from gateway.model.ids import global_id
 
 FEWEST_RUNS, MOST_RUNS, SECONDS_FOR_A_CASE = 3, 21, 4
 FIRST_COPIES = 2
+CSV_TURNS, SECONDS_FOR_A_CSV = 3, 4
 
 ACTIVITY = "Activity by month"
 _BALANCE = "groups { month opening { amount } billed { amount } closing { amount } }"
@@ -37,6 +39,10 @@ _BY_DAYS = {
 }
 _AGEING = "isComplete groups { count buckets { age count amountDue { amount } } }"
 _WHO_OWES_MOST = "totals(filter: {isOpen: true}, groupBy: [CUSTOMER], top: {by: AMOUNT_DUE, count: 10}) { isComplete groups { customer { name } knownAmountDue { amount } } }"
+_STATEMENT = """
+    balances(filter: {customerIds: ["%(id)s"]}) { isComplete groups { opening { amount } closing { amount } } }
+    movements(first: 100, filter: {invoice: {customerIds: ["%(id)s"]}}) { totalCount sourceErrors { code }
+        nodes { date kind amount { amount } balanceChange { amount } invoice { number } transaction { nativeId } } }"""
 _IN_THE_BASELINE = (
     *(_BY_DAYS[name] for name in (ACTIVITY, "Taxes", "Totals by month")),
     _WHO_OWES_MOST,
@@ -55,6 +61,18 @@ class Served(NamedTuple):
         query = "query($day: Date) { ageing(on: $day) { isComplete groups { count } } }"
         found = await self.server.data(query, {"day": day and str(day)})
         return sum(group["count"] for group in found["ageing"]["groups"])
+
+    async def csv_rate(self) -> float:
+        """Gives the rows a second in the first seconds of a CSV of all invoices."""
+        link = (await self.server.data("{ export { url } }"))["export"]["url"]
+        rows, began = -1, time.perf_counter()  # The header is no row.
+        async with self.server.http.stream("GET", link, timeout=None) as response:
+            assert response.status_code == 200
+            async for chunk in response.aiter_bytes():
+                rows += chunk.count(b'"\r\n')
+                if (seconds := time.perf_counter() - began) > SECONDS_FOR_A_CSV:
+                    break
+        return rows / seconds
 
 
 class Timing(NamedTuple):
@@ -125,6 +143,30 @@ async def _rows_by_open_invoices(
     return [*rows, [name, *quiet.cells(), target, verdict(is_met)]]
 
 
+async def _statement_row(ours: Sequence[Served]) -> list[str]:
+    """A larger mirror has all the customers of a smaller one, each with the same invoices."""
+    ((source, native_id),) = ours[0].mirror.execute(
+        "SELECT source, min(customer_id) FROM mirror_customers JOIN mirror_copies ON id = copy_id "
+        "WHERE source = 'alguna' GROUP BY source"
+    )
+    field = _STATEMENT % {"id": global_id("Customer", source, native_id)}
+    found = [(await one.server.data(f"{{ {field} }}"))["movements"] for one in ours]
+    (count,) = {movements["totalCount"] for movements in found}
+    timing = _timing(field, ours, None)
+    result = verdict(count > 0 and timing.growth <= 2) if len(ours) > 1 else ""
+    return [f"One customer's statement, {count} movements", *timing.cells(), "Growth of 2", result]
+
+
+async def _csv_row(kind: Kind, ours: Served, baseline: Served | None) -> list[str]:
+    """The two take turns, so a slow minute slows both."""
+    served = [ours, baseline] if baseline else [ours]
+    turns = [[await one.csv_rate() for one in served] for _ in range(CSV_TURNS)]
+    rate, *others = map(statistics.median, zip(*turns, strict=True))
+    measured = f"{rate:,.0f}" + "".join(f", against {r:,.0f}: {rate / r:.1f} times" for r in others)
+    result = verdict(rate >= 5 * others[0]) if others else ""
+    return [kind.name, measured, "5 times the baseline's", result]
+
+
 async def _first_copy(kind: Kind, baseline: Path) -> list[str]:
     seconds: dict[Path | None, list[float]] = {None: [], baseline: []}
     async with accounts(SYNCED // len(FIVE)) as sandbox:
@@ -137,6 +179,7 @@ async def _first_copy(kind: Kind, baseline: Path) -> list[str]:
 
 
 async def run(kinds: list[Kind], sizes: Sequence[int], baseline: Path | None) -> None:
+    csv_rows = []
     for kind in kinds:
         async with AsyncExitStack() as stack:
 
@@ -152,8 +195,11 @@ async def run(kinds: list[Kind], sizes: Sequence[int], baseline: Path | None) ->
                 older = await stack.enter_async_context(large_mirror(kind, sizes[-1], baseline))
                 theirs = await serve(older, baseline)
             rows = [*_rows_by_days(ours, theirs), *await _rows_by_open_invoices(ours, theirs)]
+            rows.append(await _statement_row(ours))
+            csv_rows.append(await _csv_row(kind, ours[-1], theirs))
         headings = [f"{kind.name}, ms", *(f"{size:,}" for size in sizes), "Growth", "Baseline"]
         print_table([*headings, "Target", ""], rows)
+    print_table(["A CSV's rows a second", *HEADINGS], csv_rows)
     if baseline:
         rows = [await _first_copy(kind, baseline) for kind in kinds]
         print_table([f"A first copy of {SYNCED:,} invoices", *HEADINGS], rows)

@@ -8,6 +8,7 @@ import re
 import signal
 import sys
 from collections.abc import Callable, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -151,7 +152,9 @@ def _build_parser() -> argparse.ArgumentParser:
         help="erase this source's data from the mirror, and do not sync",
     )
 
-    command = add("export", export.run, "Write the mirror's invoices to a CSV or Excel file.")
+    command = add(
+        "export", export.run, "Write the mirror's invoices or movements to a CSV or Excel file."
+    )
     _add_config(command)
     command.add_argument(
         "--format",
@@ -161,16 +164,22 @@ def _build_parser() -> argparse.ArgumentParser:
     )
     command.add_argument(
         "--rows",
-        choices=("invoices", "lines"),
+        choices=("invoices", "lines", "movements"),
         type=str.lower,
         default="invoices",
-        help="write a row for each invoice or for each line item (default: %(default)s)",
+        help="write a row for each invoice, line item or movement (default: %(default)s)",
     )
     command.add_argument(
         "--filter",
         type=_json_object,
         metavar="JSON",
         help="the invoices to export, as an InvoiceFilter such as '{\"isOpen\": true}'",
+    )
+    for flag, end in (("--from", "first"), ("--to", "last")):
+        summary = f"the {end} day of --rows movements, as YYYY-MM-DD"
+        command.add_argument(flag, dest=f"{end}_day", type=_day, metavar="DAY", help=summary)
+    command.add_argument(
+        "--locale", help="give a CSV the separator and decimal mark of a locale, such as de-DE"
     )
     summary = "the file to write, or - for standard output"
     _add_file_option(command, "--output", summary, required=True)
@@ -222,6 +231,13 @@ def _add_file_option(
         return text
 
     command.add_argument(flag, type=file_name, metavar="FILE", help=help, **more)
+
+
+def _day(text: str) -> str:
+    try:
+        return date.fromisoformat(text).isoformat()
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a day such as 2026-01-31") from None
 
 
 def _json_object(text: str) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from gateway.infra.telemetry import logs
 from gateway.invoices.access import STAFF
 from gateway.invoices.runtime import Runtime
 from gateway.invoices.viewer import Viewer
+from gateway.model.enums import ExportRows
 from gateway.model.errors import (
     BadUserInput,
     GatewayError,
@@ -35,20 +36,33 @@ from gateway.model.errors import (
 )
 
 # The filter is read by the schema itself, so that it means what it means in a query.
-_DOCUMENT = """query($filter: InvoiceFilter, $format: ExportFormat!, $rows: ExportRows!) {
-    export(filter: $filter, format: $format, rows: $rows) { url }
+_DOCUMENT = """query(
+    $filter: InvoiceFilter, $format: ExportFormat, $rows: ExportRows,
+    $from: Date, $to: Date, $locale: String
+) {
+    export(filter: $filter, format: $format, rows: $rows, from: $from, to: $to, locale: $locale) {
+        url
+    }
 }"""
 _NOT_CURRENT = (MirrorBehind.code, SyncInProgress.code)
 
 
 def run(
-    path: str | None, format: str | None, rows: str, filter: dict[str, Any] | None, output: str
+    path: str | None,
+    format: str | None,
+    rows: str,
+    filter: dict[str, Any] | None,
+    first_day: str | None,
+    last_day: str | None,
+    locale: str | None,
+    output: str,
 ) -> int:
     logs.configure("critical")  # Each failure is printed in words instead.
     config = load_config(path)
     require_mirror(config)
     kind = format or ("xlsx" if output.lower().endswith(".xlsx") else "csv")
     variables = {"filter": filter, "format": kind.upper(), "rows": rows.upper()}
+    variables |= {"from": first_day, "to": last_day, "locale": locale}
     try:
         with _open_output(output) as file:
             problems = asyncio.run(_export(config, variables, file, output))
@@ -94,18 +108,18 @@ async def _export(
         token = await _export_token(runtime, variables)
         export, _ = await stack.enter_async_context(runtime.export_links.redeem(token))
         display = stack.enter_context(showing_progress([name], sys.stderr))
-        count = 0
+        count, noun = 0, "movement" if export.rows is ExportRows.MOVEMENTS else "invoice"
 
         def show_progress(done: int, total: int) -> None:
             nonlocal count
             count = done
-            display.update(name, f"{done:,} of {total:,} invoices", done, total)
+            display.update(name, f"{done:,} of {total:,} {noun}s", done, total)
 
         async with Viewer(runtime, STAFF).export_file(export, show_progress) as exported:
             async for chunk in exported.chunks:
                 file.write(chunk)
         is_complete = not exported.source_errors
-        summary = f"{'finished' if is_complete else 'incomplete'}, {pluralize(count, 'invoice')}"
+        summary = f"{'finished' if is_complete else 'incomplete'}, {pluralize(count, noun)}"
         display.end(name, summary, is_complete=is_complete)
         return [
             f"{error.source}: {error.code}: {error.message}" for error in exported.source_errors
@@ -119,5 +133,11 @@ async def _export_token(runtime: Runtime, variables: dict[str, Any]) -> str:
         return str(link["url"]).rpartition("/")[2]
     failure = response["errors"][0]
     if failure["extensions"]["code"] == BadUserInput.code:
-        raise ConfigError("--filter", failure["message"])
+        raise ConfigError(_flag_named_in(failure["message"]), failure["message"])
     raise StoredError(failure["extensions"]["code"], failure["message"])
+
+
+def _flag_named_in(message: str) -> str:
+    if message.startswith("`from`"):
+        return "--from, --to"
+    return "--locale" if "is not a known locale" in message else "--filter"

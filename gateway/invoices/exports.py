@@ -18,7 +18,7 @@ MAX_TOKEN_LENGTH = 7_000
 MAX_AT_ONCE = 8
 MAX_AT_ONCE_PER_CALLER = 3
 
-_PURPOSE = b"export 1"
+_PURPOSE = b"export 2"
 
 
 class _LinkContent(NamedTuple):

@@ -25,6 +25,7 @@ from gateway.model.balances import (
     BalanceRequest,
     counted_in_balances,
 )
+from gateway.model.enums import ExportRows
 from gateway.model.errors import (
     GatewayError,
     MirrorUnavailable,
@@ -32,7 +33,8 @@ from gateway.model.errors import (
     SourceErrors,
     SyncInProgress,
 )
-from gateway.model.filters import Filter, InvoiceQuery
+from gateway.model.filters import Filter, InvoiceQuery, RecordFilter
+from gateway.model.ledger import ListedMovement
 from gateway.model.pages import ConnectionPage, Paging
 from gateway.model.records import (
     MIRRORED_PARTS,
@@ -59,7 +61,13 @@ from gateway.model.reports import (
     TaxRequest,
 )
 from gateway.model.totals import TotalsGroup, TotalsRequest
-from gateway.sources.list_requests import ChangesPage, InvoicePage, ListRequest, can_match
+from gateway.sources.list_requests import (
+    ChangesPage,
+    InvoicePage,
+    ListRequest,
+    RecordPage,
+    can_match,
+)
 from gateway.sources.pdfs import PdfLink
 from gateway.sources.source import LookUpResult, Snapshot, Source
 
@@ -258,6 +266,16 @@ class Viewer:
     def may_see(self, invoice: Invoice | Ownership) -> bool:
         return self.caller.may_see(invoice, lambda: self.today(self.source_of(invoice)))
 
+    def may_see_movement(self, movement: ListedMovement, invoice: Invoice | None) -> bool:
+        """One without an invoice goes by its customer. A credit to someone else never passes."""
+        source, invoice_id, owner, entry = movement
+        if not self.may_see(invoice or Ownership(source, None if invoice_id else owner, date.min)):
+            return False
+        addressee = entry.customer_id
+        return (
+            self.caller.is_staff or addressee is None or self.caller.is_customer(source, addressee)
+        )
+
     def _reveals_existence(self, failure: GatewayError) -> bool:
         """Tells whether the failure shows a customer that an invoice, maybe another's, exists."""
         is_specific = isinstance(failure, ProviderError) and failure.about_one_record
@@ -381,16 +399,33 @@ class Viewer:
         request = await self.request_in_turn(counted_in_balances(query))
         return await reports.ageing(request, ageing, self.may_see)
 
+    async def movements(
+        self, query: InvoiceQuery, filter_: RecordFilter, paging: Paging
+    ) -> RecordPage[ListedMovement]:
+        movements = self._runtime.lists.require_mirror("`movements`").movements
+        request = await self.request_in_turn(counted_in_balances(query))
+        page = await movements.page(request, filter_, paging)
+        page.keep_only(
+            lambda one: self.may_see_movement(
+                one.record, one.invoice.value if one.invoice else None
+            )
+        )
+        self.remember(listed.invoice for listed in page.nodes if listed.invoice)
+        return page
+
     async def export_link(self, export: ExportRequest) -> ExportLink:
         exports = self._runtime.lists.require_mirror("`export`").exports
-        source_errors = await exports.check(await self.request_in_turn(export.query), export)
+        source_errors = await exports.check(
+            await self.request_in_turn(_exported_invoices(export)), export
+        )
         return ExportLink(*self._runtime.export_links.seal(export, self.caller), source_errors)
 
     def export_file(
         self, export: ExportRequest, progress: ProgressCallback = lambda done, total: None
     ) -> AbstractAsyncContextManager[ExportFile]:
         exports = self._runtime.lists.require_mirror("`export`").exports
-        return exports.open(self.list_request(export.query), export, self.may_see, progress)
+        request = self.list_request(_exported_invoices(export))
+        return exports.open(request, export, self.may_see, self.may_see_movement, progress)
 
     async def request_in_turn(self, query: InvoiceQuery) -> ListRequest:
         await wait_for_loop_turn()  # One request may start hundreds of lists at once.
@@ -425,3 +460,8 @@ class Viewer:
 
 def _of_sources(keys: Iterable[InvoiceKey]) -> InvoiceQuery:
     return InvoiceQuery(sources=frozenset(source for source, _ in keys))
+
+
+def _exported_invoices(export: ExportRequest) -> InvoiceQuery:
+    is_journal = export.rows is ExportRows.MOVEMENTS
+    return counted_in_balances(export.query) if is_journal else export.query

@@ -19,6 +19,7 @@ from gateway.mirror.repositories.changes import ChangeRepository
 from gateway.mirror.repositories.corrections import CorrectionRepository
 from gateway.mirror.repositories.customers import CustomerRepository
 from gateway.mirror.repositories.invoices import InvoiceRepository
+from gateway.mirror.repositories.movements import MovementRepository
 from gateway.mirror.repositories.orders import OrderRepository
 from gateway.mirror.repositories.reports import ReportRepository
 from gateway.mirror.repositories.transactions import TransactionRepository
@@ -65,6 +66,7 @@ class Mirror:
         self.transactions: TransactionRepository = TransactionRepository(runner, sealer)
         self.orders: OrderRepository = OrderRepository(runner, sealer)
         self.corrections: CorrectionRepository = CorrectionRepository(runner, sealer)
+        self.movements = MovementRepository(runner, sealer)
         self.reports = ReportRepository(runner, self.customers)
         self.balances = BalanceRepository(runner, self.reports)
         self.changes = ChangeRepository(runner)

@@ -213,6 +213,7 @@ class ExportRows(Described):
 
     INVOICES = "An invoice."
     LINES = "A line of an invoice. An invoice without lines has one row, with none."
+    MOVEMENTS = "A movement, as `movements` lists it: a journal."
 
 
 class AgeBucket(Described):

@@ -260,7 +260,7 @@ class InvoiceQuery:
 
 
 class RecordFilter(NamedTuple):
-    """Holds the conditions on a transaction, an order or a correction itself."""
+    """Holds the conditions on a transaction, an order, a correction or a movement itself."""
 
     first_day: date | None = None
     last_day: date | None = None

@@ -6,7 +6,7 @@ the window's last day.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, tzinfo
 from hashlib import blake2b
@@ -16,6 +16,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from gateway.model.enums import CorrectionKind, InvoiceKind, InvoiceStatus, PaymentStatus
+from gateway.model.ids import global_id
 from gateway.model.money import Money
 from gateway.model.movements import Movement, MovementKind, day_in
 from gateway.model.records import Correction, Invoice, Part, Parts, Record, Transaction
@@ -84,6 +85,24 @@ class LedgerEntry(Record, frozen=True, kw_only=True):
         return replace(
             self, kind=kind, amount=change, customer_id=None, correction=None, taxes=None
         )
+
+
+class ListedMovement(NamedTuple):
+    """Holds an entry, and says whose ledger it is in."""
+
+    source: str
+    invoice_id: str
+    """This is empty for a credit that names no invoice."""
+    customer_id: str | None
+    entry: LedgerEntry
+
+    @property
+    def id(self) -> str:
+        return global_id("Movement", self.source, self.invoice_id, self.entry.key)
+
+
+MaySeeMovement = Callable[[ListedMovement, Invoice | None], bool]
+"""It tells whether the caller may see a movement, given its invoice if it has one."""
 
 
 def ledger_entries(

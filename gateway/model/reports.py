@@ -16,7 +16,7 @@ from gateway.model.enums import (
     TaxDimension,
 )
 from gateway.model.errors import LimitExceeded, SourceError
-from gateway.model.filters import InvoiceQuery
+from gateway.model.filters import InvoiceQuery, RecordFilter
 from gateway.model.money import Money
 from gateway.model.movements import MovementKind
 from gateway.model.pages import SortOrder
@@ -221,7 +221,7 @@ def tax_groups(parts: Iterable[TaxGroup]) -> list[TaxGroup]:
 
 
 ProgressCallback = Callable[[int, int], None]
-"""It is told how many invoices are done, and of how many."""
+"""It is told how many invoices or movements are done, and of how many."""
 
 
 class ExportRequest(NamedTuple):
@@ -229,6 +229,10 @@ class ExportRequest(NamedTuple):
     order: SortOrder
     format: ExportFormat
     rows: ExportRows
+    period: RecordFilter = RecordFilter()
+    """This picks the days of a journal."""
+    decimal_mark: str = "."
+    """A CSV's numbers have this. Its separator follows from it."""
 
 
 class ExportLink(NamedTuple):

@@ -102,7 +102,11 @@ def to_invoice_list(
 
 def to_record_list(
     paging: Paging,
-    filter: inputs.TransactionFilter | inputs.OrderFilter | inputs.CorrectionFilter | None,
+    filter: inputs.TransactionFilter
+    | inputs.OrderFilter
+    | inputs.CorrectionFilter
+    | inputs.MovementFilter
+    | None,
 ) -> RecordListArguments:
     if not filter:
         return RecordListArguments(inputs.to_query(None), RecordFilter(), paging)

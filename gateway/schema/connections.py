@@ -12,6 +12,7 @@ from gateway.schema.correction import Correction
 from gateway.schema.customer import Customer
 from gateway.schema.fields import SCAN_COST, Cost
 from gateway.schema.invoice import Invoice
+from gateway.schema.movement import Movement
 from gateway.schema.order import Order
 from gateway.schema.source_errors import SourceError
 from gateway.schema.transaction import Transaction
@@ -213,6 +214,11 @@ class OrderConnection(Connection[Order]):
 
 @strawberry.type(description="A page of corrections.")
 class CorrectionConnection(Connection[Correction]):
+    pass
+
+
+@strawberry.type(description="A page of movements.")
+class MovementConnection(Connection[Movement]):
     pass
 
 

@@ -25,6 +25,7 @@ from gateway.model.filters import Filter, InvoiceQuery, RecordFilter
 from gateway.model.folding import MAX_EMAIL_LENGTH, fold_accents
 from gateway.model.ids import parse_global_id
 from gateway.model.money import is_currency_code
+from gateway.model.movements import MovementKind
 from gateway.model.pages import SortOrder
 from gateway.model.reports import MAX_GROUPS
 from gateway.model.totals import Top
@@ -140,6 +141,25 @@ class CorrectionFilter:
         return RecordFilter(*to_days(self.from_, self.to), kinds=_to_names(self.kind))
 
 
+@strawberry.input(description=f"A movement must meet every condition. {_EVERY_CONDITION}")
+class MovementFilter:
+    from_: date | None = strawberry.field(
+        name="from",
+        description=f"{_FROM} A movement without one counts on the last day on which it may have "
+        "happened, and is reported as UNDECIDED if it may belong to another period.",
+        default=strawberry.UNSET,
+    )
+    to: date | None = _condition(_TO)
+    kind: list[MovementKind] | None = _condition("Any of these kinds.")
+    invoice: InvoiceFilter | None = _condition(
+        "What its invoice must meet, as for `balances`. A credit that names no invoice can meet "
+        "only the conditions on the source, direction, currency and customer."
+    )
+
+    def to_record_filter(self) -> RecordFilter:
+        return RecordFilter(*to_days(self.from_, self.to), kinds=_to_names(self.kind))
+
+
 @strawberry.input(
     description="The order of a list. Nulls come last in both directions, and ties have a fixed "
     "order."
@@ -179,6 +199,10 @@ OrderFilterArgument = Annotated[
 CorrectionFilterArgument = Annotated[
     CorrectionFilter | None,
     strawberry.argument(description="Which corrections are meant. By default, all."),
+]
+MovementFilterArgument = Annotated[
+    MovementFilter | None,
+    strawberry.argument(description="Which movements are meant. By default, all."),
 ]
 OrderArgument = Annotated[
     InvoiceOrder | None,

@@ -11,7 +11,7 @@ from gateway.invoices.movements import ledger_parts, read_ledger
 from gateway.model import records
 from gateway.model.details import Json
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus, PaymentStatus
-from gateway.model.ledger import LEDGER_PARTS
+from gateway.model.ledger import LEDGER_PARTS, ListedMovement
 from gateway.model.records import NO_PARTS, Needs, Part, Parts
 from gateway.schema.context import Info
 from gateway.schema.correction import Correction
@@ -296,19 +296,16 @@ class Invoice(Node):
         metadata=MAY_CALL_PROVIDER,
     )
     def movements(self, info: Info) -> MaybeAwaitable[list[Movement] | None]:
-        return self.load_movements(info)
-
-    def load_movements(self, info: Info) -> MaybeAwaitable[list[Movement] | None]:
         parts = ledger_parts(info.context.viewer.source_of(self.record).adapter)
         if parts <= self.record.holds:
             return self._read_movements(info)
         return self.load_parts(info, parts, Invoice._read_movements)
 
     async def _read_movements(self, info: Info) -> list[Movement]:
-        key, is_mirrored = self.record.key, self.snapshot.is_mirrored
+        owner, is_mirrored = (*self.record.key, self.record.customer_id), self.snapshot.is_mirrored
         visible = partial(self._visible_corrections, info)
         return [
-            Movement(invoice_key=key, entry=entry, is_mirrored=is_mirrored, has_records=True)
+            Movement(record=ListedMovement(*owner, entry), is_mirrored=is_mirrored)
             for entry in await read_ledger(info.context.viewer, self.record, visible)
         ]
 

@@ -8,6 +8,7 @@ from typing import Annotated, Self
 
 import strawberry
 from babel import Locale, UnknownLocaleError
+from babel.numbers import get_decimal_symbol
 
 from gateway.model import money
 from gateway.model.details import BigInt
@@ -54,6 +55,10 @@ class Money:
         pattern.frac_prec = (digits, digits)
         with localcontext(prec=money.EXACT.prec):
             return str(pattern.apply(amount, conventions, currency, currency_digits=False))
+
+
+def decimal_mark_of(locale: str) -> str:
+    return get_decimal_symbol(_locale(locale))
 
 
 @lru_cache(maxsize=256)  # No deployment has nearly so many languages.

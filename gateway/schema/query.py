@@ -20,6 +20,7 @@ from gateway.model.enums import (
     TaxDimension,
 )
 from gateway.model.errors import BadUserInput, GatewayError
+from gateway.model.filters import RecordFilter
 from gateway.model.ids import check_native_id, parse_global_id
 from gateway.model.reports import ActivityRequest, ExportRequest, TaxRequest
 from gateway.schema import inputs, node_lookup, reports
@@ -43,6 +44,7 @@ from gateway.schema.connections import (
     CustomerConnection,
     InvoiceChanges,
     InvoiceConnection,
+    MovementConnection,
     OrderConnection,
     TransactionConnection,
 )
@@ -60,6 +62,8 @@ from gateway.schema.fields import (
 )
 from gateway.schema.inputs import MAX_PAGE_SIZE, check_page_size, or_none
 from gateway.schema.invoice import Invoice
+from gateway.schema.money import decimal_mark_of
+from gateway.schema.movement import Movement
 from gateway.schema.node import Node
 from gateway.schema.order import Order
 from gateway.schema.source import Source
@@ -217,6 +221,27 @@ class Query:
         )
 
     @strawberry.field(
+        description="Needs the mirror. A statement or a journal: the movements of the invoices "
+        "that `balances` counts, and the credits that name no invoice. The oldest come first, and "
+        "an invoice's on one day are in the order in which they apply.",
+        metadata=PAGE_OF_RECORDS,
+    )
+    async def movements(
+        self,
+        info: Info,
+        first: First = DEFAULT_PAGE_SIZE,
+        after: After = UNSET,
+        last: Last = UNSET,
+        before: Before = UNSET,
+        filter: inputs.MovementFilterArgument = UNSET,
+    ) -> MovementConnection | None:
+        arguments = to_record_list(to_paging(info, first, after, last, before), filter)
+        read = partial(info.context.viewer.movements, *arguments)
+        return MovementConnection.of(
+            await info.context.read_sources(info, read), Movement.from_list
+        )
+
+    @strawberry.field(
         description="One customer. Null, with no error, unless the caller may see one of their "
         "invoices.",
         metadata=MAY_CALL_PROVIDER,
@@ -283,8 +308,9 @@ class Query:
 
     @strawberry.field(
         description="Needs the mirror. A link to a file of all the matching invoices that the "
-        "caller may see. It fails unless the mirror is current. If the file would lack an invoice "
-        "that may match, the link comes with an INCOMPLETE error.",
+        "caller may see, or of their lines or movements. It fails unless the mirror is current. If "
+        "the file would lack a row that may match, the link comes with an INCOMPLETE error. `from` "
+        "and `to` are only for MOVEMENTS, and `orderBy` is only for the other rows.",
         metadata=Cost(each=5 * SCAN_COST),
     )
     async def export(
@@ -293,14 +319,37 @@ class Query:
         filter: inputs.FilterArgument = UNSET,
         order_by: inputs.OrderArgument = UNSET,
         format: Annotated[
-            ExportFormat, argument(description="The kind of file.")
+            ExportFormat | None, argument(description="The kind of file.")
         ] = ExportFormat.CSV,
         rows: Annotated[
-            ExportRows, argument(description="What a row stands for.")
+            ExportRows | None, argument(description="What a row stands for.")
         ] = ExportRows.INVOICES,
+        from_: _From = UNSET,
+        to: _To = UNSET,
+        locale: Annotated[
+            str | None,
+            argument(
+                description="A locale such as de-DE, whose separator and decimal mark a CSV gets. "
+                "By default they are a comma and a point."
+            ),
+        ] = UNSET,
     ) -> Download | None:
+        if rows is not ExportRows.MOVEMENTS and (from_ or to):
+            raise BadUserInput(
+                "`from` and `to` are only for the rows MOVEMENTS. To pick invoices by their date, "
+                "use `issuedFrom` and `issuedTo` in the filter."
+            )
+        if rows is ExportRows.MOVEMENTS and order_by:
+            raise BadUserInput("`orderBy` is not for the rows MOVEMENTS, which come oldest first.")
         context = info.context
-        export = ExportRequest(inputs.to_query(filter), inputs.to_order(order_by), format, rows)
+        export = ExportRequest(
+            inputs.to_query(filter),
+            inputs.to_order(order_by),
+            format or ExportFormat.CSV,
+            rows or ExportRows.INVOICES,
+            RecordFilter(*inputs.to_days(from_, to)),
+            "." if or_none(locale) is None else decimal_mark_of(locale or ""),
+        )
         link = await context.read_sources(info, lambda: context.viewer.export_link(export))
         url = f"{context.public_url()}/export/{link.token}"
         return Download(url=url, expires_at=link.expires_at)

@@ -38,6 +38,21 @@ async def test_export_writes_the_matching_invoices_without_a_provider_call(
     assert call_count(sandbox) == 0
 
 
+async def test_export_writes_a_days_journal_for_a_german_spreadsheet(command, config, sandbox):
+    await command("sync", config=config)
+    bill = first(sandbox["alguna"])
+    day = str(bill.issued_at.date())
+    flags = ("--rows", "movements", "--from", day, "--to", day, "--locale", "de-DE")
+
+    status, out, err = await command("export", *flags, "--output", "-")
+
+    rows = list(csv.DictReader(out.splitlines(), delimiter=";"))
+    assert (status, f"finished, {len(rows)} movement" in err) == (0, True)
+    assert {row["date"] for row in rows} == {day}
+    billed = {row["invoiceId"]: row["amount"] for row in rows if row["kind"] == "BILLED"}
+    assert billed[bill.id] == str(bill.major(bill.total)).replace(".", ",")
+
+
 async def test_a_mirror_that_is_not_current_leaves_an_old_file_alone(command, config, tmp_path):
     (tmp_path / "all.csv").write_text("last month's")
     status, _, err = await command("export", "--output", "all.csv", config=config)
@@ -68,6 +83,8 @@ async def test_a_file_that_lacks_an_invoice_fails_the_command(command, config, s
         (["--filter", '{"stauts": []}', "--output", "a.csv"], "stauts"),
         (["--filter", '{"sources": ["nowhere"]}', "--output", "a.csv"], "nowhere"),
         (["--output", "no/such/folder.csv"], "cannot be written"),
+        (["--from", "2026-01-01", "--output", "a.csv"], "--from"),
+        (["--locale", "German", "--output", "a.csv"], "--locale"),
         (["--output", "."], "cannot be written"),
     ],
 )

@@ -41,7 +41,7 @@ VARIABLES = {
 VARIES_WITH_TIME = {"Invoice.fetchedAt", "Totals.asOf", "Query.export", "InvoiceChanges.cursor"}
 NEEDS_THE_MIRROR = {
     *("Query.customers", "Query.changes", "Query.activity", "Query.taxes"),
-    *("Query.balances", "Query.ageing"),
+    *("Query.balances", "Query.ageing", "Query.movements"),
     "InvoiceConnection.totalCount",
     *(
         f"{t}.{name}"
@@ -139,6 +139,7 @@ class Generator:
             },
             "Query.changes": ["(first: $first )"],
             "Query.customers": ["(first: $first )"],
+            "Query.movements": ["(first: 3)", "(last: 2)"],
             "Query.balances": ["(groupBy: [YEAR])", "(filter: $where )"],
             "Query.ageing": ["(groupBy: [CUSTOMER], top: 2)", "(filter: $where )"],
             "Query.activity": ["(groupBy: [YEAR])", "(filter: $where )"],

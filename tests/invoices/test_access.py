@@ -31,6 +31,7 @@ TESTED_ON_THEIR_OWN = {
 # tests/mirror/test_screens_access.py tries each of these, and each way into `invoices` and `totals`.
 ON_THE_MIRROR = {"customers", "changes", "export", "activity", "taxes"}
 ON_THE_MIRROR |= {"balances", "ageing"}  # tests/mirror/test_balances.py tries these.
+ON_THE_MIRROR |= {"movements"}  # And test_statements.py this.
 
 ON_THE_MIRROR |= {"transactions", "orders", "corrections"}  # And test_graph_property.py these.
 

@@ -18,7 +18,7 @@ from aiohttp import web
 
 from gateway.invoices import exports
 from gateway.invoices.viewer import Viewer
-from gateway.mirror.export import files, formats, scratch
+from gateway.mirror.export import batches, files, formats, scratch
 from gateway.sandbox.ledger import Line
 from gateway.web import exchange
 from tests.support import oracle, screens
@@ -58,7 +58,7 @@ def size():
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
-    monkeypatch.setattr(files, "BATCH_SIZE", 7)
+    monkeypatch.setattr(batches, "BATCH_SIZE", 7)
 
 
 @pytest.mark.usefixtures("either_url")
@@ -198,13 +198,9 @@ async def test_export_is_of_one_moment_however_slowly_it_is_read(sandbox, synced
 
 
 async def test_a_csv_that_is_cut_short_says_so_and_does_not_end_well(synced, monkeypatch):
-    client, map_invoices, batches = (
-        await (await synced("tamio")).listen(),
-        files.map_invoices,
-        iter([True]),
-    )
+    client, cells_of, first_time = await (await synced("tamio")).listen(), files.cells_of, iter([1])
     monkeypatch.setattr(
-        files, "map_invoices", lambda *given: next(batches, None) and map_invoices(*given)
+        files, "cells_of", lambda *given: (next(first_time, None) and cells_of)(*given)
     )
     link, received = (await client.data(screens.EXPORT))["export"]["url"], []
 
@@ -233,7 +229,7 @@ async def test_head_gives_the_headers_and_makes_no_file(synced, monkeypatch, kin
     client = await (await synced("tamio")).listen()
     link = (await client.data(screens.EXPORT, {"format": kind}))["export"]["url"]
     whole, read = await client.http.get(link), []
-    monkeypatch.setattr(files, "_read_batches", lambda *given: read.append(given) or ())
+    monkeypatch.setattr(files, "invoice_batches", lambda *given: read.append(given) or ())
 
     head = await client.http.head(link)
     client.clock.skip(400)
@@ -278,10 +274,10 @@ async def test_a_workbook_whose_client_left_counts_until_its_files_are_gone(
 
 @pytest.mark.usefixtures("either_url")
 async def test_a_client_that_leaves_a_csv_frees_its_connection_and_thread(synced, monkeypatch):
-    client, released, encode = await synced("tamio"), threading.Event(), formats.encode_csv
+    client, released, encode = await synced("tamio"), threading.Event(), formats.Csv.encode
     link = (await (await client.listen()).data(screens.EXPORT))["export"]["url"]
-    monkeypatch.setattr(formats, "start_csv", lambda header: b"header")
-    monkeypatch.setattr(formats, "encode_csv", lambda rows: released.wait(15) and encode(rows))
+    monkeypatch.setattr(formats.Csv, "start", lambda *_: b"header")
+    monkeypatch.setattr(formats.Csv, "encode", lambda *given: released.wait(15) and encode(*given))
 
     def is_reading():
         return any(thread.name.startswith("mirror-stream") for thread in threading.enumerate())
@@ -314,9 +310,11 @@ async def test_a_server_that_is_stopping_finishes_the_file(synced, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["CSV", "XLSX"])
-@pytest.mark.parametrize("rows", ["INVOICES", "LINES"])
+@pytest.mark.parametrize("rows", ["INVOICES", "LINES", "MOVEMENTS"])
 async def test_export_holds_no_key_and_no_signed_link(sandbox, synced, kind, rows):
-    file = (await screens.download(await synced(), format=kind, rows=rows)).content
+    client = await synced()
+    response = await client.ask(screens.EXPORT, {"format": kind, "rows": rows})
+    file = (await client.http.get(response["data"]["export"]["url"])).content
     secrets = [secret for one in sandbox.values() for secret in (one.api_key, one.origin)]
     assert found_in(file, "inv_000001", *secrets) == ["inv_000001"]
 
@@ -327,22 +325,78 @@ def add_long_bill(simulator, lines):
 
 
 @pytest.mark.usefixtures("either_url")
-async def test_long_invoices_are_mapped_one_at_a_time(sandbox, synced, monkeypatch):
-    tamio, map_invoices, batches = sandbox["tamio"], files.map_invoices, []
+@pytest.mark.parametrize("kind", ["INVOICES", "LINES"])
+async def test_only_long_invoices_lines_are_mapped_and_one_invoice_at_a_time(
+    sandbox, synced, monkeypatch, kind
+):
+    tamio, map_invoices, mapped = sandbox["tamio"], batches.map_invoices, []
     long_ids = [add_long_bill(tamio, 2_000).id for _ in range(3)]
     client = await synced("tamio")
 
     def recorded(*given):
         found = map_invoices(*given)
-        batches.append([invoice.native_id for invoice in found.values()])
+        mapped.append([invoice.native_id for invoice in found.values()])
         return found
 
-    monkeypatch.setattr(files, "map_invoices", recorded)
-    rows = csv_rows(await screens.download(client))
+    monkeypatch.setattr(batches, "map_invoices", recorded)
+    monkeypatch.setattr(batches, "BATCH_SIZE", 500)
+    rows = csv_rows(await screens.download(client, rows=kind))
 
-    assert [("tamio", row["nativeId"]) for row in rows] == await screens.forward(client)
-    assert all([native_id] in batches for native_id in long_ids)
-    assert max(map(len, batches)) == files.BATCH_SIZE
+    keys = dict.fromkeys(("tamio", row["nativeId"]) for row in rows)
+    assert list(keys) == await screens.forward(client)
+    assert sorted(mapped) == ([[id_] for id_ in sorted(long_ids)] if kind == "LINES" else [])
+    assert len(rows) == sum(len(b.lines) if kind == "LINES" else 1 for b in tamio.bills.values())
+
+
+@pytest.mark.parametrize("kind", ["INVOICES", "LINES", "MOVEMENTS"])
+async def test_summaries_give_the_same_file_as_the_responses(synced, monkeypatch, kind):
+    client = await synced()
+    link = (await client.ask(screens.EXPORT, {"rows": kind}))["data"]["export"]["url"]
+    from_summaries = (await client.http.get(link)).text
+    monkeypatch.setattr(batches, "MAX_SUMMARY_BYTES", 0)
+    assert (await client.http.get(link)).text == from_summaries
+
+
+@pytest.mark.parametrize(
+    ("locale", "expected"),
+    [
+        ("de-DE", '"KWD";"5,120";"0,000";"5,120"'),
+        ("en-GB", '"KWD","5.120","0.000","5.120"'),
+        (None, '"KWD","5.120","0.000","5.120"'),
+    ],
+)
+async def test_a_locale_sets_the_separator_and_the_decimal_mark(sandbox, synced, locale, expected):
+    alguna, bill = sandbox["alguna"], first(sandbox["alguna"])
+    alguna.bills = {}
+    bill = alguna.add(bill, currency="KWD", lines=[Line("Thing", 1, 5_120, Decimal(0))])
+
+    text = (await screens.download(await synced("alguna"), locale=locale)).text
+
+    assert expected in text
+    assert bill.customer.email in text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ('from: "2026-01-01"', "issuedFrom"),
+        ('rows: LINES, to: "2026-01-01"', "MOVEMENTS"),
+        ('rows: MOVEMENTS, from: "2026-02-01", to: "2026-01-01"', "is after"),
+        ("rows: MOVEMENTS, orderBy: {field: TOTAL}", "orderBy"),
+        ('locale: "German"', "locale"),
+    ],
+)
+async def test_export_names_an_argument_that_does_not_fit(reader, arguments, cause):
+    response = await reader("tamio").ask(f"{{ export({arguments}) {{ url }} }}")
+    assert codes(response) == ["BAD_USER_INPUT"]
+    assert cause in response["errors"][0]["message"]
+
+
+async def test_null_arguments_of_an_export_mean_their_defaults(synced):
+    client = await synced("tamio")
+    link = await client.data("{ export(format: null, rows: null, from: null) { url } }")
+    response = await client.http.get(link["export"]["url"])
+    assert response.text == (await screens.download(client)).text
 
 
 # Slow clients

@@ -16,6 +16,7 @@ QUESTIONS = [
     'totals(filter: {customerEmail: "a@example.com"}) { sourceErrors { code } }',
     "activity { sourceErrors { code } }",
     "taxes { sourceErrors { code } }",
+    "movements { sourceErrors { code } }",
     "customers { sourceErrors { code } }",
     "changes { sourceErrors { code } }",
 ]

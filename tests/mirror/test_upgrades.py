@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import time
 from contextlib import suppress
 
@@ -54,6 +55,7 @@ async def upgraded(url):
 
 async def everything(client):
     forget_calls(client.sandbox)
+    # The export is compared without `amountCredited`, which older rows cannot tell.
     found = {
         "state": (await status_of(client, "tamio"))["state"],
         "pages": [page.nodes for page in await client.all_pages(selection=SELECTION)],
@@ -61,7 +63,7 @@ async def everything(client):
         "activity": await screens.activity(client, by=["MONTH"]),
         "taxes": await screens.taxes(client),
         "customers": await screens.customers(client),
-        "export": (await screens.download(client)).text,
+        "export": re.sub(r',"[\d.]*"\r', "", (await screens.download(client)).text),
     }
     assert call_count(client.sandbox) == 0
     return found

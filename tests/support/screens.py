@@ -8,8 +8,9 @@ PAGE = """query($first: Int! = 20, $after: String, $last: Int, $before: String, 
         pageInfo { hasNextPage hasPreviousPage startCursor endCursor } } }"""
 CHANGES = """query($since: String, $first: Int! = 100) { changes(since: $since, first: $first) {
     changed { id paymentStatus isOverdue } removedIds cursor hasMore sourceErrors { source code } } }"""
-EXPORT = """query($where: InvoiceFilter, $order: InvoiceOrder, $format: ExportFormat! = CSV, $rows: ExportRows! = INVOICES) {
-    export(filter: $where, orderBy: $order, format: $format, rows: $rows) { url expiresAt } }"""
+EXPORT = """query($where: InvoiceFilter, $order: InvoiceOrder, $format: ExportFormat! = CSV, $rows: ExportRows! = INVOICES,
+    $from: Date, $to: Date, $locale: String) {
+    export(filter: $where, orderBy: $order, format: $format, rows: $rows, from: $from, to: $to, locale: $locale) { url expiresAt } }"""
 
 
 def keys_of(page):

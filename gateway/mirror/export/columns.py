@@ -1,98 +1,173 @@
-"""What an export's rows hold. Each column is named as its field, and a customer may read it."""
+"""What an export's rows hold. Each column is named as its field, and a customer may read it.
 
-from collections.abc import Callable, Iterator
+A column reads a whole batch of rows at once, which leaves little work for each cell.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from datetime import date
 from decimal import Decimal
-from enum import Enum
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any
 
-from gateway.model.enums import ExportRows
+from msgspec import Struct
+
+from gateway.model.enums import Direction, ExportRows
+from gateway.model.ledger import ListedMovement
 from gateway.model.money import Money
-from gateway.model.records import BillingDetails, Customer, Invoice, LineItem
+from gateway.model.records import Invoice, LineItem, Link, Part, Parts
 
 Cell = str | bool | int | Decimal | date | None
 
 
-class _RowData(NamedTuple):
+class InvoiceRow(Struct, gc=False):
+    """Holds what the row of an invoice, or of one of its lines, is read from."""
+
     invoice: Invoice
-    today: date
-    customer: Customer
-    bill_to: BillingDetails
-    line_number: int | None
-    line: LineItem
+    currency: str
+    is_overdue: bool | None
+    amount_credited: Money | None
+    line_number: int | None = None
+    line: LineItem | None = None
 
 
-Columns = dict[str, Callable[[_RowData], object]]
+class JournalRow(Struct, gc=False):
+    movement: ListedMovement
+    invoice: Invoice | None
+    currency: str | None
+    direction: Direction
+
+
+Rows = Sequence[InvoiceRow | JournalRow]
+Column = Callable[[Rows], list[Any]]
+Columns = dict[str, Column]
+
+
+def _value(path: str) -> Column:
+    """Follows a path of attributes. It gives None past a record that is missing or unread."""
+    read, names = attrgetter(path), path.split(".")
+
+    def column(rows: Rows) -> list[Any]:
+        try:
+            values = list(map(read, rows))
+        except AttributeError:
+            values = list(rows)
+            for name in names:
+                values = [
+                    None if v is None or type(v) is Link else getattr(v, name) for v in values
+                ]
+        if Link in set(map(type, values)):
+            return [None if type(value) is Link else value for value in values]
+        return values
+
+    return column
+
+
+def _amount(path: str) -> Column:
+    """An amount in another currency than its row's is text, since it must not be added up."""
+    read = _value(path)
+    return lambda rows: [
+        m and (m.amount if m.currency == row.currency else f"{m.currency} {m.amount:f}")
+        for row, m in zip(rows, read(rows), strict=True)
+    ]
+
+
+def _enum(path: str) -> Column:
+    read = _value(path)
+    return lambda rows: [member and member._name_ for member in read(rows)]
+
 
 _COMMON_COLUMNS: Columns = {
-    "source": lambda r: r.invoice.source,
-    "nativeId": lambda r: r.invoice.native_id,
-    "number": lambda r: r.invoice.number,
-    "kind": lambda r: r.invoice.kind,
-    "direction": lambda r: r.invoice.direction,
-    "status": lambda r: r.invoice.status,
-    "issueDate": lambda r: r.invoice.issue_date,
-    "customerId": lambda r: r.invoice.customer_id,
-    "customerName": lambda r: r.customer.name,
-    "currency": lambda r: r.invoice.total.currency,
+    "source": _value("invoice.source"),
+    "nativeId": _value("invoice.native_id"),
+    "number": _value("invoice.number"),
+    "kind": _enum("invoice.kind"),
+    "direction": _enum("invoice.direction"),
+    "status": _enum("invoice.status"),
+    "issueDate": _value("invoice.issue_date"),
+    "customerId": _value("invoice.customer_id"),
+    "customerName": _value("invoice.customer.name"),
+    "currency": _value("currency"),
 }
 _COLUMNS: dict[ExportRows, Columns] = {
     ExportRows.INVOICES: {
         **_COMMON_COLUMNS,
-        "netTotal": lambda r: r.invoice.net_total,
-        "taxTotal": lambda r: r.invoice.tax_total,
-        "total": lambda r: r.invoice.total,
-        "amountPaid": lambda r: r.invoice.amount_paid,
-        "amountDue": lambda r: r.invoice.amount_due,
-        "amountRefunded": lambda r: r.invoice.amount_refunded,
-        "paymentStatus": lambda r: r.invoice.payment_status,
-        "dueDate": lambda r: r.invoice.due_date,
-        "isOverdue": lambda r: r.invoice.is_overdue(r.today),
-        "customerEmail": lambda r: r.customer.email,
-        "billToCompany": lambda r: r.bill_to.company,
-        "billToTaxId": lambda r: r.bill_to.tax_id,
-        "purchaseOrderNumber": lambda r: r.invoice.purchase_order_number,
-        "description": lambda r: r.invoice.description,
+        "netTotal": _amount("invoice.net_total"),
+        "taxTotal": _amount("invoice.tax_total"),
+        "total": _amount("invoice.total"),
+        "amountPaid": _amount("invoice.amount_paid"),
+        "amountDue": _amount("invoice.amount_due"),
+        "amountRefunded": _amount("invoice.amount_refunded"),
+        "paymentStatus": _enum("invoice.payment_status"),
+        "dueDate": _value("invoice.due_date"),
+        "isOverdue": _value("is_overdue"),
+        "customerEmail": _value("invoice.customer.email"),
+        "billToCompany": _value("invoice.bill_to.company"),
+        "billToTaxId": _value("invoice.bill_to.tax_id"),
+        "purchaseOrderNumber": _value("invoice.purchase_order_number"),
+        "description": _value("invoice.description"),
     },
     ExportRows.LINES: {
         **_COMMON_COLUMNS,
-        "line": lambda r: r.line_number,
-        "description": lambda r: r.line.description,
-        "sku": lambda r: r.line.sku,
-        "quantity": lambda r: r.line.quantity,
-        "unit": lambda r: r.line.unit,
-        "unitPrice": lambda r: r.line.unit_price,
-        "netAmount": lambda r: r.line.net_amount,
-        "taxRate": lambda r: r.line.tax_rate,
-        "taxAmount": lambda r: r.line.tax_amount,
-        "grossAmount": lambda r: r.line.gross_amount,
+        "line": _value("line_number"),
+        "description": _value("line.description"),
+        "sku": _value("line.sku"),
+        "quantity": _value("line.quantity"),
+        "unit": _value("line.unit"),
+        "unitPrice": _amount("line.unit_price"),
+        "netAmount": _amount("line.net_amount"),
+        "taxRate": _value("line.tax_rate"),
+        "taxAmount": _amount("line.tax_amount"),
+        "grossAmount": _amount("line.gross_amount"),
+    },
+    ExportRows.MOVEMENTS: {
+        "source": _value("movement.source"),
+        "id": _value("movement.id"),
+        "date": _value("movement.entry.day"),
+        "kind": _enum("movement.entry.kind"),
+        "direction": _enum("direction"),
+        "currency": _value("currency"),
+        "amount": _amount("movement.entry.amount"),
+        "balanceChange": _amount("movement.entry.balance_change"),
+        "invoiceId": _value("invoice.native_id"),
+        "invoiceNumber": _value("invoice.number"),
+        "customerId": _value("movement.customer_id"),
+        "customerName": _value("invoice.customer.name"),
+        "transactionId": _value("movement.entry.transaction.native_id"),
+        "processorReference": _value("movement.entry.transaction.processor_reference"),
+        "correctionId": _value("movement.entry.correction.native_id"),
+        "correctionNumber": _value("movement.entry.correction.number"),
     },
 }
 _SELLER_COLUMNS: Columns = {
-    "sellerName": lambda r: r.invoice.seller_name,
-    "sellerTaxId": lambda r: r.invoice.seller and r.invoice.seller.tax_id,
+    "sellerName": _value("invoice.seller.name"),
+    "sellerTaxId": _value("invoice.seller.tax_id"),
 }
-_NO_CUSTOMER, _NO_BILL_TO, _NO_LINE = Customer("", None), BillingDetails(), LineItem()
+_LAST_INVOICE_COLUMNS: Columns = {
+    "billToCountry": _value("invoice.bill_to.address.country"),
+    "amountCredited": _amount("amount_credited"),
+}
+
+PARTS_READ: dict[ExportRows, Parts] = {
+    ExportRows.INVOICES: frozenset({Part.CUSTOMER, Part.BILL_TO, Part.AMOUNT_REFUNDED}),
+    ExportRows.LINES: frozenset({Part.CUSTOMER, Part.BILL_TO, Part.LINE_ITEMS}),
+    ExportRows.MOVEMENTS: frozenset({Part.CUSTOMER, Part.TRANSACTIONS, Part.CORRECTIONS}),
+}
+"""The columns read these parts of an invoice, beyond its header."""
 
 
 def columns_of(rows: ExportRows, *, with_seller: bool) -> Columns:
-    return _COLUMNS[rows] | (_SELLER_COLUMNS if with_seller else {})
+    columns = _COLUMNS[rows] | (_SELLER_COLUMNS if with_seller else {})
+    return columns if rows is ExportRows.MOVEMENTS else columns | _LAST_INVOICE_COLUMNS
 
 
-def rows_of(
-    invoice: Invoice, rows: ExportRows, columns: Columns, today: date
-) -> Iterator[list[Cell]]:
-    customer = invoice.customer if type(invoice.customer) is Customer else _NO_CUSTOMER
-    bill_to = invoice.bill_to if type(invoice.bill_to) is BillingDetails else _NO_BILL_TO
-    lines = invoice.line_items if rows is ExportRows.LINES else None
-    for number, line in enumerate(lines or [_NO_LINE], 1):
-        data = _RowData(invoice, today, customer, bill_to, number if lines else None, line)
-        yield [_cell(read(data), invoice.total.currency) for read in columns.values()]
+def cells_of(rows: Rows, columns: Columns) -> list[Sequence[Cell]]:
+    return list(zip(*(column(rows) for column in columns.values()), strict=True))
 
 
-def _cell(value: object, currency: str) -> Cell:
-    if value is None or isinstance(value, str | int | Decimal | date):
-        return value
-    if isinstance(value, Money):  # In another currency than its row's, it must not be added up.
-        return value.amount if value.currency == currency else f"{value.currency} {value.amount:f}"
-    return value.name if isinstance(value, Enum) else None
+def line_rows(row: InvoiceRow) -> Iterator[InvoiceRow]:
+    """Only the first has the amount credited, so that the column can be added up."""
+    if not row.invoice.line_items:
+        yield row
+    for number, line in enumerate(row.invoice.line_items or (), 1):
+        credited = row.amount_credited if number == 1 else None
+        yield InvoiceRow(row.invoice, row.currency, row.is_overdue, credited, number, line)

@@ -3,7 +3,7 @@
 import codecs
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
@@ -18,25 +18,40 @@ from gateway.model.errors import LimitExceeded
 _FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 
 
-def start_csv(header: Sequence[str]) -> bytes:
-    """Begins CSV as spreadsheets read it: RFC 4180, in UTF-8 with a byte-order mark."""
-    return codecs.BOM_UTF8 + encode_csv([header])
+class Csv:
+    """Encodes CSV as spreadsheets read it: RFC 4180, in UTF-8 with a byte-order mark."""
+
+    def __init__(self, decimal_mark: str) -> None:
+        """Where a comma is the decimal mark, spreadsheets expect a semicolon between cells."""
+        self._separator = ";" if decimal_mark == "," else ","
+        self._encoders: dict[type, Callable[[Any], object]] = {
+            Decimal: lambda number: f"{number:f}".replace(".", decimal_mark),
+            date: date.isoformat,
+            bool: ("false", "true").__getitem__,
+            int: str,
+        }
+
+    def start(self, header: Sequence[str]) -> bytes:
+        return codecs.BOM_UTF8 + self.encode([header])
+
+    def encode(self, rows: Iterable[Sequence[Cell]]) -> bytes:
+        buffer, encoder_of = io.StringIO(), self._encoders.get
+        csv.writer(buffer, delimiter=self._separator, quoting=csv.QUOTE_ALL).writerows(
+            [
+                cell
+                if cell is None or (type(cell) is str and cell[:1].isalnum() and "\0" not in cell)
+                else encoder_of(type(cell), _as_text)(cell)
+                for cell in row
+            ]
+            for row in rows
+        )
+        return buffer.getvalue().encode()
 
 
-def encode_csv(rows: Iterable[Sequence[Cell]]) -> bytes:
-    buffer = io.StringIO()
-    csv.writer(buffer, quoting=csv.QUOTE_ALL).writerows(map(_csv_value, row) for row in rows)
-    return buffer.getvalue().encode()
-
-
-def _csv_value(cell: Cell) -> object:
-    if type(cell) is str:
-        cell = cell.replace("\0", "")  # A spreadsheet would drop it, and read what follows.
-        is_formula = cell.lstrip().startswith(_FORMULA_STARTS) or cell[:1] in ("\t", "\r", "\n")
-        return f"'{cell}" if is_formula else cell
-    if type(cell) is Decimal:
-        return f"{cell:f}"
-    return str(cell).lower() if type(cell) is bool else cell
+def _as_text(cell: object) -> str:
+    text = str(cell).replace("\0", "")  # A spreadsheet would drop it, and read what follows.
+    is_formula = text.lstrip().startswith(_FORMULA_STARTS) or text[:1] in ("\t", "\r", "\n")
+    return f"'{text}" if is_formula else text
 
 
 MAX_ROWS = 1_048_575
@@ -57,12 +72,12 @@ def check_row_count(count: int) -> None:
 class Sheet:
     """A workbook of one sheet, built on disk so that memory stays flat."""
 
-    def __init__(self, file: IO[bytes], folder: Path, header: Sequence[str]) -> None:
+    def __init__(self, file: IO[bytes], folder: Path, name: str, header: Sequence[str]) -> None:
         """XlsxWriter reopens its working files by name, so they need a folder."""
         options = {"constant_memory": True, "tmpdir": str(folder), "use_zip64": True}
         self._file = file
         self._book = xlsxwriter.Workbook(file, options)
-        self._sheet = self._book.add_worksheet("Invoices")
+        self._sheet = self._book.add_worksheet(name)
         self._formats: dict[str, Any] = {}
         self._width, self._row = len(header), 0
         self._sheet.set_column(0, self._width - 1, _COLUMN_WIDTH)

@@ -52,8 +52,8 @@ class Keyset(NamedTuple):
     """A sort order that an index has for each copy."""
 
     column: Column[Any]
-    null_value: int | str
-    """The column holds this for no value. It lies at one end of all the values."""
+    null_value: int | str | None
+    """The column holds this for no value, if it may lack one. It lies at one end of the values."""
     tie_breaker: Column[Any]
     is_ascending: bool
     is_null_highest: bool = False
@@ -65,7 +65,9 @@ class Keyset(NamedTuple):
         limit, start, stop, is_backward = bounds
         is_rising = self.is_ascending != is_backward
         sections = [True, False] if is_backward else [False, True]
-        if start:
+        if self.null_value is None:
+            sections = [False]
+        elif start:
             sections = sections[sections.index(start.value == self.null_value) :]
         found: list[tuple[SortKey, Sequence[Any]]] = []
         ordered, size = sorted(queries.items()), SOURCES_PER_STATEMENT
@@ -127,6 +129,8 @@ class Keyset(NamedTuple):
                 return
         # With an equality, PostgreSQL may read the whole table in the tie breaker's order.
         column, null = self.column, self.null_value
+        if null is None:
+            return
         if self.is_null_highest:
             yield column >= null if is_null else column < null
         else:

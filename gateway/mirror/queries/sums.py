@@ -48,6 +48,8 @@ from gateway.sources.list_requests import ListRequest
 
 T = TypeVar("T")
 
+COUNTS_ON_LAST_DAY = "Each counts on the last day on which it may have happened"
+
 
 class OwnedSum(NamedTuple, Generic[T]):
     """A sum over invoices that all have the same owner. For staff, no owner is named."""
@@ -277,7 +279,7 @@ def _of_related_records(keys: Select[Any], scope: Scope) -> Select[Any]:
     original = amended_invoice_is_in(invoices)
     counts = ~IS_SHOWN_BY_ITS_INVOICE & original.where(scope.contains_row())
     if scope.filter.is_about_customers_alone:
-        counts |= and_(~original, *_conditions_without_invoice(scope))
+        counts |= and_(~original, *conditions_without_invoice(scope))
     return keys.add_columns(movements.c.customer_id).where(
         movements.c.copy_id == scope.copy.id,
         movements.c.related_kind.is_not(None),
@@ -286,7 +288,7 @@ def _of_related_records(keys: Select[Any], scope: Scope) -> Select[Any]:
     )
 
 
-def _conditions_without_invoice(scope: Scope) -> Iterator[Where]:
+def conditions_without_invoice(scope: Scope) -> Iterator[Where]:
     """Yields those of the filter's conditions that a movement can meet by itself."""
     if currency := scope.filter.currency:
         yield (movements.c.currency == currency) | movements.c.currency.is_(None)

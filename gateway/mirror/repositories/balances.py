@@ -13,6 +13,7 @@ from gateway.mirror.queries.periods import AGE_BUCKETS, age_on, periods_in, wind
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.scopes import Scope, Where, group_by_filter
 from gateway.mirror.queries.sums import (
+    COUNTS_ON_LAST_DAY,
     OwnedSum,
     is_anothers,
     is_unfiltered,
@@ -52,7 +53,6 @@ MAX_NAMED_CUSTOMERS = 5_000
 """The largest debtors' ages are read by their ids, unless there are more of them than this."""
 
 _SPAN = open_spans.c
-_UNDATED = "Each counts on the last day on which it may have happened"
 
 
 class _Sum(NamedTuple, Generic[S]):
@@ -77,7 +77,7 @@ class BalanceRepository:
         unknown = ((one.source, "movement", one.unknown_count) for one in sums)
         report_undecided(request, unknown, "whose effect on the balance is unknown")
         undated = ((one.source, "movement", one.undated_count) for one in sums)
-        report_undecided(request, undated, "that may belong to another period", _UNDATED)
+        report_undecided(request, undated, "that may belong to another period", COUNTS_ON_LAST_DAY)
         today = max((scope.today for scope in scopes), default=date.min)
         groups = balance_groups((one.known for one in sums if one.known), balances.timeline, today)
         if balances.names_customers:

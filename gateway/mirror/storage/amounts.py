@@ -47,6 +47,15 @@ def amount_columns(amounts: Mapping[str, Money | None]) -> dict[str, object]:
     return {**dict.fromkeys(amounts), **zeros, "odd_amounts": msgspec.json.encode(odd).decode()}
 
 
+def stored_amount(row: Any, name: str, currency: str | None) -> Money | None:
+    """Reads one of the amounts that `amount_columns` gave to a row."""
+    if (scaled := getattr(row, name)) is None or currency is None:
+        return None
+    if row.odd_amounts is None:
+        return Money.of(EXACT.scaleb(scaled, -_DIGITS), currency)
+    return Money.of(msgspec.json.decode(row.odd_amounts, type=dict[str, Decimal])[name], currency)
+
+
 AmountColumns = tuple[Column[int], ...]
 """These all belong to one table."""
 

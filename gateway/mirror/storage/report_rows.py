@@ -213,6 +213,15 @@ def span_bins(day: int) -> list[int]:
 # Movements that belong to no invoice
 
 
+def related_origin(kind: str, key: str, record_id: str) -> str:
+    """Names a related record in the sort keys of its movements."""
+    return f" {kind} {key} {record_id}"
+
+
+def origin_in(sort_key: str) -> str:
+    return sort_key.rpartition(" ")[0]
+
+
 def replace_unattached_movements(
     connection: Connection, copy: Copy, kind: str, keys: Collection[str] | None
 ) -> bool:
@@ -233,7 +242,7 @@ def replace_unattached_movements(
         connection.execute(delete(movements).where(movements.c.id.in_(batch)))
     rows = []
     for key, record_id, body in connection.execute(query):
-        origin = f" {kind} {key} {record_id}"
+        origin = related_origin(kind, key, record_id)
         for number, movement in enumerate(movements_in(key, decompress_record(adapter, body))):
             entry = unattached_entry(movement, (origin, number), zone)
             row = _movement_row(entry, origin, number, movement.customer_id)

@@ -114,11 +114,17 @@ def _plain_values(record: Any, index: int, left_out: _LeftOut) -> list[object]:
 
 
 def decode_summary(
-    summary: bytes, derivation: str, parts: Parts, optional: Parts = NO_PARTS
+    summary: bytes,
+    derivation: str,
+    parts: Parts,
+    optional: Parts = NO_PARTS,
+    *,
+    with_links: bool = True,
 ) -> Invoice | None:
     """Returns None if the summary lacks one of the parts, or another release wrote it.
 
     Beside the header, it decodes only those parts, and such of the `optional` ones as it has.
+    Without links, which take a while to make, what the summary leaves out of a record is None.
     """
     if not (parts <= SUMMARY_PARTS and summary.startswith(_format_tag(derivation))):
         return None
@@ -129,7 +135,7 @@ def decode_summary(
         for part in wanted:
             index, decode = _PART_DECODERS[part]
             if decoded := decode(nested[index]):
-                _set_part(invoice, part, *decoded)
+                _set_part(invoice, part, decoded[0], decoded[1] if with_links else [])
             else:
                 holds -= {part}
     except msgspec.ValidationError:  # A plug-in has given a value of another type than is declared.
