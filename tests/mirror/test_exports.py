@@ -121,6 +121,21 @@ async def test_no_text_becomes_a_formula_and_a_negative_amount_stays_a_number(sa
     assert {row["netAmount"].value for row in rows} == {-1.5}
 
 
+@pytest.mark.parametrize(
+    ("cell", "text"),
+    [
+        *[(text, f"'{text}") for text in ("=1", " =1", "\u3000\uff1d1", "\tx", "\nx")],
+        *[("\0=1", "'=1"), ("a\0b", "ab"), ('a"b', 'a"b'), ("a;\r\nb", "a;\r\nb"), ("1.5", "1.5")],
+        *[(Decimal("-1.50"), "-1,50"), (Decimal("1E-8"), "0,00000001"), (False, "false"), (0, "0")],
+    ],
+)
+def test_a_csv_cell_is_encoded_alike_beside_any_other(cell, text):
+    for other, encoded in ((None, ""), ("plain", "plain"), (Decimal("2.5"), "2,5")):
+        content = formats.Csv(",").encode([[other, 1], [cell, 2]]).decode()
+        rows = list(csv.reader(io.StringIO(content, newline=""), delimiter=";"))
+        assert rows == [[encoded, "1"], [text, "2"]]
+
+
 async def test_value_that_excel_cannot_hold_is_written_as_text(sandbox, synced):
     alguna, bill = sandbox["alguna"], first(sandbox["alguna"])
     alguna.bills = {bill.id: bill}
