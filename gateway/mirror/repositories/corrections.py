@@ -14,10 +14,9 @@ from gateway.mirror.repositories.records import (
     is_of_same_customers,
     record_at,
 )
-from gateway.mirror.storage.record_rows import GRAPH_ROWS_VERSION, unattached_corrections
+from gateway.mirror.storage.record_rows import unattached_corrections
 from gateway.mirror.storage.responses import decompress_record
 from gateway.mirror.storage.tables import corrections, customers, entries, invoices, related
-from gateway.model.errors import SyncInProgress
 from gateway.model.filters import RecordFilter
 from gateway.model.folding import fold_email
 from gateway.model.records import Correction, Part
@@ -35,9 +34,7 @@ class CorrectionRepository(RecordRepository[Correction]):
         self, request: ListRequest, native_id: str
     ) -> list[ListedRecord[Correction]]:
         """Returns the corrections with this id that no invoice lists."""
-        scopes = self._runner.scopes(request, min_rows_version=GRAPH_ROWS_VERSION)
-        for missing in request.errors.listed():
-            raise SyncInProgress(missing.source)
+        scopes = self._require_scopes(request)
 
         def query(transaction: ReadTransaction) -> list[ListedRecord[Correction]]:
             selection = Selection(transaction.connection, request, scopes, RecordFilter(), False)

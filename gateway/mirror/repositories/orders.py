@@ -14,9 +14,7 @@ from gateway.mirror.repositories.records import (
     invoice_is_in_scope,
     is_of_same_customers,
 )
-from gateway.mirror.storage.record_rows import GRAPH_ROWS_VERSION
 from gateway.mirror.storage.tables import invoices, orders
-from gateway.model.errors import SyncInProgress
 from gateway.model.pages import MAX_UNPAGED
 from gateway.model.records import Order, OrderKey, Part, Parts
 from gateway.sources.list_requests import ListRequest
@@ -53,9 +51,7 @@ class OrderRepository(RecordRepository[Order]):
         self, request: ListRequest, keys: Collection[OrderKey], parts: Parts
     ) -> dict[OrderKey, list[Snapshot]]:
         """Returns each order's newest invoices. It raises unless all the sources can be read."""
-        scopes = self._runner.scopes(request, min_rows_version=GRAPH_ROWS_VERSION)
-        for missing in request.errors.listed():
-            raise SyncInProgress(missing.source)
+        scopes = self._require_scopes(request)
         newest_first = (orders.c.position, orders.c.tie_breaker)
         place = func.row_number().over(
             partition_by=(orders.c.copy_id, orders.c.native_id), order_by=newest_first

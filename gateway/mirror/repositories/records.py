@@ -4,19 +4,20 @@ from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from datetime import date
+from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from sqlalchemy import Connection, FromClause, Row, Table, and_, exists, func, select, true
 
 from gateway.mirror.queries.by_customer import count_by_customer, is_among_first_of_customer
 from gateway.mirror.queries.completeness import Completeness
-from gateway.mirror.queries.keyset import Keyset, SortKey
+from gateway.mirror.queries.keyset import Keyset, PageBounds, SortKey
 from gateway.mirror.queries.pages import PageBuilder
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.scopes import Scope, Where, group_across_customers, in_scopes, owned_by
 from gateway.mirror.storage.record_rows import GRAPH_ROWS_VERSION
 from gateway.mirror.storage.tables import invoices, is_true
-from gateway.model.errors import UndecidedFigures
+from gateway.model.errors import SyncInProgress, UndecidedFigures
 from gateway.model.filters import RecordFilter
 from gateway.model.pages import ConnectionPage, Paging, rank_of_day, rank_of_next_day
 from gateway.model.records import CustomerKey, Part, Parts
@@ -48,7 +49,7 @@ class _Found(NamedTuple, Generic[R]):
 
 
 class RecordRepository(ABC, Generic[R]):
-    """Lists records newest first. Each belongs to an invoice, and is in the scopes that that is."""
+    """Lists records newest first. Each belongs to an invoice, and is listed if that is in scope."""
 
     table: ClassVar[Table]
     noun: ClassVar[str]
@@ -72,51 +73,21 @@ class RecordRepository(ABC, Generic[R]):
         self, request: ListRequest, filter_: RecordFilter, paging: Paging
     ) -> RecordPage[R]:
         builder = PageBuilder(self._sealer, self.noun, request, paging, filter_)
-        bounds, scopes = (
-            builder.bounds(),
-            self._runner.scopes(request, min_rows_version=GRAPH_ROWS_VERSION),
-        )
-        cache_key = (self.noun, filter_, request.own_customers)
+        bounds, scopes = builder.bounds(), self._scopes(request)
+        name = (self.noun, filter_, request.own_customers)
 
-        def query(transaction: ReadTransaction) -> tuple[list[_Found[R]], int | None, Counter[str]]:
-            connection, found = transaction.connection, []
+        def query(transaction: ReadTransaction) -> tuple[list[_Found[R]], int | None, set[str]]:
             groups = [
-                Selection(connection, request, group, filter_, is_by_customer=False)
+                Selection(transaction.connection, request, group, filter_, is_by_customer=False)
                 for group in group_across_customers(scopes)
             ]
-            if paging.has_rows:
-                queries = {
-                    scope.source: select(self.table.c.id).where(
-                        self._matches(selection._replace(scopes=[scope]))
-                    )
-                    for selection in groups
-                    for scope in selection.scopes
-                }
-                ids = [row[0] for _, row in self._keyset.read(connection, queries, bounds)]
-                found = (
-                    self._read(transaction, self.table.c.id.in_(ids), paging.is_backward)
-                    if ids
-                    else []
+            found, count = self._find(transaction, groups, bounds) if paging.has_rows else [], None
+            if paging.counts:
+                count = transaction.cached(
+                    ("count", name), partial(self._count, groups), lambda _: 1
                 )
-
-            def count() -> int:
-                counts = (select(func.count()).where(self._matches(one)) for one in groups)
-                return sum(connection.execute(query).scalar_one() for query in counts)
-
-            def count_undecided() -> Counter[str]:
-                by_source = Counter[str]()
-                for selection in groups:
-                    for (source, _), count in self._count_undecided(selection).items():
-                        by_source[source] += count
-                return by_source
-
-            return (
-                found,
-                transaction.cached(("count", cache_key), count, lambda _: 1)
-                if paging.counts
-                else None,
-                transaction.cached(("undecided", cache_key), count_undecided, len),
-            )
+            find_undecided = partial(self._undecided_sources, groups)
+            return found, count, transaction.cached(("undecided", name), find_undecided, len)
 
         (found, count, undecided), completeness = await self._runner.run(request, scopes, query)
         return self._build(builder, request, found, count, undecided, completeness)
@@ -129,7 +100,7 @@ class RecordRepository(ABC, Generic[R]):
         paging: Paging,
     ) -> dict[CustomerKey, RecordPage[R]]:
         """Returns the first or last page of each customer, whom the request's filters name."""
-        scopes = self._runner.scopes(request, min_rows_version=GRAPH_ROWS_VERSION)
+        scopes = self._scopes(request)
         found = defaultdict[tuple[str, str | None], list[_Found[R]]](list)
         counts, undecided = Counter[CustomerKey](), Counter[CustomerKey]()
 
@@ -157,10 +128,41 @@ class RecordRepository(ABC, Generic[R]):
                 own,
                 found[key],
                 counts[key] if paging.counts else None,
-                Counter({key[0]: undecided[key]}),
+                {key[0]} if undecided[key] else set(),
                 completeness.of_customer(own, key),
             )
         return pages
+
+    def _scopes(self, request: ListRequest) -> list[Scope]:
+        return self._runner.scopes(request, min_rows_version=GRAPH_ROWS_VERSION)
+
+    def _require_scopes(self, request: ListRequest) -> list[Scope]:
+        """Raises for a source that cannot be read yet, where a result has no `sourceErrors`."""
+        scopes = self._scopes(request)
+        for missing in request.errors.listed():
+            raise SyncInProgress(missing.source)
+        return scopes
+
+    def _find(
+        self, transaction: ReadTransaction, groups: Sequence[Selection], bounds: PageBounds
+    ) -> list[_Found[R]]:
+        id_ = self.table.c.id
+        queries = {
+            scope.source: select(id_).where(self._matches(group._replace(scopes=[scope])))
+            for group in groups
+            for scope in group.scopes
+        }
+        ids = [row[0] for _, row in self._keyset.read(transaction.connection, queries, bounds)]
+        return self._read(transaction, id_.in_(ids), bounds.is_backward) if ids else []
+
+    def _count(self, groups: Sequence[Selection]) -> int:
+        count = select(func.count())
+        return sum(
+            one.connection.execute(count.where(self._matches(one))).scalar_one() for one in groups
+        )
+
+    def _undecided_sources(self, groups: Sequence[Selection]) -> set[str]:
+        return {source for group in groups for source, _ in self._count_undecided(group)}
 
     def _build(
         self,
@@ -168,11 +170,10 @@ class RecordRepository(ABC, Generic[R]):
         request: ListRequest,
         found: list[_Found[R]],
         count: int | None,
-        undecided: Counter[str],
+        undecided_sources: set[str],
         completeness: Completeness,
     ) -> RecordPage[R]:
-        unreadable = Counter(one.key.source for one in found if one.listed is None)
-        for source in undecided + unreadable:
+        for source in undecided_sources | {one.key.source for one in found if one.listed is None}:
             what = f"{self.noun}s that could not be read, or have no date to filter by"
             request.errors.of_source(source, UndecidedFigures(source, what))
         rows = []
