@@ -37,9 +37,9 @@ from gateway.model.totals import TotalsGroup, TotalsRequest
 from gateway.sources.list_requests import (
     InvoicePage,
     LinkedCustomers,
-    ListedRecord,
     ListRequest,
     RecordPage,
+    RecordWithInvoice,
 )
 from gateway.sources.source import Snapshot
 
@@ -54,16 +54,16 @@ Results = Mapping[K, R | GatewayError]
 """A batch has a result for each key. One that fails does not affect the others."""
 
 
-class RecordList(NamedTuple, Generic[R]):
+class RecordKind(NamedTuple, Generic[R]):
     """Names one of the lists that only the mirror has."""
 
     name: str
     repository: "Callable[[Mirror], RecordRepository[R]]"
 
 
-TRANSACTIONS = RecordList[Transaction]("`transactions`", lambda mirror: mirror.transactions)
-ORDERS = RecordList[Order]("`orders`", lambda mirror: mirror.orders)
-CORRECTIONS = RecordList[Correction]("`corrections`", lambda mirror: mirror.corrections)
+TRANSACTIONS = RecordKind[Transaction]("`transactions`", lambda mirror: mirror.transactions)
+ORDERS = RecordKind[Order]("`orders`", lambda mirror: mirror.orders)
+CORRECTIONS = RecordKind[Correction]("`corrections`", lambda mirror: mirror.corrections)
 
 
 class GraphReader:
@@ -112,7 +112,7 @@ class GraphReader:
             _: "Mirror", request: ListRequest, keys: Collection[CustomerKey]
         ) -> dict[CustomerKey, InvoicePage[Any]]:
             pages = await self._lists.pages_by_customer(request, keys, paging, needs)
-            return {key: self._viewer.checked(page) for key, page in pages.items()}
+            return {key: self._viewer.filter_visible(page) for key, page in pages.items()}
 
         def one_page(query: InvoiceQuery) -> Awaitable[InvoicePage[Any]]:
             return self._viewer.page(query, paging, needs)
@@ -159,29 +159,29 @@ class GraphReader:
     # Transactions, orders and corrections
 
     async def records(
-        self, list_: RecordList[R], query: InvoiceQuery, filter_: RecordFilter, paging: Paging
+        self, kind: RecordKind[R], query: InvoiceQuery, filter_: RecordFilter, paging: Paging
     ) -> RecordPage[R]:
-        repository = list_.repository(self._lists.require_mirror(list_.name))
+        repository = kind.repository(self._lists.require_mirror(kind.name))
         request = await self._viewer.request_in_turn(query)
-        return self._checked(await repository.page(request, filter_, paging))
+        return self._filter_visible(await repository.page(request, filter_, paging))
 
     async def records_by_customer(
         self,
-        list_: RecordList[R],
+        kind: RecordKind[R],
         keys: Collection[CustomerKey],
         query: InvoiceQuery,
         filter_: RecordFilter,
         paging: Paging,
     ) -> Results[CustomerKey, RecordPage[R]]:
-        repository = list_.repository(self._lists.require_mirror(list_.name))
+        repository = kind.repository(self._lists.require_mirror(kind.name))
         self._viewer.check_sources(query)
         if paging.has_cursor:
             return await _each(
-                keys, lambda key: self.records(list_, query.of_customers([key]), filter_, paging)
+                keys, lambda key: self.records(kind, query.of_customers([key]), filter_, paging)
             )
         request = await self._viewer.request_in_turn(query.of_customers(keys))
         pages = await repository.pages_by_customer(request, keys, filter_, paging)
-        return {key: self._checked(page) for key, page in pages.items()}
+        return {key: self._filter_visible(page) for key, page in pages.items()}
 
     async def standalone_corrections(self, source: str, native_id: str) -> list[Correction]:
         """Returns the corrections with this id that no invoice lists."""
@@ -190,12 +190,12 @@ class GraphReader:
         found = await corrections.standalone(request, native_id)
         return [listed.record for listed in found if self._is_visible(listed)]
 
-    def _checked(self, page: RecordPage[R]) -> RecordPage[R]:
+    def _filter_visible(self, page: RecordPage[R]) -> RecordPage[R]:
         page.keep_only(self._is_visible)
         self._viewer.remember(listed.invoice for listed in page.nodes if listed.invoice)
         return page
 
-    def _is_visible(self, listed: ListedRecord[Any]) -> bool:
+    def _is_visible(self, listed: RecordWithInvoice[Any]) -> bool:
         record, invoice = listed
         if invoice is None:
             owner = None if record.invoice_id else record.customer_id

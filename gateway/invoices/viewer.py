@@ -216,7 +216,7 @@ class Viewer:
 
     # The mirror's copies of single invoices
 
-    def seen_in_mirror(self, key: InvoiceKey, parts: Parts) -> Snapshot | None:
+    def cached_mirror_invoice(self, key: InvoiceKey, parts: Parts) -> Snapshot | None:
         """Returns the copy that this request has read already, if it holds the parts."""
         seen = self._mirrored.get(key)
         return seen if seen and parts <= seen.value.holds else None
@@ -236,7 +236,7 @@ class Viewer:
         self.remember(found.values())
         return found
 
-    async def stored_responses(self, keys: Collection[InvoiceKey]) -> dict[InvoiceKey, Invoice]:
+    async def load_full_invoices(self, keys: Collection[InvoiceKey]) -> dict[InvoiceKey, Invoice]:
         """Maps the whole of each invoice, for the links into the mirror that records have.
 
         Such a link picks only from its own record, which has passed the check. A customer's record
@@ -344,9 +344,9 @@ class Viewer:
 
     async def page(self, query: InvoiceQuery, paging: Paging, needs: Needs) -> InvoicePage[Any]:
         request = await self.request_in_turn(query)
-        return self.checked(await self._runtime.lists.page(request, paging, needs))
+        return self.filter_visible(await self._runtime.lists.page(request, paging, needs))
 
-    def checked(self, page: InvoicePage[Any]) -> InvoicePage[Any]:
+    def filter_visible(self, page: InvoicePage[Any]) -> InvoicePage[Any]:
         """Drops from a page what the caller may not see, and remembers the rest."""
         page.keep_only(self.is_visible)
         self.remember(page.nodes)

@@ -115,13 +115,13 @@ class Link(Record, frozen=True):
         return replace(self, pick=lambda record: getattr(self.pick(record), attribute))
 
     @staticmethod
-    def into_mirror(invoice: "Invoice", part: Part, pick: Callable[[Any], Any]) -> "Link":
+    def to_stored_response(invoice: "Invoice", part: Part, pick: Callable[[Any], Any]) -> "Link":
         """Returns a link that picks from a part of the invoice's stored response, with no call."""
         return Link(invoice.source, invoice.native_id, STORED_RESPONSE, _no_call, (part,), pick)
 
 
 STORED_RESPONSE = ":stored response"
-"""This is the kind of the links that `Link.into_mirror` makes."""
+"""This is the kind of the links that `Link.to_stored_response` makes."""
 
 
 def _no_call(*_: object) -> NoReturn:

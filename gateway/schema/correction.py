@@ -21,7 +21,7 @@ from gateway.schema.fields import (
 from gateway.schema.money import Money
 from gateway.schema.node import Node
 from gateway.schema.values import WARNINGS_DESCRIPTION, DataWarning
-from gateway.sources.list_requests import ListedRecord
+from gateway.sources.list_requests import RecordWithInvoice
 
 if TYPE_CHECKING:
     from gateway.schema.invoice import Invoice
@@ -35,7 +35,7 @@ class Correction(Node):
     is_mirrored: strawberry.Private[bool]
 
     @classmethod
-    def from_list(cls, listed: ListedRecord[records.Correction]) -> Self:
+    def from_list(cls, listed: RecordWithInvoice[records.Correction]) -> Self:
         return cls(record=listed.record, is_mirrored=True)
 
     def _load_invoice(

@@ -80,7 +80,7 @@ class StoredResponseByKeyLoader(BatchLoader[None, InvoiceKey, records.Invoice | 
     async def fetch(
         self, _: None, keys: list[InvoiceKey]
     ) -> Results[InvoiceKey, records.Invoice | None]:
-        found = await self.viewer.stored_responses(keys)
+        found = await self.viewer.load_full_invoices(keys)
         return {key: found.get(key) for key in keys}
 
 

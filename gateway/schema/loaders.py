@@ -37,7 +37,7 @@ class Loaders:
         if not prefers_mirror:
             return self.invoice_by_key.load(key, needs)
         parts = (needs.now | needs.later) & MIRRORED_PARTS
-        if seen := self.viewer.seen_in_mirror(key, parts):
+        if seen := self.viewer.cached_mirror_invoice(key, parts):
             return Invoice(seen)
         return self._mirrored_or_live(key, parts, needs)
 

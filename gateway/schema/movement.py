@@ -14,7 +14,7 @@ from gateway.schema.customer import Customer
 from gateway.schema.fields import BACK_TO_INVOICE, MAY_CALL_PROVIDER, MaybeAwaitable, then
 from gateway.schema.money import Money
 from gateway.schema.transaction import Transaction
-from gateway.sources.list_requests import ListedRecord
+from gateway.sources.list_requests import RecordWithInvoice
 
 if TYPE_CHECKING:
     from gateway.schema.invoice import Invoice
@@ -28,7 +28,7 @@ class Movement:
     is_mirrored: strawberry.Private[bool]
 
     @classmethod
-    def from_list(cls, listed: ListedRecord[ListedMovement]) -> Self:
+    def from_list(cls, listed: RecordWithInvoice[ListedMovement]) -> Self:
         return cls(record=listed.record, is_mirrored=True)
 
     def _load_invoice(self, info: Info, needs: Needs) -> "MaybeAwaitable[Invoice | None]":

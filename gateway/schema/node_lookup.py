@@ -55,15 +55,15 @@ def find(info: Info, id_: GlobalId, max_age_seconds: int | None) -> Found:
             needs = context.lookahead.invoice_needs(info.field_nodes)
             return context.loaders.invoice(id_.key, needs, max_age_seconds)
         case "Transaction":
-            return _Finder(info, id_, max_age_seconds).transaction()
+            return _NodeLookup(info, id_, max_age_seconds).transaction()
         case "Order":
-            return _Finder(info, id_, max_age_seconds).order()
+            return _NodeLookup(info, id_, max_age_seconds).order()
         case "Correction":
-            return _Finder(info, id_, max_age_seconds).correction()
+            return _NodeLookup(info, id_, max_age_seconds).correction()
     return context.loaders.customer_by_key.load(None, id_.key)
 
 
-class _Finder:
+class _NodeLookup:
     def __init__(self, info: Info, id_: GlobalId, max_age_seconds: int | None) -> None:
         self._info = info
         self._context = info.context

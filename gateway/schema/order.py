@@ -22,7 +22,7 @@ from gateway.schema.fields import (
 from gateway.schema.money import Money
 from gateway.schema.node import Node
 from gateway.schema.values import WARNINGS_DESCRIPTION, Address, DataWarning
-from gateway.sources.list_requests import ListedRecord
+from gateway.sources.list_requests import RecordWithInvoice
 from gateway.sources.source import Snapshot
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class Order(Node):
         return cls(record=record, invoice_key=invoice.value.key, is_mirrored=invoice.is_mirrored)
 
     @classmethod
-    def from_list(cls, listed: ListedRecord[records.Order]) -> Self:
+    def from_list(cls, listed: RecordWithInvoice[records.Order]) -> Self:
         assert listed.invoice
         return cls.of(listed.record, listed.invoice)
 

@@ -19,7 +19,7 @@ from gateway.schema.fields import (
 from gateway.schema.money import Money
 from gateway.schema.node import Node
 from gateway.schema.values import WARNINGS_DESCRIPTION, DataWarning
-from gateway.sources.list_requests import ListedRecord
+from gateway.sources.list_requests import RecordWithInvoice
 
 if TYPE_CHECKING:
     from gateway.schema.invoice import Invoice
@@ -33,7 +33,7 @@ class Transaction(Node):
     is_mirrored: strawberry.Private[bool]
 
     @classmethod
-    def from_list(cls, listed: ListedRecord[records.Transaction]) -> Self:
+    def from_list(cls, listed: RecordWithInvoice[records.Transaction]) -> Self:
         return cls(record=listed.record, is_mirrored=True)
 
     @strawberry.field(

@@ -110,7 +110,7 @@ class InvoicePage(ConnectionPage[Snapshot, C]):
     """This says why the look-up failed for each node that holds less than was selected."""
 
 
-class ListedRecord(NamedTuple, Generic[R]):
+class RecordWithInvoice(NamedTuple, Generic[R]):
     """Holds a transaction, an order or a correction from the mirror."""
 
     record: R
@@ -118,7 +118,7 @@ class ListedRecord(NamedTuple, Generic[R]):
     """It is visible exactly if this is. A credit without an invoice goes by its customer."""
 
 
-RecordPage = ConnectionPage[ListedRecord[R], Any]
+RecordPage = ConnectionPage[RecordWithInvoice[R], Any]
 
 
 class LinkedCustomers(NamedTuple):

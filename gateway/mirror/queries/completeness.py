@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Select, exists, func, null, or_, select
 
 from gateway.mirror.queries.scopes import (
     Scope,
-    group_across_customers,
+    group_ignoring_customers,
     holds,
     is_undecided,
     owned_by,
@@ -98,7 +98,7 @@ def find_missing(
         )
         for scope in scopes
     }
-    for group in group_across_customers(s for s in scopes if flags[s.copy.id].has_unknowns):
+    for group in group_ignoring_customers(s for s in scopes if flags[s.copy.id].has_unknowns):
         of_any = DataQualityFlags(*map(any, zip(*(flags[s.copy.id] for s in group), strict=True)))
         if (query := _select_undecided(group, of_any)) is not None:
             for copy_id, customer_id, count in connection.execute(query):

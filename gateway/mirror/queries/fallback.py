@@ -87,7 +87,7 @@ class StaleCopies:
         return snapshot_of(invoice, read_at).as_stale(failure)
 
 
-def last_known_current(status: CopyStatus, entry: SyncEntry | Row[Any]) -> float | None:
+def last_verified_at(status: CopyStatus, entry: SyncEntry | Row[Any]) -> float | None:
     """Returns an invoice's last read or its copy's last sync, unless there is a doubt since."""
     current_at: float = max(entry.read_at, status.synced_at or 0)
     is_in_doubt = (
@@ -107,7 +107,7 @@ def _load_usable(
     entry = entries_by_native_id(connection, copy.id, [native_id]).get(native_id)
     if status is None or entry is None or not copy.is_readable(status):
         return None
-    if (current_at := last_known_current(status, entry)) is None:
+    if (current_at := last_verified_at(status, entry)) is None:
         return None
     ref = InvoiceRef(copy.id, entry.id, status.version)
     found = load_snapshots(

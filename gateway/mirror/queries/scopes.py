@@ -84,7 +84,7 @@ class Scope(NamedTuple):
         text = [row_has_text(self)] if self.has_text_filter else []
         return and_(invoices.c.copy_id == self.copy.id, *self.conditions(), *text)
 
-    def row_passes(self) -> list[Where]:
+    def row_conditions(self) -> list[Where]:
         """Works like `contains_row`, for a row whose copy and customer are known to be right."""
         return [*self.shared_conditions(), *([row_has_text(self)] if self.has_text_filter else [])]
 
@@ -97,7 +97,7 @@ def group_by_filter(scopes: Iterable[Scope]) -> list[list[Scope]]:
     return list(groups.values())
 
 
-def group_across_customers(scopes: Iterable[Scope]) -> list[list[Scope]]:
+def group_ignoring_customers(scopes: Iterable[Scope]) -> list[list[Scope]]:
     """Works like `group_by_filter`, but the scopes of a group may also name other customers."""
     groups = defaultdict(list)
     for scope in scopes:

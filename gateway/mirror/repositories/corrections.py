@@ -10,7 +10,7 @@ from gateway.mirror.queries.scopes import Where, select_customers_with_email
 from gateway.mirror.repositories.records import (
     RecordRepository,
     RowAndInvoice,
-    Selection,
+    RowQuery,
     is_of_same_customers,
     record_at,
 )
@@ -20,7 +20,7 @@ from gateway.mirror.storage.tables import corrections, customers, entries, invoi
 from gateway.model.filters import RecordFilter
 from gateway.model.folding import fold_email
 from gateway.model.records import Correction, Part
-from gateway.sources.list_requests import ListedRecord, ListRequest
+from gateway.sources.list_requests import ListRequest, RecordWithInvoice
 
 _listed, _document = corrections.alias("listed"), invoices.alias("document")
 
@@ -32,29 +32,29 @@ class CorrectionRepository(RecordRepository[Correction]):
 
     async def standalone(
         self, request: ListRequest, native_id: str
-    ) -> list[ListedRecord[Correction]]:
+    ) -> list[RecordWithInvoice[Correction]]:
         """Returns the corrections with this id that no invoice lists."""
         scopes = self._require_scopes(request)
 
-        def query(transaction: ReadTransaction) -> list[ListedRecord[Correction]]:
-            selection = Selection(transaction.connection, request, scopes, RecordFilter(), False)
+        def query(transaction: ReadTransaction) -> list[RecordWithInvoice[Correction]]:
+            row_query = RowQuery(transaction.connection, request, scopes, RecordFilter(), False)
             is_it = corrections.c.is_standalone & (corrections.c.native_id == native_id)
-            found = self._read(transaction, self._matches(selection) & is_it)
+            found = self._read(transaction, self._matches(row_query) & is_it)
             return [one.listed for one in found if one.listed]
 
         return (await self._runner.run(request, scopes, query))[0] if scopes else []
 
-    def _conditions(self, selection: Selection) -> Iterator[Where]:
-        if (kinds := selection.filter.kinds) is not None:
+    def _conditions(self, row_query: RowQuery) -> Iterator[Where]:
+        if (kinds := row_query.filter.kinds) is not None:
             yield corrections.c.kind.in_(kinds)
-        yield ~(corrections.c.is_standalone & _is_listed_by_an_invoice(selection))
-        if selection.request.own_customers is not None:
-            yield _is_not_anothers(selection)
+        yield ~(corrections.c.is_standalone & _is_listed_by_an_invoice(row_query))
+        if row_query.request.own_customers is not None:
+            yield _is_not_anothers(row_query)
 
-    def _is_in_scope(self, selection: Selection) -> Where:
+    def _is_in_scope(self, row_query: RowQuery) -> Where:
         """One without an invoice passes unless the filter asks what only an invoice could tell."""
-        has_invoice, filter_ = corrections.c.entry_id.is_not(None), selection.scopes[0].filter
-        with_invoice = has_invoice & super()._is_in_scope(selection)
+        has_invoice, filter_ = corrections.c.entry_id.is_not(None), row_query.scopes[0].filter
+        with_invoice = has_invoice & super()._is_in_scope(row_query)
         if filter_.asks_about_invoices:
             return with_invoice
         without_invoice: list[Where] = [~has_invoice]
@@ -62,7 +62,7 @@ class CorrectionRepository(RecordRepository[Correction]):
             currency = corrections.c.currency
             without_invoice.append((currency == filter_.currency) | corrections.c.is_unread)
         if filter_.customer_email is not None:
-            copy_ids = [scope.copy.id for scope in selection.scopes]
+            copy_ids = [scope.copy.id for scope in row_query.scopes]
             matching = select_customers_with_email(copy_ids, fold_email(filter_.customer_email))
             matching = matching.add_columns(customers.c.copy_id).correlate(None)
             without_invoice.append(
@@ -85,7 +85,7 @@ class CorrectionRepository(RecordRepository[Correction]):
         return found
 
 
-def _is_listed_by_an_invoice(selection: Selection) -> Where:
+def _is_listed_by_an_invoice(row_query: RowQuery) -> Where:
     """Only an invoice of the same customers counts, since the original may be another's."""
     return (
         exists()
@@ -94,15 +94,15 @@ def _is_listed_by_an_invoice(selection: Selection) -> Where:
             _listed.c.copy_id == corrections.c.copy_id,
             _listed.c.native_id == corrections.c.native_id,
             ~_listed.c.is_standalone,
-            is_of_same_customers(_listed, corrections, selection),
+            is_of_same_customers(_listed, corrections, row_query),
         )
     )
 
 
-def _is_not_anothers(selection: Selection) -> Where:
+def _is_not_anothers(row_query: RowQuery) -> Where:
     """Does in SQL what `Viewer.visible_corrections` does. A document must be in the mirror."""
-    copy_ids = {scope.source: scope.copy.id for scope in selection.scopes}
-    own = selection.request.own_customers or ()
+    copy_ids = {scope.source: scope.copy.id for scope in row_query.scopes}
+    own = row_query.request.own_customers or ()
     pairs = [(copy_ids[source], native_id) for source, native_id in own if source in copy_ids]
 
     def is_own(customer_id: ColumnElement[Any]) -> Where:
@@ -115,7 +115,7 @@ def _is_not_anothers(selection: Selection) -> Where:
             entries.c.copy_id == corrections.c.copy_id,
             entries.c.native_id == corrections.c.document_id,
             _document.c.entry_id == entries.c.id,
-            _document.c.shown_from <= selection.scopes[0].today.toordinal(),
+            _document.c.shown_from <= row_query.scopes[0].today.toordinal(),
             (_document.c.customer_id == "") | is_own(_document.c.customer_id),
         )
     )

@@ -17,7 +17,7 @@ from gateway.mirror.queries.scopes import (
     EmailMatches,
     Scope,
     Where,
-    group_across_customers,
+    group_ignoring_customers,
     match_email,
     owned_by,
 )
@@ -209,7 +209,7 @@ def _is_readable_in(transaction: ReadTransaction) -> Where:
     """Holds for the customers whom the caller may see, among those of the transaction's copies."""
     if transaction.request.is_staff:
         return true()
-    return or_(false(), *map(_is_readable, group_across_customers(transaction.scopes)))
+    return or_(false(), *map(_is_readable, group_ignoring_customers(transaction.scopes)))
 
 
 def _load_customers(

@@ -10,14 +10,14 @@ from sqlalchemy import Column, Connection, Select, Text, and_, case, cast, func,
 
 from gateway.mirror.queries.by_customer import count_by_customer, is_among_first_of_customer
 from gateway.mirror.queries.completeness import Completeness
-from gateway.mirror.queries.fallback import last_known_current
+from gateway.mirror.queries.fallback import last_verified_at
 from gateway.mirror.queries.keyset import Keyset, PageBounds, SortKey
 from gateway.mirror.queries.pages import PageBuilder
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.scopes import (
     Scope,
-    group_across_customers,
     group_by_filter,
+    group_ignoring_customers,
     in_scopes,
     owned_by,
     select_text_matches,
@@ -112,9 +112,9 @@ class InvoiceRepository:
         def query(transaction: ReadTransaction) -> None:
             connection, id_ = transaction.connection, invoices.c.entry_id
             order, parts = keyset.order(paging.is_backward), needs.now | needs.later
-            for group in group_across_customers(scopes):
+            for group in group_ignoring_customers(scopes):
                 if paging.has_rows:
-                    first = select(id_).where(*group[0].row_passes()).order_by(*order)
+                    first = select(id_).where(*group[0].row_conditions()).order_by(*order)
                     first = first.limit(paging.size + 1)
                     rows = select(
                         invoices.c.customer_id, keyset.column.label("sort_value")
@@ -124,7 +124,7 @@ class InvoiceRepository:
                         key = SortKey(row.sort_value, sources[row.copy_id], row.entry_id)
                         found[key.source, row.customer_id].append((key, invoice))
                 if paging.counts:
-                    matches = and_(owned_by(invoices, group), *group[0].row_passes())
+                    matches = and_(owned_by(invoices, group), *group[0].row_conditions())
                     counts.update(count_by_customer(connection, group, invoices, matches))
 
         _, completeness = await self._runner.run(request, scopes, query)
@@ -155,7 +155,7 @@ class InvoiceRepository:
 
         def query(transaction: ReadTransaction) -> list[Snapshot]:
             found = []
-            for group in group_across_customers(scopes):
+            for group in group_ignoring_customers(scopes):
                 rows = (
                     select(entries.c.read_at, entries.c.requested_at, entries.c.problem_code)
                     .join(invoices)
@@ -169,7 +169,7 @@ class InvoiceRepository:
                     status = transaction.statuses[row.copy_id]
                     if invoice and (
                         current_since is None
-                        or (last_known_current(status, row) or -inf) >= current_since
+                        or (last_verified_at(status, row) or -inf) >= current_since
                     ):
                         found.append(invoice)
             return found

@@ -49,7 +49,7 @@ from gateway.model.movements import MovementKind
 from gateway.model.pages import ConnectionPage, Paging
 from gateway.model.records import Correction, Invoice, Part
 from gateway.model.reports import Periods, Timeline
-from gateway.sources.list_requests import ListedRecord, ListRequest, RecordPage
+from gateway.sources.list_requests import ListRequest, RecordPage, RecordWithInvoice
 from gateway.sources.sealing import Sealer
 
 MOVEMENT_PARTS = frozenset({Part.CUSTOMER_ID, Part.CUSTOMER, Part.TRANSACTIONS, Part.CORRECTIONS})
@@ -111,7 +111,7 @@ class MovementRepository:
             mark = transaction.completeness().marked_if_stale
             for (key, row), record in zip(rows.items(), records, strict=True):
                 invoice = mark(snapshots[row.invoice]) if record and row.invoice else None
-                listed.append((key, record and ListedRecord(record, invoice)))
+                listed.append((key, record and RecordWithInvoice(record, invoice)))
             return listed, statement.count() if paging.counts else None
 
         (listed, count), completeness = await self._runner.run(request, scopes, query)

@@ -6,11 +6,11 @@ from collections.abc import Collection, Iterator
 from sqlalchemy import exists, func, select, tuple_
 
 from gateway.mirror.queries.runner import ReadTransaction
-from gateway.mirror.queries.scopes import Where, group_across_customers, owned_by
+from gateway.mirror.queries.scopes import Where, group_ignoring_customers, owned_by
 from gateway.mirror.repositories.records import (
     RecordRepository,
     RowAndInvoice,
-    Selection,
+    RowQuery,
     invoice_is_in_scope,
     is_of_same_customers,
 )
@@ -30,16 +30,16 @@ class OrderRepository(RecordRepository[Order]):
     noun = "order"
     parts = frozenset({Part.ORDER})
 
-    def _conditions(self, selection: Selection) -> Iterator[Where]:
-        if (statuses := selection.filter.statuses) is not None:
+    def _conditions(self, row_query: RowQuery) -> Iterator[Where]:
+        if (statuses := row_query.filter.statuses) is not None:
             yield orders.c.status.in_(statuses)
         yield ~exists().correlate(orders).where(
             _newer.c.copy_id == orders.c.copy_id,
             _newer.c.native_id == orders.c.native_id,
             tuple_(_newer.c.position + 0, _newer.c.tie_breaker)  # So it goes by the id's index.
             < tuple_(orders.c.position, orders.c.tie_breaker),
-            is_of_same_customers(_newer, orders, selection),
-            invoice_is_in_scope(_newer, selection),
+            is_of_same_customers(_newer, orders, row_query),
+            invoice_is_in_scope(_newer, row_query),
         )
 
     def _records(
@@ -59,12 +59,12 @@ class OrderRepository(RecordRepository[Order]):
 
         def query(transaction: ReadTransaction) -> list[RowAndInvoice]:
             rows = []
-            for group in group_across_customers(scopes):
+            for group in group_ignoring_customers(scopes):
                 ranked = (
                     select(orders.c.entry_id, orders.c.native_id, place.label("place"))
                     .join(invoices, invoices.c.entry_id == orders.c.entry_id)
                     .where(orders.c.native_id.in_({native_id for _, native_id in keys}))
-                    .where(owned_by(orders, group), *group[0].row_passes())
+                    .where(owned_by(orders, group), *group[0].row_conditions())
                     .subquery()
                 )
                 newest = select(ranked.c.native_id).where(ranked.c.place <= MAX_UNPAGED)

@@ -14,14 +14,20 @@ from gateway.mirror.queries.completeness import Completeness
 from gateway.mirror.queries.keyset import Keyset, PageBounds, SortKey
 from gateway.mirror.queries.pages import PageBuilder
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
-from gateway.mirror.queries.scopes import Scope, Where, group_across_customers, in_scopes, owned_by
+from gateway.mirror.queries.scopes import (
+    Scope,
+    Where,
+    group_ignoring_customers,
+    in_scopes,
+    owned_by,
+)
 from gateway.mirror.storage.record_rows import GRAPH_ROWS_VERSION
 from gateway.mirror.storage.tables import invoices, is_true
 from gateway.model.errors import SyncInProgress, UndecidedFigures
 from gateway.model.filters import RecordFilter
 from gateway.model.pages import ConnectionPage, Paging, rank_of_day, rank_of_next_day
 from gateway.model.records import CustomerKey, Part, Parts
-from gateway.sources.list_requests import ListedRecord, ListRequest, RecordPage
+from gateway.sources.list_requests import ListRequest, RecordPage, RecordWithInvoice
 from gateway.sources.sealing import Sealer
 from gateway.sources.source import Snapshot
 
@@ -30,13 +36,13 @@ R = TypeVar("R")
 RowAndInvoice = tuple[Row[Any], Snapshot | None]
 
 
-class Selection(NamedTuple):
+class RowQuery(NamedTuple):
     """Describes the rows that one statement reads."""
 
     connection: Connection
     request: ListRequest
     scopes: Sequence[Scope]
-    """These are one group of `group_across_customers`."""
+    """These are one group of `group_ignoring_customers`."""
     filter: RecordFilter
     is_by_customer: bool
 
@@ -44,7 +50,7 @@ class Selection(NamedTuple):
 class _Found(NamedTuple, Generic[R]):
     key: SortKey
     customer_id: str | None
-    listed: ListedRecord[R] | None
+    listed: RecordWithInvoice[R] | None
     """This is None if the record cannot be read from its invoice."""
 
 
@@ -62,7 +68,7 @@ class RecordRepository(ABC, Generic[R]):
         self._keyset = Keyset(self.table.c.position, 0, self.table.c.tie_breaker, True, True)
 
     @abstractmethod
-    def _conditions(self, selection: Selection) -> Iterator[Where]:
+    def _conditions(self, row_query: RowQuery) -> Iterator[Where]:
         """Yields the conditions on a row's own columns, apart from its day."""
 
     @abstractmethod
@@ -78,8 +84,8 @@ class RecordRepository(ABC, Generic[R]):
 
         def query(transaction: ReadTransaction) -> tuple[list[_Found[R]], int | None, set[str]]:
             groups = [
-                Selection(transaction.connection, request, group, filter_, is_by_customer=False)
-                for group in group_across_customers(scopes)
+                RowQuery(transaction.connection, request, group, filter_, is_by_customer=False)
+                for group in group_ignoring_customers(scopes)
             ]
             found, count = self._find(transaction, groups, bounds) if paging.has_rows else [], None
             if paging.counts:
@@ -106,18 +112,18 @@ class RecordRepository(ABC, Generic[R]):
 
         def query(transaction: ReadTransaction) -> None:
             connection, id_ = transaction.connection, self.table.c.id
-            for group in group_across_customers(scopes):
-                selection = Selection(connection, request, group, filter_, is_by_customer=True)
+            for group in group_ignoring_customers(scopes):
+                row_query = RowQuery(connection, request, group, filter_, is_by_customer=True)
                 if paging.has_rows:
-                    first = select(id_).where(self._passes(selection)).limit(paging.size + 1)
+                    first = select(id_).where(self._passes(row_query)).limit(paging.size + 1)
                     first = first.order_by(*self._keyset.order(paging.is_backward))
                     is_first = is_among_first_of_customer(connection, group, id_, first)
                     for one in self._read(transaction, is_first, paging.is_backward):
                         found[one.key.source, one.customer_id].append(one)
                 if paging.counts:
-                    matches = self._matches(selection)
+                    matches = self._matches(row_query)
                     counts.update(count_by_customer(connection, group, self.table, matches))
-                undecided.update(self._count_undecided(selection))
+                undecided.update(self._count_undecided(row_query))
 
         _, completeness = await self._runner.run(request, scopes, query)
         pages = {}
@@ -144,7 +150,7 @@ class RecordRepository(ABC, Generic[R]):
         return scopes
 
     def _find(
-        self, transaction: ReadTransaction, groups: Sequence[Selection], bounds: PageBounds
+        self, transaction: ReadTransaction, groups: Sequence[RowQuery], bounds: PageBounds
     ) -> list[_Found[R]]:
         id_ = self.table.c.id
         queries = {
@@ -155,13 +161,13 @@ class RecordRepository(ABC, Generic[R]):
         ids = [row[0] for _, row in self._keyset.read(transaction.connection, queries, bounds)]
         return self._read(transaction, id_.in_(ids), bounds.is_backward) if ids else []
 
-    def _count(self, groups: Sequence[Selection]) -> int:
+    def _count(self, groups: Sequence[RowQuery]) -> int:
         count = select(func.count())
         return sum(
             one.connection.execute(count.where(self._matches(one))).scalar_one() for one in groups
         )
 
-    def _undecided_sources(self, groups: Sequence[Selection]) -> set[str]:
+    def _undecided_sources(self, groups: Sequence[RowQuery]) -> set[str]:
         return {source for group in groups for source, _ in self._count_undecided(group)}
 
     def _build(
@@ -179,7 +185,9 @@ class RecordRepository(ABC, Generic[R]):
         rows = []
         for key, _, listed in found:
             if listed and listed.invoice:
-                listed = ListedRecord(listed.record, completeness.marked_if_stale(listed.invoice))
+                listed = RecordWithInvoice(
+                    listed.record, completeness.marked_if_stale(listed.invoice)
+                )
             rows.append((key, listed))
         return builder.build(ConnectionPage, rows, count, completeness)
 
@@ -193,62 +201,62 @@ class RecordRepository(ABC, Generic[R]):
             _Found(
                 SortKey(row.position, sources[row.copy_id], row.tie_breaker),
                 row.customer_id,
-                None if record is None else ListedRecord(record, invoice),
+                None if record is None else RecordWithInvoice(record, invoice),
             )
             for (row, invoice), record in zip(rows, self._records(transaction, rows), strict=True)
         ]
         return sorted(found, key=lambda one: one.key, reverse=is_backward)
 
-    def _matches(self, selection: Selection) -> Where:
-        return owned_by(self.table, selection.scopes) & self._passes(selection)
+    def _matches(self, row_query: RowQuery) -> Where:
+        return owned_by(self.table, row_query.scopes) & self._passes(row_query)
 
-    def _passes(self, selection: Selection) -> Where:
+    def _passes(self, row_query: RowQuery) -> Where:
         """Holds for a row that is listed, if it is of the right copy and customer."""
-        position, (first_day, last_day) = self.table.c.position, selection.filter[:2]
-        conditions = [~self.table.c.is_unread, self._is_in_scope(selection)]
+        position, (first_day, last_day) = self.table.c.position, row_query.filter[:2]
+        conditions = [~self.table.c.is_unread, self._is_in_scope(row_query)]
         if first_day or last_day:
             conditions.append(position <= -rank_of_day(first_day or date.min))
         if last_day:
             conditions.append(position > -rank_of_next_day(last_day))
-        return and_(*conditions, *self._conditions(selection))
+        return and_(*conditions, *self._conditions(row_query))
 
-    def _is_in_scope(self, selection: Selection) -> Where:
-        return invoice_is_in_scope(self.table, selection)
+    def _is_in_scope(self, row_query: RowQuery) -> Where:
+        return invoice_is_in_scope(self.table, row_query)
 
-    def _count_undecided(self, selection: Selection) -> Counter[CustomerKey]:
+    def _count_undecided(self, row_query: RowQuery) -> Counter[CustomerKey]:
         """Counts the lists that could not be read, and the rows that have no day to filter by."""
         table, is_undecided = self.table, is_true(self.table.c.is_unread)
-        if selection.filter.first_day or selection.filter.last_day:
+        if row_query.filter.first_day or row_query.filter.last_day:
             is_undecided = and_(
                 table.c.position >= 0,
-                table.c.is_unread | and_(true(), *self._conditions(selection)),
+                table.c.is_unread | and_(true(), *self._conditions(row_query)),
             )
         in_scope = and_(
-            owned_by(table, selection.scopes), self._is_in_scope(selection), is_undecided
+            owned_by(table, row_query.scopes), self._is_in_scope(row_query), is_undecided
         )
-        return count_by_customer(selection.connection, selection.scopes, table, in_scope)
+        return count_by_customer(row_query.connection, row_query.scopes, table, in_scope)
 
 
-def invoice_is_in_scope(table: FromClause, selection: Selection) -> Where:
+def invoice_is_in_scope(table: FromClause, row_query: RowQuery) -> Where:
     """Holds for the rows whose invoice passes the filter, given the right copy and customer."""
-    scope = selection.scopes[0]
-    if scope.has_text_filter and not selection.is_by_customer:  # The index finds the few that do.
+    scope = row_query.scopes[0]
+    if scope.has_text_filter and not row_query.is_by_customer:  # The index finds the few that do.
         matching = select(invoices.c.entry_id).where(
-            in_scopes(selection.connection, selection.scopes)
+            in_scopes(row_query.connection, row_query.scopes)
         )
         return table.c.entry_id.in_(matching.correlate(None))
-    if conditions := scope.row_passes():
+    if conditions := scope.row_conditions():
         return exists().where(invoices.c.entry_id == table.c.entry_id, *conditions).correlate(table)
     return true()
 
 
-def is_of_same_customers(other: FromClause, table: Table, selection: Selection) -> Where:
+def is_of_same_customers(other: FromClause, table: Table, row_query: RowQuery) -> Where:
     """Holds for another row of the same copy if it would be in the same list by its customer."""
-    if selection.scopes[0].filter.customers is None:
+    if row_query.scopes[0].filter.customers is None:
         return true()
-    if selection.is_by_customer:  # Adding nothing keeps the database on the index by native id.
+    if row_query.is_by_customer:  # Adding nothing keeps the database on the index by native id.
         return other.c.customer_id + "" == table.c.customer_id
-    return owned_by(other, selection.scopes)
+    return owned_by(other, row_query.scopes)
 
 
 def record_at(records: object, row: Row[Any]) -> Any:

@@ -19,7 +19,7 @@ from gateway.mirror.queries.periods import (
     window_periods,
 )
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
-from gateway.mirror.queries.scopes import Scope, Where, group_across_customers
+from gateway.mirror.queries.scopes import Scope, Where, group_ignoring_customers
 from gateway.mirror.queries.sums import (
     HAS_UNCERTAIN_OWNER,
     OwnedSum,
@@ -247,7 +247,7 @@ def _sum_totals(transaction: ReadTransaction, totals: TotalsRequest) -> list[Own
     if totals.top and is_one_row and transaction.request.is_staff:
         ranked_by, size = invoices.c[totals.top.measure], totals.top.size
         top = largest_customers(ranked_by, size, invoices.c.customer_id, invoices.c.copy_id)
-    for scopes in group_across_customers(transaction.scopes):
+    for scopes in group_ignoring_customers(transaction.scopes):
         keys = select(*_totals_keys(totals, scopes[0].today))
         groups += sum_invoices(transaction, scopes, keys, amounts, convert, top)
     return _with_emails(transaction, groups, totals) if totals.is_by_email else groups

@@ -7,7 +7,7 @@ from gateway.mirror.queries.scopes import Where
 from gateway.mirror.repositories.records import (
     RecordRepository,
     RowAndInvoice,
-    Selection,
+    RowQuery,
     record_at,
 )
 from gateway.mirror.storage.tables import transactions
@@ -19,10 +19,10 @@ class TransactionRepository(RecordRepository[Transaction]):
     noun = "transaction"
     parts = frozenset({Part.TRANSACTIONS})
 
-    def _conditions(self, selection: Selection) -> Iterator[Where]:
-        if (statuses := selection.filter.statuses) is not None:
+    def _conditions(self, row_query: RowQuery) -> Iterator[Where]:
+        if (statuses := row_query.filter.statuses) is not None:
             yield transactions.c.status.in_(statuses)
-        if (is_refund := selection.filter.is_refund) is not None:
+        if (is_refund := row_query.filter.is_refund) is not None:
             yield transactions.c.is_refund == is_refund
 
     def _records(

@@ -151,7 +151,7 @@ def _set_part(invoice: Invoice, part: Part, value: object, left_out: _LeftOut) -
     for index, name in left_out:
         record = _record_at(value, index)
         pick = partial(_attribute_of, index, record.native_id, name)
-        force_setattr(record, name, Link.into_mirror(invoice, part, pick))
+        force_setattr(record, name, Link.to_stored_response(invoice, part, pick))
 
 
 @lru_cache(maxsize=64)
