@@ -55,6 +55,21 @@ def _parse_secret(value: Any) -> SecretStr:
     return SecretStr(text.strip())
 
 
+def _parse_secrets(value: Any) -> SecretStr | list[SecretStr]:
+    if not isinstance(value, list | tuple):
+        return _parse_secret(value)
+    if not value:
+        raise ValueError("the list is empty; give it a secret")
+    return [_parse_secret(item) for item in value]
+
+
+def secret_texts(secrets: SecretStr | list[SecretStr] | None) -> list[str]:
+    """Returns the values of a key that takes one secret or several, in their order."""
+    if secrets is None:
+        return []
+    return [one.get_secret_value() for one in (secrets if isinstance(secrets, list) else [secrets])]
+
+
 def checked_by(check: Callable[[Any], object]) -> AfterValidator:
     """Makes a validator that keeps the value as it is, unless `check` raises ValueError."""
 
@@ -147,21 +162,33 @@ def normalize_database_url(text: str, folder: Path) -> str:
 
 
 def _postgres_url(rest: str) -> str:
-    url = f"postgresql://{rest}"
+    """Moves a list of hosts into the query, which is where SQLAlchemy looks for one."""
+    authority = re.split("[/?#]", rest)[0]
+    user, at, host_list = authority.rpartition("@")
+    path, _, query = rest.removeprefix(authority).partition("?")
     try:
-        is_valid = urlsplit(url).port != 0 and urlsplit(url).netloc.count("@") < 2
+        hosts = [urlsplit(f"//{host}") for host in host_list.split(",")]
+        is_valid = "@" not in user and all(host.port != 0 for host in hosts)
+        if len(hosts) > 1:
+            is_valid &= "@" not in path and all(host.hostname for host in hosts)
     except ValueError:
         is_valid = False
     if not is_valid:
-        raise ValueError(f"{_URL_HINT}, with any @, / or # in the password percent-encoded")
+        raise ValueError(f"{_URL_HINT}, with any %, @, /, ? or # in the password percent-encoded")
     require_extra("psycopg", "postgres")
-    return url
+    if len(hosts) == 1:
+        return f"postgresql://{rest}"
+    names = ",".join(host.hostname or "" for host in hosts)
+    ports = ",".join(str(host.port or "") for host in hosts)
+    return f"postgresql://{user}{at}{path or '/'}?host={names}&port={ports}{query and '&'}{query}"
 
 
 _AS_TEXT = PlainSerializer(str, return_type=str, when_used="json")
 _NO_BOOL = BeforeValidator(_reject_bool)
 
 Secret = Annotated[SecretStr, BeforeValidator(_parse_secret)]
+Secrets = Annotated[list[SecretStr] | SecretStr, BeforeValidator(_parse_secrets)]
+"""A list lets an old secret work beside its successor. A single secret does not become a list."""
 HeaderSecret = Annotated[Secret, checked_by(lambda key: check_header_text(key.get_secret_value()))]
 NonEmptyStr = Annotated[str, Field(min_length=1)]
 Currency = Annotated[str, AfterValidator(Setting.currency_code)]

@@ -1,4 +1,4 @@
-"""A real PostgreSQL on loopback, for tests and benchmarks."""
+"""A real PostgreSQL and PgBouncer on loopback, for tests and benchmarks."""
 
 import os
 import pwd
@@ -6,11 +6,12 @@ import shutil
 import sqlite3
 import subprocess
 import tempfile
-from contextlib import closing
+import time
+from contextlib import closing, contextmanager
 from itertools import count
 from pathlib import Path
 
-from tests.support.processes import free_port
+from tests.support.processes import free_port, is_listening
 
 USER, PASSWORD = "gateway", "made-up-password"
 
@@ -28,13 +29,13 @@ class Postgres:
         self.port, self._settings, self._numbers = free_port(), settings, count()
         self._programs = postgres_programs()
         # PostgreSQL refuses to run as root.
-        self._owner = pwd.getpwnam("nobody").pw_uid if os.geteuid() == 0 else None
+        self.owner = pwd.getpwnam("nobody").pw_uid if os.geteuid() == 0 else None
 
     def __enter__(self):
         self._folder = Path(tempfile.mkdtemp(prefix="postgres-"))
         (self._folder / "password").write_text(PASSWORD)
-        if self._owner:
-            os.chown(self._folder, self._owner, -1)
+        if self.owner:
+            os.chown(self._folder, self.owner, -1)
         self._run(
             *("initdb", "--no-sync", "--encoding=UTF8", "--locale=C.UTF-8", "--auth=password"),
             *(f"--username={USER}", "--pwfile=password"),
@@ -75,8 +76,40 @@ class Postgres:
     def _run(self, program, *arguments):
         command = [self._programs / program, "--pgdata=data", *arguments]
         subprocess.run(
-            command, cwd=self._folder, user=self._owner, check=True, stdout=subprocess.DEVNULL
+            command, cwd=self._folder, user=self.owner, check=True, stdout=subprocess.DEVNULL
         )
+
+
+@contextmanager
+def pgbouncer(program, postgres, **settings):
+    """Gives a function that turns a URL of that PostgreSQL into one through the pooler."""
+    port = free_port()
+    with tempfile.TemporaryDirectory(prefix="pgbouncer-") as name:
+        folder = Path(name)
+        folder.chmod(0o755)
+        settings = {
+            "listen_addr": "127.0.0.1",
+            "listen_port": port,
+            "unix_socket_dir": "",
+            "auth_type": "scram-sha-256",
+            "auth_file": folder / "users",
+            "pool_mode": "transaction",
+            "server_round_robin": 1,  # So that a client's next transaction gets another session.
+        } | settings
+        (folder / "users").write_text(f'"{USER}" "{PASSWORD}"\n')
+        (folder / "pgbouncer.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={postgres.port}\n[pgbouncer]\n"
+            + "".join(f"{key} = {value}\n" for key, value in settings.items())
+        )
+        command = [program, "--quiet", folder / "pgbouncer.ini"]
+        with subprocess.Popen(command, user=postgres.owner) as process:
+            try:
+                while not is_listening(port):
+                    assert process.poll() is None, "pgbouncer did not start"
+                    time.sleep(0.01)
+                yield lambda url: url.replace(f":{postgres.port}/", f":{port}/")
+            finally:
+                process.kill()
 
 
 def execute(url, statement):

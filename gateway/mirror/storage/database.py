@@ -21,6 +21,7 @@ from sqlalchemy.pool import ConnectionPoolEntry
 from gateway.config import ConfigError
 from gateway.config.types import SQLITE_PREFIX
 from gateway.infra.concurrency import FairQueue
+from gateway.infra.temporary_folder import has_temporary_folder
 from gateway.model.errors import LimitExceeded, MirrorUnavailable
 
 T = TypeVar("T")
@@ -56,6 +57,10 @@ _NETWORK_CAUSES = {
     "timeout expired": "it did not answer in time",
     "too many": "it has no connection to spare",
     "starting up": "it is starting up",
+    "no more connections": "its pooler has no connection to spare",
+    "query_wait_timeout": "its pooler has no connection to spare",
+    "statement pooling": "its pooler is in statement mode, and transaction mode is needed",
+    "hot standby": "none of its hosts is the primary",
 }
 
 
@@ -63,6 +68,10 @@ def to_url(text: str) -> URL:
     if text.startswith(SQLITE_PREFIX):
         return URL.create("sqlite", database=text.removeprefix(SQLITE_PREFIX))
     return make_url(text).set(drivername="postgresql+psycopg")
+
+
+def _host_count(url: URL) -> int:
+    return ",".join(url.normalized_query.get("host", ())).count(",") + 1
 
 
 def error_code(error: DBAPIError) -> str:
@@ -179,7 +188,10 @@ class Database:
             transaction.interrupt()
 
     async def read_one_statement(self, work: Work[T]) -> T:
-        """Saves the round trips of BEGIN and COMMIT, which one statement does not need."""
+        """Saves the round trips of BEGIN and COMMIT. It is only for quick look-ups by index.
+
+        Outside a transaction, PostgreSQL has none of our settings, and so no timeout of its own.
+        """
         return await self.read(lambda one: work(one.execution_options(is_one_statement=True)))
 
     async def probe(self, work: Work[T]) -> T:
@@ -189,7 +201,8 @@ class Database:
             self._require_no_outage_since(known_outage)
             running = self._submit(self._prober, transaction, partial(transaction.run, work))
             try:
-                if await _ends_within(running, PROBE_SECONDS):
+                # Connecting may have to wait for each host in turn.
+                if await _ends_within(running, PROBE_SECONDS * _host_count(self.url)):
                     return running.result()
                 self._hang_up()
                 raise MirrorUnavailable("it does not answer")
@@ -338,6 +351,8 @@ def _sqlite_engine(url: URL, is_writer: bool) -> Engine:
         connection.execute("PRAGMA synchronous = NORMAL")  # A power cut may undo, never damage.
         connection.execute("PRAGMA secure_delete = FAST")
         connection.execute("PRAGMA journal_size_limit = 67108864")
+        if not has_temporary_folder():  # Large sorts and statement journals would spill there.
+            connection.execute("PRAGMA temp_store = MEMORY")
         return connection
 
     engine = create_engine(url, creator=connect, **_engine_options(is_writer))
@@ -352,35 +367,47 @@ def _sqlite_engine(url: URL, is_writer: bool) -> Engine:
 
 
 def _postgres_engine(url: URL, is_writer: bool) -> Engine:
+    """Keeps nothing in the session, since a pooler may give each transaction another one."""
+    from psycopg.pq import Format  # An optional extra.
+
     defaults = {
         "connect_timeout": PROBE_SECONDS,
         "tcp_user_timeout": 10_000,
         "application_name": "invoice-gateway",
         "client_encoding": "utf8",
     }
+    if _host_count(url) > 1:  # A standby takes no writes, and its lag would look like a restore.
+        defaults["target_session_attrs"] = "primary"
+    arguments = {key: value for key, value in defaults.items() if key not in url.query}
     engine = create_engine(
-        url,
-        connect_args={key: value for key, value in defaults.items() if key not in url.query},
-        isolation_level="READ COMMITTED" if is_writer else "REPEATABLE READ",
-        **_engine_options(is_writer),
+        url, connect_args={**arguments, "prepare_threshold": None}, **_engine_options(is_writer)
     )
-    # A plan that is made for any filter's values can be far slower than one for those at hand.
-    settings = {"statement_timeout": f"{MAX_READ_SECONDS}s", "plan_cache_mode": "force_custom_plan"}
+    begin_sql = _postgres_begin(is_writer)
+
+    @event.listens_for(engine, "begin")
+    def begin(connection: Connection) -> None:
+        driver: Any = connection.connection.dbapi_connection
+        driver.autocommit = True  # Else the driver spends a round trip on a BEGIN of its own.
+        if _needs_transaction(connection):
+            connection.exec_driver_sql(begin_sql)
+
+    @event.listens_for(engine, "before_cursor_execute")
+    def keep_floats_exact(connection: Connection, cursor: Any, *_: object) -> None:
+        if connection.get_execution_options().get("is_one_statement"):
+            cursor.format = Format.BINARY  # As text, they would depend on `extra_float_digits`.
+
+    return engine
+
+
+def _postgres_begin(is_writer: bool) -> str:
+    """Returns the statements that begin a transaction and set it up, to be sent as one."""
+    isolation, settings = "REPEATABLE READ", {"statement_timeout": f"{MAX_READ_SECONDS}s"}
     if is_writer:  # A writer that freezes must not keep its copy's lock from its successor.
+        isolation = "READ COMMITTED"
         settings = {
             "lock_timeout": f"{LOCK_SECONDS}s",
             "idle_in_transaction_session_timeout": "15s",
         }
     settings["extra_float_digits"] = "3"  # Times are compared exactly, and a server may round them.
-
-    @event.listens_for(engine, "connect")
-    def configure(connection: Any, _: object) -> None:
-        connection.execute("; ".join(f"SET {name} = '{value}'" for name, value in settings.items()))
-        connection.commit()
-
-    @event.listens_for(engine, "begin")
-    def begin(connection: Connection) -> None:
-        driver: Any = connection.connection.dbapi_connection
-        driver.autocommit = not _needs_transaction(connection)
-
-    return engine
+    local = (f"SET LOCAL {name} = '{value}'" for name, value in settings.items())
+    return "; ".join((f"BEGIN ISOLATION LEVEL {isolation}", *local))

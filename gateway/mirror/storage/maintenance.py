@@ -4,14 +4,30 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sqlalchemy import Connection, false, func, inspect, select, update
+from sqlalchemy import Connection, false, func, inspect, select, text, update
 from sqlalchemy.exc import DBAPIError
 
 from gateway.config import ConfigError
 from gateway.mirror.storage import opening
 from gateway.mirror.storage.database import Database, error_cause
-from gateway.mirror.storage.tables import copies, entries
+from gateway.mirror.storage.tables import VERSION_TABLE, copies, entries
 from gateway.model.errors import MirrorUnavailable
+
+_UNWRITABLE = text("""
+    SELECT min(relname::text) FROM pg_class
+    WHERE starts_with(relname, 'mirror_') AND pg_table_is_visible(oid) AND relname <> :version_table
+        AND CASE relkind
+            WHEN 'r' THEN NOT (has_table_privilege(oid, 'SELECT')
+                AND has_table_privilege(oid, 'INSERT') AND has_table_privilege(oid, 'UPDATE')
+                AND (has_table_privilege(oid, 'DELETE') OR relname = 'mirror_identity'))
+            WHEN 'S' THEN NOT has_sequence_privilege(oid, 'USAGE, UPDATE')
+        END
+""").bindparams(version_table=VERSION_TABLE)
+_OWNED_BY_OTHERS = text("""
+    SELECT min(relname::text) FROM pg_class
+    WHERE starts_with(relname, 'mirror_') AND pg_table_is_visible(oid) AND relkind = 'r'
+        AND NOT (pg_has_role(relowner, 'USAGE') AND has_schema_privilege(relnamespace, 'CREATE'))
+""")
 
 
 def check_database(url: str, *, will_write: bool) -> dict[str, int] | None:
@@ -28,7 +44,20 @@ def check_database(url: str, *, will_write: bool) -> dict[str, int] | None:
         with (database.writing if will_write else database.reading).connect() as connection:
             if will_write:
                 connection.execute(update(copies).where(false()).values(version=0))
+            if not database.file:
+                _require_privileges(connection, will_write)
             return _invoice_counts(connection)
+
+
+def _require_privileges(connection: Connection, will_write: bool) -> None:
+    """Asks the catalogue, since a trial migration would lock out a gateway that is running."""
+    is_outdated = opening.revision_of(connection) != opening.REVISIONS[-1]
+    if is_outdated and (name := connection.scalar(_OWNED_BY_OTHERS)):
+        problem = f"this release must migrate the tables, and this user may not change {name}"
+        raise opening.url_error(f"{problem}; start it once as their owner")
+    if will_write and (name := connection.scalar(_UNWRITABLE)):
+        problem = f"the database cannot be used: permission denied for {name}"
+        raise opening.url_error(f"{problem}; sync must read and write all tables and sequences")
 
 
 def find_other_readers(url: str) -> list[str]:
@@ -104,11 +133,14 @@ def _rewrite_file(database: Database) -> None:
 
 
 def _rewrite_tables(database: Database) -> None:
-    with database.writing.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
-        for name in inspect(connection).get_table_names():
-            if name.startswith("mirror_"):
-                quoted = connection.dialect.identifier_preparer.quote(name)
-                connection.exec_driver_sql(f"VACUUM (FULL, ANALYZE) {quoted}")
+    with database.reading.begin() as connection:
+        names = [one for one in inspect(connection).get_table_names() if one.startswith("mirror_")]
+    for name in map(database.writing.dialect.identifier_preparer.quote, names):
+        # VACUUM runs outside a transaction, so it would wait for its lock without a timeout.
+        with database.writing.begin() as connection:
+            connection.exec_driver_sql(f"LOCK TABLE {name}")
+        with database.writing.connect().execution_options(isolation_level="AUTOCOMMIT") as alone:
+            alone.exec_driver_sql(f"VACUUM (FULL, ANALYZE) {name}")
 
 
 def _not_overwritten(cause: str) -> MirrorUnavailable:

@@ -27,8 +27,10 @@ MIN_SQLITE = (3, 35)
 _REFUSALS = (
     *("password", "authentication", "pg_hba", "permission denied", "not permitted"),
     *("does not exist", "invalid ", "certificate", "does not support SSL"),
+    *("no such database", "no such user", "unsupported startup parameter"),  # From PgBouncer.
 )
 """libpq gives a failed connection no code, so only its words tell a refusal from an outage."""
+_PASSWORD_ADVICE = "; percent-encode the password in the address, which makes a % into %25"
 _TRANSIENT_CODES = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "08", "40", "53", "55", "57")
 """Codes that start with these may pass by themselves: a full disk, a lock, a restart."""
 _FIND_PG_TRGM = text(
@@ -89,15 +91,19 @@ def translating_errors() -> Iterator[None]:
 
 def _translate_error(error: DBAPIError) -> ConfigError | MirrorUnavailable:
     code = error_code(error)
-    said = str(error.orig).partition("\n")[0].rpartition("FATAL:")[2].strip()
+    lines = str(error.orig).split("\n")  # A failed connection has one for each host.
+    refusal = next((line for line in lines if any(word in line for word in _REFUSALS)), None)
+    line = refusal if refusal and error.statement is None else lines[0]
+    said = line.rpartition("FATAL:")[2].strip()
     if code.startswith(_TRANSIENT_CODES) or error.connection_invalidated:
         return MirrorUnavailable(error_cause(error))
     if code.startswith("SQLITE"):
         return url_error(f"the database cannot be used: {error_cause(error)}")
     if error.statement is None:
-        if isinstance(error, OperationalError) and not any(word in said for word in _REFUSALS):
+        if isinstance(error, OperationalError) and not refusal:
             return MirrorUnavailable(error_cause(error))
-        return url_error(f"the database refused the connection: {said}")
+        advice = _PASSWORD_ADVICE if "authentication failed" in said else ""
+        return url_error(f"the database refused the connection: {said}{advice}")
     if "trgm" in error.statement:
         problem = "the pg_trgm extension is missing, and this user cannot add it"
         return url_error(f"{problem}; have it installed: CREATE EXTENSION pg_trgm")
