@@ -7,6 +7,7 @@ from random import Random
 
 import pytest
 
+from gateway.sources.sealing import Sealer
 from tests.support import oracle
 from tests.support.databases import execute
 from tests.support.harness import AUTH, STAFF_KEY, codes, first, gid, token
@@ -149,6 +150,55 @@ async def test_changes_cursor_expires_when_it_is_old_or_from_other_rights(sandbo
     assert await error_for(client, staff.cursor, STAFF_KEY) == []
     client.clock.skip(2 * DAY)
     assert await error_for(client, staff.cursor, STAFF_KEY) == ["CURSOR_EXPIRED"]
+
+
+@pytest.mark.parametrize("is_staff", [True, False])
+async def test_an_added_source_arrives_as_changes_and_a_lost_one_expires_the_cursor(
+    sandbox, synced, reader, is_staff
+):
+    owners = {name: first(sandbox[name]).customer.id for name in ("hyfin", "tamio")}
+    before = await synced("tamio", auth=AUTH)
+    phone = Phone(STAFF_KEY if is_staff else token(invoice_customers=owners))
+    await phone.catch_up(before)
+
+    after = reader("hyfin", "tamio", auth=AUTH)
+    assert await phone.catch_up(after) == []  # Its first copy is yet to be made.
+    await after.sync()
+
+    added = oracle.matching(sandbox, {"sources": ["hyfin"]})
+    expected = ids_of(oracle.seen_by(None if is_staff else owners, added))
+    assert sorted(await phone.catch_up(after, 5)) == sorted(expected) != []
+    assert await error_for(before, phone.cursor, phone.token) == ["CURSOR_EXPIRED"]
+
+
+async def test_changes_cursor_expires_when_a_token_loses_a_customer_or_a_source(sandbox, synced):
+    client = await synced("tamio", "hyfin", auth=AUTH)
+    both = sorted({bill.customer.id for bill in sandbox["tamio"].bills.values()})[:2]
+    owners = {"tamio": both, "hyfin": first(sandbox["hyfin"]).customer.id}
+    phone = Phone(token(invoice_customers=owners))
+    await phone.catch_up(client)
+    for less in (owners | {"tamio": both[0]}, {"tamio": both}):
+        caller = token(invoice_customers=less)
+        assert await error_for(client, phone.cursor, caller) == ["CURSOR_EXPIRED"]
+
+
+async def test_a_customers_cursor_of_the_first_format_keeps_working(sandbox, synced):
+    client, tamio = await synced("tamio", auth=AUTH), sandbox["tamio"]
+    both = sorted({bill.customer.id for bill in tamio.bills.values()})[:2]
+    status, today = client.runtime.mirror.monitor.status("tamio"), datetime.now(UTC).toordinal()
+    content = [
+        int(client.clock()),
+        {"tamio": [status.id, status.version, today, status.version, 2**62]},
+    ]
+    purpose = f'changes 1 [["tamio",["{both[0]}","{both[1]}"]]]'.encode()
+    phone = Phone(token(invoice_customers={"tamio": both}))
+    phone.cursor = "c1." + Sealer(client.runtime.mirror.monitor.secret).seal(content, purpose)
+    new = add_bill(tamio, customer=tamio.bills_of(both[0])[0].customer)
+    await client.sync()
+
+    less = token(invoice_customers={"tamio": both[0]})
+    assert await error_for(client, phone.cursor, less) == ["CURSOR_EXPIRED"]
+    assert await phone.catch_up(client) == [gid("Invoice", "tamio", new.id)]
 
 
 async def test_changes_cursor_expires_with_a_mirror_that_is_rebuilt_or_restored(

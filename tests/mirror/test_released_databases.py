@@ -13,7 +13,7 @@ from gateway.sandbox import Sandbox
 from tests.mirror.released.write import FOLDER, settings
 from tests.support import balances, screens
 from tests.support.databases import execute
-from tests.support.harness import AUTH, Client, token
+from tests.support.harness import AUTH, Client, gid, token
 from tests.support.reports import units
 from tests.support.screens import Phone
 
@@ -84,6 +84,23 @@ async def test_released_database_keeps_its_invoices_and_changes_cursor(either_ur
         for node in nodes
     }
     assert found == expected["invoices"]
+    assert phone.removed == expected["removed_since"]
+
+
+async def test_released_cursor_outlasts_a_source_that_is_added_with_the_upgrade(sqlite_url):
+    expected = restore("1", sqlite_url)
+    async with Sandbox(3, only=expected["sources"]) as sandbox:
+        config = settings(sandbox, sqlite_url)
+        config["sources"]["added"] = config["sources"]["tamio"]
+        client, phone = Client(config), Phone()
+        client.clock.skip(expected["written_at"] + 1 - time.time())
+        await client.gateway.start()
+        await client.runtime.mirror.syncers["added"].run_once(False)
+        await client.runtime.mirror.monitor.refresh()
+        phone.cursor = expected["cursor"]
+        changed = await phone.catch_up(client)
+        await client.close()
+    assert {gid("Invoice", "added", id_) for id_ in sandbox["tamio"].bills} <= set(changed)
     assert phone.removed == expected["removed_since"]
 
 

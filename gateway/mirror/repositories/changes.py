@@ -5,8 +5,9 @@ nothing however many processes write. A new day changes no row, but it can show 
 invoice, or make one overdue, so those invoices come first.
 """
 
+import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import date
 from typing import NamedTuple
 
@@ -29,9 +30,15 @@ from gateway.sources.source import Snapshot
 
 CURSOR_SECONDS = REMOVAL_RETENTION_SECONDS - 86_400
 
-_CURSOR_PREFIX = "c1."
+_CURSOR_PREFIX = "c2."
+_CURSOR_PURPOSE = b"changes 2"
+_FIRST_CURSOR_PREFIX = "c1."
 _CURSOR_PATTERN = re.compile(r"c[0-9]+\.[A-Za-z0-9_-]{22,}")
 _LAST_ID = 2**62
+
+
+_Rights = Mapping[str, frozenset[str] | None]
+"""This has the caller's customers in each source that they may read. Staff have None."""
 
 
 class _Position(Struct, frozen=True, array_like=True):
@@ -47,10 +54,12 @@ class _Position(Struct, frozen=True, array_like=True):
     next_day: int = 0
     """While the client catches up with a later day, these are that day and the last entry sent."""
     next_day_entry_id: int = 0
+    rights: bytes = b""
+    """This is the `_rights_digest` of the customers whose invoices the client has."""
 
 
 class _Cursor(Struct, frozen=True, array_like=True):
-    """Clients store it, so add fields only at the end, and leave `_cursor_purpose` as it is."""
+    """Clients store it, so add fields only at the end."""
 
     caught_up_at: int
     """This is when the client last had everything, or else when it began."""
@@ -79,10 +88,11 @@ class ChangeRepository:
     ) -> ChangesPage:
         scopes = self._runner.scopes(request)
         # The mirror's own secret outlasts a restart, and goes with a mirror that is rebuilt.
-        sealer, purpose = Sealer(self._runner.monitor.secret), _cursor_purpose(request)
+        sealer = Sealer(self._runner.monitor.secret)
+        rights = {source.name: allowed.customers for source, allowed in request.filters}
         cursor = _Cursor(int(request.now), {})
         if since is not None:
-            cursor = _open_cursor(since, sealer, purpose, request.now)
+            cursor = self._open_cursor(since, sealer, rights, request.now)
 
         def query(transaction: ReadTransaction) -> tuple[dict[str, _CopyChanges], list[Snapshot]]:
             found, limit = {}, first
@@ -103,38 +113,67 @@ class ChangeRepository:
         ]
         has_more = any(changes.has_more for changes in found.values())
         is_caught_up = not has_more and cursor.positions.keys() <= found.keys()
+        positions = cursor.positions | {source: one.position for source, one in found.items()}
         next_cursor = _Cursor(
             int(request.now) if is_caught_up else cursor.caught_up_at,
-            cursor.positions | {source: changes.position for source, changes in found.items()},
+            _with_rights(positions, rights),
         )
         completeness.add_source_errors()
         return ChangesPage(
             changed=completeness.mark_stale(changed),
             removed_ids=list(dict.fromkeys(removed)),
-            cursor=_CURSOR_PREFIX + sealer.seal(next_cursor, purpose),
+            cursor=_CURSOR_PREFIX + sealer.seal(next_cursor, _CURSOR_PURPOSE),
             has_more=has_more,
             source_errors=request.errors.listed(),
         )
 
+    def _open_cursor(self, since: str, sealer: Sealer, rights: _Rights, now: float) -> _Cursor:
+        """A source that the cursor lacks is no obstacle, since it is then read from its start."""
+        if not _CURSOR_PATTERN.fullmatch(since):
+            raise BadUserInput("`since` is not a `cursor` of `changes`.")
+        cursor: _Cursor | None
+        if since.startswith(_FIRST_CURSOR_PREFIX):
+            cursor = self._open_first_format(
+                since.removeprefix(_FIRST_CURSOR_PREFIX), sealer, rights
+            )
+        else:
+            cursor = sealer.open(since.removeprefix(_CURSOR_PREFIX), _CURSOR_PURPOSE, _Cursor)
+        if cursor is None or any(
+            source not in rights or at.rights != _rights_digest(rights[source])
+            for source, at in cursor.positions.items()
+        ):
+            raise CursorExpired(
+                "is from other rights or sources, or from a mirror that was rebuilt"
+            )
+        if now - cursor.caught_up_at > CURSOR_SECONDS:
+            raise CursorExpired(f"is more than {CURSOR_SECONDS // 86_400} days old")
+        return cursor
 
-def _cursor_purpose(request: ListRequest) -> bytes:
-    """Ties a cursor to the caller's sources and customers."""
-    rights = [
-        (source.name, None if allowed.customers is None else sorted(allowed.customers))
-        for source, allowed in request.filters
-    ]
-    return b"changes 1 " + msgspec.json.encode(rights)
+    def _open_first_format(self, token: str, sealer: Sealer, rights: _Rights) -> _Cursor | None:
+        """Such a cursor opens only with exactly the sources and customers that it was made for.
+
+        Sources may have been added since, so it leaves out the newest copies one by one.
+        """
+        copies = self._runner.monitor.copies
+        names = sorted(rights, key=lambda name: copies[name].id if name in copies else _LAST_ID)
+        for count in range(len(names), -1, -1):
+            earlier = [(name, rights[name]) for name in sorted(names[:count])]
+            purpose = b"changes 1 " + msgspec.json.encode(earlier, order="deterministic")
+            if cursor := sealer.open(token, purpose, _Cursor):
+                return _Cursor(cursor.caught_up_at, _with_rights(cursor.positions, rights))
+        return None
 
 
-def _open_cursor(since: str, sealer: Sealer, purpose: bytes, now: float) -> _Cursor:
-    if not _CURSOR_PATTERN.fullmatch(since):
-        raise BadUserInput("`since` is not a `cursor` of `changes`.")
-    cursor: _Cursor | None = sealer.open(since.removeprefix(_CURSOR_PREFIX), purpose, _Cursor)
-    if cursor is None:
-        raise CursorExpired("is from other rights or sources, or from a mirror that was rebuilt")
-    if now - cursor.caught_up_at > CURSOR_SECONDS:
-        raise CursorExpired(f"is more than {CURSOR_SECONDS // 86_400} days old")
-    return cursor
+def _with_rights(positions: dict[str, _Position], rights: _Rights) -> dict[str, _Position]:
+    return {
+        name: replace(at, rights=_rights_digest(rights[name])) for name, at in positions.items()
+    }
+
+
+def _rights_digest(customers: frozenset[str] | None) -> bytes:
+    if customers is None:
+        return b""
+    return hashlib.blake2b(msgspec.json.encode(sorted(customers)), digest_size=8).digest()
 
 
 class _ChangeLog:
