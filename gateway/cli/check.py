@@ -64,10 +64,11 @@ async def _check_sources_and_dependencies(
         # The whole app checks manifests too. The mirror is left out, as starting would create it.
         return Gateway(config.model_copy(update={"mirror": None})).runtime
 
+    mirror = config.mirror if config else None
     async with open_runtime(config, build) as runtime:
+        checks = (check_source(one, will_sync=bool(mirror)) for one in runtime.sources.values())
         return await asyncio.gather(
-            asyncio.gather(*map(check_source, runtime.sources.values())),
-            asyncio.gather(*_probes(runtime, config.mirror if config else None)),
+            asyncio.gather(*checks), asyncio.gather(*_probes(runtime, mirror))
         )
 
 

@@ -1,23 +1,33 @@
 """Checks an adapter against a real account, by reading one page and one invoice uncached."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Awaitable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
+
+from msgspec.structs import astuple
 
 from gateway.infra.http.budget import CallBudget
 from gateway.infra.http.lenient_json import decode_json
 from gateway.infra.http.response import Get
 from gateway.model.enums import WarningCode
-from gateway.model.errors import GatewayError, ProviderAuthFailed, ProviderBadResponse
+from gateway.model.errors import (
+    GatewayError,
+    LimitExceeded,
+    ProviderAuthFailed,
+    ProviderBadResponse,
+)
 from gateway.model.filters import Filter
-from gateway.model.records import ALL_PARTS, DataWarning, Invoice, Part
+from gateway.model.records import ALL_PARTS, DataWarning, Invoice, Link, Part
 from gateway.plugin.adapter import Adapter
 from gateway.sources.pager import Pager
 from gateway.sources.source import Source
 
 MAX_CALLS = 10
 """An invoice's lines may come in pages."""
+_UNKNOWN_KEY = "check"
+"""Where no invoice of the page leads to a record, "not found" still shows that the key may ask."""
 _MISMATCHES = (WarningCode.TOTALS_MISMATCH, WarningCode.LINES_MISMATCH)
 
 
@@ -67,7 +77,7 @@ def _unread_keys(value: Any, path: str = "") -> Iterator[str]:
             )
 
 
-async def check_source(source: Source) -> CheckReport:
+async def check_source(source: Source, *, will_sync: bool = False) -> CheckReport:
     payloads: list[Any] = []
 
     def decode(body: bytes) -> Any:
@@ -77,7 +87,9 @@ async def check_source(source: Source) -> CheckReport:
     adapter = type(source.adapter)(source.adapter.account, decode)
     report = CheckReport(source.name, adapter.name)
     try:
-        await _read(adapter, partial(source.cache.client.get, CallBudget.of(MAX_CALLS)), report)
+        invoices = await _read(adapter, _new_get(source), report)
+        if will_sync:
+            await _try_sync_calls(source, invoices, report)
     except GatewayError as failure:
         report.failures.append(failure)
         is_down = failure.code in ("PROVIDER_UNAVAILABLE", "PROVIDER_TIMEOUT")
@@ -88,7 +100,11 @@ async def check_source(source: Source) -> CheckReport:
     return report
 
 
-async def _read(adapter: Adapter, get: Get, report: CheckReport) -> None:
+def _new_get(source: Source) -> Get:
+    return partial(source.cache.client.get, CallBudget.of(MAX_CALLS))
+
+
+async def _read(adapter: Adapter, get: Get, report: CheckReport) -> list[Invoice]:
     (listing,) = adapter.listings(Filter())
     rows = (await Pager(adapter).first_page(get, listing)).rows
     report.is_key_accepted, report.rows = bool(adapter.account.api_key) or None, len(rows)
@@ -104,6 +120,36 @@ async def _read(adapter: Adapter, get: Get, report: CheckReport) -> None:
     report.lacks_due_dates = any(map(_is_open_without_due_date, filter(None, invoices)))
     warnings = (warning for invoice in invoices if invoice for warning in invoice.warnings or ())
     report.warnings = list(dict.fromkeys(w for w in warnings if w.code not in _MISMATCHES))
+    return list(filter(None, invoices))
+
+
+async def _try_sync_calls(source: Source, invoices: list[Invoice], report: CheckReport) -> None:
+    """Makes one of each further call that the mirror needs, since a key may lack the right to."""
+
+    async def attempt(call: Awaitable[object], *, is_optional: bool = False) -> None:
+        try:
+            await call
+        except (ProviderBadResponse, LimitExceeded):
+            pass  # Sync gets past these: it reads by another way, and has no limit on its calls.
+        except GatewayError as failure:
+            if is_optional and isinstance(failure, ProviderAuthFailed):
+                report.notes.append(f"the mirror will sync without some records: {failure}")
+            else:
+                report.failures.append(failure)
+
+    await attempt(source.change_detector.changed_ids(_new_get(source), None, time.time()))
+    keys = {link.kind: link.args[0] for one in invoices for link in _links(one) if link.args}
+    for kind, relation in source.adapter.relations.items():
+        for listing in relation.listings:
+            first_page = source.pager.first_page(_new_get(source), listing)
+            await attempt(first_page, is_optional=relation.is_sparse)
+        if not relation.listings:
+            await attempt(relation.fetch(_new_get(source), keys.get(kind, _UNKNOWN_KEY)))
+
+
+def _links(invoice: Invoice) -> Iterator[Link]:
+    for record in (invoice, *(invoice.line_items or ())):
+        yield from (value for value in astuple(record) if isinstance(value, Link))
 
 
 def _is_open_without_due_date(invoice: Invoice) -> bool:

@@ -63,6 +63,32 @@ async def test_check_suggests_default_due_days_until_it_is_set(check, sandbox, s
     assert (status, "default_due_days" in out) == (0, not source)
 
 
+@pytest.mark.parametrize("prefix", ["rak_", ""])
+@pytest.mark.parametrize(
+    ("resource", "status"),
+    [
+        *[(name, 1) for name in ("invoice", "event", "charge", "credit_note", "tax_rate")],
+        *[(name, 0) for name in ("customer", "dispute")],
+    ],
+)
+async def test_check_fails_for_exactly_the_stripe_keys_that_sync_fails_for(
+    command, sandbox, mirror, prefix, resource, status
+):
+    stripe = sandbox["stripe"]
+    stripe.denied, stripe.permission_prefix = {resource}, prefix
+    config = {"sources": {"shop": stripe.settings() | {"rate_limit": "none"}}, "mirror": mirror}
+    checked, out, _ = await command("check", config=config)
+    assert (checked, (await command("sync"))[0]) == (status, status)
+    assert (f"permission {prefix}{resource}_read" in out) == (resource != "customer")
+
+
+async def test_check_asks_only_a_mirrors_key_for_what_sync_needs(command, sandbox, mirror):
+    config = {"sources": sandbox.sources()}
+    assert (await command("check", config=config | {"mirror": mirror}))[0] == 0
+    sandbox["stripe"].denied = {"event", "charge", "credit_note"}
+    assert (await command("check", config=config))[0] == 0
+
+
 async def test_check_gives_no_warning_for_a_sound_configuration(check):
     status, out = await check(variables={"HTTPS_PROXY": "http://127.0.0.1:1"})
     assert (status, "Warning" in out) == (0, False)

@@ -201,13 +201,12 @@ class Stripe(StripeApi):
     def ignores_webhook(self, event: Any) -> bool:
         """A platform's endpoint gets the events of all its connected accounts."""
         account_id = self.account.settings.get("account_id")
-        is_foreign = account_id and self.dig(event, "account") not in (None, account_id)
+        is_foreign = account_id and events.is_of_another_account(event, account_id)
         return bool(is_foreign) or not events.may_change_invoices(event)
 
     def changed_invoices(self, event: Any) -> tuple[str, ...]:
         """Returns no id for a refund or a customer. The mirror then asks the event log."""
-        key = "id" if str(self.dig(event, "type")).partition(".")[0] == "invoice" else "invoice"
-        return self.usable_ids([self.dig(event, "data", "object", key)])
+        return self.usable_ids([events.invoice_id_in(event)])
 
 
 def _redact_record(record: Mapping[str, Any]) -> dict[str, Any]:

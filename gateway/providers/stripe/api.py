@@ -8,7 +8,7 @@ from gateway.plugin import Fields, Get, ProviderAuthFailed, ProviderRateLimited,
 
 API_VERSION = "2026-03-25.dahlia"
 PAGE_SIZE = 100
-_NEVER_EXPANDED = frozenset({"rak_invoice_read", "rak_dispute_read"})
+_NEVER_EXPANDED = frozenset({"invoice_read", "dispute_read"})
 _PERMISSION = re.compile(r"\b[a-z][a-z_]{1,80}_read\b")
 
 
@@ -28,7 +28,7 @@ class StripeApi(plugin.CursorAdapter):
         response = await get(self.target(path, *segments, **params, expand=list(expand)))
         missing = self._missing_permissions(response)
         kept = [name for name in expand if name.endswith("payments")]  # They are the invoice's.
-        if len(kept) < len(expand) and missing and _NEVER_EXPANDED.isdisjoint(missing):
+        if len(kept) < len(expand) and missing and _NEVER_EXPANDED.isdisjoint(_unprefixed(missing)):
             return await get(self.target(path, *segments, **params, expand=kept))
         return response
 
@@ -76,7 +76,7 @@ class StripeApi(plugin.CursorAdapter):
         trace_id = answer.trace_id
         if permissions := self._missing_permissions(answer):
             problem = f"has an API key that lacks the permission {', '.join(permissions)}"
-            is_optional = permissions == ["rak_dispute_read"]  # The mirror goes on without it.
+            is_optional = _unprefixed(permissions) == {"dispute_read"}  # The mirror goes on.
             return ProviderAuthFailed(
                 self.source, problem, trace_id=trace_id, about_one_record=is_optional
             )
@@ -93,6 +93,11 @@ class StripeApi(plugin.CursorAdapter):
     def _error_field(self, response: Response, key: str) -> object:
         is_refusal = 400 <= response.status < 500
         return self.dig(self.error_body(response), "error", key) if is_refusal else None
+
+
+def _unprefixed(permissions: list[str]) -> set[str]:
+    """Stripe names a permission as `rak_invoice_read` or as `invoice_read`."""
+    return {name.removeprefix("rak_") for name in permissions}
 
 
 def expandable_id(record: Fields, key: str) -> str | None:

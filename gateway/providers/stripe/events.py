@@ -55,6 +55,8 @@ MAX_PAGES = 20
 CUSTOMER_KEYS = frozenset({"name", "email", "phone", *StripeCustomerDetails.__struct_fields__})
 """These are the keys of a customer that the gateway reads and that can change."""
 SIGNATURE_TOLERANCE_SECONDS = 300
+THIN_PREFIX = "v1."
+"""A thin event has this before the usual type, and `related_object` in place of `data`."""
 
 
 class _EventCursor(NamedTuple):
@@ -172,12 +174,28 @@ def may_change_invoices(event: Any) -> bool:
     kind = StripeApi.dig(event, "type")
     if not (type(kind) is str and kind.isascii()):
         return True
+    kind = kind.removeprefix(THIN_PREFIX)
     if kind == "customer.updated":  # Every invoice moves its customer's balance or next number.
         changed = StripeApi.dig(event, "data", "previous_attributes")
         return not isinstance(changed, dict) or not CUSTOMER_KEYS.isdisjoint(changed)
     if kind == "invoice.upcoming":  # It is a preview, which is never stored.
         return False
     return kind in TYPES or kind.startswith(("invoice.", "charge.refund"))
+
+
+def invoice_id_in(event: Any) -> object:
+    """Returns the id that a webhook gives for its invoice. A thin one names only its subject."""
+    kind = str(StripeApi.dig(event, "type"))
+    if kind.startswith(f"{THIN_PREFIX}invoice."):
+        return StripeApi.dig(event, "related_object", "id")
+    key = "id" if kind.partition(".")[0] == "invoice" else "invoice"
+    return StripeApi.dig(event, "data", "object", key)
+
+
+def is_of_another_account(event: Any, account_id: str) -> bool:
+    """A thin event names its account in `context`, as a path that ends with the id."""
+    account = StripeApi.dig(event, "account") or StripeApi.dig(event, "context")
+    return type(account) is str and account.rpartition("/")[2] != account_id
 
 
 def verify_signature(secret: str, header: str, body: bytes) -> Authentic | None:

@@ -59,6 +59,8 @@ class StripeSimulator(Simulator):
         self.deleted_customers: set[str] = set()
         self.denied: set[str] = set()
         """The API key may not read these resources, such as `customer`."""
+        self.permission_prefix = "rak_"
+        """Stripe names a missing permission with this before it, or without."""
         self._event_numbers = count(1)
         super().__init__(invoices, seed, now)
 
@@ -298,8 +300,9 @@ class StripeSimulator(Simulator):
             raise Refusal(
                 403,
                 f"The provided key '{self.api_key}' does not have the required permissions for "
-                f"this endpoint on account '{objects.ACCOUNT}'. Having the 'rak_{denied}_read' "
-                "permission would allow this request to continue.",
+                f"this endpoint on account '{objects.ACCOUNT}'. Having the "
+                f"'{self.permission_prefix}{denied}_read' permission would allow this request "
+                "to continue.",
             )
         return fields
 

@@ -431,6 +431,31 @@ async def test_a_webhook_evicts_what_it_may_have_changed(start, stripe, kind, ke
 
 
 @pytest.mark.parametrize(
+    ("kind", "context", "calls"),
+    [
+        ("v1.invoice.paid", None, 1),
+        ("v1.invoice.voided", "acct_madeup", 1),
+        ("v1.invoice.paid", "acct_other", 0),
+        ("v1.credit_note.created", None, 2),
+        ("v1.invoice_payment.paid", None, 2),
+        ("v1.customer.updated", None, 2),
+        ("v1.billing.meter.no_meter_found", None, 0),
+        ("v2.core.event_destination.ping", None, 0),
+    ],
+)
+async def test_a_thin_event_evicts_what_it_may_have_changed(start, stripe, kind, context, calls):
+    client, (named, other) = start(each={"account_id": "acct_madeup"}), list(stripe.bills)[:2]
+    for native_id in (named, other):
+        await client.invoice("stripe", native_id, "id")
+    event = {"type": kind, "context": context, "related_object": {"id": named}}
+    assert (await client.deliver("stripe", stripe.signed(event))).is_success
+    stripe.calls.clear()
+    for native_id in (named, other):
+        await client.invoice("stripe", native_id, "id")
+    assert paths(stripe) == [f"/invoices/{native_id}" for native_id in (named, other)[:calls]]
+
+
+@pytest.mark.parametrize(
     ("header", "age", "is_accepted"),
     [
         ("{t},{v1}", 290, True),
