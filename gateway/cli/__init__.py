@@ -15,9 +15,9 @@ from typing import Any, NoReturn
 import msgspec
 
 from gateway.cli import check, export, query, serve
-from gateway.cli.common import parse_database_url, print_error
+from gateway.cli.common import DEFAULT_PORT, MAX_PORT, default_port, parse_database_url, print_error
 from gateway.config import ConfigError, load_config
-from gateway.config.environment import FILES_VARIABLE, MIRROR_VARIABLE, read_env_file
+from gateway.config.environment import FILE_SUFFIX, FILES_VARIABLE, MIRROR_VARIABLE, read_env_file
 from gateway.infra.telemetry import metrics
 from gateway.providers import PROVIDERS
 from gateway.schema.definition import build_schema, schema_of
@@ -44,8 +44,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # A flag takes the place of its variable, which in turn wins over the file.
         if url is not None:
             os.environ[MIRROR_VARIABLE] = parse_database_url(url, "--mirror")
+            os.environ.pop(MIRROR_VARIABLE + FILE_SUFFIX, None)
         if folder is not None:
             os.environ[FILES_VARIABLE] = folder
+        if "port" in options and options["port"] is None:
+            options["port"] = default_port()
         status = command(**options)
         sys.stdout.flush()
     except ConfigError as error:
@@ -105,6 +108,12 @@ def _build_parser() -> argparse.ArgumentParser:
         "--graphiql-assets",
         metavar="FOLDER",
         help="serve GraphiQL's files from this node_modules folder, and not from a CDN",
+    )
+    command.add_argument(
+        "--print-config",
+        action="store_true",
+        dest="prints_config",
+        help="print a gateway.toml for the running simulators, and the greeting on standard error",
     )
 
     command = add("serve", serve.run, "Serve the gateway on your own accounts.")
@@ -253,9 +262,8 @@ def _add_address(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument(
         "--port",
-        type=_integer_between(0, 65535),
-        default=8000,
-        help="the port to listen on (default: %(default)s)",
+        type=_integer_between(0, MAX_PORT),
+        help=f"the port to listen on (default: $PORT, or {DEFAULT_PORT})",
     )
 
 

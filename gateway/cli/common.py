@@ -1,6 +1,7 @@
 """Holds what several commands do: start a runtime, run an operation, and report a failure."""
 
 import asyncio
+import os
 import signal
 import sys
 from collections.abc import AsyncIterator, Callable
@@ -8,7 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 from gateway.config import Config, ConfigError
-from gateway.config.environment import MIRROR_VARIABLE
+from gateway.config.environment import MIRROR_VARIABLE, PORT_VARIABLE
 from gateway.config.settings import MirrorConfig
 from gateway.config.types import normalize_database_url
 from gateway.execution.engine import Engine, Params
@@ -19,6 +20,9 @@ from gateway.invoices.access import STAFF
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import BadUserInput, GatewayError
 from gateway.web.wiring import build_runtime
+
+DEFAULT_PORT = 8000
+MAX_PORT = 65_535
 
 
 @asynccontextmanager
@@ -49,12 +53,29 @@ async def run_as_staff(runtime: Runtime, params: Params, public_url: str = "") -
     return await engine.run(job)
 
 
+def default_port() -> int:
+    """Returns the port that a host has assigned in `PORT`, or else our own."""
+    text = os.environ.get(PORT_VARIABLE, "").strip() or str(DEFAULT_PORT)
+    if not (text.isdecimal() and len(text) <= len(str(MAX_PORT)) and int(text) <= MAX_PORT):
+        problem = f"use a whole number from 0 to {MAX_PORT}, or pass --port"
+        raise ConfigError("environment", PORT_VARIABLE, problem)
+    return int(text)
+
+
+def stop_signals() -> list[signal.Signals]:
+    """Returns SIGTERM, and SIGHUP unless the system lacks it or `nohup` has it ignored."""
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        return [signal.SIGTERM, signal.SIGHUP]
+    return [signal.SIGTERM]
+
+
 def cancel_on_sigterm() -> None:
-    """Treats SIGTERM like Ctrl-C. A process that just died would leave leases and files behind."""
+    """Treats SIGTERM and SIGHUP like Ctrl-C, so that no lease or file is left behind."""
     task = asyncio.current_task()
     assert task is not None
     with suppress(RuntimeError):  # On Windows, or off the main thread.
-        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+        for number in stop_signals():
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
 
 
 def require_mirror(config: Config) -> MirrorConfig:

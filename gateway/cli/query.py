@@ -9,16 +9,13 @@ from typing import Any
 
 import msgspec
 
-from gateway.cli.common import open_runtime, print_error, run_as_staff
+from gateway.cli.common import default_port, open_runtime, print_error, run_as_staff
 from gateway.config import Config, ConfigError, load_config
 from gateway.config.files import decode_text, read_text
 from gateway.execution.engine import Params, encode
 from gateway.execution.incremental import Payload
 from gateway.infra.telemetry import logs
 from gateway.model.errors import MirrorBehind, SyncInProgress
-
-DEFAULT_URL = "http://127.0.0.1:8000"
-"""PDF links lead here by default. A server with the same `server.secret` can follow them."""
 
 
 def run(
@@ -64,7 +61,8 @@ async def _run_operation(config: Config | None, params: Params) -> Payload:
 
 
 def _public_url(config: Config | None) -> str:
-    return (config.server.public_url if config else None) or DEFAULT_URL
+    """Links lead to where `serve` would listen, which needs the same `server.secret`."""
+    return (config.server.public_url if config else None) or f"http://127.0.0.1:{default_port()}"
 
 
 def _describe_source_error(error: dict[str, Any]) -> str:

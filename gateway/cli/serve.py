@@ -19,10 +19,12 @@ from prometheus_client.multiprocess import mark_process_dead
 from pydantic import SecretStr
 from websockets import http11
 
+from gateway.cli.common import stop_signals
 from gateway.config import Config, ConfigError, load_config
 from gateway.infra.telemetry import logs
 from gateway.infra.telemetry.logs import log
 from gateway.infra.telemetry.metrics import MULTIPROCESS_DIR_VARIABLE
+from gateway.infra.temporary_folder import temporary_folder_problem
 from gateway.web.app import Gateway, log_warnings
 from gateway.web.credentials import MAX_PART_BYTES
 from gateway.web.exchange import MAX_SEND_BYTES
@@ -39,14 +41,15 @@ SWITCH_SECONDS = 0.0005
 def run(path: str | None, host: str, port: int, workers: int) -> int:
     config = load_config(path)
     check_exposure(config, host)
+    if workers > 1 and (problem := temporary_folder_problem("--workers")):  # For their metrics.
+        raise ConfigError(problem)
     logs.configure(config.server.log_level)
     server = Server(Gateway(config))  # With workers too: what it refuses is reported once, here.
     with listen(host, port) as listener:
         log_warnings(config)
         log.info("listening", url=f"{address(listener)}/graphql", workers=workers)
         if workers == 1:
-            tune_interpreter()
-            server.run([listener])
+            _serve(server, listener)
         else:
             _supervise(_config_for_workers(config), listener, workers)
     return 0
@@ -67,6 +70,12 @@ def _run_worker(config: Config, listener: socket.socket, workers: int) -> None:
     logs.configure(config.server.log_level)
     server = Server(Gateway(config, workers=workers))
     threading.Thread(target=_stop_with_supervisor, args=(server,), daemon=True).start()
+    _serve(server, listener)
+
+
+def _serve(server: "Server", listener: socket.socket) -> None:
+    for number in stop_signals():  # uvicorn knows nothing of SIGHUP.
+        signal.signal(number, server.handle_exit)
     tune_interpreter()
     server.run([listener])
 
@@ -92,7 +101,7 @@ def _supervise(config: Config, listener: socket.socket, count: int) -> None:
         worker.start()
         return worker
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, *stop_signals()):
         signal.signal(number, stop)
     with tempfile.TemporaryDirectory(prefix="invoice-gateway-") as metrics:
         os.environ[MULTIPROCESS_DIR_VARIABLE] = metrics
@@ -157,6 +166,8 @@ class Server(uvicorn.Server):
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._gateway.draining.set()
+        with suppress(OSError):  # After SIGHUP, the terminal may be gone.
+            log.info("stopping")
         await super().shutdown(sockets)
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:

@@ -15,7 +15,7 @@ from gateway.cli.common import (
 )
 from gateway.cli.progress import ProgressDisplay, showing_progress
 from gateway.config import Config, load_config
-from gateway.config.environment import MIRROR_VARIABLE
+from gateway.config.environment import MIRROR_VARIABLE, read_variable
 from gateway.infra.concurrency import start_background_task
 from gateway.infra.telemetry import logs
 from gateway.mirror.service import Mirror
@@ -40,7 +40,7 @@ def run(path: str | None, is_full: bool, remove: str | None) -> int:
 
 def _remove_source(path: str | None, source: str) -> int:
     # A whole address needs no configuration, of which none is left after the last source.
-    url = os.environ.get(MIRROR_VARIABLE, "")
+    url = read_variable(os.environ, MIRROR_VARIABLE)
     if url and (not url.startswith("sqlite:") or url.startswith("sqlite:////")):
         url = parse_database_url(url, MIRROR_VARIABLE)
     else:

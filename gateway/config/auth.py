@@ -2,10 +2,10 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, SecretStr, ValidationInfo, field_validator
+from pydantic import BeforeValidator, ValidationInfo, field_validator
 
 from gateway.config.network import NetworkSettings, Url, is_url
-from gateway.config.types import HeaderSecret, NonEmptyStr, Secret, Section, lower
+from gateway.config.types import HeaderSecret, NonEmptyStr, Secrets, Section, lower, secret_texts
 
 MIN_HMAC_SECRET_BYTES = 32
 """RFC 7518: an HS256 key is at least as long as the hash."""
@@ -33,7 +33,7 @@ class JwtConfig(NetworkSettings):
     issuer: NonEmptyStr
     audience: NonEmptyStr | list[NonEmptyStr]
     audience_claim: NonEmptyStr = "aud"
-    secret: Secret | None = None
+    secret: Secrets | None = None
     jwks_url: Url | None = None
     algorithms: list[str] | None = None
     role_claim: NonEmptyStr = "invoice_role"
@@ -65,10 +65,10 @@ class JwtConfig(NetworkSettings):
 
     @field_validator("secret")
     @classmethod
-    def _check_secret_length(cls, secret: SecretStr | None) -> SecretStr | None:
-        if secret and len(secret.get_secret_value().encode()) < MIN_HMAC_SECRET_BYTES:
+    def _check_secret_length(cls, secrets: Secrets | None) -> Secrets | None:
+        if any(len(secret.encode()) < MIN_HMAC_SECRET_BYTES for secret in secret_texts(secrets)):
             raise ValueError(f"use at least {MIN_HMAC_SECRET_BYTES} characters")
-        return secret
+        return secrets
 
     @field_validator("jwks_url")
     @classmethod

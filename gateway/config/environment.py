@@ -23,6 +23,8 @@ API_KEY_VARIABLE = "GATEWAY_API_KEY"
 SECRET_VARIABLE = "GATEWAY_SECRET"
 MIRROR_VARIABLE = "GATEWAY_MIRROR_URL"
 FILES_VARIABLE = "GATEWAY_FILES"
+PORT_VARIABLE = "PORT"
+FILE_SUFFIX = "_FILE"
 _IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*"
 _REFERENCE = re.compile(rf"\$\{{({_IDENTIFIER})\}}")
 _OTHER_NOTATIONS = re.compile(
@@ -33,6 +35,31 @@ _OTHER_NOTATIONS = re.compile(
 _USUAL_NAME = re.compile(r"[A-Z][A-Z_]+[0-9]?|[A-Z][A-Z0-9]*(_[A-Z0-9]+)+")
 _ENV_FILE_NAME = re.compile(r"[A-Za-z_][\w.-]*", re.ASCII)
 _SINGLE_QUOTED = re.compile(r"[^=]*=\s*'")
+
+
+def read_variable(environ: Mapping[str, str], name: str) -> str | None:
+    """Returns NAME, or else the text of the file that NAME_FILE names. Raises ConfigError.
+
+    No error quotes the path, since it may be the secret itself, put in the wrong variable.
+    """
+    file_variable = name + FILE_SUFFIX
+    if not (path := environ.get(file_variable)):
+        return environ.get(name)
+    try:
+        if environ.get(name):
+            raise ValueError(f"{name} is set as well; unset one of the two")
+        if not os.path.isfile(path):
+            raise ValueError("there is no such file; check the path")
+        if not (text := read_text(Path(path)).rstrip("\n")).strip():
+            raise ValueError("the file is empty; put the value in it")
+    except ValueError as error:
+        raise ConfigError("environment", file_variable, error) from None
+    return text
+
+
+def is_set(environ: Mapping[str, str], name: str) -> bool:
+    """Tells whether the variable has a value, or a file that stands for one."""
+    return bool(environ.get(name) or environ.get(name + FILE_SUFFIX))
 
 
 def source_variables(provider: str) -> dict[str, str]:
@@ -58,14 +85,18 @@ def sources_from_variables(environ: Mapping[str, str]) -> dict[str, dict[str, st
     sources = {}
     for provider in remote_provider_names():
         key_variable = f"{provider}_api_key".upper()
-        if not environ.get(key_variable) or key_variable == API_KEY_VARIABLE:
+        if not is_set(environ, key_variable) or key_variable == API_KEY_VARIABLE:
             continue
         try:
-            variables = source_variables(provider).items()
+            variables = source_variables(provider)
         except PluginError as error:
             raise ConfigError("environment", key_variable, error) from None
-        values = {key: value for key, name in variables if (value := environ.get(name))}
-        sources[provider] = {"provider": provider, **values}
+        sources[provider] = {"provider": provider}
+        for key, name in variables.items():
+            # A plug-in may have both `token` and `token_file` as keys of its own.
+            is_taken = name + FILE_SUFFIX in variables.values()
+            if value := environ.get(name) if is_taken else read_variable(environ, name):
+                sources[provider][key] = value
     return sources
 
 
@@ -73,14 +104,14 @@ def apply_variables(data: dict[str, Any], environ: Mapping[str, str]) -> dict[Ke
     """Fills `data` from the GATEWAY_* variables, and returns the variable behind each key set."""
     origins: dict[KeyPath, str] = {}
     auth, server = data.setdefault("auth", {}), data.setdefault("server", {})
-    key = environ.get(API_KEY_VARIABLE)
+    key, secret = read_variable(environ, API_KEY_VARIABLE), read_variable(environ, SECRET_VARIABLE)
     if key and isinstance(auth, dict) and not _has_credentials(auth):
         auth["keys"] = [{"name": "default", "key": key}]
         origins["auth", "keys", 0, "key"] = API_KEY_VARIABLE
-    if environ.get(SECRET_VARIABLE) and isinstance(server, dict) and "secret" not in server:
-        server["secret"] = environ[SECRET_VARIABLE]
+    if secret and isinstance(server, dict) and "secret" not in server:
+        server["secret"] = secret
         origins["server", "secret"] = SECRET_VARIABLE
-    if url := environ.get(MIRROR_VARIABLE):  # It wins over the file, as a flag would.
+    if url := read_variable(environ, MIRROR_VARIABLE):  # It wins over the file, as a flag would.
         mirror = data.setdefault("mirror", {})
         if isinstance(mirror, dict):
             mirror["url"] = url if "://" in url else os.path.abspath(os.path.expanduser(url))
@@ -120,11 +151,12 @@ def interpolate(
 
 
 def _unset_names(text: str, environ: Mapping[str, str]) -> list[str]:
-    return [name for name in dict.fromkeys(_REFERENCE.findall(text)) if name not in environ]
+    names = dict.fromkeys(_REFERENCE.findall(text))
+    return [name for name in names if name not in environ and not is_set(environ, name)]
 
 
 def _substitute(text: str, environ: Mapping[str, str]) -> str:
-    return _REFERENCE.sub(lambda match: environ[match[1]], text)
+    return _REFERENCE.sub(lambda match: read_variable(environ, match[1]) or "", text)
 
 
 def _misspelt_reference(text: str, environ: Mapping[str, str]) -> str | None:
@@ -132,7 +164,8 @@ def _misspelt_reference(text: str, environ: Mapping[str, str]) -> str | None:
     rest = _REFERENCE.sub("/", text).strip()
     for match in _OTHER_NOTATIONS.finditer(rest):
         name = next(filter(None, match.groups()))
-        clues = (match[0] == rest, name in environ, bool(_USUAL_NAME.fullmatch(name)))
+        is_known = name in environ or is_set(environ, name)
+        clues = (match[0] == rest, is_known, bool(_USUAL_NAME.fullmatch(name)))
         is_braced = match[0].startswith("${") and match[0].endswith("}")
         if is_braced or sum(clues) >= 2:
             return str(name)

@@ -37,12 +37,14 @@ from gateway.config.types import (
     RateLimit,
     Seconds,
     Secret,
+    Secrets,
     Section,
     Subfolder,
     TimeZone,
     lower,
     require_extra,
     require_files_extra,
+    secret_texts,
 )
 from gateway.model.errors import quoted
 from gateway.plugin.account import Setting
@@ -67,7 +69,7 @@ class _BaseSource(NetworkSettings):
     timeout_seconds: Annotated[Seconds, Field(gt=0)] = 10
     max_concurrency: PositiveInt = 16
     max_queue: NonNegativeInt = 2_000
-    webhook_secret: Secret | None = None
+    webhook_secret: Secrets | None = None
     download_hosts: DownloadHosts = []
     payment_url: PaymentUrl | None = None
     sync_calls_per_day: PositiveInt | None = None
@@ -101,10 +103,11 @@ class _BaseSource(NetworkSettings):
 
     @field_validator("webhook_secret")
     @classmethod
-    def _check_secret(cls, secret: SecretStr | None, info: ValidationInfo) -> SecretStr | None:
-        if secret and (provider := info.data.get("provider")):
-            adapter_named(provider).check_webhook_secret(secret.get_secret_value())
-        return secret
+    def _check_secrets(cls, secrets: Secrets | None, info: ValidationInfo) -> Secrets | None:
+        if provider := info.data.get("provider"):
+            for secret in secret_texts(secrets):
+                adapter_named(provider).check_webhook_secret(secret)
+        return secrets
 
 
 def _plain_text(value: str | SecretStr) -> str:
@@ -243,7 +246,7 @@ class MirrorConfig(Section):
 
 class ServerConfig(Section):
     public_url: BaseUrl | None = None
-    secret: Secret | None = None
+    secret: Secrets | None = None
     cors_origins: list[Origin] = []
     graphiql: bool = True
     graphiql_assets: ExistingPath | None = None

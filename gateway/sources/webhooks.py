@@ -3,7 +3,7 @@
 import asyncio
 import hmac
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from gateway.infra.cache.shared import AccountEvent, SharedStore
 from gateway.infra.concurrency import start_background_task
@@ -19,7 +19,10 @@ MAX_IDS_PER_EVENT = 1_000
 
 class Webhooks:
     def __init__(
-        self, sources: Mapping[str, Source], secrets: Mapping[str, str], store: SharedStore
+        self,
+        sources: Mapping[str, Source],
+        secrets: Mapping[str, Sequence[str]],
+        store: SharedStore,
     ) -> None:
         self._sources = sources
         self._secrets = secrets
@@ -62,11 +65,13 @@ class Webhooks:
     def _verify(
         self, source: Source, path_secret: str | None, headers: Mapping[str, str], body: bytes
     ) -> Authentic | None:
-        secret = self._secrets[source.name]
-        if source.adapter.signs_webhooks:
-            return source.adapter.verify_webhook(secret, headers, body)
-        is_right = hmac.compare_digest(secret.encode(), (path_secret or "").encode())
-        return Authentic() if is_right else None
+        for secret in self._secrets[source.name]:
+            if source.adapter.signs_webhooks:
+                if (proof := source.adapter.verify_webhook(secret, headers, body)) is not None:
+                    return proof
+            elif hmac.compare_digest(secret.encode(), (path_secret or "").encode()):
+                return Authentic()
+        return None
 
     async def _evict_source(self, source: Source) -> None:
         """Evicts at a bounded rate. An eviction that comes too soon is postponed, never lost."""

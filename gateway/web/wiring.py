@@ -11,6 +11,7 @@ from pathlib import Path
 from gateway.config import ConfigError
 from gateway.config.network import NetworkSettings
 from gateway.config.settings import Config, FolderSourceConfig
+from gateway.config.types import secret_texts
 from gateway.infra.cache.memory import MemoryCache
 from gateway.infra.cache.shared import SharedStore
 from gateway.infra.http.client import ProviderClient
@@ -62,10 +63,10 @@ def build_runtime(
         sources[name] = _build_source(name, config, services, http, tracing, cleanup)
         cleanup.push_async_callback(sources[name].cache.flights.close)
 
-    secret = config.server.secret
-    sealer = Sealer(secret.get_secret_value().encode() if secret else secrets.token_bytes())
+    server_secrets = secret_texts(config.server.secret) or [secrets.token_urlsafe()]
+    sealer = Sealer(*(secret.encode() for secret in server_secrets))
     webhook_secrets = {
-        name: settings.webhook_secret.get_secret_value()
+        name: secret_texts(settings.webhook_secret)
         for name, settings in config.sources.items()
         if settings.webhook_secret
     }

@@ -274,7 +274,9 @@ async def test_a_terminal_gets_a_progress_bar_for_each_source(spawn, config):
         assert re.search(rf"{name} ━{{20}} [\d:]+ finished, 60 invoices", plain), plain
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+@pytest.mark.parametrize(
+    ("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGHUP, 143)]
+)
 async def test_a_signal_ends_sync_quietly_and_frees_its_leases(
     config, sandbox, tmp_path, request, number, status
 ):

@@ -51,5 +51,6 @@ def _run(arguments, prepare, environment, output):
     os.environ.clear()
     os.environ.update(environment)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's `&` ignores it.
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # And so does `nohup` this one.
     exec(prepare, {})
     sys.exit(main(arguments))

@@ -11,10 +11,12 @@ from tempfile import TemporaryDirectory
 
 import aiohttp
 
+from gateway.cli.common import stop_signals
 from gateway.cli.demo.site import (
     APP_PATH,
     STAFF_TOKEN,
     DemoSite,
+    config_file,
     customer_name,
     customer_token,
     demo_settings,
@@ -25,6 +27,7 @@ from gateway.config.network import is_loopback
 from gateway.config.types import require_files_extra
 from gateway.infra.concurrency import start_background_task
 from gateway.infra.telemetry import logs
+from gateway.infra.temporary_folder import temporary_folder_problem
 from gateway.sandbox.business import Business
 from gateway.sandbox.business.suppliers import write_supplier_bills
 from gateway.sandbox.simulator import Simulator, Webhook
@@ -63,9 +66,18 @@ NO_BILLS = "With invoice-gateway[files] installed, it also has a folder of its s
 QUERY = "{ invoices(first: 20) { nodes { source { name } number issueDate total { formatted } } } }"
 
 
-def run(host: str, port: int, graphiql_assets: str | None, invoices: int, is_live: bool) -> int:
+def run(
+    host: str,
+    port: int,
+    graphiql_assets: str | None,
+    invoices: int,
+    is_live: bool,
+    prints_config: bool,
+) -> int:
     if graphiql_assets and not Path(graphiql_assets).is_dir():
         raise ConfigError("--graphiql-assets", f"there is no folder {graphiql_assets}")
+    if problem := temporary_folder_problem("the demo"):
+        raise ConfigError(problem)
     logs.configure("warning")
     with listen(host, port) as listener, ExitStack() as stack:
         _unwind_on_signals()
@@ -74,7 +86,10 @@ def run(host: str, port: int, graphiql_assets: str | None, invoices: int, is_liv
         if invoices >= SLOW_TO_MAKE:
             print(f"Making up {invoices:,} invoices...", file=sys.stderr)
         is_public = not is_loopback(host)
-        asyncio.run(_serve(listener, Business(invoices), folder, bills, is_public, graphiql_assets))
+        business = Business(invoices)
+        asyncio.run(
+            _serve(listener, business, folder, bills, is_public, graphiql_assets, prints_config)
+        )
     return 0
 
 
@@ -97,9 +112,8 @@ def _unwind_on_signals() -> None:
         except RuntimeError:
             sys.exit(128 + received)
 
-    for number in signal.Signals:
-        if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) == signal.SIG_DFL:
-            signal.signal(number, unwind)
+    for number in stop_signals():
+        signal.signal(number, unwind)
 
 
 async def _serve(
@@ -109,6 +123,7 @@ async def _serve(
     bills: Path | None,
     is_public: bool,
     assets: str | None,
+    prints_config: bool,
 ) -> None:
     async with business:
         sections = demo_settings(business, folder, bills) | {"server": {"graphiql_assets": assets}}
@@ -127,7 +142,9 @@ async def _serve(
             customer=customer_name(business),
             customer_token=customer_token(business),
         )
-        print(greeting, flush=True)
+        if prints_config:
+            print(config_file(business, bills), flush=True)
+        print(greeting, file=sys.stderr if prints_config else sys.stdout, flush=True)
         trades = keep_trading(business, origin, lambda: runtime.subscriptions.subscriber_count)
         trading = start_background_task(trades, "demo payments")
         try:

@@ -41,6 +41,21 @@ def demo_settings(
     }
 
 
+def config_file(business: Business, bills: Path | None) -> str:
+    """Returns a gateway.toml for the running simulators. The demo's mirror is its own."""
+    settings = demo_settings(business, None, bills)
+    tables = {f"[sources.{name}]": source for name, source in settings["sources"].items()}
+    auth = settings["auth"]
+    tables["[auth]"] = {"anonymous": auth["anonymous"]}
+    tables["[auth.jwt]"], (tables["[[auth.keys]]"],) = auth["jwt"], auth["keys"]
+    lines = ["# These simulated providers answer for as long as the demo runs."]
+    for heading, values in tables.items():
+        # TOML spells text, numbers and booleans as JSON does.
+        pairs = (f"{key} = {msgspec.json.encode(value).decode()}" for key, value in values.items())
+        lines += ["", heading, *pairs]
+    return "\n".join(lines)
+
+
 def customer_token(business: Business) -> str:
     """Names the customer by ids, which unlike an email address need no mirror."""
     claims = {

@@ -277,7 +277,7 @@ def _warn(event: str, error: Exception) -> None:
 
 def _cause(error: Exception) -> str:
     if isinstance(error, AuthenticationError):
-        return "it refused the user name or the password, or needs one"
+        return "it refused the user name or the password, or needs one; percent-encode both"
     if isinstance(error, ResponseError):  # What follows "with args" may be the password.
         return f"it refused a command ({str(error).partition(', with args')[0][:100]!a})"
     if isinstance(error, InvalidResponse):

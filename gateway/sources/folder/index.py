@@ -3,7 +3,6 @@
 import hashlib
 import os
 import sqlite3
-import tempfile
 import time
 from collections import deque
 from functools import cached_property
@@ -14,6 +13,7 @@ import msgspec
 
 from gateway.infra.folder import FileState, Folder, FolderListing, describe_os_error
 from gateway.infra.telemetry.logs import describe_exception, log
+from gateway.infra.temporary_folder import has_temporary_folder
 from gateway.providers.files import formats
 from gateway.providers.files.document import NotAnInvoice, UnreadableFile, summarize
 from gateway.providers.files.formats.pdf import is_pdf
@@ -58,11 +58,8 @@ class FolderIndex:
 
     @cached_property
     def _documents(self) -> sqlite3.Connection:
-        try:
-            tempfile.gettempdir()
-            name = ""  # SQLite unlinks this file as it opens it, so even a kill leaves nothing.
-        except FileNotFoundError:  # No folder is writable.
-            name = ":memory:"
+        # SQLite unlinks a temporary file as it opens it, so even a kill leaves nothing.
+        name = "" if has_temporary_folder() else ":memory:"
         database = sqlite3.connect(name, isolation_level=None)
         database.execute("PRAGMA journal_mode = OFF")
         database.execute("CREATE TABLE documents (path BLOB PRIMARY KEY, json BLOB)")

@@ -116,6 +116,17 @@ async def test_the_live_demo_has_no_mirror(tmp_path):
         await check_tokens(demo)
 
 
+async def test_the_printed_configuration_reaches_the_running_simulators(tmp_path, command):
+    arguments = ("demo", "--port", port := free_port(), "--invoices", 60, "--print-config")
+    async with serving(*COMMAND, *arguments, port=port, stdout=PIPE, stderr=PIPE) as demo:
+        assert b"Example app" in await demo.stderr.readuntil(b"Ctrl+C")
+        printed = await demo.stdout.readuntil(b'"demo-staff-token"\n')
+        (tmp_path / "gateway.toml").write_bytes(printed)
+        status, out, _ = await command("check")
+        assert (status, out.count(" rows ")) == (0, 7)
+    assert await demo.stdout.read() == b""
+
+
 @pytest.mark.parametrize("size", ["0", "49", "100001", "many", "1e3"])
 def test_an_invalid_demo_size_is_refused(size, capsys):
     with pytest.raises(SystemExit, match="2"):
