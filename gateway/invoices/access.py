@@ -1,8 +1,8 @@
 """Says who a caller is, and which invoices their credential and their email let them see."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import date
+from datetime import date, datetime
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -28,6 +28,8 @@ STAFF_THREADS = 3
 CUSTOMER_THREADS = 1
 """Each busy thread competes with every other request for the GIL."""
 
+Names = str | int | Iterable[str | int]
+
 _NO_MATCH = "No customer in the mirror has its verified email."
 _NO_MATCH_YET = (
     "Its verified email matches no customer so far, but the mirror's first copy is not finished, "
@@ -41,6 +43,8 @@ def is_visible_to_customer(invoice: Invoice | Ownership, today: date) -> bool:
 
 @dataclass(frozen=True)
 class Caller:
+    """Says who is calling. An app makes one with `staff` or `customer`; the rest is internal."""
+
     name: str = field(repr=False)
     """This tells callers apart for their rate. It may be personal, so it is never logged."""
     sources: frozenset[str] | None = None
@@ -56,6 +60,45 @@ class Caller:
     """Once they are added, this is the caller as the credential alone has it, to match afresh."""
     unsynced_sources: frozenset[str] = frozenset()
     """In these sources `email` may yet match more, because sync has not finished reading."""
+
+    @classmethod
+    def staff(
+        cls,
+        *,
+        sources: Names | None = None,
+        name: str | int | None = None,
+        expires_at: datetime | None = None,
+    ) -> "Caller":
+        """Returns a caller who sees every invoice, of all sources or of those given.
+
+        `name` tells users apart for rate limits and turns, in place of their network address.
+        `expires_at` ends their subscriptions.
+        """
+        return cls(
+            "" if name is None else f"user {name}",
+            None if sources is None else _name_set(sources),
+            expires_at=expires_at.timestamp() if expires_at else None,
+        )
+
+    @classmethod
+    def customer(
+        cls,
+        ids: Mapping[str, Names],
+        *,
+        name: str | int | None = None,
+        expires_at: datetime | None = None,
+    ) -> "Caller":
+        """Returns a caller who sees the invoices of these customers, as in `{"shop": ["c1"]}`.
+
+        `name` and `expires_at` are as for `staff`. Without a name, the ids tell users apart.
+        """
+        customers = {source: _name_set(own) for source, own in ids.items()}
+        listed = sorted((source, sorted(own)) for source, own in customers.items())
+        return cls(
+            f"customer {listed}" if name is None else f"user {name}",
+            customers=customers,
+            expires_at=expires_at.timestamp() if expires_at else None,
+        )
 
     @cached_property
     def is_staff(self) -> bool:
@@ -124,6 +167,14 @@ class Caller:
         own_ids = self.customers[source]
         customers = own_ids if filter.customers is None else own_ids & filter.customers
         return replace(filter, customers=customers, is_shown_to_customer=True)
+
+
+def _name_set(names: Names) -> frozenset[str]:
+    values = [names] if isinstance(names, str | bytes | int) else list(names)
+    if not all(isinstance(one, str | int) and not isinstance(one, bool) for one in values):
+        raise TypeError("an id or a source's name must be text or a whole number")
+    # An empty id would be no filter at all to a provider.
+    return frozenset(text for text in map(str, values) if text.strip() and text.isprintable())
 
 
 STAFF = Caller("anonymous")

@@ -17,6 +17,7 @@ from gateway.config.warnings import config_warnings
 from gateway.execution.engine import Engine
 from gateway.infra.telemetry import logs
 from gateway.schema.definition import unusable_plugins
+from gateway.web.app_login import Authenticate
 from gateway.web.credentials import Authenticator
 from gateway.web.graphql_http import GraphQLOverHttp
 from gateway.web.graphql_ws import serve_websocket
@@ -25,42 +26,60 @@ from gateway.web.routes import Endpoint, GraphiQL, RouteHandlers
 from gateway.web.wiring import build_runtime
 
 
-def create_app(config: Config | str | os.PathLike[str] | None = None) -> Starlette:
-    """Builds the gateway as an app to serve or mount. A path or None goes to `load_config`."""
+def create_app(
+    config: Config | str | os.PathLike[str] | None = None,
+    *,
+    authenticate: Authenticate | None = None,
+) -> Starlette:
+    """Builds the gateway as an app to serve or mount. A path or None goes to `load_config`.
+
+    `authenticate` takes each request or WebSocket that has no configured key or token, and returns
+    a `Caller`, or None to refuse it. It may be async.
+    """
+    if not (authenticate is None or callable(authenticate)):
+        raise TypeError("`authenticate` must be a function that takes the request")
     config = config if isinstance(config, Config) else load_config(config)
     logs.set_level(config.server.log_level)
-    gateway = Gateway(config)
-    log_warnings(config)
+    gateway = Gateway(config, authenticate=authenticate)
+    log_warnings(config, has_app_login=authenticate is not None)
     return gateway.app
 
 
-def log_warnings(config: Config) -> None:
-    for warning in (*config_warnings(config), *unusable_plugins()):
+def log_warnings(config: Config, *, has_app_login: bool = False) -> None:
+    for warning in (*config_warnings(config, has_app_login=has_app_login), *unusable_plugins()):
         logs.log.warning(warning)
 
 
 class Gateway:
     def __init__(
-        self, config: Config, *, workers: int = 1, clock: Callable[[], float] = time.time
+        self,
+        config: Config,
+        *,
+        workers: int = 1,
+        clock: Callable[[], float] = time.time,
+        authenticate: Authenticate | None = None,
     ) -> None:
-        check_exposure(config)
+        has_app_login = authenticate is not None
+        if not has_app_login:
+            check_exposure(config)
         self.runtime = build_runtime(config, workers=workers, clock=clock)
         self.engine = Engine(self.runtime)
         self.draining = asyncio.Event()
         """Set it when the server begins to stop: streams that would never end then do."""
         self._started: asyncio.Future[None] | None = None
-        authenticator = Authenticator(self.runtime)
+        authenticator = Authenticator(self.runtime, authenticate)
         graphiql = GraphiQL(config.server.graphiql_assets) if config.server.graphiql else None
         graphql = GraphQLOverHttp(self.engine, authenticator, graphiql, self.draining)
         routes = self._routes(graphql, graphiql, authenticator)
         self.app = Starlette(routes=routes, lifespan=self._lifespan)
-        self.app.add_middleware(RequestMiddleware, graphql, self.runtime, self.start)
+        self.app.add_middleware(RequestMiddleware, graphql, self.runtime, self.start, has_app_login)
         if config.server.cors_origins:
             self.app.add_middleware(
                 AnyCaseCorsMiddleware,
                 allow_origins=config.server.cors_origins,
                 allow_methods=["GET", "POST"],
                 allow_headers=["*"],
+                allow_credentials=has_app_login and "*" not in config.server.cors_origins,
                 expose_headers=["Content-Disposition", "ETag", "Retry-After", "X-Request-Id"],
             )
         # Its redirects are absolute, and would lead out of a prefix that a proxy has stripped.

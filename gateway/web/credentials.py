@@ -3,21 +3,27 @@
 import hashlib
 import hmac
 import json
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import msgspec
 from joserfc import jws, jwt
 from joserfc.errors import ClaimError, ExceededSizeError, JoseError
 from joserfc.jwk import Key, OctKey
+from starlette.requests import HTTPConnection
 from starlette.types import Scope
 
 from gateway.config.auth import JwtConfig, KeyConfig
+from gateway.config.types import secret_texts
 from gateway.invoices.access import STAFF, Caller
 from gateway.invoices.runtime import Runtime
 from gateway.model.errors import RateLimited, Unauthenticated
 from gateway.model.setting_values import Rate
+from gateway.web.app_login import AppLogin, Authenticate
+from gateway.web.exchange import HttpExchange
 from gateway.web.jwks import Jwks
 
 Claims = Mapping[str, Any]
@@ -26,13 +32,16 @@ CLOCK_SKEW_SECONDS = 30
 """This applies to `nbf` and `iat`, and not to `exp`."""
 MAX_PART_BYTES = 256 * 1024
 """joserfc's own limits are too low for a chain of certificates in `x5c`, or for a long key."""
+_TRUE_AS_TEXT = ("true", "True", "1")
 _MALFORMED = (JoseError, ValueError, TypeError, KeyError, AttributeError, RecursionError)
 
 
 class Authenticator:
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Runtime, authenticate: Authenticate | None = None) -> None:
+        self.app_login = None if authenticate is None else AppLogin(authenticate, runtime)
         auth = self._auth = runtime.config.auth
         self._store = runtime.store
+        self._max_body_bytes = runtime.config.limits.max_body_bytes
         self._is_open = not auth.has_credentials
         # Digests are all of one length, so not even a key's length shows in the timing.
         self._keys = [
@@ -44,10 +53,23 @@ class Authenticator:
         self._rate_text = runtime.config.limits.client_rate
         self.rate = Rate.parse(self._rate_text)
 
-    async def authenticate(self, authorization: bytes | None) -> Caller:
+    async def authenticate(
+        self, authorization: bytes | None, connection: Callable[[], HTTPConnection]
+    ) -> Caller:
         """Returns the caller as the credential names them, without what an email matches."""
+        if self.app_login:
+            with suppress(Unauthenticated):  # The header may hold a token of the app's own.
+                return await self._verify_bearer(authorization)
+            return await self.app_login.caller(connection())
         if self._is_open or (not authorization and self._auth.anonymous):
             return STAFF
+        return await self._verify_bearer(authorization)
+
+    async def authenticate_request(self, exchange: HttpExchange) -> Caller:
+        request = partial(exchange.as_request, self._max_body_bytes)
+        return await self.authenticate(exchange.headers.get(b"authorization"), request)
+
+    async def _verify_bearer(self, authorization: bytes | None) -> Caller:
         scheme, _, credential = (authorization or b"").partition(b" ")
         credential = credential.strip()
         if scheme.lower() != b"bearer" or not credential:
@@ -109,7 +131,7 @@ class _IssuerVerifier:
         self._registry = _jws_registry(settings.allowed_algorithms)
         self._rules = ClaimRules(settings, runtime.sources)
         self._keys: Jwks | list[Key] = (
-            [OctKey.import_key(settings.secret.get_secret_value())]
+            [OctKey.import_key(secret) for secret in secret_texts(settings.secret)]
             if settings.secret
             else Jwks(settings, runtime.http_client(settings), runtime.clock)
         )
@@ -226,9 +248,8 @@ class ClaimRules:
         settings = self._settings
         email = _find_claim(claims, settings.email_claim)
         verified = _find_claim(claims, settings.email_verified_claim)
-        is_verified = (
-            verified is True or verified == "true" or (verified is None and settings.trust_email)
-        )
+        is_verified = verified is True or verified in _TRUE_AS_TEXT
+        is_verified |= verified is None and settings.trust_email
         return email if is_verified and _is_text(email) else None
 
     # Why a token grants nothing
@@ -254,7 +275,8 @@ class ClaimRules:
             return f"The token has no `{name}` claim."
         if self._settings.staff_roles is None and _holds_any(roles, ["staff"]):
             return (
-                f"The token's `{name}` is a list or several words, which needs `staff_roles` set."
+                f"The token's `{name}` is a list, an object or several words, "
+                "which needs `staff_roles` set."
             )
         return f"The token's `{name}` holds none of the `staff_roles`."
 
@@ -278,9 +300,18 @@ class ClaimRules:
 
 
 def _holds_any(claim: object, roles: list[str]) -> bool:
-    """The claim is one role, a list of them, or words with spaces between."""
-    held = [claim, *claim.split(" ")] if isinstance(claim, str) else claim
-    return isinstance(held, list) and any(role in held for role in roles)
+    """The claim is one role, a list of them, words with spaces between, or an object's keys."""
+    if isinstance(claim, str):
+        return any(role in roles for role in (claim, *claim.split(" ")))
+    items = claim if isinstance(claim, list) else [claim]
+    return any(_grants(item, role) for item in items for role in roles)
+
+
+def _grants(item: object, role: str) -> bool:
+    """Zitadel maps each role to its organisations. A key with another value may be a denial."""
+    if isinstance(item, dict):
+        return item.get(role) is True or isinstance(item.get(role), dict)
+    return item == role
 
 
 def _from_json(text: str) -> object:

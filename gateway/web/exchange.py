@@ -8,8 +8,8 @@ from contextlib import aclosing
 from functools import lru_cache, partial
 from typing import NamedTuple
 
-from starlette.requests import HTTPConnection
-from starlette.types import Receive, Scope, Send
+from starlette.requests import HTTPConnection, Request
+from starlette.types import Message, Receive, Scope, Send
 
 from gateway.execution.engine import encode
 from gateway.execution.errors import format_request_error
@@ -140,18 +140,29 @@ def public_url(scope: Scope, configured: str | None) -> str:
 
 
 class HttpExchange:
-    __slots__ = ("_send", "headers", "receive", "scope")
+    __slots__ = ("_body", "_send", "headers", "receive", "scope")
 
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self.scope = scope
         self.receive = receive
         self._send = send
+        self._body: bytes | None = None
         self.headers: dict[bytes, bytes] = dict(scope["headers"])
 
     def text_headers(self) -> dict[str, str]:
         return {name.decode("latin-1"): v.decode("latin-1") for name, v in self.headers.items()}
 
+    def as_request(self, max_body_bytes: int) -> Request:
+        """Returns Starlette's view of the request. Reading its body does not use that up."""
+
+        async def receive() -> Message:
+            return {"type": "http.request", "body": await self.body(max_body_bytes)}
+
+        return Request(self.scope, receive)
+
     async def body(self, limit: int) -> bytes:
+        if self._body is not None:
+            return self._body
         declared = self.headers.get(b"content-length", b"")
         if declared.isdigit() and int(declared[:20]) > limit:
             raise BodyTooLarge(limit)
@@ -165,7 +176,8 @@ class HttpExchange:
             if size > limit:
                 raise BodyTooLarge(limit)
             if not message.get("more_body"):
-                return b"".join(chunks)
+                self._body = b"".join(chunks)
+                return self._body
 
     async def wait_for_disconnect(self) -> None:
         while (await self.receive())["type"] != "http.disconnect":

@@ -142,7 +142,7 @@ class GraphQLOverHttp:
                     "The Accept header must allow application/graphql-response+json or "
                     "application/json.",
                 )
-            caller = await self._authenticator.authenticate(exchange.headers.get(b"authorization"))
+            caller = await self._authenticator.authenticate_request(exchange)
             params = await self._read_params(exchange)
             batch = params if isinstance(params, list) else [params]
             if self._authenticator.rate:

@@ -14,7 +14,7 @@ from gateway.model.errors import AuthUnavailable, GatewayError, LimitExceeded, U
 from gateway.web import exchange, streams
 from gateway.web.credentials import Authenticator
 from gateway.web.graphql_http import params_from_json
-from gateway.web.middleware import may_open_socket
+from gateway.web.origins import may_open_socket, may_use_cookies
 
 
 class Subprotocol(NamedTuple):
@@ -65,7 +65,8 @@ class _CloseSocket(Exception):
 
 
 async def serve_websocket(engine: Engine, authenticator: Authenticator, socket: WebSocket) -> None:
-    if not may_open_socket(socket.scope, engine.runtime.config):
+    may_open = may_use_cookies if authenticator.app_login else may_open_socket
+    if not may_open(socket.scope, engine.runtime.config.server):
         return await socket.close()
     for protocol in (GRAPHQL_TRANSPORT_WS, LEGACY_GRAPHQL_WS):
         if protocol.name in socket.scope["subprotocols"]:
@@ -106,9 +107,10 @@ class _GraphQLConnection:
             raise _CloseSocket(4401, "Unauthorized")
         if message.type != "connection_init":
             raise _CloseSocket(4400, "Expected connection_init")
+        authorization = self._authorization(message.payload or {})
         try:
             caller = await self._authenticator.authenticate(
-                self._authorization(message.payload or {})
+                authorization, partial(self._socket_with, authorization)
             )
         except (AuthUnavailable, Unauthenticated) as error:
             if self._protocol.init_error:
@@ -126,6 +128,15 @@ class _GraphQLConnection:
                 if name.lower() == "authorization" and isinstance(value, str):
                     return value.encode()
         return None
+
+    def _socket_with(self, authorization: bytes | None) -> WebSocket:
+        """Shows the payload's credential as a header, so that an app reads it as over HTTP."""
+        socket = self._socket
+        if authorization is None:
+            return socket
+        others = [header for header in socket.scope["headers"] if header[0] != b"authorization"]
+        scope = {**socket.scope, "headers": [*others, (b"authorization", authorization)]}
+        return WebSocket(scope, socket.receive, socket.send)
 
     async def _serve(self, caller: Caller) -> None:
         async with asyncio.TaskGroup() as tasks:

@@ -5,8 +5,8 @@ import secrets
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from itertools import count
-from urllib.parse import urlsplit
 
+from starlette.datastructures import MutableHeaders
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -56,7 +56,12 @@ _ADVICE = "add [[auth.keys]] or [auth.jwt], or set auth.anonymous = true"
 
 class RequestMiddleware:
     def __init__(
-        self, app: ASGIApp, graphql: ASGIApp, runtime: Runtime, start: Callable[[], Awaitable[None]]
+        self,
+        app: ASGIApp,
+        graphql: ASGIApp,
+        runtime: Runtime,
+        start: Callable[[], Awaitable[None]],
+        has_app_login: bool,
     ) -> None:
         """`graphql` is the route of `app` that nearly all requests are for, so they skip routing.
 
@@ -65,7 +70,8 @@ class RequestMiddleware:
         self._graphql = graphql
         self._app = app
         self._metrics = runtime.metrics
-        self._is_local = runtime.config.auth.is_loopback_only
+        self._has_app_login = has_app_login
+        self._is_local = runtime.config.auth.is_loopback_only and not has_app_login
         self._start: Callable[[], Awaitable[None]] | None = start
         self._id_prefix = secrets.token_hex(6).encode()
         self._serial = count(1)
@@ -92,6 +98,8 @@ class RequestMiddleware:
                     (b"x-request-id", id_bytes),
                     _NO_SNIFFING,
                 ]
+                if self._has_app_login:
+                    MutableHeaders(scope=message).add_vary_header("Cookie")
             elif message["type"] == "websocket.accept":
                 status = 101
             return send(message)
@@ -171,16 +179,3 @@ def _without_port(machine: str) -> str:
     if machine.startswith("["):
         return machine.partition("]")[0]
     return machine.partition(":")[0] if machine.count(":") == 1 else machine
-
-
-def may_open_socket(scope: Scope, config: Config) -> bool:
-    """Browsers apply no CORS to a WebSocket, so the allow-list is applied here."""
-    headers = {name: value.decode("latin-1").lower() for name, value in scope["headers"]}
-    origin, allowed = headers.get(b"origin"), config.server.cors_origins
-    if origin is None or origin in allowed or "*" in allowed:
-        return True
-    gateway_hosts = (
-        headers.get(b"host"),
-        urlsplit(config.server.public_url or "").netloc.lower() or None,
-    )
-    return origin.partition("://")[2] in gateway_hosts

@@ -97,7 +97,7 @@ class RouteHandlers:
         await exchange.respond(503 if is_draining else 200, encode(state))
 
     async def metrics(self, exchange: HttpExchange) -> None:
-        caller = await self._authenticator.authenticate(exchange.headers.get(b"authorization"))
+        caller = await self._authenticator.authenticate_request(exchange)
         if not caller.sees_everything:
             raise Forbidden("Only staff with access to all sources may read the metrics.")
         body = self._runtime.metrics.render()

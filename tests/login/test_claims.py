@@ -31,6 +31,10 @@ def ask(start):
         (STAFF, {"invoice_role": "Staff"}, False),
         (STAFF, {"invoice_role": ["former staff"]}, False),
         (STAFF, {"invoice_role": {"staff": False}}, False),
+        (STAFF, {"invoice_role": {"staff": {"2749": "acme.example.com"}}}, True),
+        (STAFF, {"invoice_role": [{"user": {"2749": "a.example"}}, {"staff": True}]}, True),
+        (STAFF, {"invoice_role": {"user": {"staff": "acme.example.com"}}}, False),
+        (STAFF, {"invoice_role": {"staff": "false"}}, False),
         (STAFF, {"invoice_role": [["staff"], None, 1]}, False),
         ({"staff_roles": ["Head office", "admin"]}, {"invoice_role": "Head office"}, True),
         ({"staff_roles": ["admin"]}, {"invoice_role": "staff"}, False),
@@ -52,7 +56,7 @@ async def test_the_role_claim_and_staff_roles_decide_who_is_staff(ask, settings,
     assert (role, sources) == (("STAFF", ["tamio", "alguna"]) if is_staff else ("NONE", []))
 
 
-@pytest.mark.parametrize("roles", ["former staff", ["staff"]])
+@pytest.mark.parametrize("roles", ["former staff", ["staff"], {"staff": {"2749": "a.example"}}])
 async def test_without_staff_roles_only_the_role_named_staff_grants_staff(ask, roles):
     role, hint, _ = await ask({}, {"invoice_role": roles})
     assert (role, "needs `staff_roles` set" in hint) == ("NONE", True)

@@ -98,13 +98,19 @@ async def test_an_email_address_matches_only_whole_and_when_verified(synced):
         ("kit.mo\N{LATIN SMALL LETTER SHARP S}@example.com", True, unknown),
         ("%@example.com", True, unknown),
         *[(address, True, "no address in `email`") for address in ("", "\0", [EMAIL], None)],
-        *[(EMAIL, said, unverified) for said in (False, "false", "yes", 1, [True])],
+        *[(EMAIL, said, unverified) for said in (False, "false", "0", "yes", 1, [True])],
         (EMAIL, None, "`trust_email` is off"),
     ]
     for email, said, words in cases:
         me = (await client.data(ME, token=token(email=email, email_verified=said)))["me"]
         assert me["role"] == ("NONE" if words else "CUSTOMER"), (email, said)
         assert words in me["hint"] if words else me["hint"] is None
+
+
+@pytest.mark.parametrize("said", ["1", "true", "True"])
+async def test_a_verified_claim_may_be_text_as_entra_sends_it(synced, said):
+    data = await (await synced()).data(ME, token=token(email=EMAIL, email_verified=said))
+    assert data["me"]["role"] == "CUSTOMER"
 
 
 async def test_trust_email_accepts_a_missing_verified_claim_but_not_a_false_one(synced, sandbox):
