@@ -88,3 +88,8 @@ def test_every_error_code_is_listed():
     rows = first_table(PAGES["docs/querying.md"], "Errors")
     listed = {code for codes, _ in rows for code in names_in(codes)}
     assert listed == codes_of(GatewayError) | {PARSE_FAILED, VALIDATION_FAILED}
+
+
+def test_the_stripe_page_says_what_lacks_the_invoices_of_test_clocks():
+    (paragraph,) = (text for text in PAGES["docs/stripe.md"].split("\n\n") if "test clock" in text)
+    assert [word for word in ("missing", "totals", "mirror") if word not in paragraph] == []
