@@ -24,7 +24,7 @@ from gateway.config import Config, ConfigError, load_config
 from gateway.infra.telemetry import logs
 from gateway.infra.telemetry.logs import log
 from gateway.infra.telemetry.metrics import MULTIPROCESS_DIR_VARIABLE
-from gateway.infra.temporary_folder import temporary_folder_problem
+from gateway.infra.temporary_folder import has_temporary_folder, temporary_folder_advice
 from gateway.web.app import Gateway, log_warnings
 from gateway.web.credentials import MAX_PART_BYTES
 from gateway.web.exchange import MAX_SEND_BYTES
@@ -41,8 +41,8 @@ SWITCH_SECONDS = 0.0005
 def run(path: str | None, host: str, port: int, workers: int) -> int:
     config = load_config(path)
     check_exposure(config, host)
-    if workers > 1 and (problem := temporary_folder_problem("--workers")):  # For their metrics.
-        raise ConfigError(problem)
+    if workers > 1 and not has_temporary_folder():  # They add up their metrics there.
+        raise ConfigError(temporary_folder_advice("--workers"))
     logs.configure(config.server.log_level)
     server = Server(Gateway(config))  # With workers too: what it refuses is reported once, here.
     with listen(host, port) as listener:

@@ -156,5 +156,8 @@ class AuthConfig(Section):
     @classmethod
     def _check_someone_can_read(cls, anonymous: bool | None, info: ValidationInfo) -> bool | None:
         if anonymous is False and info.data == {"keys": [], "jwt": None, "issuers": []}:
-            raise ValueError("nobody could read any invoice; add [[auth.keys]] or [auth.jwt]")
+            raise ValueError(
+                "nobody could read any invoice; add [[auth.keys]] or [auth.jwt], "
+                "or remove it if your app passes `authenticate`"
+            )
         return anonymous

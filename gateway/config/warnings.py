@@ -20,7 +20,7 @@ from gateway.config.errors import ConfigError
 from gateway.config.network import is_local_url
 from gateway.config.settings import Config
 from gateway.config.types import secret_texts
-from gateway.infra.temporary_folder import temporary_folder_problem
+from gateway.infra.temporary_folder import has_temporary_folder, temporary_folder_advice
 
 MIN_SECRET_LENGTH = 16
 
@@ -141,6 +141,5 @@ def _misspelt_variables(environ: Mapping[str, str]) -> Iterator[str]:
 
 
 def _no_temporary_folder(config: Config) -> Iterator[str]:
-    purpose = "each of XLSX exports and --workers" if config.mirror else "--workers"
-    if problem := temporary_folder_problem(purpose):
-        yield problem
+    if not has_temporary_folder():
+        yield temporary_folder_advice("XLSX and --workers" if config.mirror else "--workers")

@@ -4,18 +4,18 @@ import os
 import tempfile
 
 
-def temporary_folder_problem(purpose: str) -> str | None:
-    """Returns a line that names the folder and the fix, or None if files can be made there."""
+def has_temporary_folder() -> bool:
     try:
         tempfile.TemporaryFile().close()
     except OSError:
-        folder = tempfile.tempdir or os.environ.get("TMPDIR") or "/tmp"
-        return (
-            f"{purpose} needs a temporary folder, and {folder} cannot be written; "
-            "mount one there, or set TMPDIR"
-        )
-    return None
+        return False
+    return True
 
 
-def has_temporary_folder() -> bool:
-    return temporary_folder_problem("") is None
+def temporary_folder_advice(purpose: str) -> str:
+    """Returns a line that names the folder and the fix, for when it is read-only or full."""
+    folder = tempfile.tempdir or os.environ.get("TMPDIR") or "/tmp"
+    return (
+        f"a temporary folder is needed for {purpose}, and {folder} cannot be written; "
+        "mount one with room there, or set TMPDIR"
+    )

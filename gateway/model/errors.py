@@ -155,6 +155,13 @@ class TooManyExports(RateLimited):
         return super().extensions() | {"limit": "max_exports"}
 
 
+class ExportUnavailable(GatewayError):
+    code = "EXPORT_UNAVAILABLE"
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"Only CSV can be exported: {cause}.")
+
+
 class ProviderError(GatewayError):
     """A source did not give what was asked of it."""
 

@@ -11,9 +11,12 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+from xlsxwriter.exceptions import FileCreateError
 
+from gateway.mirror.export.formats import Sheet
 from tests.support.harness import STAFF_KEY, Caller, codes, first, hold, until
 from tests.support.processes import COMMAND, free_port, is_listening, serving, serving_gateway, toml
+from tests.support.screens import EXPORT, download
 
 ROLE = "{ me { role } }"
 
@@ -110,3 +113,26 @@ async def test_check_names_a_missing_temporary_folder_and_sync_does_without(comm
         assert (status, f"and {folder} cannot be written" in out) == (0, True)
         assert (await command("sync"))[0] == 0
         assert (await command("export", "--output", "invoices.csv"))[0] == 0
+        status, _, err = await command("export", "--output", "invoices.xlsx")
+    assert (status, err.count("\n"), folder in err) == (1, 1, True)
+    assert not os.path.exists("invoices.xlsx")
+
+
+async def test_xlsx_names_a_missing_temporary_folder_and_csv_does_without(start, mirror):
+    client = start("tamio", mirror=mirror)
+    await client.sync()
+    url = (await client.data(EXPORT, {"format": "XLSX"}))["export"]["url"]
+    with no_temporary_folder() as folder:
+        refused, fetched = await client.ask(EXPORT, {"format": "XLSX"}), await client.http.get(url)
+        assert (await download(client)).status_code == 200
+    assert codes(refused) == codes(fetched.json()) == ["EXPORT_UNAVAILABLE"]
+    assert (fetched.status_code, folder in fetched.text) == (503, True)
+
+
+@pytest.mark.parametrize(("step", "error"), [("add", OSError), ("finish", FileCreateError)])
+async def test_xlsx_names_a_temporary_folder_that_fills_up(start, mirror, monkeypatch, step, error):
+    client = start("tamio", mirror=mirror)
+    await client.sync()
+    monkeypatch.setattr(Sheet, step, mock.Mock(side_effect=error("No space left on device")))
+    response = await download(client, format="XLSX")
+    assert (response.status_code, tempfile.gettempdir() in response.text) == (503, True)

@@ -27,7 +27,7 @@ from gateway.config.network import is_loopback
 from gateway.config.types import require_files_extra
 from gateway.infra.concurrency import start_background_task
 from gateway.infra.telemetry import logs
-from gateway.infra.temporary_folder import temporary_folder_problem
+from gateway.infra.temporary_folder import has_temporary_folder, temporary_folder_advice
 from gateway.sandbox.business import Business
 from gateway.sandbox.business.suppliers import write_supplier_bills
 from gateway.sandbox.simulator import Simulator, Webhook
@@ -76,8 +76,8 @@ def run(
 ) -> int:
     if graphiql_assets and not Path(graphiql_assets).is_dir():
         raise ConfigError("--graphiql-assets", f"there is no folder {graphiql_assets}")
-    if problem := temporary_folder_problem("the demo"):
-        raise ConfigError(problem)
+    if not has_temporary_folder():
+        raise ConfigError(temporary_folder_advice("the demo"))
     logs.configure("warning")
     with listen(host, port) as listener, ExitStack() as stack:
         _unwind_on_signals()

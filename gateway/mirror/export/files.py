@@ -2,13 +2,15 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, suppress
 from functools import partial
 from tempfile import TemporaryFile
 from typing import IO, TypeVar
 
 from sqlalchemy import Connection, text
+from xlsxwriter.exceptions import FileCreateError
 
+from gateway.infra.temporary_folder import has_temporary_folder, temporary_folder_advice
 from gateway.mirror.export import formats
 from gateway.mirror.export.batches import invoice_batches, movement_batches
 from gateway.mirror.export.columns import Cell, cells_of, columns_of
@@ -19,7 +21,7 @@ from gateway.mirror.repositories.invoices import count_invoices
 from gateway.mirror.repositories.movements import Statement
 from gateway.mirror.storage.daily_sums import SINCE_VERSION
 from gateway.model.enums import ExportFormat, ExportRows
-from gateway.model.errors import GatewayError, SourceError, SyncInProgress
+from gateway.model.errors import ExportUnavailable, GatewayError, SourceError, SyncInProgress
 from gateway.model.ledger import MaySeeMovement
 from gateway.model.records import MaySee
 from gateway.model.reports import ExportFile, ExportRequest, ProgressCallback
@@ -92,7 +94,12 @@ class Exporter:
                 yield ExportFile(chunks, None, errors)
                 return
             with TemporaryFile() as file:
-                size = await _write_xlsx(file, export, list(columns), rows())
+                try:
+                    size = await _write_xlsx(file, export, list(columns), rows())
+                except (OSError, FileCreateError):  # The folder has filled up.
+                    with suppress(OSError):  # Closing tries to write the rest.
+                        file.close()
+                    raise ExportUnavailable(temporary_folder_advice("XLSX")) from None
                 yield ExportFile(_read_chunks(file), size, errors)
 
     def _scopes(self, request: ListRequest, export: ExportRequest) -> list[Scope]:
@@ -116,6 +123,8 @@ def _check(export: ExportRequest, transaction: ReadTransaction) -> int:
         count = count_invoices(transaction)
     if export.format is ExportFormat.XLSX:
         formats.check_row_count(count)
+        if not has_temporary_folder():
+            raise ExportUnavailable(temporary_folder_advice("XLSX"))
     completeness.add_source_errors()
     return count
 
