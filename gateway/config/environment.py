@@ -50,7 +50,7 @@ def read_variable(environ: Mapping[str, str], name: str) -> str | None:
             raise ValueError(f"{name} is set as well; unset one of the two")
         if not os.path.isfile(path):
             raise ValueError("there is no such file; check the path")
-        if not (text := read_text(Path(path)).rstrip("\n")).strip():
+        if not (text := read_text(Path(path)).strip()):
             raise ValueError("the file is empty; put the value in it")
     except ValueError as error:
         raise ConfigError("environment", file_variable, error) from None

@@ -44,7 +44,7 @@ def test_a_file_gives_the_same_configuration_as_its_variable(name):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("end", ["", "\n", "\r\n", "\n\n"])
+@pytest.mark.parametrize("end", ["", "\n", "\r\n", " \n  \n"])
 def test_a_reference_reads_the_file_without_its_last_line_break(encoding, end):
     Path("secret").write_bytes((SECRET + end).encode(encoding))
     config = load(SOURCE + '[mirror]\nurl = "postgresql://me:${KEY}@db/x"', KEY_FILE="secret")
