@@ -229,6 +229,28 @@ async def test_a_correction_counts_only_while_its_original_does_or_is_gone(
 
 
 @pytest.mark.usefixtures("either_url")
+async def test_a_credit_note_that_outlives_its_invoice_is_undecided(unpaid, synced):
+    alguna, bill = unpaid("alguna", lines=[line(10_000, 19)])
+    alguna.add(bill)
+    alguna.credit(bill, line(4_000, 19), MARCH)
+    notes = []
+
+    def keep_notes(page):
+        notes[:] = page["data"] = notes or page["data"]
+
+    rewrite(alguna, keep_notes, "/credit-notes")
+    client = await synced("alguna")
+    assert (await ask.taxes(client, net=True)).of("taxAmount") == [(3_040,)]
+
+    alguna.remove(bill)
+    await client.sync(is_full=True)
+
+    for where in (None, {"customerIds": [gid("Customer", "alguna", bill.customer.id)]}):
+        report = await ask.taxes(client, where=where, net=True)
+        assert (report.of("taxAmount"), "1 credit whose" in report.messages) == ([(1_900,)], True)
+
+
+@pytest.mark.usefixtures("either_url")
 @pytest.mark.parametrize("large", [9 * 10**14, 10**21], ids=["overflowing", "odd"])
 async def test_huge_amounts_of_one_day_add_up_exactly(unpaid, synced, large):
     tamio, bill = unpaid("tamio", lines=[line(large)])

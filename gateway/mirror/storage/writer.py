@@ -283,9 +283,10 @@ class CopyWriter(CopyTransaction):
     def _remove(self, entry_ids: Collection[int]) -> None:
         if entry_ids:
             self.has_changed = True
+            # The links go first, since a credit note that none leads to counts by itself.
+            self.delete(links, links.c.entry_id.in_(entry_ids))
             remove_rows(self, entry_ids)
-            for table in (links, responses):
-                self.delete(table, table.c.entry_id.in_(entry_ids))
+            self.delete(responses, responses.c.entry_id.in_(entry_ids))
 
     def _store(self, changed: Mapping[int, _ChangedInvoice]) -> None:
         if not changed:
