@@ -315,17 +315,18 @@ def _post(invoice: Invoice, steps: list[_Step], calendar: _Calendar) -> list[_St
     steps = sorted([*steps, *_implied_adjustments(invoice, steps, calendar)], key=_Step.order)
     steps = list(_apply(steps, invoice.total.zero()))
     _withdraw_doubtful_changes(steps, invoice)
+    undecided_from = [step.span.first for step in steps if step.change is None]
     if invoice.amount_due is None:
-        corrected = (step.span.first for step in steps if _is_by_correcting_invoice(step.movement))
-        unknown = Movement(MovementKind.ADJUSTED, not_before=min(corrected, default=None))
-        return [*steps, calendar.place(unknown)]
+        # Where a correcting invoice is why it is unknown, the days before any doubt are decided.
+        is_corrected = any(_is_by_correcting_invoice(step.movement) for step in steps)
+        since = min(undecided_from, default=None) if is_corrected else None
+        return [*steps, calendar.place(Movement(MovementKind.ADJUSTED, not_before=since))]
     rest = invoice.amount_due - sum(filter(None, (s.change for s in steps)), invoice.total.zero())
     if rest.amount:
         unexplained = calendar.place(Movement(MovementKind.ADJUSTED, rest))
         unexplained.change = rest
         first, last = unexplained.span
-        undecided = (step.span.first for step in steps if step.change is None)
-        unexplained.span = Window(first, last and max([last, *undecided]))
+        unexplained.span = Window(first, last and max([last, *undecided_from]))
         steps.append(unexplained)
     return steps
 

@@ -194,6 +194,14 @@ def test_a_correcting_invoice_lowers_its_original_and_counts_once_in_activity():
     assert (own.amount, own.balance_change, own.in_activity) == (usd(30), usd(0), True)
 
 
+def test_an_unknown_amount_due_is_undecided_from_the_first_unknown_change_on():
+    listed = Correction(
+        "s", "1", "2", CorrectionKind.CORRECTION, issued_on=day("03-01"), credited_amount=usd(30)
+    )
+    found = entries(move("RECEIVED", on="02-01"), due=None, corrections=(listed,))
+    assert shown(found)[-1] == "ADJUSTED 02-01.. ? ?"
+
+
 def test_unreadable_charge_backs_leave_the_balance_alone():
     found = entries(move("RECEIVED", 100, "02-01"), move("CHARGED_BACK"), due=0)
     assert shown(found) == [BILLED, "RECEIVED 02-01 100 -100"]
