@@ -3,6 +3,7 @@
 import gzip
 import json
 import time
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
@@ -53,6 +54,45 @@ async def test_migration_drops_an_address_that_outlived_its_invoice(either_url):
         await client.close()
     assert bob == []
     assert ("tamio", owner.id) in alice
+
+
+async def test_upgrade_reads_the_disputes_and_refunds_that_the_first_release_did_not(either_url):
+    expected = restore("1", either_url)
+    # The simulators' dates follow their start, and must be no earlier than the stored ones.
+    now = datetime.fromtimestamp(int(expected["written_at"]) + 60, UTC)
+    sandbox = Sandbox(0, only=["alguna", "stripe"])
+    sandbox.update({name: type(one)(16, 1, now) for name, one in sandbox.items()})
+    async with sandbox:
+        alguna, stripe = sandbox["alguna"], sandbox["stripe"]
+        refunded, disputed = (
+            next(b for b in one.bills.values() if b.is_paid and not b.refunds)
+            for one in (alguna, stripe)
+        )
+        # No feed tells of either, as if they had happened long ago.
+        updated_at = refunded.updated_at
+        alguna.refund(refunded, 7, now).updated_at = updated_at
+        stripe.dispute(disputed, 9, now)
+        stripe.events.clear()
+        client = Client(settings(sandbox, either_url))
+        client.clock.skip(now.timestamp() - time.time())
+
+        await client.sync()
+
+        sums = "source refunded { minorUnits } chargedBack { minorUnits }"
+        query = f"{{ activity(groupBy: [SOURCE]) {{ isComplete groups {{ {sums} }} }} }}"
+        found = (await client.data(query))["activity"]
+        await client.close()
+
+    def total(source, name):
+        return sum(units(group[name]) for group in found["groups"] if group["source"] == source)
+
+    assert found["isComplete"]
+    assert (total("alguna", "refunded"), total("stripe", "chargedBack")) == (7, 9)
+    for simulator, path, key in (
+        (alguna, "/refunds", "customer_id"),
+        (stripe, "/disputes", "payment_intent"),
+    ):
+        assert {call.query.get(key) for call in simulator.calls if path in call.path} == {None}
 
 
 @pytest.mark.parametrize("revision", REVISIONS)
