@@ -2,12 +2,12 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
 from gateway.invoices.viewer import Viewer
-from gateway.model.errors import ProviderAuthFailed
+from gateway.model.errors import ProviderAuthFailed, SourceError, UndecidedFigures
 from gateway.model.ledger import LEDGER_PARTS, LedgerEntry, ledger_entries, was_never_issued
 from gateway.model.movements import MovementKind
 from gateway.model.records import ALL_PARTS, Correction, Invoice, Link, Part, Parts
@@ -17,6 +17,12 @@ Corrections = tuple[Correction, ...]
 VisibleCorrections = Callable[[Corrections], Awaitable[Corrections]]
 
 _ALL_THAT_MOVEMENTS_MAY_READ = ALL_PARTS - {Part.RAW, Part.PAYMENT_URL, Part.WARNINGS}
+
+
+class Ledger(NamedTuple):
+    entries: list[LedgerEntry]
+    source_errors: list[SourceError]
+    """These say what the entries lack, which is nothing that changes the balance."""
 
 
 def ledger_parts(adapter: Adapter) -> Parts:
@@ -32,8 +38,8 @@ def _parts_read_by(adapter: Adapter) -> Parts:
 
 
 async def read_ledger(
-    viewer: Viewer, invoice: Invoice, visible: VisibleCorrections
-) -> list[LedgerEntry]:
+    viewer: Viewer, invoice: Invoice, visible: VisibleCorrections, *, is_mirrored: bool
+) -> Ledger:
     """Returns the movements of an invoice that the caller may see."""
     adapter = viewer.source_of(invoice).adapter
 
@@ -43,17 +49,28 @@ async def read_ledger(
         return [entry for entry in entries if entry.in_balance]
 
     if was_never_issued(invoice):
-        return []
-    names = {"transactions", "corrections", "chargebacks", *_parts_read_by(adapter)}
+        return Ledger([], [])
+    names = {"transactions", "corrections", *_parts_read_by(adapter)}
+    # If sync was refused the disputes, a call for each invoice would be refused too.
+    if not (is_mirrored and _is_kept_by_mirror(adapter, invoice.chargebacks)):
+        names.add("chargebacks")
     invoice = await _with_links_followed(viewer, invoice, names)
     entries = entries_of(invoice)
     if any(entry.kind is MovementKind.REFUNDED and not entry.amount for entry in entries):
         invoice = await _with_links_followed(viewer, invoice, ("amount_refunded", "refunds"))
         entries = entries_of(invoice)
-    if viewer.caller.is_staff:
-        return entries
-    own = await visible(tuple(entry.correction for entry in entries if entry.correction))
-    return _for_customer(viewer, invoice.source, entries, own)
+    if not viewer.caller.is_staff:
+        own = await visible(tuple(entry.correction for entry in entries if entry.correction))
+        entries = _for_customer(viewer, invoice.source, entries, own)
+    if not isinstance(invoice.chargebacks, Link):
+        return Ledger(entries, [])
+    what = "disputes that are unread, perhaps because its key lacks the permission"
+    unread = UndecidedFigures(invoice.source, what, "Any charge-backs are left out")
+    return Ledger(entries, [SourceError.of(invoice.source, unread)])
+
+
+def _is_kept_by_mirror(adapter: Adapter, value: object) -> bool:
+    return isinstance(value, Link) and value.kind in adapter.relations
 
 
 async def _with_links_followed(viewer: Viewer, invoice: Invoice, names: Iterable[str]) -> Invoice:

@@ -304,9 +304,12 @@ class Invoice(Node):
     async def _read_movements(self, info: Info) -> list[Movement]:
         owner, is_mirrored = (*self.record.key, self.record.customer_id), self.snapshot.is_mirrored
         visible = partial(self._visible_corrections, info)
+        viewer = info.context.viewer
+        ledger = await read_ledger(viewer, self.record, visible, is_mirrored=is_mirrored)
+        info.context.report_source_errors(info, ledger)
         return [
             Movement(record=ListedMovement(*owner, entry), is_mirrored=is_mirrored)
-            for entry in await read_ledger(info.context.viewer, self.record, visible)
+            for entry in ledger.entries
         ]
 
     @strawberry.field(

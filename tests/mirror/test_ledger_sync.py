@@ -183,6 +183,30 @@ async def test_a_key_that_may_not_read_disputes_still_syncs(only, sandbox, synce
     assert (await charge_backs(client), list(stripe.calls)) == (["200.00"], [])
 
 
+@pytest.mark.parametrize("is_mirrored", [False, True])
+async def test_movements_say_that_disputes_could_not_be_read(
+    only, sandbox, reader, start, is_mirrored
+):
+    only("stripe")
+    stripe, mirrored = sandbox["stripe"], reader("stripe")
+    query = "{ invoices { nodes { movements { kind } } } }"
+
+    async def ask():
+        if is_mirrored:
+            await mirrored.sync(is_full=True)
+        stripe.calls.clear()
+        return await (mirrored if is_mirrored else start("stripe")).ask(query)
+
+    whole = await ask()
+    stripe.denied.add("dispute")
+    lacking = await ask()
+
+    assert whole == {"data": lacking["data"]}
+    (error,) = lacking["extensions"]["sourceErrors"]
+    assert (error["code"], error["path"]) == ("UNDECIDED", ["invoices", "nodes", 0, "movements"])
+    assert len(calls_for_disputes(stripe)) == (0 if is_mirrored else 1)
+
+
 async def test_a_mirror_from_before_disputes_reads_their_list_once(
     only, sandbox, synced, url, monkeypatch
 ):
