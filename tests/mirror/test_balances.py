@@ -185,6 +185,20 @@ async def test_an_unknown_amount_due_is_undecided_from_its_correction_on(unpaid,
 
 
 @pytest.mark.usefixtures("either_url")
+async def test_an_unknown_amount_due_spoils_no_other_in_its_days_sum(unpaid, synced):
+    easytools, bill = unpaid("easytools")
+    easytools.add(bill, lines=[line(700)])
+    easytools.credit(bill, line(2_500), MARCH)
+    query = "{ totals { isComplete groups { unknownDueCount knownAmountDue { amount } } } }"
+
+    found = await (await synced("easytools")).data(query)
+
+    assert found["totals"]["groups"] == [
+        {"unknownDueCount": 1, "knownAmountDue": {"amount": "7.00"}}
+    ]
+
+
+@pytest.mark.usefixtures("either_url")
 async def test_a_payment_that_two_invoices_claim_is_an_adjustment_until_one_goes(
     only,  # noqa: F811
     sandbox,

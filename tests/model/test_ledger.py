@@ -2,6 +2,7 @@
 
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -26,7 +27,7 @@ def move(kind, amount=None, on=None, **others):
     return Movement(MovementKind[kind], usd(amount), day(on), **others)
 
 
-def entries(*movements, due, paid_on=None, **changes):
+def entries(*movements, due, paid_on=None, zone=UTC, **changes):
     fields = {
         "status": InvoiceStatus.ISSUED,
         "total": usd(100),
@@ -38,7 +39,7 @@ def entries(*movements, due, paid_on=None, **changes):
         "corrections": (),
     }
     invoice = Invoice(holds=ALL_PARTS, source="s", native_id="1", **fields | changes)
-    return ledger_entries(invoice, movements, UNSUPPORTED, UTC)
+    return ledger_entries(invoice, movements, UNSUPPORTED, zone)
 
 
 def shown(found):
@@ -92,6 +93,26 @@ EXAMPLES = {
         {"due": 0},
         ["WRITTEN_OFF 02-01 100 -100", "WRITTEN_OFF 03-01 -40 40", "RECEIVED 03-01 40 -40"],
     ),
+    "a write-off that is recovered in two payments, and overpaid": (
+        [
+            move("WRITTEN_OFF", on="02-01"),
+            move("RECEIVED", 40, "03-01"),
+            move("RECEIVED", 70, "04-01"),
+        ],
+        {"due": 0},
+        [
+            "WRITTEN_OFF 02-01 100 -100",
+            "WRITTEN_OFF 03-01 -40 40",
+            "RECEIVED 03-01 40 -40",
+            "WRITTEN_OFF 04-01 -60 60",
+            "RECEIVED 04-01 70 -60",
+        ],
+    ),
+    "an undated payment before a void": (
+        [move("RECEIVED", 30), move("VOIDED", on="03-01")],
+        {"due": 0, "status": InvoiceStatus.VOID},
+        ["RECEIVED 01-10..03-01 30 -30", "VOIDED 03-01 70 -70"],
+    ),
     "a dated void": (
         [move("CREDITED", 30, "02-01"), move("VOIDED", on="03-01")],
         {"due": 0, "status": InvoiceStatus.VOID},
@@ -136,6 +157,24 @@ EXAMPLES = {
             "ADJUSTED 01-10..03-01 -80 -80",
         ],
     ),
+    "a credit of unknown amount on an invoice that is still open": (
+        [move("CREDITED", on="02-01"), move("RECEIVED", 20, "03-01")],
+        {"due": 50},
+        ["CREDITED 02-01 ? ?", "RECEIVED 03-01 20 -20", "ADJUSTED 01-10.. -30 -30"],
+    ),
+    "a payment of unknown amount that is stamped after paidAt": (
+        [move("RECEIVED", on="02-02")],
+        {"due": 0, "paid_on": "02-01"},
+        ["RECEIVED 02-02 ? ?", "ADJUSTED 01-10..02-02 -100 -100"],
+    ),
+    "times that are on the next day in the source's zone": (
+        [
+            Movement(MovementKind.RECEIVED, usd(40), datetime(2026, 1, 31, 12, tzinfo=UTC)),
+            move("RECEIVED", 60),
+        ],
+        {"due": 0, "paid_on": "02-28", "zone": ZoneInfo("Pacific/Kiritimati")},
+        ["RECEIVED 02-01 40 -40", "RECEIVED 01-10..03-01 60 -60"],
+    ),
     "a payment in another currency": (
         [Movement(MovementKind.RECEIVED, Money.of(Decimal(30), "EUR"), day("02-01"))],
         {"due": 65},
@@ -177,6 +216,14 @@ def test_an_invoice_that_was_no_debt_for_a_known_time_is_only_in_activity(status
     assert [(one.kind.name, one.in_balance, one.in_activity) for one in found] == [
         ("BILLED", False, True)
     ]
+
+
+def test_an_invoice_that_was_voided_on_an_unknown_day_has_no_balance_on_any_day():
+    assert shown(entries(move("VOIDED"), due=0, status=InvoiceStatus.VOID)) == []
+
+
+def test_an_invoice_of_unknown_status_changes_the_balance_by_an_unknown_amount():
+    assert shown(entries(due=100, status=InvoiceStatus.UNKNOWN)) == ["BILLED 01-10 100 ?"]
 
 
 def test_an_invoice_without_a_date_may_be_in_any_period():
