@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from msgspec.structs import replace
 
 from gateway.invoices.viewer import Viewer
-from gateway.model.errors import ProviderAuthFailed, SourceError, UndecidedFigures
+from gateway.model.errors import DisputesUnread, ProviderAuthFailed, SourceError
 from gateway.model.ledger import LEDGER_PARTS, LedgerEntry, ledger_entries, was_never_issued
 from gateway.model.movements import MovementKind
 from gateway.model.records import ALL_PARTS, Correction, Invoice, Link, Part, Parts
@@ -64,9 +64,7 @@ async def read_ledger(
         entries = _for_customer(viewer, invoice.source, entries, own)
     if not isinstance(invoice.chargebacks, Link):
         return Ledger(entries, [])
-    what = "disputes that are unread, perhaps because its key lacks the permission"
-    unread = UndecidedFigures(invoice.source, what, "Any charge-backs are left out")
-    return Ledger(entries, [SourceError.of(invoice.source, unread)])
+    return Ledger(entries, [SourceError.of(invoice.source, DisputesUnread(invoice.source))])
 
 
 def _is_kept_by_mirror(adapter: Adapter, value: object) -> bool:

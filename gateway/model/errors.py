@@ -86,6 +86,12 @@ class UndecidedFigures(GatewayError):
         super().__init__(f"Source {quoted(source)} has {what}. {outcome}.")
 
 
+class DisputesUnread(UndecidedFigures):
+    def __init__(self, source: str) -> None:
+        what = "disputes that are unread, perhaps because its key lacks the permission"
+        super().__init__(source, what, "Any charge-backs are left out")
+
+
 class StoredError(GatewayError):
     """Restores a failure that another process, or an earlier run, wrote down."""
 

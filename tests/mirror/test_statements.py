@@ -24,6 +24,7 @@ from tests.support.harness import (
     edit_invoice,
     forget_calls,
     gid,
+    rewrite,
     token,
 )
 from tests.support.histories import FIRST_DAY, LAST_DAY
@@ -340,3 +341,36 @@ async def test_exports_end_with_the_country_and_a_credit_that_is_empty_if_unknow
     credited = {source: row["amountCredited"] for source, row in rows.items()}
     assert credited == {"stripe": "20.00", "alguna": "", "hyfin": ""}
     assert [row["amountCredited"] for row in lines] == ["20.00", ""]
+
+
+# What a journal must not pass off as whole
+
+
+@either_database
+async def test_a_payment_that_two_invoices_claim_is_undecided_in_its_period(only, sandbox, synced):
+    easytools, bill = sandbox["easytools"], only("easytools")
+    easytools.add(bill, payments=bill.payments)
+    rewrite(easytools, lambda data: data["transaction"].update(id="same"), "/invoices/")
+    client = await synced("easytools", **SETTINGS)
+
+    nodes, undecided = await statement(client, kind=["RECEIVED"])
+
+    assert (changes(nodes), undecided) == ([("RECEIVED", -10_000)] * 2, {"easytools"})
+    assert (await statement(client, to=date(2026, 1, 31)))[1] == set()
+
+
+@either_database
+async def test_a_statement_says_that_charge_backs_could_not_be_read(unpaid, synced):
+    stripe, bill = unpaid("stripe")
+    stripe.dispute(stripe.pay(bill, at=FEBRUARY), 10_000, MARCH)
+    stripe.denied.add("dispute")
+    client = await synced("stripe", **SETTINGS)
+
+    async def undecided(**conditions):
+        return (await statement(client, **conditions))[1]
+
+    assert await undecided() == await undecided(from_=date(2026, 3, 1)) == {"stripe"}
+    assert await undecided(to=date(2026, 1, 31)) == await undecided(kind=["RECEIVED"]) == set()
+    stripe.denied.clear()
+    await client.sync(is_full=True)
+    assert await undecided() == set()

@@ -38,10 +38,11 @@ from gateway.mirror.storage.amounts import SumRow, stored_amount
 from gateway.mirror.storage.daily_sums import BALANCES, SINCE_VERSION, Columns
 from gateway.mirror.storage.record_rows import unattached_corrections
 from gateway.mirror.storage.report_rows import origin_in, related_origin
-from gateway.mirror.storage.responses import decompress_record
+from gateway.mirror.storage.responses import decompress_record, sparse_list_outcomes
 from gateway.mirror.storage.tables import invoices, movements, related
 from gateway.model.balances import BALANCE_STATUSES
 from gateway.model.enums import InvoiceStatus
+from gateway.model.errors import DisputesUnread
 from gateway.model.filter_fields import NEVER
 from gateway.model.filters import RecordFilter
 from gateway.model.ledger import LedgerEntry, ListedMovement, Window
@@ -86,6 +87,15 @@ class MovementRow(NamedTuple):
 
 
 _STORED_COLUMNS = [_ROW[name] for name in MovementRow._fields[:-3]]
+
+
+class _Doubts(NamedTuple):
+    """Counts the movements that are in doubt by source, and names the sources that may lack some."""
+
+    unknown: Counter[str]
+    undated: Counter[str]
+    contested: Counter[str]
+    unread_disputes: list[str]
 
 
 class MovementRepository:
@@ -175,24 +185,30 @@ class Statement:
         return self._transaction.cached(("count", self._cache_key), count, lambda _: 1)
 
     def add_source_errors(self) -> None:
-        """Reports the movements whose change is unknown, or whose window a border cuts."""
+        """Reports the movements that are in doubt, and the charge-backs that may be missing."""
         name = ("undecided", self._cache_key)
-        unknown, undated = self._transaction.cached(
-            name, self._count_undecided, lambda counts: sum(map(len, counts))
+        found = self._transaction.cached(name, self._find_doubts, lambda d: sum(map(len, d)))
+        self._report(
+            found.unknown, "whose effect on the balance is unknown", "Their change is null"
         )
-        self._report(unknown, "whose effect on the balance is unknown", "Their change is null")
-        self._report(undated, "that may belong to another period", COUNTS_ON_LAST_DAY)
+        self._report(found.undated, "that may belong to another period", COUNTS_ON_LAST_DAY)
+        self._report(
+            found.contested, "whose payment another invoice claims too", "Each is listed whole"
+        )
+        for source in found.unread_disputes:
+            self._request.errors.of_source(source, DisputesUnread(source))
 
     def _report(self, by_source: Counter[str], why: str, outcome: str) -> None:
         counts = ((source, "movement", count) for source, count in by_source.items())
         report_undecided(self._request, counts, why, outcome)
 
-    def _count_undecided(self) -> tuple[Counter[str], Counter[str]]:
+    def _find_doubts(self) -> _Doubts:
         """Those that change a balance are counted as `balances` does, mostly from daily sums."""
-        unknown, undated, timeline = Counter[str](), Counter[str](), self._timeline
+        unknown, undated, contested = Counter[str](), Counter[str](), Counter[str]()
+        timeline = self._timeline
 
         def select_keys(columns: Columns, scope: Scope) -> Select[Any]:
-            return select(*window_periods(columns, timeline)).where(
+            return select(*window_periods(columns, timeline), columns["is_contested"]).where(
                 columns["day"] <= self._last,
                 columns["last_day"] >= self._first,
                 self._is_of_kinds(scope, columns["kind"]),
@@ -205,10 +221,25 @@ class Statement:
             first, last = periods_in(row.key[:2], timeline, scope.today)
             unknown[scope.source] += row.unknowns[0]
             undated[scope.source] += row.size - row.unknowns[0] if first != last else 0
+            contested[scope.source] += row.size if row.key[2] else 0
         for scope in self._transaction.scopes if timeline.has_borders else ():
             changes_nothing = ~_ROW.changes_balance | _ROW.entry_id.is_(None)
             undated[scope.source] += self._count(scope, changes_nothing, *self._is_cut(scope))
-        return +unknown, +undated
+        unread = [one.source for one in self._transaction.scopes if self._lacks_disputes(one)]
+        return _Doubts(+unknown, +undated, +contested, unread)
+
+    def _lacks_disputes(self, scope: Scope) -> bool:
+        """Looks for the row that stands in for unread disputes, unless sync has listed them all."""
+        connection, charged_back = self._transaction.connection, MovementKind.CHARGED_BACK
+        is_listed = sparse_list_outcomes(connection, scope.copy)
+        kinds = [kind for kind, one in scope.copy.adapter.relations.items() if one.is_sparse]
+        is_wanted = self._kinds is None or charged_back.name in self._kinds
+        if not is_wanted or all(map(is_listed.get, kinds)):
+            return False
+        query = select(_ROW.id).select_from(_WITH_INVOICES).where(self._is_in_scope(scope))
+        is_placeholder = (_ROW.kind == charged_back.value) & _ROW.sort_key.is_(None)
+        query = query.where(is_placeholder, _ROW.day.is_(None), _ROW.first_day <= self._last)
+        return connection.scalar(query.limit(1)) is not None
 
     def _count(self, scope: Scope, *conditions: Where) -> int:
         query = self._select(scope, func.count()).where(*conditions)
