@@ -18,7 +18,7 @@ from sqlalchemy import Connection, Engine, Row, bindparam, create_engine, select
 from benchmarks.mirror.databases import Kind
 from benchmarks.mirror.setting import FIVE, READ_ONLY, accounts, settings, sync
 from gateway.mirror.storage import tables
-from gateway.mirror.storage.daily_sums import ADD, SUBTRACT, count_movements
+from gateway.mirror.storage.daily_sums import ADD, SUBTRACT, apply_movements
 from gateway.mirror.storage.database import to_url
 from gateway.mirror.storage.summaries import TAG_BYTES
 from gateway.model.enums import SyncState
@@ -202,8 +202,8 @@ def _multiply_daily_sums(connection: Connection) -> None:
     query = select(movements.copy_id, movements.id).where(movements.related_kind.is_not(None))
     unattached = connection.execute(query).all()
     for copy_id, movement_id in unattached:
-        count_movements(connection, copy_id, [movement_id], SUBTRACT)
+        apply_movements(connection, copy_id, [movement_id], SUBTRACT)
     summed = (c for c in sums.c if c.name.endswith(("size", "_high", "_low")))
     connection.execute(sums.update().values({column: column * 10 for column in summed}))
     for copy_id, movement_id in unattached:
-        count_movements(connection, copy_id, [movement_id], ADD)
+        apply_movements(connection, copy_id, [movement_id], ADD)

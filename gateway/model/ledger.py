@@ -179,7 +179,7 @@ def _remainder(kind: MovementKind, figure: Money, movements: list[Movement]) -> 
 def _credits_by_correcting_invoices(invoice: Invoice) -> Iterator[Movement]:
     for one in invoice.corrections if type(invoice.corrections) is tuple else ():
         if one.kind is CorrectionKind.CORRECTION:
-            amount = one.credited_amount or _credit_in(one.corrected_amount)
+            amount = one.credited_amount or _credited_amount(one.corrected_amount)
             at = one.issued_on or one.issued_at
             yield Movement(MovementKind.CREDITED, amount, at, one.customer_id, correction=one)
 
@@ -188,7 +188,7 @@ def _is_by_correcting_invoice(movement: Movement) -> bool:
     return movement.correction is not None and movement.correction.kind is CorrectionKind.CORRECTION
 
 
-def _credit_in(total: Money | None) -> Money | None:
+def _credited_amount(total: Money | None) -> Money | None:
     """A correction's positive total may be a rise, the new total, or a credit without its sign."""
     return abs(total) if total and total.amount <= 0 else None
 
@@ -198,7 +198,7 @@ def _correcting_invoice_entries(invoice: Invoice) -> list[LedgerEntry]:
     if not invoice.total.amount:
         return []
     is_in_doubt = invoice.status is InvoiceStatus.UNKNOWN  # It may not be in force.
-    amount, day = None if is_in_doubt else _credit_in(invoice.total), invoice.issue_date
+    amount, day = None if is_in_doubt else _credited_amount(invoice.total), invoice.issue_date
     signed = tax_breakdown(invoice) if amount else None
     taxes = signed and {rate: NetAndTax(-net, -tax) for rate, (net, tax) in signed.items()}
     entry = LedgerEntry(
@@ -411,12 +411,12 @@ def _withdraw_doubtful_changes(steps: list[_Step], invoice: Invoice) -> None:
         elif cause.own_day is None:
             rivals = [step for step in lowering if step.span.overlaps(cause.span)]
             rivals = [step for step in rivals if not _clears_rest_after(step, cause)]
-            if len(rivals) > 1 and any(map(_ran_out, rivals)):
+            if len(rivals) > 1 and any(map(_is_capped_by_balance, rivals)):
                 doubtful += rivals
     if invoice.amount_due is None:
         doubtful += [step for step in lowering if _is_by_correcting_invoice(step.movement)]
     for step in doubtful:
-        if step.movement.applied is None or _ran_out(step):
+        if step.movement.applied is None or _is_capped_by_balance(step):
             step.change = None
             step.amount = step.amount if step.kind in _SETTLING else None
 
@@ -433,7 +433,7 @@ def _clears_rest_after(step: _Step, undated: _Step) -> bool:
     return is_final and undated.span.last is not None
 
 
-def _ran_out(step: _Step) -> bool:
+def _is_capped_by_balance(step: _Step) -> bool:
     """Tells whether its change was decided by what was left, rather than by its own amount."""
     if step.kind not in _SETTLING:
         return True

@@ -4,7 +4,7 @@ import msgspec
 from sqlalchemy import select
 
 from gateway.mirror.storage import tables
-from gateway.mirror.storage.daily_sums import ADD, count_invoices, count_movements
+from gateway.mirror.storage.daily_sums import ADD, apply_invoices, apply_movements
 from gateway.mirror.storage.database import Database
 from gateway.mirror.storage.summaries import TAG_BYTES
 
@@ -54,10 +54,10 @@ def stored_and_rebuilt_daily_sums(url):
         connection.execute(tables.daily_sums.delete())
         for copy_id in connection.scalars(select(tables.copies.c.id)).all():
             entry_ids = select(tables.entries.c.id).where(tables.entries.c.copy_id == copy_id)
-            count_invoices(connection, copy_id, connection.scalars(entry_ids).all(), ADD)
+            apply_invoices(connection, copy_id, connection.scalars(entry_ids).all(), ADD)
             is_unattached = (movements.copy_id == copy_id) & movements.entry_id.is_(None)
             unattached = connection.scalars(select(movements.id).where(is_unattached)).all()
-            count_movements(connection, copy_id, unattached, ADD)
+            apply_movements(connection, copy_id, unattached, ADD)
         rebuilt = connection.execute(everything).all()
     database.disconnect()
     return stored, rebuilt

@@ -102,7 +102,7 @@ def sum_series(
         if by_row := [scope for scope in scopes if scope not in by_day]:
             keys = select_keys(series.columns, by_row[0])
             keys = keys.select_from(series.rows).where(series.condition)
-            sum_rows = _sum_activity if series.is_activity else sum_invoices
+            sum_rows = _sum_movements if series.is_activity else sum_invoices
             sums += sum_rows(transaction, by_row, keys, amounts, convert)
     return sums
 
@@ -203,7 +203,7 @@ def largest_customers(
 HAS_UNCERTAIN_OWNER = movements.c.customer_id == literal_column("''")
 
 
-def is_anothers(scope: Scope) -> Where:
+def is_credit_to_another(scope: Scope) -> Where:
     """Tests whether a movement on a customer's invoice is, or may be, a credit to someone else.
 
     A correcting invoice that the customer may not see counts as such.
@@ -221,7 +221,7 @@ def is_anothers(scope: Scope) -> Where:
     return is_addressed_elsewhere | has_hidden_document.correlate(movements)
 
 
-def _sum_activity(
+def _sum_movements(
     transaction: ReadTransaction,
     scopes: Sequence[Scope],
     keys: Select[Any],
@@ -237,7 +237,7 @@ def _sum_activity(
     """
     joined = keys.join_from(movements, invoices, invoices.c.entry_id == movements.c.entry_id)
     yield from sum_invoices(
-        transaction, scopes, joined.where(*_is_callers(scopes[0])), amounts, convert
+        transaction, scopes, joined.where(*_is_addressed_to_caller(scopes[0])), amounts, convert
     )
     for scope in scopes:
         if _may_have_corrections(scope):
@@ -283,7 +283,7 @@ def _of_related_records(keys: Select[Any], scope: Scope) -> Select[Any]:
     return keys.add_columns(movements.c.customer_id).where(
         movements.c.copy_id == scope.copy.id,
         movements.c.related_kind.is_not(None),
-        *_is_callers(scope),
+        *_is_addressed_to_caller(scope),
         counts,
     )
 
@@ -299,7 +299,7 @@ def conditions_without_invoice(scope: Scope) -> Iterator[Where]:
         yield movements.c.customer_id.in_(ids)
 
 
-def _is_callers(scope: Scope) -> Iterator[Where]:
+def _is_addressed_to_caller(scope: Scope) -> Iterator[Where]:
     """Keeps a credit note to someone else out of a customer's sums, as it is out of their invoice.
 
     One that may be theirs is let through, to be reported.

@@ -15,7 +15,7 @@ from gateway.mirror.queries.scopes import Scope, Where, group_by_filter
 from gateway.mirror.queries.sums import (
     COUNTS_ON_LAST_DAY,
     OwnedSum,
-    is_anothers,
+    is_credit_to_another,
     is_unfiltered,
     largest_customers,
     report_undecided,
@@ -158,7 +158,7 @@ def _sum_changes(
         # Such a payment or credit did lower the amount due, but is not shown as what it is.
         is_adjustment: Where = columns["is_contested"]
         if scope.is_for_customer:
-            is_adjustment |= is_anothers(scope)
+            is_adjustment |= is_credit_to_another(scope)
         kind = case((is_adjustment, literal(MovementKind.ADJUSTED.value)), else_=columns["kind"])
         keys = select(
             columns["currency"], kind.label("shown_as"), *window_periods(columns, timeline)

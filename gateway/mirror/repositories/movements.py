@@ -30,7 +30,7 @@ from gateway.mirror.queries.snapshots import REF_COLUMNS, InvoiceRef
 from gateway.mirror.queries.sums import (
     COUNTS_ON_LAST_DAY,
     conditions_without_invoice,
-    is_anothers,
+    is_credit_to_another,
     report_undecided,
     sum_series,
 )
@@ -90,7 +90,7 @@ _STORED_COLUMNS = [_ROW[name] for name in MovementRow._fields[:-3]]
 
 
 class _Doubts(NamedTuple):
-    """Counts the movements that are in doubt by source, and names the sources that may lack some."""
+    """Counts the movements in doubt by source, and names the sources that may lack some."""
 
     unknown: Counter[str]
     undated: Counter[str]
@@ -307,7 +307,7 @@ def is_concealed(request: ListRequest, scope: Scope) -> Where:
     if request.own_customers is None:
         return false()
     own = frozenset(id_ for source, id_ in request.own_customers if source == scope.source)
-    return is_anothers(scope._replace(filter=replace(scope.filter, customers=own)))
+    return is_credit_to_another(scope._replace(filter=replace(scope.filter, customers=own)))
 
 
 def _is_unattached(scope: Scope) -> Where:

@@ -305,7 +305,8 @@ def _sum_activity(
         return _select_movement_keys(columns, scope, timeline).add_columns(columns["kind"])
 
     def convert(scope: Scope, row: SumRow) -> _ActivitySum:
-        (period, undecided), kind = _place(scope, row, timeline), MovementKind(row.key[4])
+        period, undecided = _period_and_undecided(scope, row, timeline)
+        kind = MovementKind(row.key[4])
         if kind is MovementKind.CHARGED_BACK and row.unknowns[0] and undecided:
             return _ActivitySum(scope.source, kind, is_unread=True)
         if period is None:
@@ -318,7 +319,7 @@ def _sum_activity(
 
 
 def _select_movement_keys(columns: Columns, scope: Scope, timeline: Timeline) -> Select[Any]:
-    """Selects the currency, and then the three keys that `_place` reads."""
+    """Selects the currency, and then the three keys that `_period_and_undecided` reads."""
     is_in_doubt: Where = columns["is_contested"]
     if scope.is_for_customer:
         is_in_doubt = (is_in_doubt | HAS_UNCERTAIN_OWNER).label("is_in_doubt")
@@ -331,7 +332,7 @@ def _select_movement_keys(columns: Columns, scope: Scope, timeline: Timeline) ->
     )
 
 
-def _place(scope: Scope, row: SumRow, timeline: Timeline) -> tuple[int | None, int]:
+def _period_and_undecided(scope: Scope, row: SumRow, timeline: Timeline) -> tuple[int | None, int]:
     """Returns the period of a sum of movements, or None if none counts, and the undecided count."""
     is_in_doubt, first, last = row.key[1], *periods_in(row.key[2:4], timeline, scope.today)
     if first == last and first in (BEFORE, AFTER):
@@ -393,7 +394,7 @@ def _sum_credit_taxes(transaction: ReadTransaction, request: TaxRequest) -> list
         return keys.add_columns(*_tax_keys(columns, request))
 
     def convert(scope: Scope, row: SumRow) -> _TaxSum:
-        period, undecided = _place(scope, row, timeline)
+        period, undecided = _period_and_undecided(scope, row, timeline)
         if period is None:
             return _TaxSum(scope.source, True, None, undecided)
         subtracted = [amount.copy_negate() for amount in row.sums]

@@ -140,7 +140,7 @@ ALL_SERIES = (TOTALS, TAXES, *_OF_MOVEMENTS)
 ADD, SUBTRACT = 1, -1
 
 
-def count_invoices(
+def apply_invoices(
     connection: Connection, copy_id: int, entry_ids: Collection[int], sign: int
 ) -> None:
     """Adds all the rows of these invoices to the daily sums, or subtracts them."""
@@ -149,7 +149,7 @@ def count_invoices(
         _apply(connection, copy_id, series, table.c.entry_id, entry_ids, sign)
 
 
-def count_movements(
+def apply_movements(
     connection: Connection, copy_id: int, movement_ids: Collection[int], sign: int
 ) -> None:
     """Adds these movements to the daily sums, or subtracts them."""
@@ -203,7 +203,7 @@ def _select_daily_sums(
     return select(
         bindparam("copy", type_=Integer).label("copy_id"),
         literal(series.name).label("series"),
-        _as_one_text([*keys, *unknowns]).label("key"),
+        _composite_key([*keys, *unknowns]).label("key"),
         *keys,
         (factor * func.count()).label("size"),
         *(
@@ -214,7 +214,7 @@ def _select_daily_sums(
     ).group_by(*keys, *unknowns)
 
 
-def _as_one_text(values: Iterable[ColumnElement[Any]]) -> ColumnElement[str]:
+def _composite_key(values: Iterable[ColumnElement[Any]]) -> ColumnElement[str]:
     """Joins values that may be null, which a primary key may not. One of them may be any text."""
     mark, null = literal_column("'|='", Text), literal_column("'|'", Text)
     texts: list[ColumnElement[str]] = [

@@ -29,8 +29,8 @@ from gateway.mirror.storage.copies import Copy, CopyTransaction
 from gateway.mirror.storage.daily_sums import (
     ADD,
     SUBTRACT,
-    count_invoices,
-    count_movements,
+    apply_invoices,
+    apply_movements,
     is_counted,
 )
 from gateway.mirror.storage.responses import decompress_record
@@ -66,7 +66,7 @@ def updating_report_rows(
 ) -> Iterator[None]:
     """Follows a block that deletes the invoices with `stored_ids`, and writes those in `found`."""
     connection, copy = transaction.connection, transaction.copy
-    count_invoices(connection, copy.id, stored_ids, SUBTRACT)
+    apply_invoices(connection, copy.id, stored_ids, SUBTRACT)
     payment_ids = _delete_rows(transaction, stored_ids)
     yield
     rows: dict[Table, list[RowValues]] = {movements: [], taxes: [], open_spans: []}
@@ -75,11 +75,11 @@ def updating_report_rows(
             rows[table].append(row | {"entry_id": entry_id})
     for table, values in rows.items():
         transaction.insert(table, values)
-    count_invoices(connection, copy.id, found, ADD)
+    apply_invoices(connection, copy.id, found, ADD)
     payment_ids.update(row["whole_payment_id"] for row in rows[movements])
-    _CONTESTED_BY_PAYMENT_IDS.correct(connection, copy, payment_ids - {None})
+    _CONTESTED_BY_PAYMENT_IDS.refresh(connection, copy, payment_ids - {None})
     if _may_amend(copy.adapter):
-        _COUNTED_BY_ENTRY_IDS.correct(connection, copy, {*stored_ids, *found})
+        _COUNTED_BY_ENTRY_IDS.refresh(connection, copy, {*stored_ids, *found})
 
 
 def _delete_rows(transaction: CopyTransaction, entry_ids: Collection[int]) -> set[str | None]:
@@ -238,7 +238,7 @@ def replace_unattached_movements(
         query = query.where(related.c.key.in_(keys))
     old_ids = list(connection.scalars(select(movements.c.id).where(is_derived_here)))
     for batch in batched(old_ids, _IDS_PER_STATEMENT):
-        count_movements(connection, copy.id, batch, SUBTRACT)
+        apply_movements(connection, copy.id, batch, SUBTRACT)
         connection.execute(delete(movements).where(movements.c.id.in_(batch)))
     rows = []
     for key, record_id, body in connection.execute(query):
@@ -250,7 +250,7 @@ def replace_unattached_movements(
             rows.append(row | where | {"amends": movement.invoice_id})
     if rows:
         new_ids = connection.scalars(insert(movements).returning(movements.c.id), rows).all()
-        _COUNTED_BY_MOVEMENT_IDS.correct(connection, copy, new_ids)
+        _COUNTED_BY_MOVEMENT_IDS.refresh(connection, copy, new_ids)
     return bool(old_ids or rows)
 
 
@@ -310,14 +310,14 @@ class _DependentColumn:
         self._wrong_ids = select(movements.c.id).where(where, column.is_distinct_from(value))
         self._update = update(movements).where(movements.c.id.in_(_IDS)).values({column: value})
 
-    def correct(self, connection: Connection, copy: Copy, ids: Collection[object]) -> None:
+    def refresh(self, connection: Connection, copy: Copy, ids: Collection[object]) -> None:
         """Sets it where it is wrong among the rows that `ids` pick, and follows with the sums."""
         for batch in batched(list(ids), _IDS_PER_STATEMENT):
             wrong_ids = connection.scalars(self._wrong_ids, {"copy": copy.id, "ids": batch})
             for wrong in batched(list(wrong_ids), _IDS_PER_STATEMENT):
-                count_movements(connection, copy.id, wrong, SUBTRACT)
+                apply_movements(connection, copy.id, wrong, SUBTRACT)
                 connection.execute(self._update, {"ids": wrong})
-                count_movements(connection, copy.id, wrong, ADD)
+                apply_movements(connection, copy.id, wrong, ADD)
 
 
 _IDS: BindParameter[Any] = bindparam("ids", expanding=True)
