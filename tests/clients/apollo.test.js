@@ -96,8 +96,8 @@ test("two views of values without an id stay in the cache side by side", async (
   });
   const { nativeId } = data.invoices.nodes[0];
   const views = [
-    view("billTo { name address { city } } lineItems { description unitPrice { amount } }"),
-    view("billTo { email address { country } } lineItems { quantity unitPrice { formatted } }"),
+    view("billTo { name address { city } } lineItems { id description unitPrice { amount } }"),
+    view("billTo { email address { country } } lineItems { id quantity unitPrice { formatted } }"),
   ];
   const ask = async () => [(await client.query({ query: views[0] })).data, (await client.query({ query: views[1] })).data];
   const answers = await ask();

@@ -115,3 +115,22 @@ async def test_relay_pages_backward(start, sandbox, mirror):
     await client.listen()
     numbers = [oracle.facts("tamio", bill)["number"] for bill in sandbox["tamio"].bills.values()]
     await run("mirrored/relay.test.js", f"{client.url}/graphql", numbers=sorted(numbers))
+
+
+@pytest.mark.usefixtures("node_modules")
+async def test_apollos_documented_cache_runs_every_recipe_and_pages_every_connection(
+    start, sandbox, mirror
+):
+    shop = sandbox["easytools"]
+    customer = first(shop).customer
+    for bill in shop.bills.values():  # So that each of their lists has several pages.
+        bill.customer = customer
+    client = start("easytools", "tamio", mirror=mirror)
+    await client.sync()
+    await client.listen()
+    await run(
+        "mirrored/apollo.test.js",
+        f"{client.url}/graphql",
+        customer=gid("Customer", "easytools", customer.id),
+        variables={"text": customer.last_name, "email": customer.email},
+    )
