@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, suppress
 from datetime import date, tzinfo
+from difflib import get_close_matches
 from enum import Enum
 from itertools import compress
 from typing import Any, Final
@@ -27,11 +28,13 @@ from gateway.model.balances import (
 )
 from gateway.model.enums import ExportRows
 from gateway.model.errors import (
+    BadUserInput,
     GatewayError,
     MirrorUnavailable,
     ProviderError,
     SourceErrors,
     SyncInProgress,
+    quoted,
 )
 from gateway.model.filters import Filter, InvoiceQuery, RecordFilter
 from gateway.model.ledger import ListedMovement
@@ -103,7 +106,21 @@ class Viewer:
 
     def check_sources(self, query: InvoiceQuery) -> None:
         """Raises if the query names a source that does not exist."""
-        self.sources([*(query.sources or ()), *(name for name, _ in query.customers or ())])
+        for name in query.sources or ():
+            self.check_source("sources", name)
+        for name, _ in query.customers or ():
+            self.check_source("customerIds", name)
+
+    def check_source(self, argument: str, name: str) -> None:
+        """Raises if there is no such source. It suggests only those that the caller may read."""
+        if name in self._runtime.sources:
+            return
+        readable, typed = self.sources(), name[:100].casefold()  # Comparing takes long.
+        by_name = {source.name.casefold(): source.name for source in readable}
+        near = [by_name[close] for close in get_close_matches(typed, by_name, n=1)]
+        near += [source.name for source in readable if source.adapter.name == typed]
+        advice = f"Did you mean {quoted(near[0])}?" if near else "The query `sources` lists them."
+        raise BadUserInput(f"`{argument}`: there is no source {quoted(name)}. {advice}")
 
     def source_of(self, record: Invoice | Ownership | Customer) -> Source:
         return self._runtime.sources[record.source]

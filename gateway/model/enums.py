@@ -55,7 +55,10 @@ class PaymentStatus(Described):
 
     UNPAID = "Nothing has been received."
     PARTIALLY_PAID = "Less than the total has been received."
-    PAID = "The total has been received, it is issued with nothing due, or the provider says so."
+    PAID = (
+        "The total has been received, the provider says so, or it is issued with nothing due and "
+        "was not written off."
+    )
     UNKNOWN = "The provider's data does not say."
 
 

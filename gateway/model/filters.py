@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from gateway.model import filter_fields
 from gateway.model.enums import Direction, InvoiceKind, InvoiceStatus, PaymentStatus
 from gateway.model.filter_fields import FilterField
-from gateway.model.folding import amount_key, fold_case
+from gateway.model.folding import amount_key, number_spellings
 from gateway.model.records import CustomerKey, Invoice, Parts
 
 
@@ -55,11 +55,12 @@ class Between:
 @dataclass(frozen=True, slots=True)
 class Contains:
     field: FilterField
-    text: str
+    spellings: tuple[str, ...]
+    """Any one of these will do."""
 
     def holds(self, invoice: Invoice, today: date) -> bool | None:
         value = self.field.of(invoice)
-        return None if value is None else self.text in value
+        return None if value is None else any(text in value for text in self.spellings)
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,8 +114,8 @@ class Filter:
     total_min: Decimal | None = None
     total_max: Decimal | None = None
     words: tuple[str, ...] = ()
-    """These are a search's folded words. Like the email, they are not among `conditions`, since
-    they need the mirror."""
+    """These are a search's words, as typed. Like the email, they are not among `conditions`,
+    since they need the mirror."""
     customer_email: str | None = None
     customers: frozenset[str] | None = None
     """These are native ids."""
@@ -204,7 +205,7 @@ class Filter:
         if self.issued_from or self.issued_to:
             yield _day_range(filter_fields.ISSUE_DAY, self.issued_from, self.issued_to)
         if self.number_contains:
-            yield Contains(filter_fields.FOLDED_NUMBER, fold_case(self.number_contains))
+            yield Contains(filter_fields.FOLDED_NUMBER, number_spellings(self.number_contains))
         if self.is_open is not None:
             yield OneOf(filter_fields.IS_OPEN, frozenset({self.is_open}))
         if self.due_from or self.due_to:

@@ -12,11 +12,16 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from gateway.model.errors import BadUserInput, quoted
+from gateway.model.folding import trim
 
 MAX_NATIVE_ID_LENGTH = 255
 _MAX_GLOBAL_ID_LENGTH = 4096
 _CHILD_TYPES = ("Transaction", "Correction")
 """Their ids have their invoice's native id, and then their own, or else nothing and a position."""
+_ADVICE_BY_TYPE = {
+    "Customer": "It is a Customer's, which `customer` and `customerIds` take.",
+    "Invoice": "It is an Invoice's. Pass that invoice's `customer { id }`.",
+}
 
 # A server may decode %2F before it routes, so a dot segment is unsafe even when escaped.
 _DOT_SEGMENT = re.compile(r"(^|[/\\])\.{1,2}($|[/\\])")
@@ -32,11 +37,17 @@ def is_native_id(text: str) -> bool:
     )
 
 
-def check_native_id(text: str) -> str:
-    if not is_native_id(text):
+def parse_native_id(typed: str) -> str:
+    """Reads the argument `nativeId`."""
+    if not is_native_id(text := trim(typed)):
         raise BadUserInput(
-            f"{quoted(text)} is not a valid id: it must be 1 to {MAX_NATIVE_ID_LENGTH} printable "
-            "characters, with no '.' or '..' path segment."
+            f"`nativeId`: {quoted(typed)} is not a valid id. Pass the provider's own id, of 1 to "
+            f"{MAX_NATIVE_ID_LENGTH} printable characters with no '.' or '..' path segment."
+        )
+    if (found := _decode(text)) and found.type_name == "Invoice":
+        raise BadUserInput(
+            f"`nativeId`: {quoted(text)} is a global id. Pass it to `node`, or pass the provider's "
+            f"own id, {quoted(found.key[1])}."
         )
     return text
 
@@ -56,24 +67,32 @@ class GlobalId(NamedTuple):
 
 
 @lru_cache(maxsize=4096)  # Clients ask for the same ids again and again; about 2 MB when full.
-def parse_global_id(type_names: tuple[str, ...], text: str) -> GlobalId:
-    """Raises unless the text is the id of one of these types."""
-    try:
-        decoded = b64decode(text[:_MAX_GLOBAL_ID_LENGTH] + "==", b"-_").decode()
-        type_name, source, native_id, *child = map(unquote, decoded.split(":"))
-    except ValueError:
-        pass
-    else:
-        if (
-            type_name in type_names
-            and len(child) in ((1, 2) if type_name in _CHILD_TYPES else (0,))
-            and (is_native_id(native_id) or (type_name == "Correction" and not native_id))
-            and global_id(type_name, source, native_id, *child) == text
-        ):
-            return GlobalId(text, type_name, (source, native_id), child[0] if child else "")
+def parse_global_id(type_names: tuple[str, ...], typed: str, argument: str = "id") -> GlobalId:
+    """Raises unless the argument's value is the id of one of these types."""
+    found = _decode(trim(typed)) if len(typed) <= _MAX_GLOBAL_ID_LENGTH else None
+    if found and found.type_name in type_names:
+        return found
     *others, last = type_names
     names = f"{', '.join(others)} or {last}" if others else last
-    raise BadUserInput(f"{quoted(text)} is not the id of any {names}.")
+    advice = "Pass the field `id` unchanged, not a `nativeId` or a number."
+    if found and found.type_name in _ADVICE_BY_TYPE:
+        advice = _ADVICE_BY_TYPE[found.type_name]
+    raise BadUserInput(f"`{argument}`: {quoted(typed)} is not the id of any {names}. {advice}")
+
+
+def _decode(text: str) -> GlobalId | None:
+    try:
+        decoded = b64decode(text + "==", b"-_").decode()
+        type_name, source, native_id, *child = map(unquote, decoded.split(":"))
+    except ValueError:
+        return None
+    is_valid = (
+        len(child) in ((1, 2) if type_name in _CHILD_TYPES else (0,))
+        and (is_native_id(native_id) or (type_name == "Correction" and not native_id))
+        and global_id(type_name, source, native_id, *child) == text
+    )
+    child_id = child[0] if child else ""
+    return GlobalId(text, type_name, (source, native_id), child_id) if is_valid else None
 
 
 # KSeF is Poland's e-invoicing system. The format and checksum of its invoice numbers are in

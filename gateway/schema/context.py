@@ -61,7 +61,8 @@ class Context:
     def subscribe(
         self, sources: list[str] | None, needs: Needs
     ) -> AbstractContextManager[Subscriber]:
-        self.viewer.sources(sources)  # This refuses an unknown name.
+        for name in sources or ():
+            self.viewer.check_source("sources", name)
         return self._runtime.subscriptions.subscribe(
             self.viewer.caller,
             sources,

@@ -69,13 +69,15 @@ class SubgraphQuery(Query):
             raise BadUserInput(
                 f"`representations` takes at most {MAX_PAGE_SIZE} entities, not {count}."
             )
-        return node_lookup.find_many(info, representations, _parse_representation, None)
+        return node_lookup.find_many(
+            info, "representations", representations, _parse_representation, None
+        )
 
 
 def _parse_representation(representation: object) -> GlobalId:
     match representation:
         case {"__typename": str(type_name), "id": str(id_)} if type_name in _ENTITY_NAMES:
-            return parse_global_id((type_name,), id_)
+            return parse_global_id((type_name,), id_, "representations")
     raise BadUserInput(
         "A representation must have an `id` as text, and one of these as its `__typename`: "
         f"{', '.join(_ENTITY_NAMES)}."

@@ -22,7 +22,7 @@ from gateway.model.enums import (
 )
 from gateway.model.errors import BadUserInput, quoted
 from gateway.model.filters import Filter, InvoiceQuery, RecordFilter
-from gateway.model.folding import MAX_EMAIL_LENGTH, fold_accents
+from gateway.model.folding import MAX_EMAIL_LENGTH, fold_for_search, trim
 from gateway.model.ids import parse_global_id
 from gateway.model.money import is_currency_code
 from gateway.model.movements import MovementKind
@@ -31,6 +31,7 @@ from gateway.model.reports import MAX_GROUPS
 from gateway.model.totals import Top
 
 T = TypeVar("T")
+Bound = TypeVar("Bound", date, Decimal)
 
 MAX_PAGE_SIZE = 100
 MAX_CUSTOMER_IDS = 100
@@ -44,14 +45,19 @@ def or_none(value: T | None) -> T | None:
     return None if value is strawberry.UNSET else value
 
 
+def to_text(typed: str | None) -> str | None:
+    """Trims typed text, and treats blank text like an argument that was left out."""
+    return trim(typed or "") or None
+
+
 def _condition(description: str) -> Any:
     return strawberry.field(description=description, default=strawberry.UNSET)
 
 
 @strawberry.input(
     description="An invoice must meet every condition. Each means the same for every source, "
-    "whether the provider or the gateway applies it. A null condition is ignored, "
-    "and an empty list matches nothing."
+    "whether the provider or the gateway applies it. Text is trimmed. A null or blank condition "
+    "is ignored, and an empty list matches nothing. A range that ends before it begins is refused."
 )
 class InvoiceFilter:
     sources: list[str] | None = _condition("Only the sources with these names.")
@@ -65,7 +71,9 @@ class InvoiceFilter:
     currency: str | None = _condition("An ISO 4217 code, in either letter case.")
     issued_from: date | None = _condition("The earliest `issueDate`, inclusive.")
     issued_to: date | None = _condition("The latest `issueDate`, inclusive.")
-    number_contains: str | None = _condition("Text within `number`. Ignores case.")
+    number_contains: str | None = _condition(
+        "Text within `number`. Case is ignored, and characters that look alike are equal."
+    )
     customer_ids: list[strawberry.ID] | None = _condition(
         "Customer.id values, which may come from several sources."
     )
@@ -86,8 +94,8 @@ class InvoiceFilter:
         "A word also matches if it is the whole of the native id, the bill-to tax id, the id of "
         "the order or of a payment, a processor's reference, a credit note's number or id, or the "
         "total, as 1351.79 or 1.351,79. "
-        "Case and accents are ignored (lodz finds Łódź). No character is an operator. At most 200 "
-        "characters and 10 words."
+        "Case and accents are ignored (lodz finds Łódź), and characters that look alike are equal. "
+        "No character is an operator. At most 200 characters and 10 words."
     )
     customer_email: str | None = _condition(
         "Needs the mirror. One person's invoices at every source, by the whole of Customer.email, "
@@ -166,7 +174,7 @@ class MovementFilter:
 )
 class InvoiceOrder:
     field: InvoiceOrderField = strawberry.field(description="What to sort by.")
-    direction: SortDirection = strawberry.field(
+    direction: SortDirection | None = strawberry.field(
         description="Which end comes first.", default=SortDirection.DESC
     )
 
@@ -213,12 +221,17 @@ OrderArgument = Annotated[
 def to_query(filter: InvoiceFilter | None) -> InvoiceQuery:
     if not filter:
         return _ALL_INVOICES
-    currency = or_none(filter.currency)
+    currency = to_text(filter.currency)
     if currency is not None and not is_currency_code(currency):
-        raise BadUserInput(f"{quoted(currency)} is not a three-letter currency code.")
+        raise BadUserInput(
+            f"`currency`: {quoted(currency)} is not a three-letter currency code, such as EUR."
+        )
     customer_ids = _to_set(filter.customer_ids)
     if len(customer_ids or ()) > MAX_CUSTOMER_IDS:
         raise BadUserInput(f"`customerIds` takes at most {MAX_CUSTOMER_IDS} ids.")
+    issued = _to_range("issuedFrom", filter.issued_from, "issuedTo", filter.issued_to)
+    due = _to_range("dueFrom", filter.due_from, "dueTo", filter.due_to)
+    total = _to_range("totalMin", filter.total_min, "totalMax", filter.total_max)
     conditions = Filter(
         direction=or_none(filter.direction),
         kind=or_none(filter.kind),
@@ -226,35 +239,48 @@ def to_query(filter: InvoiceFilter | None) -> InvoiceQuery:
         payment_status=_to_set(filter.payment_status),
         is_overdue=or_none(filter.is_overdue),
         currency=currency and currency.upper(),
-        issued_from=or_none(filter.issued_from),
-        issued_to=or_none(filter.issued_to),
-        number_contains=_check_length("numberContains", filter.number_contains) or None,
+        issued_from=issued[0],
+        issued_to=issued[1],
+        number_contains=_to_short_text("numberContains", filter.number_contains),
         is_open=or_none(filter.is_open),
-        due_from=or_none(filter.due_from),
-        due_to=or_none(filter.due_to),
-        total_min=or_none(filter.total_min),
-        total_max=or_none(filter.total_max),
+        due_from=due[0],
+        due_to=due[1],
+        total_min=total[0],
+        total_max=total[1],
         words=to_search_words(filter.search),
-        customer_email=_check_length("customerEmail", filter.customer_email, MAX_EMAIL_LENGTH),
+        customer_email=_to_short_text("customerEmail", filter.customer_email, MAX_EMAIL_LENGTH),
     )
     customers = None
     if customer_ids is not None:
-        customers = frozenset(parse_global_id(("Customer",), id_).key for id_ in customer_ids)
-    return InvoiceQuery(conditions, _to_set(filter.sources), customers)
+        parsed = (parse_global_id(("Customer",), id_, "customerIds") for id_ in customer_ids)
+        customers = frozenset(id_.key for id_ in parsed)
+    return InvoiceQuery(conditions, _to_set(to_source_names(filter.sources)), customers)
+
+
+def to_source_names(names: list[str] | None) -> list[str] | None:
+    return None if or_none(names) is None else [trim(name) for name in names or ()]
 
 
 def to_search_words(search: str | None) -> tuple[str, ...]:
-    """Returns the distinct words without their accents. An empty search has none."""
-    text = _check_length("search", search) or ""
+    """Returns the distinct words that leave anything to look for once they are folded."""
+    text = _to_short_text("search", search) or ""
     if len(text.split()) > MAX_WORDS:
         raise BadUserInput(f"`search` takes at most {MAX_WORDS} words.")
-    return tuple(dict.fromkeys(fold_accents(text).split()))
+    return tuple(word for word in dict.fromkeys(text.split()) if fold_for_search(word).strip())
 
 
 def to_days(first: date | None, last: date | None) -> tuple[date | None, date | None]:
-    if first and last and first > last:
-        raise BadUserInput(f"`from` ({first}) is after `to` ({last}). Swap them.")
-    return or_none(first), or_none(last)
+    return _to_range("from", first, "to", last)
+
+
+def _to_range(
+    low_name: str, low: Bound | None, high_name: str, high: Bound | None
+) -> tuple[Bound | None, Bound | None]:
+    low, high = or_none(low), or_none(high)
+    if low is not None and high is not None and low > high:
+        beyond = "after" if isinstance(low, date) else "above"
+        raise BadUserInput(f"`{low_name}` ({low}) is {beyond} `{high_name}` ({high}). Swap them.")
+    return low, high
 
 
 def to_period(first: date | None, last: date | None) -> tuple[date, date]:
@@ -263,7 +289,7 @@ def to_period(first: date | None, last: date | None) -> tuple[date, date]:
 
 
 def to_order(order: InvoiceOrder | None) -> SortOrder:
-    return SortOrder(order.field, order.direction) if order else SortOrder()
+    return SortOrder(order.field, order.direction or SortDirection.DESC) if order else SortOrder()
 
 
 def to_top(top: TotalsTop | None) -> Top | None:
@@ -282,10 +308,10 @@ def check_page_size(name: str, size: int) -> int:
     return size
 
 
-def _check_length(name: str, text: str | None, limit: int = MAX_TEXT_LENGTH) -> str | None:
-    if len(text or "") > limit:
+def _to_short_text(name: str, typed: str | None, limit: int = MAX_TEXT_LENGTH) -> str | None:
+    if len((text := to_text(typed)) or "") > limit:
         raise BadUserInput(f"`{name}` takes at most {limit} characters.")
-    return or_none(text)
+    return text
 
 
 def _to_names(members: Sequence[Enum] | None) -> tuple[str, ...] | None:

@@ -14,7 +14,9 @@ from gateway.model import money
 from gateway.model.details import BigInt
 from gateway.model.errors import BadUserInput, quoted
 from gateway.schema.fields import Cost
+from gateway.schema.inputs import to_text
 
+_DEFAULT_LOCALE = "en"
 _LOCALE_TAG = re.compile(r"[A-Za-z]{2,3}([-_][A-Za-z0-9]{2,8}){0,3}")
 
 
@@ -46,9 +48,12 @@ class Money:
     @strawberry.field(description="For display, never rounded: €1,351.79.", metadata=Cost(each=1))
     def formatted(
         self,
-        locale: Annotated[str, strawberry.argument(description="Such as `pl` or `de-CH`.")] = "en",
+        locale: Annotated[
+            str | None, strawberry.argument(description="Such as `pl` or `de-CH`.")
+        ] = _DEFAULT_LOCALE,
     ) -> str:
-        amount, currency, conventions = self.amount, self.currency, _locale(locale)
+        amount, currency = self.amount, self.currency
+        conventions = _locale(to_text(locale) or _DEFAULT_LOCALE)
         # The amount keeps its own digits, since CLDR's would round some currencies.
         pattern = copy.copy(conventions.currency_formats["standard"])
         digits = max(0, -int(amount.as_tuple().exponent))
@@ -68,4 +73,4 @@ def _locale(tag: str) -> Locale:
             return Locale.parse(tag.replace("-", "_"))
     except (ValueError, UnknownLocaleError):
         pass
-    raise BadUserInput(f"{quoted(tag)} is not a known locale. Try one such as 'en' or 'de-CH'.")
+    raise BadUserInput(f"`locale`: {quoted(tag)} is not a known locale. Try 'en' or 'de-CH'.")

@@ -25,7 +25,11 @@ Found = MaybeAwaitable[Invoice | Transaction | Order | Correction | Customer | N
 
 
 def find_many(
-    info: Info, references: Iterable[T], parse: Callable[[T], GlobalId], max_age_seconds: int | None
+    info: Info,
+    argument: str,
+    references: Iterable[T],
+    parse: Callable[[T], GlobalId],
+    max_age_seconds: int | None,
 ) -> list[Found | GatewayError]:
     """GraphQL reports an exception in a list as an error at that index, so the others arrive."""
     context, results = info.context, list[Found | GatewayError]()
@@ -36,6 +40,7 @@ def find_many(
     for reference in references:
         try:
             id_ = parse(reference)
+            context.viewer.check_source(argument, id_.key[0])
             if id_.type_name == "Invoice" and max_age_seconds is None:
                 results.append(invoices.load_one_of_many(id_.key, needs))
             else:
@@ -48,7 +53,7 @@ def find_many(
 
 def find(info: Info, id_: GlobalId, max_age_seconds: int | None) -> Found:
     context = info.context
-    if not context.viewer.sources([id_.key[0]]):  # This also refuses an unknown source.
+    if not context.viewer.sources([id_.key[0]]):
         return None
     match id_.type_name:
         case "Invoice":

@@ -21,7 +21,8 @@ from gateway.model.enums import (
 )
 from gateway.model.errors import BadUserInput, GatewayError
 from gateway.model.filters import RecordFilter
-from gateway.model.ids import check_native_id, parse_global_id
+from gateway.model.folding import trim
+from gateway.model.ids import parse_global_id, parse_native_id
 from gateway.model.reports import ActivityRequest, ExportRequest, TaxRequest
 from gateway.schema import inputs, node_lookup, reports
 from gateway.schema.arguments import (
@@ -74,7 +75,7 @@ from gateway.schema.values import Download
 _GROUP_BY = argument(description="Further ways to split the sums.")
 _From = Annotated[date | None, argument(name="from", description="The first day, inclusive.")]
 _To = Annotated[date | None, argument(description="The last day, inclusive.")]
-_parse_node_id = partial(parse_global_id, node_lookup.NODE_TYPES)
+_parse_one_of_ids = partial(parse_global_id, node_lookup.NODE_TYPES, argument="ids")
 
 
 @strawberry.type(description="What a credential grants.")
@@ -100,8 +101,8 @@ class Query:
         native_id: Annotated[str, argument(description="The provider's id for the invoice.")],
         max_age_seconds: MaxAge = UNSET,
     ) -> MaybeAwaitable[Invoice | None]:
-        key, context = (source, check_native_id(native_id)), info.context
-        context.viewer.sources([source])  # This refuses an unknown name.
+        key, context = (trim(source), parse_native_id(native_id)), info.context
+        context.viewer.check_source("source", key[0])
         needs = context.lookahead.invoice_needs(info.field_nodes)
         return context.loaders.invoice(key, needs, to_max_age(max_age_seconds))
 
@@ -124,7 +125,9 @@ class Query:
             ),
         ] = UNSET,
     ) -> node_lookup.Found:
-        return node_lookup.find(info, _parse_node_id(id), to_max_age(max_age_seconds))
+        id_ = parse_global_id(node_lookup.NODE_TYPES, id)
+        info.context.viewer.check_source("id", id_.key[0])
+        return node_lookup.find(info, id_, to_max_age(max_age_seconds))
 
     @strawberry.field(
         description="Up to 100 nodes, by their global ids. One that fails is null, with an error "
@@ -140,7 +143,9 @@ class Query:
     ) -> list[node_lookup.Found | GatewayError]:
         if len(ids) > MAX_PAGE_SIZE:
             raise BadUserInput(f"`ids` takes at most {MAX_PAGE_SIZE} ids, not {len(ids)}.")
-        return node_lookup.find_many(info, ids, _parse_node_id, to_max_age(max_age_seconds))
+        return node_lookup.find_many(
+            info, "ids", ids, _parse_one_of_ids, to_max_age(max_age_seconds)
+        )
 
     @strawberry.field(
         description="The invoices of all sources in one list. By default the newest come first, "
@@ -250,7 +255,7 @@ class Query:
         self, info: Info, id: Annotated[strawberry.ID, argument(description="A Customer.id.")]
     ) -> Customer | None:
         source, native_id = parse_global_id(("Customer",), id).key
-        info.context.viewer.sources([source])  # This refuses an unknown name.
+        info.context.viewer.check_source("id", source)
         return await info.context.loaders.customer_by_key.load(None, (source, native_id))
 
     @strawberry.field(
@@ -274,7 +279,7 @@ class Query:
     ) -> CustomerConnection | None:
         context, words = info.context, inputs.to_search_words(search)
         paging = to_paging(info, first, after)
-        read = partial(context.viewer.customers, or_none(sources), words, paging)
+        read = partial(context.viewer.customers, inputs.to_source_names(sources), words, paging)
         return CustomerConnection(page=await context.read_sources(info, read))
 
     @strawberry.field(
@@ -291,10 +296,12 @@ class Query:
             str | None, argument(description="The `cursor` of the last answer that was applied.")
         ] = UNSET,
         first: Annotated[
-            int, argument(description="The most changes and removals together, from 1 to 100.")
-        ] = 100,
+            int | None,
+            argument(description="The most changes and removals together, from 1 to 100."),
+        ] = MAX_PAGE_SIZE,
     ) -> InvoiceChanges | None:
-        context, size = info.context, check_page_size("first", first)
+        context = info.context
+        size = check_page_size("first", MAX_PAGE_SIZE if first is None else first)
         needs = context.lookahead.invoice_needs(info.field_nodes, ("changed",))
         read = partial(context.viewer.changes, or_none(since), size, needs)
         changes = await context.read_sources(info, read)
@@ -334,7 +341,8 @@ class Query:
             ),
         ] = UNSET,
     ) -> Download | None:
-        if rows is not ExportRows.MOVEMENTS and (from_ or to):
+        days, locale = inputs.to_days(from_, to), inputs.to_text(locale)
+        if rows is not ExportRows.MOVEMENTS and any(days):
             raise BadUserInput(
                 "`from` and `to` are only for the rows MOVEMENTS. To pick invoices by their date, "
                 "use `issuedFrom` and `issuedTo` in the filter."
@@ -347,8 +355,8 @@ class Query:
             inputs.to_order(order_by),
             format or ExportFormat.CSV,
             rows or ExportRows.INVOICES,
-            RecordFilter(*inputs.to_days(from_, to)),
-            "." if or_none(locale) is None else decimal_mark_of(locale or ""),
+            RecordFilter(*days),
+            decimal_mark_of(locale) if locale else ".",
         )
         link = await context.read_sources(info, lambda: context.viewer.export_link(export))
         url = f"{context.public_url()}/export/{link.token}"
@@ -393,7 +401,7 @@ class Query:
         wants_charged_back = "chargedBack" in context.lookahead.field_names(
             info.field_nodes, ("groups",)
         )
-        days = from_ or date.min, to or date.max
+        days = inputs.to_period(from_, to)
         request = ActivityRequest(*days, frozenset(group_by or ()), wants_charged_back)
         report = await context.read_sources(info, lambda: context.viewer.activity(query, request))
         return reports.Activity(
@@ -521,7 +529,7 @@ class Subscription:
         self, info: Info, sources: inputs.SourcesArgument = UNSET
     ) -> AsyncGenerator[SubscriptionEvent, None]:
         needs = info.context.lookahead.invoice_needs(info.field_nodes)
-        with info.context.subscribe(or_none(sources), needs) as subscriber:
+        with info.context.subscribe(inputs.to_source_names(sources), needs) as subscriber:
             while True:
                 source, result, caller = await subscriber.next()
                 value = result if isinstance(result, GatewayError) else Invoice(result)

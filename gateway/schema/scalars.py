@@ -11,6 +11,7 @@ import strawberry
 
 from gateway.model.details import BigInt, Json
 from gateway.model.enums import Described
+from gateway.model.folding import trim
 from gateway.model.money import DOUBLE_DIGITS, to_decimal
 from gateway.model.movements import KIND_DESCRIPTIONS, MovementKind
 from gateway.plugin.adapter import Adapter
@@ -29,7 +30,7 @@ def _serialize_decimal(value: Decimal) -> str:
 def _parse_decimal(value: object) -> Decimal:
     """A number that is not in a string has been through a double, which keeps 15 digits."""
     try:
-        number = to_decimal(repr(value) if type(value) is float else value)
+        number = to_decimal(trim(str(value)) if type(value) in (float, str) else value)
     except ValueError:
         advice = 'Write an amount as "1351.79", with at most 30 digits each side.'
         raise ValueError(advice) from None
@@ -44,9 +45,9 @@ def _serialize_datetime(value: datetime) -> str:
 
 
 def _parse_date(value: object) -> date:
-    if not (isinstance(value, str) and _DATE.fullmatch(value)):
+    if not (isinstance(value, str) and _DATE.fullmatch(text := trim(value))):
         raise ValueError("Write a date as YYYY-MM-DD.")
-    return date.fromisoformat(value)
+    return date.fromisoformat(text)
 
 
 SCALARS: dict[object, Any] = {

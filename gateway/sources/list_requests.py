@@ -89,8 +89,8 @@ class ListRequest(NamedTuple):
 
 def invalid_cursor() -> BadUserInput:
     return BadUserInput(
-        "That is not a cursor of this list. Send a cursor unchanged, with the same filter, "
-        "order and access rights as the page that gave it."
+        "`after` or `before` is not a cursor of this list. Send a cursor unchanged, with the same "
+        "filter, order and access rights as the page that gave it."
     )
 
 

@@ -119,6 +119,13 @@ async def test_each_documented_query_returns_data(example, demo, business):
 
 
 @on_the_demo
+async def test_the_first_example_of_lists_gives_only_invoices_that_ask_for_payment(demo):
+    query = next(block.text for block in blocks("graphql") if block.page == "docs/lists.md")
+    data = await demo.data(query.replace("first: 20", "first: 100").replace("number", "status"))
+    assert {node["status"] for node in data["invoices"]["nodes"]} == {"ISSUED"}
+
+
+@on_the_demo
 async def test_the_readme_shows_the_real_response(demo):
     query, answer = (
         next(block.text for block in blocks(language) if block.page == "README.md")

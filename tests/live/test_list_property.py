@@ -68,6 +68,8 @@ def random_filter(chance, sandbox):
         "numberContains": chance.choice(["1", "fv/", "00", "-"]),
         "customerIds": some(*customers),
     }
+    ends = ("issuedFrom", "issuedTo")
+    conditions |= zip(ends, sorted(map(conditions.get, ends)), strict=True)
     return dict(chance.sample(sorted(conditions.items()), chance.choice([0, 0, 1, 1, 2, 3])))
 
 

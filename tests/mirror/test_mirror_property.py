@@ -94,6 +94,8 @@ def random_filter(chance, sandbox):
         "numberContains": chance.choice(["1", "fv/", "00", "-"]),
         "customerIds": some(*sorted(customers)),
     }
+    ends = ("issuedFrom", "issuedTo")
+    conditions |= zip(ends, sorted(map(conditions.get, ends)), strict=True)
     return dict(chance.sample(sorted(conditions.items()), chance.randint(1, 3)))
 
 

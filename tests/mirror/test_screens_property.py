@@ -59,6 +59,8 @@ def some_filter(sandbox, dice, turn):
         "customerIds": [own["customerIds"]],
         "sources": dice.sample(sorted(sandbox), 3),
     }
+    ends = ("dueFrom", "dueTo")
+    choices |= zip(ends, sorted(map(choices.get, ends)), strict=True)
     conditions = list(choices.items())
     return dict([conditions[turn % len(conditions)], *dice.sample(conditions, dice.randint(0, 1))])
 

@@ -246,5 +246,5 @@ async def test_an_email_matches_whole_and_ignores_only_ascii_case(sandbox, synce
     client = await synced("tamio")
 
     assert await ids(client, customerEmail="KIT.example@Example.com") == [kit.id]
-    for near in ("\u212ait.example@example.com", "kitexample@example.com", "kit.example", "", "%"):
+    for near in ("\u212ait.example@example.com", "kitexample@example.com", "kit.example", "%"):
         assert await ids(client, customerEmail=near) == [], near

@@ -19,6 +19,7 @@ from sqlalchemy import (
     exists,
     false,
     literal_column,
+    or_,
     select,
     table,
     tuple_,
@@ -37,7 +38,7 @@ from gateway.mirror.storage.tables import (
 )
 from gateway.model.filter_fields import CUSTOMER_ID
 from gateway.model.filters import Between, Condition, Contains, Filter, OneOf, Since
-from gateway.model.folding import fold_email, references_meant_by
+from gateway.model.folding import fold_email, references_meant_by, search_spellings
 
 MAX_TRIGRAMS = 24
 """SQLite's index gets at most so many of a search's trigrams. The words are checked afterwards."""
@@ -140,8 +141,8 @@ def holds(condition: Condition, today: date) -> Where:
             return _is_among(column, values)
         case Between(low=low, high=high):
             return and_(column >= low, column <= high)  # PostgreSQL takes no COLLATE in BETWEEN.
-        case Contains(text=text):
-            return column.contains(text, autoescape=True)
+        case Contains(spellings=spellings):
+            return or_(*(column.contains(text, autoescape=True) for text in spellings))
         case Since(is_reached=True):
             return column <= today.toordinal()
         case Since(perhaps=perhaps):
@@ -164,6 +165,11 @@ def _is_among(column: ColumnElement[Any], values: Collection[object]) -> Where:
 
 
 # Search
+
+
+def has_word(text: ColumnElement[Any], word: str) -> Where:
+    forms = search_spellings(word)
+    return or_(*(and_(*(text.contains(p, autoescape=True) for p in form)) for form in forms))
 
 
 def row_has_text(scope: Scope) -> Where:
@@ -195,15 +201,13 @@ def _select_by_index(
     connection: Connection, scopes: Sequence[Scope], query: Select[Any]
 ) -> Select[Any]:
     scope, copy_ids = scopes[0], [scope.copy.id for scope in scopes]
-    trigrams = _trigrams(scope.filter.words) if scope.filter.customer_email is None else []
-    if not trigrams or connection.dialect.name != "sqlite":  # PostgreSQL finds its index by itself.
+    phrases = _index_query(scope.filter.words) if scope.filter.customer_email is None else None
+    if not phrases or connection.dialect.name != "sqlite":  # PostgreSQL finds its index by itself.
         return query.where(texts.c.copy_id.in_(copy_ids))
     rowid = _search_index.c.rowid
     entry_id = rowid.bitwise_and((1 << SEARCH_COPY_SHIFT) - 1)
-    # Within the quotes of FTS5, no character is an operator.
-    phrases = ('"' + trigram.replace('"', '""') + '"' for trigram in trigrams)
     return query.join_from(_search_index, texts, texts.c.entry_id == entry_id).where(
-        _search_index.c.mirror_search.match(" AND ".join(phrases)),
+        _search_index.c.mirror_search.match(phrases),
         rowid >= min(copy_ids) << SEARCH_COPY_SHIFT,
         rowid < (max(copy_ids) + 1) << SEARCH_COPY_SHIFT,
         # Adding zero keeps SQLite from reading whole copies through the index on their id.
@@ -215,7 +219,7 @@ def _text_conditions(scope: Scope, *, with_references: bool = True) -> Iterator[
     if (address := scope.filter.customer_email) is not None:
         yield texts.c.email == email if (email := fold_email(address)) else false()
     for word in scope.filter.words:
-        is_in_text = texts.c.text.contains(word, autoescape=True)
+        is_in_text = has_word(texts.c.text, word)
         yield is_in_text | _has_reference(scope, word) if with_references else is_in_text
 
 
@@ -224,6 +228,17 @@ def _has_reference(scope: Scope, word: str) -> Where:
         references.c.entry_id == texts.c.entry_id, references.c.value.in_(references_meant_by(word))
     )
     return found.where(~references.c.is_staff_only) if scope.is_for_customer else found
+
+
+def _index_query(words: Sequence[str]) -> str | None:
+    """Asks FTS5 for the trigrams of all words in their first spelling, or all in their last."""
+    spellings = [search_spellings(word) for word in words]
+    choices = [_trigrams([piece for forms in spellings for piece in forms[at]]) for at in (0, -1)]
+    if not all(choices):
+        return None
+    # Within the quotes of FTS5, no character is an operator.
+    each = (" AND ".join('"' + one.replace('"', '""') + '"' for one in found) for found in choices)
+    return " OR ".join(dict.fromkeys(each))
 
 
 def _trigrams(words: Sequence[str]) -> list[str]:

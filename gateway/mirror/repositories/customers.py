@@ -18,6 +18,7 @@ from gateway.mirror.queries.scopes import (
     Scope,
     Where,
     group_ignoring_customers,
+    has_word,
     match_email,
     owned_by,
 )
@@ -185,7 +186,7 @@ def _load_contacts(
 
 @lru_cache(maxsize=1024)  # The keyset reuses its union only for the very same statements.
 def _select_listed(scope: Scope, words: tuple[str, ...]) -> Select[Any]:
-    has_words = (customers.c.customer_text.contains(word, autoescape=True) for word in words)
+    has_words = (has_word(customers.c.customer_text, word) for word in words)
     return select(customers.c.copy_id).where(_is_readable([scope]), *has_words)
 
 

@@ -26,7 +26,7 @@ from gateway.mirror.storage.tables import (
     texts,
 )
 from gateway.model import filter_fields
-from gateway.model.folding import amount_key, fold_accents, fold_email, natural_key
+from gateway.model.folding import amount_key, fold_email, fold_for_search, natural_key
 from gateway.model.pages import MIN_RANK, rank
 from gateway.model.records import BillingDetails, Customer, Invoice, Link
 from gateway.model.reports import amounts_of, month_number
@@ -77,7 +77,7 @@ def _name_and_email(invoice: Invoice) -> tuple[str, str]:
 
 def _searchable(texts: Iterable[str | None]) -> str:
     """Joins texts with line breaks, so that no word of a search matches across two of them."""
-    return fold_accents("\n".join(dict.fromkeys(filter(None, texts))))
+    return fold_for_search("\n".join(dict.fromkeys(filter(None, texts))))
 
 
 def derive_unattached(

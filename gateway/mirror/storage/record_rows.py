@@ -14,7 +14,7 @@ from gateway.mirror.storage.copies import Copy, CopyTransaction
 from gateway.mirror.storage.responses import decompress_record
 from gateway.mirror.storage.tables import corrections, orders, references, related, transactions
 from gateway.model.enums import CorrectionKind, InvoiceKind
-from gateway.model.folding import MAX_KEY_LENGTH, fold_accents, total_reference
+from gateway.model.folding import MAX_KEY_LENGTH, fold_for_search, total_reference
 from gateway.model.movements import MovementKind
 from gateway.model.pages import MIN_RANK, rank, rank_at
 from gateway.model.records import BillingDetails, Correction, Invoice, Order, Part, Transaction
@@ -103,7 +103,7 @@ def unattached_corrections(
         Correction(
             adapter.source,
             credit.invoice_id or "",
-            record.id("id"),
+            record.id("id") if credit.amount or credit.at or credit.invoice_id else None,
             CorrectionKind.CREDIT_NOTE,
             issued_on=credit.day_in(adapter.account.timezone),
             credited_amount=credit.amount,
@@ -193,5 +193,5 @@ def _references(invoice: Invoice) -> dict[str, bool]:
 def _words(values: list[str | None]) -> Iterator[str]:
     """A value with spaces, as a tax id often has, is found both as it is written and without."""
     for value in filter(None, values):
-        words = fold_accents(value).split()
+        words = fold_for_search(value).split()
         yield from (word for word in (*words, "".join(words)) if 0 < len(word) <= MAX_KEY_LENGTH)

@@ -28,6 +28,7 @@ WHOLE_RESPONSE_PARTS = frozenset({Part.WARNINGS, Part.RAW})
 MAX_PAGES_OF_AN_ORDER = 4
 """These hold the 100 invoices that are shown of an order."""
 
+_DASH_QUOTE_OR_SPACE = re.compile(r"""[-'`"\s]""")
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
 
@@ -246,9 +247,10 @@ class EasyTools(plugin.SortedAdapter):
             params["issued_from"] = str(wanted.issued_from - timedelta(days=1))
         if wanted.issued_to and wanted.issued_to < date.max:
             params["issued_to"] = str(wanted.issued_to + timedelta(days=1))
-        if wanted.number_contains and wanted.number_contains.isascii():
-            # How EasyTools folds the case of other letters is not documented.
-            params["number"] = wanted.number_contains
+        # EasyTools folds no look-alikes, and how it folds case beyond ASCII is not documented.
+        pieces = _DASH_QUOTE_OR_SPACE.split(wanted.number_contains or "")
+        if (longest := max(pieces, key=len)) and longest.isascii():
+            params["number"] = longest
         # `customer` also takes an email, which is nobody's id.
         listings = self.by_customer(params, "customer", wanted)
         return [listing for listing in listings if "@" not in (listing.customer or "")]
