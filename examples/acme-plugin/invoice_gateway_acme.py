@@ -1,7 +1,8 @@
 """Acme Billing, a made-up provider. Amounts are in minor units, and lists are newest first."""
 
 from datetime import date
-from typing import Annotated
+from functools import cached_property
+from typing import Annotated, NamedTuple
 
 from gateway import plugin
 from gateway.plugin import Fields, Get, Invoice, InvoiceStatus, Listing, Page, Part, Parts
@@ -12,6 +13,10 @@ STATUSES = {
     "withdrawn": InvoiceStatus.VOID,
 }
 SHOWN_TO_CUSTOMER = {"sent", "withdrawn"}  # Only an invoice that was sent can be withdrawn.
+PAYMENT_STATUSES = {
+    "settled": plugin.TransactionStatus.SUCCEEDED,
+    "declined": plugin.TransactionStatus.FAILED,
+}
 # The fields that filters rest on. If one is unreadable, the invoice is reported, not left out.
 PARTS = {
     "number": Part.NUMBER,
@@ -29,6 +34,10 @@ class AcmeDetails(plugin.Details, frozen=True):
     margin: Annotated[plugin.Money | None, plugin.StaffField("What the seller earns on it.")]
 
 
+class CreditNotes(NamedTuple):
+    corrections: list[plugin.Correction]
+
+
 class Acme(plugin.SortedAdapter):
     name = "acme"
     description = "Acme Billing: a made-up provider."
@@ -36,7 +45,7 @@ class Acme(plugin.SortedAdapter):
     default_rate_limit = "10/second"
     settings = (plugin.Setting("workspace", is_required=True),)
     in_minor_units = True
-    unsupported = frozenset({Part.TRANSACTIONS, Part.ORDER, Part.CORRECTIONS, Part.KSEF})
+    unsupported = frozenset({Part.AMOUNT_REFUNDED, Part.ORDER, Part.KSEF})
     detail_types = plugin.DetailTypes(invoice=AcmeDetails)
 
     def headers(self) -> dict[str, str]:
@@ -62,16 +71,18 @@ class Acme(plugin.SortedAdapter):
         return self.invoice_from(fields, plugin.ALL_PARTS - {Part.RAW})
 
     def invoice_from(self, fields: Fields, parts: Parts, raw: bytes | None = None) -> Invoice:
+        native_id = fields.required("id", fields.id)
         fields.required("currency", fields.currency)
         total = fields.required("total", fields.money)
         status = fields.choice("state", STATUSES, InvoiceStatus.UNKNOWN)
         due_date = fields.calendar_date("due_on")
         person = fields.child("customer")
         customer = plugin.Customer(self.source, person.id("id"), person.text("name"))
+        link_to = self.links(native_id, "credit_notes", self._read_notes, native_id)
         return Invoice(
             holds=parts,
             source=self.source,
-            native_id=fields.required("id", fields.id),
+            native_id=native_id,
             status=status,
             native_status=fields.text("state"),
             shown_from=date.min if fields.word("state") in SHOWN_TO_CUSTOMER else None,
@@ -81,12 +92,16 @@ class Acme(plugin.SortedAdapter):
                 status,
                 total,
                 paid=fields.money("paid"),
+                said_due=fields.money("open"),
+                may_be_corrected=True,
                 due_date=due_date,
                 is_due_date_unreadable=fields.is_unreadable("due_on"),
             ),
             issue_date=fields.calendar_date("issued_on"),
             due_date=due_date,
             line_items=fields.each("lines", _line),
+            transactions=fields.each("payments", lambda one: self._payment(one, native_id)),
+            corrections=link_to("corrections"),
             customer_id=customer.native_id,
             customer=customer if person else None,
             details=fields.details(AcmeDetails),
@@ -94,6 +109,43 @@ class Acme(plugin.SortedAdapter):
             # These two come last: they tell of the fields that have been read so far.
             unreadable=fields.unreadable_parts(PARTS),
             warnings=fields.warnings,
+        )
+
+    def _payment(self, payment: Fields, invoice_id: str) -> plugin.Transaction:
+        return plugin.Transaction(
+            source=self.source,
+            invoice_id=invoice_id,
+            native_id=payment.id("id"),
+            amount=payment.required("amount", payment.money),
+            status=payment.choice("state", PAYMENT_STATUSES, plugin.TransactionStatus.UNKNOWN),
+            paid_at=payment.instant("paid_at"),
+        )
+
+    async def _fetch_notes(self, get: Get, invoice_id: str) -> list[Fields]:
+        answer = await get(self.target("/invoices/{}/credit-notes", invoice_id))
+        return self.records(self.read_list(answer), "credit_notes")
+
+    async def _read_notes(self, get: Get, invoice_id: str) -> CreditNotes:
+        notes = await self._fetch_notes(get, invoice_id)
+        return CreditNotes([self._note(note, invoice_id) for note in notes])
+
+    @cached_property
+    def relations(self) -> dict[str, plugin.Relation]:
+        def value(invoice: Invoice, link: plugin.Link, notes: list[Fields]) -> object:
+            return link.pick(CreditNotes([self._note(note, invoice.native_id) for note in notes]))
+
+        return {"credit_notes": plugin.Relation(self._fetch_notes, value)}
+
+    def _note(self, note: Fields, invoice_id: str) -> plugin.Correction:
+        note.currency("currency")
+        return plugin.Correction(
+            source=self.source,
+            invoice_id=invoice_id,
+            native_id=note.required("id", note.id),
+            kind=plugin.CorrectionKind.CREDIT_NOTE,
+            number=note.label("number"),
+            issued_on=note.calendar_date("issued_on"),
+            credited_amount=note.money("amount"),
         )
 
 

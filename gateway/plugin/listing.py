@@ -112,6 +112,7 @@ class Relation(NamedTuple):
     """This gives, for reports, the movements in a key's record that belong to no invoice.
 
     While a key cannot be read, its record is empty. Give a movement without an amount for that.
+    If this raises, the figures are UNDECIDED, for staff and for the customer whose id is the key.
     """
     is_sparse: bool = False
     """Set this if few invoices have such a record, and the mirror can do without them.

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
 from typing import Any, get_args, get_origin
 
 from gateway.model.details import Details, StaffField, declared_fields
@@ -26,15 +26,19 @@ _TYPE_NAME = re.compile(r"[A-Z][A-Za-z0-9_]*")
 _SNAKE_CASE = re.compile(r"[a-z][a-z0-9_]*")
 
 
-def _collection_of(container: type[Collection[Any]], item: type) -> Callable[[Any], bool]:
-    return lambda value: isinstance(value, container) and all(isinstance(v, item) for v in value)
+def _collection_of(container: type, item: type) -> Callable[[Any], bool]:
+    def is_valid(value: Any) -> bool:
+        is_collection = isinstance(value, container) and not isinstance(value, str)
+        return is_collection and all(isinstance(one, item) for one in value)
+
+    return is_valid
 
 
 _ATTRIBUTES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "description": (lambda value: isinstance(value, str) and bool(value), "a sentence"),
     "default_base_url": (lambda value: value is None or isinstance(value, str), "text or None"),
     "default_rate_limit": (lambda value: isinstance(value, str), "text"),
-    "default_download_hosts": (_collection_of(tuple, str), "a tuple of host names"),
+    "default_download_hosts": (_collection_of(Sequence, str), "a tuple of host names"),
     "calls_per_day": (lambda value: value is None or type(value) is int, "a number or None"),
     "calls_per_payment": (lambda value: type(value) is int, "a number"),
     "direction": (lambda value: isinstance(value, Direction), "a Direction"),
@@ -44,7 +48,7 @@ _ATTRIBUTES: dict[str, tuple[Callable[[Any], bool], str]] = {
         "a frozenset of InvoiceStatus",
     ),
     "unsupported": (_collection_of(frozenset, Part), "a frozenset of Part"),
-    "settings": (_collection_of(tuple, Setting), "a tuple of Setting"),
+    "settings": (_collection_of(Sequence, Setting), "a tuple of Setting"),
     "detail_types": (lambda value: isinstance(value, DetailTypes), "a DetailTypes"),
 }
 

@@ -21,6 +21,7 @@ from gateway.model.errors import (
 from gateway.model.filters import Filter
 from gateway.model.records import ALL_PARTS, DataWarning, Invoice, Link, Part
 from gateway.plugin.adapter import Adapter
+from gateway.providers.isolation import PluginFailed, showing_exceptions
 from gateway.sources.pager import Pager
 from gateway.sources.source import Source
 
@@ -87,9 +88,10 @@ async def check_source(source: Source, *, will_sync: bool = False) -> CheckRepor
     adapter = type(source.adapter)(source.adapter.account, decode)
     report = CheckReport(source.name, adapter.name)
     try:
-        invoices = await _read(adapter, _new_get(source), report)
-        if will_sync:
-            await _try_sync_calls(source, invoices, report)
+        with showing_exceptions():
+            invoices = await _read(adapter, _new_get(source), report)
+            if will_sync:
+                await _try_sync_calls(source, invoices, report)
     except GatewayError as failure:
         report.failures.append(failure)
         is_down = failure.code in ("PROVIDER_UNAVAILABLE", "PROVIDER_TIMEOUT")
@@ -129,6 +131,8 @@ async def _try_sync_calls(source: Source, invoices: list[Invoice], report: Check
     async def attempt(call: Awaitable[object], *, is_optional: bool = False) -> None:
         try:
             await call
+        except PluginFailed as failure:
+            report.failures.append(failure)
         except (ProviderBadResponse, LimitExceeded):
             pass  # Sync gets past these: it reads by another way, and has no limit on its calls.
         except GatewayError as failure:

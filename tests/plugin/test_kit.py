@@ -13,7 +13,8 @@ from tests.support.plugins import EXAMPLE, acme_with, serving_acme
 
 with mock.patch.dict("sys.modules", acme_server=mock.Mock(serving=serving_acme)):
     _tests = runpy.run_path(str(EXAMPLE / "tests" / "test_acme.py"))["TestAcme"]
-INVOICES = inspect.unwrap(_tests.invoices)(None)
+DESCRIBED = inspect.unwrap(_tests.invoices)(None)
+INVOICES = [one._replace(movements=None) for one in DESCRIBED]  # Most authors will give none.
 
 SHOWN = 'date.min if fields.word("state") in SHOWN_TO_CUSTOMER else None'
 IS_LAST = 'not envelope.required("has_more", envelope.flag)'
@@ -25,6 +26,17 @@ MISTAKES = {
     "internal import": ("it_imports_only_gateway_plugin", "from gateway import plugin", "from gateway import model, plugin"),
     "no workspace": ("check_finds_nothing_wrong", ', "Acme-Workspace": workspace', ""),
     "major units": ("each_invoice_is_as_expected", MEMBER, ""),
+    "a due date only for settle": ("due_dates_agree_with_what_is_overdue", "due_date=due_date,\n            line_items", "line_items"),
+    "a due date only for Invoice": ("due_dates_agree_with_what_is_overdue", "due_date=due_date,\n                is_due", "is_due"),
+    "a declined payment received": ("movements_agree_with_the_amounts", "TransactionStatus.FAILED", "TransactionStatus.SUCCEEDED"),
+    "no payment received": ("movements_agree_with_the_amounts", "TransactionStatus.SUCCEEDED", "TransactionStatus.PENDING"),
+    "a payment of the total": ("movements_agree_with_the_amounts", "self._payment(one, native_id)", "replace(self._payment(one, native_id), amount=total)"),
+    "a negative credit": ("movements_agree_with_the_amounts", 'note.money("amount")', '-note.money("amount")'),
+    "a credit twice": ("movements_agree_with_the_amounts", "for note in notes]", "for note in notes * 2]"),
+    "a credit that leaves the amount due": ("movements_agree_with_the_amounts", 'fields.money("open")', 'total - fields.money("paid")'),
+    "a refund beyond the payment": ("movements_agree_with_the_amounts", MEMBER, f"{MEMBER}    movements = lambda self, one: [plugin.Movement(plugin.MovementKind.REFUNDED, one.total, one.due_date)]\n"),
+    "a payment of another invoice": ("each_payment_and_credit_is_found_by_its_own_id", "self._payment(one, native_id)", "self._payment(one, 'inv_3')"),
+    "payments without ids": ("each_payment_and_credit_is_found_by_its_own_id", 'payment.id("id")', "None"),
     "a needless call": ("a_look_up_is_one_call_and_the_next_none", LOOK_UP, f"{LOOK_UP}; await get('/invoices?page=1')"),
     "rows without lines": ("a_value_does_not_depend_on_the_selection_or_the_route", '("lines", _line)', '("lines", _line) if raw else ()'),
     "not unsupported": ("what_it_calls_unsupported_is_empty", "Part.KSEF", "Part.DUE_DATE"),
@@ -48,7 +60,7 @@ MISTAKES = {
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_the_kit_fails_an_adapter_with_a_known_mistake(install, acme, tmp_path, mistake):
     name, *change = MISTAKES[mistake]
-    install(acme_with(change))
+    install("from msgspec.structs import replace\n" + acme_with(change))
     test, source = getattr(ProviderTests(), f"test_{name}"), acme | {"webhook_secret": "made-up"}
     parameters = inspect.signature(test).parameters
     with ExitStack() as stack:
@@ -67,6 +79,21 @@ def test_the_kit_fails_an_adapter_with_a_known_mistake(install, acme, tmp_path, 
         }
         with pytest.raises(AssertionError):
             test(**{parameter: fixtures[parameter] for parameter in parameters})
+
+
+def test_the_kit_fails_a_payment_on_another_day_than_expected(install, acme):
+    install(acme_with(('paid_at=payment.instant("paid_at")', "paid_on=date(2026, 3, 10)")))
+    with serving(acme) as client, pytest.raises(AssertionError, match="inv_4"):
+        ProviderTests().test_movements_agree_with_the_amounts(client, DESCRIBED)
+
+
+@pytest.mark.parametrize(
+    "line", ['due_date = fields.calendar_date("due_on")', 'note.currency("currency")']
+)
+def test_the_kit_shows_the_message_of_an_exception(install, acme, line):
+    install(acme_with((line, f"{line}; raise ValueError('no such ledger')")))
+    with serving(acme) as client, pytest.raises(AssertionError, match=r"\.py:\d+: 'no such ledger"):
+        ProviderTests().test_movements_agree_with_the_amounts(client, INVOICES)
 
 
 def test_every_kit_test_has_a_mistake_that_fails_it():

@@ -8,9 +8,20 @@ from urllib.parse import parse_qsl, urlsplit
 
 API_KEY, WORKSPACE = "made-up-key", "north"
 PAGE_SIZE = 2
+PAID_AT = "2026-03-09T10:00:00Z"
+CREDIT_NOTES = {
+    "inv_4": [
+        {"id": "cn_1", "number": "C-1", "currency": "EUR", "amount": 500, "issued_on": "2026-04-02"}
+    ]
+}
 
 
 def invoice(number, state, customer, currency, total, paid, issued_on):
+    credited = sum(note["amount"] for note in CREDIT_NOTES.get(f"inv_{number}", ()))
+    attempts = [
+        {"id": f"pay_{number}a", "state": "declined", "amount": paid, "paid_at": None},
+        {"id": f"pay_{number}b", "state": "settled", "amount": paid, "paid_at": PAID_AT},
+    ]
     return {
         "id": f"inv_{number}",
         "number": f"A-{number}",
@@ -18,6 +29,8 @@ def invoice(number, state, customer, currency, total, paid, issued_on):
         "currency": currency,
         "total": total,
         "paid": paid,
+        "open": total - paid - credited,
+        "payments": attempts if paid else [],
         "issued_on": issued_on,
         "due_on": "2026-04-30",
         "customer": {"id": customer, "name": customer.title()},
@@ -29,7 +42,7 @@ def invoice(number, state, customer, currency, total, paid, issued_on):
 
 INVOICES = [
     invoice(5, "draft", "ada", "EUR", 9900, 0, "2026-03-05"),
-    invoice(4, "sent", "ada", "EUR", 12050, 2000, "2026-03-04"),
+    invoice(4, "sent", "ada", "EUR", 12050, 1500, "2026-03-04"),
     invoice(3, "sent", "bo", "JPY", 5000, 0, "2026-03-03"),
     invoice(2, "withdrawn", "bo", "EUR", 700, 0, "2026-03-02"),
     invoice(1, "sent", "ada", "EUR", 1999, 1999, "2026-03-01"),
@@ -56,6 +69,8 @@ class Handler(BaseHTTPRequestHandler):
             ]
             end = int(query["page"]) * PAGE_SIZE
             return 200, {"invoices": rows[end - PAGE_SIZE : end], "has_more": end < len(rows)}
+        if url.path.endswith("/credit-notes"):
+            return 200, {"credit_notes": CREDIT_NOTES.get(url.path.split("/")[2], [])}
         found = [one for one in INVOICES if url.path == f"/invoices/{one['id']}"]
         return (200, found[0]) if found else (404, {"error": "No such invoice"})
 

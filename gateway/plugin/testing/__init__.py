@@ -2,7 +2,7 @@
 
 import pytest
 
-pytest.register_assert_rewrite(f"{__name__}.client", f"{__name__}.suite")
+pytest.register_assert_rewrite(*(f"{__name__}.{name}" for name in ("client", "movements", "suite")))
 
 from gateway.plugin.testing.suite import Expected, ProviderTests  # noqa: E402
 

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import AsyncExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import aiohttp
@@ -15,9 +16,12 @@ from yarl import URL
 
 from gateway.config import Config
 from gateway.config.network import is_local_url
+from gateway.infra.http.budget import CallBudget
 from gateway.infra.http.lenient_json import decode_json
+from gateway.model.records import ALL_PARTS, Invoice
+from gateway.providers.isolation import showing_exceptions
 from gateway.providers.plugin_validation import detail_records
-from gateway.sources.check import CheckReport, check_source
+from gateway.sources.check import MAX_CALLS, CheckReport, check_source
 from gateway.web.app import Gateway
 
 Change = Callable[[int, bytes], tuple[int, bytes]]
@@ -93,11 +97,16 @@ class Client:
     def data(self, query: str, customer: str | None = None, **variables: object) -> Any:
         """Runs a query that must succeed, and returns the value of its one field."""
         result = self.ask(query, customer, **variables)
-        assert result.get("errors") is None
+        assert result.get("errors") is None, _messages(result["errors"])
         return next(iter(result["data"].values()))
 
     def look_up(self, native_id: str, selection: str, customer: str | None = None) -> Any:
         return self.data(_look_up_query(selection), customer, id=native_id)
+
+    def record(self, native_id: str) -> Invoice | None:
+        """Returns what the adapter itself makes of an invoice."""
+        get = partial(self._source.cache.client.get, CallBudget.of(MAX_CALLS))
+        return self._run(self.adapter.invoice(get, native_id, ALL_PARTS))
 
     def try_look_up(self, native_id: str, selection: str) -> tuple[Json | None, set[str]]:
         """Returns the invoice, and the codes of the errors."""
@@ -116,7 +125,7 @@ class Client:
         after = None
         while True:
             page = self.data(query, customer, filter=filter, after=after)
-            assert page["sourceErrors"] == []
+            assert page["sourceErrors"] == [], _messages(page["sourceErrors"])
             nodes += page["nodes"]
             assert len({node["nativeId"] for node in nodes}) == len(nodes), "one is listed twice"
             if not page["pageInfo"]["hasNextPage"]:
@@ -125,7 +134,8 @@ class Client:
             after = page["pageInfo"]["endCursor"]
 
     def totals(self, customer: str | None = None, **filter: object) -> Any:
-        query = """query($filter: InvoiceFilter) { totals(filter: $filter) { isComplete
+        query = """query($filter: InvoiceFilter) { totals(filter: $filter) {
+            isComplete sourceErrors { message }
             groups { currency count total { amount } amountDue { amount } } } }"""
         return self.data(query, customer, filter=filter)
 
@@ -157,7 +167,7 @@ class Client:
         deadline = time.monotonic() + _SYNC_SECONDS
         while True:
             (source,) = self.data("{ sources { sync { state error { message } } } }")
-            assert source["sync"]["error"] is None
+            assert source["sync"]["error"] is None, source["sync"]["error"]["message"]
             if source["sync"]["state"] == "CURRENT":
                 return
             assert time.monotonic() < deadline, "the mirror's first copy does not finish"
@@ -170,7 +180,7 @@ def serving(source: Mapping[str, Any], **sections: Any) -> Iterator[Client]:
     if not (base_url.startswith("http://") and is_local_url(base_url)):
         raise ValueError("base_url must name a mock server on this machine, over plain HTTP")
     stack, proxy = AsyncExitStack(), Proxy(base_url)
-    with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
+    with showing_exceptions(), asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
 
         async def start() -> Client:
             await proxy.start()
@@ -192,6 +202,10 @@ def serving(source: Mapping[str, Any], **sections: Any) -> Iterator[Client]:
             yield runner.run(start())
         finally:
             runner.run(stack.aclose())
+
+
+def _messages(errors: list[Json]) -> str:
+    return "\n".join(error["message"] for error in errors)
 
 
 def _type_name(field: Json) -> str:

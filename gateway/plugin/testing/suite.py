@@ -16,6 +16,7 @@ from gateway.infra.http.lenient_json import decode_json, encode_json
 from gateway.model.enums import InvoiceKind, InvoiceStatus
 from gateway.model.ids import global_id
 from gateway.plugin.testing.client import SOURCE, Client, Json, serving
+from gateway.plugin.testing.movements import ExpectedMovement, check_movements
 from gateway.providers.discovery import adapter_code
 
 _FIGURES = "status issueDate total { amount currency } amountDue { amount } customer { nativeId }"
@@ -41,6 +42,8 @@ class Expected(NamedTuple):
     is_shown: bool
     """This says whether its own customer may see it."""
     kind: str = "INVOICE"
+    movements: Sequence[ExpectedMovement] | None = None
+    """These are all but its BILLED, in order, such as ("RECEIVED", "20.00", date(2026, 3, 9))."""
 
 
 Invoices = Sequence[Expected]
@@ -87,13 +90,36 @@ class ProviderTests:
 
     def test_check_finds_nothing_wrong(self, gateway: Client) -> None:
         found = gateway.check()
-        assert (found.failures, found.has_read_invoice) == ([], True)
+        assert not found.failures, "\n".join(map(str, found.failures))
+        assert found.has_read_invoice
 
     # Look-ups
 
     def test_each_invoice_is_as_expected(self, gateway: Client, invoices: Invoices) -> None:
         for one in invoices:
             assert gateway.look_up(one.native_id, f"nativeId {_FIGURES}") == _expected_node(one)
+
+    def test_due_dates_agree_with_what_is_overdue(
+        self, gateway: Client, invoices: Invoices
+    ) -> None:
+        advice = "pass `due_date` both to `fields.settle` and to `Invoice`"
+        for record in filter(None, (gateway.record(one.native_id) for one in invoices)):
+            if record.due_date is None:  # The provider may still call it overdue, from any day.
+                assert record.overdue_from in (None, date.min), f"{record.native_id}: {advice}"
+            elif record.is_open:
+                assert record.overdue_from is not None, f"{record.native_id}: {advice}"
+
+    def test_movements_agree_with_the_amounts(self, gateway: Client, invoices: Invoices) -> None:
+        check_movements(gateway, {one.native_id: one.movements for one in invoices})
+
+    def test_each_payment_and_credit_is_found_by_its_own_id(self, gateway: Client) -> None:
+        for node in gateway.listed("transactions { id } corrections { id }"):
+            ids = [
+                one["id"] for one in (*(node["transactions"] or ()), *(node["corrections"] or ()))
+            ]
+            assert len(set(ids)) == len(ids), f"{node['nativeId']}: set `native_id` or `position`"
+            found = gateway.data("query($ids: [ID!]!) { nodes(ids: $ids) { id } }", ids=ids[:3])
+            assert all(found), f"{node['nativeId']}: set `source` and `invoice_id` to the invoice's"
 
     def test_a_look_up_is_one_call_and_the_next_none(
         self, gateway: Client, sample: Expected
@@ -218,15 +244,16 @@ class ProviderTests:
             paths.extend(_paths(decode_json(body)))
             return status, body
 
-        selection = "total { amount currency } amountDue { amount }"
+        selection = "total { amount currency } amountDue { amount } amountPaid { amount }"
         uncached.proxy.change = note_paths
         intact = uncached.look_up(sample.native_id, selection)
         for path in paths:
             uncached.proxy.change = partial(_damage_field, path)
             invoice, codes = uncached.try_look_up(sample.native_id, selection)
             assert codes <= {"PROVIDER_BAD_RESPONSE"}, path
-            has_failed = codes and not invoice
-            assert has_failed or invoice in (intact, intact | {"amountDue": None}), path
+            assert invoice or codes, path
+            for name, amount in (invoice or {}).items():
+                assert amount in (intact[name], None), (path, name)
 
     def test_a_webhook_of_any_shape_is_taken_only_as_a_hint(self, gateway: Client) -> None:
         events: list[object] = [None, 1, "text", [], {}, {"data": None}, {"type": 1, "data": [1]}]
@@ -277,7 +304,7 @@ Sums = dict[str, tuple[int, Decimal, Decimal | None]]
 
 
 def _reported_sums(totals: Json) -> Sums:
-    assert totals["isComplete"]
+    assert totals["isComplete"], totals["sourceErrors"]
     return {
         group["currency"]: (
             group["count"],
