@@ -18,7 +18,7 @@ from gateway.mirror.repositories.invoices import find_invoices
 from gateway.mirror.repositories.movements import Statement, is_concealed
 from gateway.mirror.storage.amounts import stored_amount
 from gateway.mirror.storage.daily_sums import SINCE_VERSION
-from gateway.mirror.storage.summaries import bulk_decoder
+from gateway.mirror.storage.summaries import decode_summary
 from gateway.mirror.storage.tables import movements, responses
 from gateway.model.enums import ExportRows
 from gateway.model.ledger import MaySeeMovement
@@ -136,12 +136,16 @@ def _read_invoices(
     """Yields the invoices in order, each from its summary if that will do."""
     rows = transaction.connection.execute(_SMALL_SUMMARIES, {"ids": [r.entry_id for r in refs]})
     summaries: dict[int, bytes | None] = dict(map(tuple, rows.all()))
-    decoders = {copy.id: bulk_decoder(copy.derivation, parts) for copy in transaction.copies}
+    derivations = {copy.id: copy.derivation for copy in transaction.copies}
+    # Any other part that a summary lacks is unread, and the response would not have it either.
+    required = parts & {Part.LINE_ITEMS}
     # Lines weigh many times more once they are decoded, so only a few invoices' are at a time.
-    size, remaining = 50 if Part.LINE_ITEMS in parts else len(refs), iter(refs)
+    size, remaining = 50 if required else len(refs), iter(refs)
     while chunk := list(islice(remaining, size)):
         decoded = [
-            decoders[ref.copy_id](summary) if (summary := summaries[ref.entry_id]) else None
+            decode_summary(summary, derivations[ref.copy_id], required, parts, with_links=False)
+            if (summary := summaries[ref.entry_id])
+            else None
             for ref in chunk
         ]
         rest = [ref for ref, invoice in zip(chunk, decoded, strict=True) if invoice is None]

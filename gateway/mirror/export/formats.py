@@ -1,12 +1,12 @@
 """Encodes rows as CSV or XLSX, so that no text becomes a formula and no amount is rounded."""
 
 import codecs
-import re
-from collections.abc import Iterable, Sequence
+import csv
+import io
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
-from types import NoneType
 from typing import IO, Any
 
 import xlsxwriter
@@ -18,53 +18,38 @@ from gateway.model.errors import LimitExceeded
 _FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 
 
-_UNUSUAL_START = re.compile(r"\0[^\w\0]")
-
-
 class Csv:
-    """Encodes CSV as spreadsheets read it: RFC 4180, in UTF-8 with a byte-order mark.
-
-    It checks a whole column at once, which takes a fraction of the time that the module `csv` does.
-    """
+    """Encodes CSV as spreadsheets read it: RFC 4180, in UTF-8 with a byte-order mark."""
 
     def __init__(self, decimal_mark: str) -> None:
         """Where a comma is the decimal mark, spreadsheets expect a semicolon between cells."""
-        self._decimal_mark = decimal_mark
-        self._between_cells = '";"' if decimal_mark == "," else '","'
+        self._separator = ";" if decimal_mark == "," else ","
+        self._encoders: dict[type, Callable[[Any], object]] = {
+            Decimal: lambda number: f"{number:f}".replace(".", decimal_mark),
+            date: date.isoformat,
+            bool: ("false", "true").__getitem__,
+            int: str,
+        }
 
     def start(self, header: Sequence[str]) -> bytes:
         return codecs.BOM_UTF8 + self.encode([header])
 
     def encode(self, rows: Iterable[Sequence[Cell]]) -> bytes:
-        columns = map(self._encode_column, zip(*rows, strict=True))
-        lines = map(self._between_cells.join, zip(*columns, strict=True))
-        return "".join([f'"{line}"\r\n' for line in lines]).encode()
-
-    def _encode_column(self, cells: Sequence[Cell]) -> list[str]:
-        types = set(map(type, cells)) - {NoneType}
-        texts = ["" if cell is None else str(cell) for cell in cells]
-        joined = "\0".join(["", *texts])
-        if types <= {date, int}:
-            return texts
-        if types == {Decimal} and "E" not in joined:
-            return joined.replace(".", self._decimal_mark).split("\0")[1:]
-        is_plain = types == {str} and '"' not in joined and joined.count("\0") == len(cells)
-        if is_plain and not _UNUSUAL_START.search(joined):
-            return texts
-        return list(map(self._encode_cell, cells))
-
-    def _encode_cell(self, cell: Cell) -> str:
-        if cell is None:
-            return ""
-        if isinstance(cell, str):
-            return _as_text(cell).replace('"', '""')
-        if isinstance(cell, Decimal):
-            return f"{cell:f}".replace(".", self._decimal_mark)
-        return str(cell).lower()
+        buffer, encoder_of = io.StringIO(), self._encoders.get
+        csv.writer(buffer, delimiter=self._separator, quoting=csv.QUOTE_ALL).writerows(
+            [
+                cell
+                if cell is None or (type(cell) is str and cell[:1].isalnum() and "\0" not in cell)
+                else encoder_of(type(cell), _as_text)(cell)
+                for cell in row
+            ]
+            for row in rows
+        )
+        return buffer.getvalue().encode()
 
 
-def _as_text(cell: str) -> str:
-    text = cell.replace("\0", "")  # A spreadsheet would drop it, and read what follows.
+def _as_text(cell: object) -> str:
+    text = str(cell).replace("\0", "")  # A spreadsheet would drop it, and read what follows.
     is_formula = text.lstrip().startswith(_FORMULA_STARTS) or text[:1] in ("\t", "\r", "\n")
     return f"'{text}" if is_formula else text
 

@@ -6,7 +6,6 @@ value, it gets a link to the stored response instead, which is mapped only if th
 """
 
 import zlib
-from collections.abc import Callable
 from datetime import datetime
 from decimal import Decimal
 from functools import cache, lru_cache, partial
@@ -115,11 +114,17 @@ def _plain_values(record: Any, index: int, left_out: _LeftOut) -> list[object]:
 
 
 def decode_summary(
-    summary: bytes, derivation: str, parts: Parts, optional: Parts = NO_PARTS
+    summary: bytes,
+    derivation: str,
+    parts: Parts,
+    optional: Parts = NO_PARTS,
+    *,
+    with_links: bool = True,
 ) -> Invoice | None:
     """Returns None if the summary lacks one of the parts, or another release wrote it.
 
     Beside the header, it decodes only those parts, and such of the `optional` ones as it has.
+    Without links, which take a while to make, what the summary leaves out of a record is None.
     """
     if not (parts <= SUMMARY_PARTS and summary.startswith(_format_tag(derivation))):
         return None
@@ -130,7 +135,7 @@ def decode_summary(
         for part in wanted:
             index, decode = _PART_DECODERS[part]
             if decoded := decode(nested[index]):
-                _set_part(invoice, part, *decoded)
+                _set_part(invoice, part, decoded[0], decoded[1] if with_links else [])
             else:
                 holds -= {part}
     except msgspec.ValidationError:  # A plug-in has given a value of another type than is declared.
@@ -152,38 +157,6 @@ def _set_part(invoice: Invoice, part: Part, value: object, left_out: _LeftOut) -
         record = _record_at(value, index)
         pick = partial(_attribute_of, index, record.native_id, name)
         force_setattr(record, name, Link.to_stored_response(invoice, part, pick))
-
-
-@lru_cache(maxsize=64)
-def bulk_decoder(derivation: str, parts: Parts) -> Callable[[bytes], Invoice | None]:
-    """Returns a `decode_summary` for many invoices, which takes one pass and makes no link.
-
-    What the summary leaves out is None, except that an invoice without its lines is None itself.
-    """
-    types: Any = tuple(
-        tuple[type_, msgspec.Raw] | None if part in parts else msgspec.Raw  # type: ignore[valid-type]
-        for part, type_ in _NESTED_TYPES.items()
-    )
-    decode = msgspec.msgpack.Decoder(tuple[_Header, tuple[types]]).decode
-    wanted = [(index, part.value) for index, part in enumerate(_NESTED_TYPES) if part in parts]
-    tag = _format_tag(derivation)
-
-    def decode_parts(summary: bytes) -> Invoice | None:
-        if not summary.startswith(tag):
-            return None
-        invoice: Invoice
-        try:
-            invoice, nested = decode(summary[TAG_BYTES:])
-        except msgspec.ValidationError:
-            return None
-        for index, name in wanted:
-            if stored := nested[index]:
-                force_setattr(invoice, name, stored[0])
-            elif name == Part.LINE_ITEMS:
-                return None
-        return invoice
-
-    return decode_parts
 
 
 def _record_at(records: Any, index: int) -> Any:
