@@ -97,7 +97,7 @@ async def test_screen_of_customers_takes_the_same_few_statements_for_20_and_100(
 
         assert (len(nodes), call_count(sandbox), mappings()) == (size, 0, 0)
         assert all(node["invoices"]["nodes"] for node in nodes)
-        counts.append(len([statement for statement in statements if statement != "BEGIN"]))
+        counts.append(sum(not statement.startswith("BEGIN") for statement in statements))
     assert counts[0] == counts[1] <= 20
 
 
