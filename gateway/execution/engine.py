@@ -29,8 +29,8 @@ from gateway.model.errors import BadUserInput, Forbidden, LimitExceeded
 from gateway.schema.context import Context
 from gateway.schema.definition import schema_of
 from gateway.schema.loaders import Loaders
-from gateway.schema.query import SubscriptionEvent
 from gateway.schema.source_errors import ResponsePath
+from gateway.schema.subscription import SubscriptionEvent
 
 encode = fast.encode
 

@@ -37,8 +37,9 @@ from gateway.schema.details import Details, details_union
 from gateway.schema.federation import SUBGRAPH_TYPES, SubgraphQuery
 from gateway.schema.fields import IsStaff
 from gateway.schema.invoice import NEEDS_BY_RESOLVER, Invoice
-from gateway.schema.query import Query, Subscription
+from gateway.schema.query import Query
 from gateway.schema.scalars import SCALARS, Provider, provider_enum
+from gateway.schema.subscription import Subscription
 
 
 class Schema(strawberry.Schema):
