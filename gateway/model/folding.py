@@ -7,6 +7,8 @@ from functools import cache
 from itertools import chain
 from string import ascii_lowercase, ascii_uppercase
 
+from gateway.model.money import ISO_DIGITS
+
 MAX_KEY_LENGTH = 200
 """Longer texts are sorted by their start. A database's index takes no key of any length."""
 MAX_EMAIL_LENGTH = 320
@@ -19,10 +21,13 @@ _DIGITS = re.compile("[0-9]+")
 _NON_DIGITS = re.compile("[^0-9]")
 _AMOUNT = "([0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{2,3}})*{group}[0-9]{{3}})(?:{point}([0-9]+))?"
 _AMOUNTS = (
-    re.compile(_AMOUNT.format(group="[,']", point="[.]")),
-    re.compile(_AMOUNT.format(group="[.']", point=",")),
+    re.compile(_AMOUNT.format(group="[,' ]", point="[.]")),
+    re.compile(_AMOUNT.format(group="[.' ]", point=",")),
 )
 """These read an amount as it is written in English and in German, with or without grouping."""
+_AROUND_DIGITS = re.compile(r"(\D*)(\d(?:.*\d)?)(\D*)")
+_CURRENCY_WORDS = frozenset({"zl", "kr", "kr.", "kc", "ft", "lei", "fr."})
+"""These are folded. Other currencies are written with a sign, or as their code."""
 _ACCENTS = re.compile("[\u0300-\u036f]")
 _MARKED_LETTER = re.compile(
     r"LATIN SMALL (?:LETTER|LIGATURE) (?:DOTLESS )?([A-Z]{1,2})(?: WITH .+)?"
@@ -144,12 +149,27 @@ def total_reference(total: Decimal) -> str:
 
 
 def references_meant_by(word: str) -> list[str]:
-    """Returns the word, and each total that it may be: 1.351 has a decimal point or a thousand."""
-    word = fold_for_search(word)
-    digits = "".join(c for c in word if unicodedata.category(c) != "Sc").removeprefix("-")
-    readings = (pattern.fullmatch(digits) for pattern in _AMOUNTS)
-    totals = (Decimal(f"{_NON_DIGITS.sub('', m[1])}.{m[2] or 0}") for m in readings if m)
-    return [word, *dict.fromkeys(map(total_reference, totals))]
+    """Returns the word, and each total that it may be."""
+    joined = "".join(fold_for_search(word).split())
+    return [joined, *dict.fromkeys(map(total_reference, amounts_meant_by(word)))]
+
+
+def amounts_meant_by(text: str) -> list[Decimal]:
+    """Reads an amount without its sign and currency: 1.351 has a decimal point or a thousand."""
+    parts = _AROUND_DIGITS.fullmatch(" ".join(text.split()))
+    if not parts or not _may_be_beside_amount(parts[1]) or not _may_be_beside_amount(parts[3]):
+        return []
+    readings = (pattern.fullmatch(fold_for_search(parts[2])) for pattern in _AMOUNTS)
+    return [Decimal(f"{_NON_DIGITS.sub('', m[1])}.{m[2] or 0}") for m in readings if m]
+
+
+def _may_be_beside_amount(text: str) -> bool:
+    """A code must be in capitals, since ALL, PEN and TOP are also words."""
+    name = _fold_look_alikes(text).strip("- ")
+    letters = "".join(c for c in name if unicodedata.category(c) != "Sc")
+    if letters != name:  # As in €, R$ and US$.
+        return re.fullmatch("[A-Z]{0,2}", letters) is not None
+    return not name or name in ISO_DIGITS or fold_accents(name) in _CURRENCY_WORDS
 
 
 def natural_key(text: str) -> str:

@@ -22,7 +22,7 @@ from gateway.model.enums import (
 )
 from gateway.model.errors import BadUserInput, quoted
 from gateway.model.filters import Filter, InvoiceQuery, RecordFilter
-from gateway.model.folding import MAX_EMAIL_LENGTH, fold_for_search, trim
+from gateway.model.folding import MAX_EMAIL_LENGTH, amounts_meant_by, fold_for_search, trim
 from gateway.model.ids import parse_global_id
 from gateway.model.money import is_currency_code
 from gateway.model.movements import MovementKind
@@ -266,6 +266,8 @@ def to_search_words(search: str | None) -> tuple[str, ...]:
     text = _to_short_text("search", search) or ""
     if len(text.split()) > MAX_WORDS:
         raise BadUserInput(f"`search` takes at most {MAX_WORDS} words.")
+    if amounts_meant_by(text):  # The spaces in 1 351,79 € do not part words.
+        return (text,)
     return tuple(word for word in dict.fromkeys(text.split()) if fold_for_search(word).strip())
 
 

@@ -502,13 +502,15 @@ async def test_search_finds_an_invoice_by_a_whole_reference_or_its_total(sandbox
 
     references = [bill.id, "PAY_xy77", f"CN-{bill.serial:05}", "XQ0000000000", "pay_xy77 monthly"]
     totals = ["1351.79", "1.351,79", "1,351.79", "1351,79", "1'351.79", "€1,351.790"]
+    totals += ["1 351,79", "1.351,79\xa0€", "1\u202f351,79\xa0zł", "CHF 1'351.79", "EUR1,351.79"]
+    totals += ["1351.79 EUR", "R$ 1.351,79", "1.351,79 kr."]
     for search in (*references, *totals):
         assert await found(search) == await found(search, token_of("alguna", bill)) == [bill.id], (
             search
         )
     assert await found(f"pi_madeup{bill.serial}") == [bill.id]
     assert await found(order_id_of("easytools", first(shop))) == [first(shop).id]
-    for search in ("pay_xy7", "351.79", "135179", "1351.7", "pay_xy77 absent"):
+    for search in ("pay_xy7", "351.79", "135179", "1351.7", "pay_xy77 absent", "1351.79 top"):
         assert await found(search) == [], search
     assert await found("pay_xy77", token_of("alguna", first(alguna))) == []
 
