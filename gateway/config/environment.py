@@ -48,6 +48,8 @@ def read_variable(environ: Mapping[str, str], name: str) -> str | None:
     try:
         if environ.get(name):
             raise ValueError(f"{name} is set as well; unset one of the two")
+        if os.path.isdir(path):  # Docker mounts one in place of a file that the host lacks.
+            raise ValueError("this is a folder; give the path of a file")
         if not os.path.isfile(path):
             raise ValueError("there is no such file; check the path")
         if not (text := read_text(Path(path)).strip()):

@@ -9,7 +9,7 @@ from datetime import date
 from typing import Any, NamedTuple
 
 from gateway.model.enums import InvoiceStatus, PaymentStatus
-from gateway.model.folding import amount_key, fold_number
+from gateway.model.folding import amount_key, fold_invoice_number
 from gateway.model.records import Invoice, Part
 
 NO_DAY = 0
@@ -68,7 +68,9 @@ MAYBE_OVERDUE_FROM = FilterField(
 )
 ISSUE_DAY = _if_readable("issue_day", 0, Part.ISSUE_DATE, lambda i: _ordinal(i.issue_date, NO_DAY))
 DUE_DAY = _if_readable("due_day", 0, Part.DUE_DATE, lambda i: _ordinal(i.due_date, NO_DAY))
-FOLDED_NUMBER = _if_readable("folded_number", 0, Part.NUMBER, lambda i: fold_number(i.number or ""))
+FOLDED_NUMBER = _if_readable(
+    "folded_number", 0, Part.NUMBER, lambda i: fold_invoice_number(i.number or "")
+)
 CUSTOMER_ID = _if_readable("customer_id", 0, Part.CUSTOMER_ID, lambda i: i.customer_id or "")
 
 ALL = tuple(value for value in list(globals().values()) if isinstance(value, FilterField))

@@ -77,7 +77,7 @@ def _plain_letter(letter: str) -> str:
     return named[1].lower() if named else letter
 
 
-def fold_number(text: str) -> str:
+def fold_invoice_number(text: str) -> str:
     """Folds case and look-alikes, but not accents. `numberContains` compares this form."""
     if text.isascii():
         return _fold_look_alikes(fold_case(text))
@@ -134,7 +134,7 @@ def search_spellings(word: str) -> list[tuple[str, ...]]:
 
 def number_spellings(text: str) -> tuple[str, ...]:
     """Works like `search_spellings`, for a part of an invoice's number."""
-    return tuple(dict.fromkeys((fold_number(text), fold_case(text))))
+    return tuple(dict.fromkeys((fold_invoice_number(text), fold_case(text))))
 
 
 def fold_email(address: str) -> str | None:

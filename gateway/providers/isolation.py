@@ -176,7 +176,7 @@ def _wrap_relation(adapter: Adapter, relation: Relation) -> Relation:
 
 
 @contextmanager
-def showing_exceptions() -> Iterator[None]:
+def with_exception_messages() -> Iterator[None]:
     """Adds a plug-in's message to its failures. It may quote an invoice, so never serve it."""
     token = _shows_exceptions.set(True)
     try:

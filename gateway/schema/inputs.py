@@ -1,5 +1,6 @@
 """Defines the input types and shared arguments, and their checked conversion to the model."""
 
+import re
 from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
@@ -38,6 +39,7 @@ MAX_CUSTOMER_IDS = 100
 MAX_TEXT_LENGTH = 200
 MAX_WORDS = 10
 _ALL_INVOICES = InvoiceQuery()
+_COPIED_EMAIL = re.compile(r"mailto:(\S+@\S+)|[^<>]*<([^<>\s]+@[^<>\s]+)>", re.IGNORECASE)
 
 
 def or_none(value: T | None) -> T | None:
@@ -248,7 +250,7 @@ def to_query(filter: InvoiceFilter | None) -> InvoiceQuery:
         total_min=total[0],
         total_max=total[1],
         words=to_search_words(filter.search),
-        customer_email=_to_short_text("customerEmail", filter.customer_email, MAX_EMAIL_LENGTH),
+        customer_email=_to_email("customerEmail", filter.customer_email),
     )
     customers = None
     if customer_ids is not None:
@@ -314,6 +316,13 @@ def _to_short_text(name: str, typed: str | None, limit: int = MAX_TEXT_LENGTH) -
     if len((text := to_text(typed)) or "") > limit:
         raise BadUserInput(f"`{name}` takes at most {limit} characters.")
     return text
+
+
+def _to_email(name: str, typed: str | None) -> str | None:
+    """Takes the address out of a copied `mailto:a@b` or `Name <a@b>`."""
+    text = _to_short_text(name, typed, MAX_EMAIL_LENGTH)
+    copied = _COPIED_EMAIL.fullmatch(text or "")
+    return (copied[1] or copied[2]) if copied else text
 
 
 def _to_names(members: Sequence[Enum] | None) -> tuple[str, ...] | None:

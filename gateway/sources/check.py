@@ -21,13 +21,13 @@ from gateway.model.errors import (
 from gateway.model.filters import Filter
 from gateway.model.records import ALL_PARTS, DataWarning, Invoice, Link, Part
 from gateway.plugin.adapter import Adapter
-from gateway.providers.isolation import PluginFailed, showing_exceptions
+from gateway.providers.isolation import PluginFailed, with_exception_messages
 from gateway.sources.pager import Pager
 from gateway.sources.source import Source
 
 MAX_CALLS = 10
 """An invoice's lines may come in pages."""
-_UNKNOWN_KEY = "check"
+_PROBE_ID = "check"
 """Where no invoice of the page leads to a record, "not found" still shows that the key may ask."""
 _MISMATCHES = (WarningCode.TOTALS_MISMATCH, WarningCode.LINES_MISMATCH)
 
@@ -88,7 +88,7 @@ async def check_source(source: Source, *, will_sync: bool = False) -> CheckRepor
     adapter = type(source.adapter)(source.adapter.account, decode)
     report = CheckReport(source.name, adapter.name)
     try:
-        with showing_exceptions():
+        with with_exception_messages():
             invoices = await _read(adapter, _new_get(source), report)
             if will_sync:
                 await _try_sync_calls(source, invoices, report)
@@ -148,7 +148,7 @@ async def _try_sync_calls(source: Source, invoices: list[Invoice], report: Check
             first_page = source.pager.first_page(_new_get(source), listing)
             await attempt(first_page, is_optional=relation.is_sparse)
         if not relation.listings:
-            await attempt(relation.fetch(_new_get(source), keys.get(kind, _UNKNOWN_KEY)))
+            await attempt(relation.fetch(_new_get(source), keys.get(kind, _PROBE_ID)))
 
 
 def _links(invoice: Invoice) -> Iterator[Link]:

@@ -110,7 +110,7 @@ class _GraphQLConnection:
         authorization = self._authorization(message.payload or {})
         try:
             caller = await self._authenticator.authenticate(
-                authorization, partial(self._socket_with, authorization)
+                authorization, partial(self._socket_with_header, authorization)
             )
         except (AuthUnavailable, Unauthenticated) as error:
             if self._protocol.init_error:
@@ -129,7 +129,7 @@ class _GraphQLConnection:
                     return value.encode()
         return None
 
-    def _socket_with(self, authorization: bytes | None) -> WebSocket:
+    def _socket_with_header(self, authorization: bytes | None) -> WebSocket:
         """Shows the payload's credential as a header, so that an app reads it as over HTTP."""
         socket = self._socket
         if authorization is None:

@@ -58,7 +58,7 @@ def test_an_env_file_may_name_a_secret_file_and_refer_to_it():
 
 @pytest.mark.parametrize(
     ("path", "cause"),
-    [(SECRET, "no such file"), (".", "no such file"), ("pipe", "no such file"), ("blank", "empty")],
+    [(SECRET, "no such file"), (".", "a folder"), ("pipe", "no such file"), ("blank", "empty")],
 )
 def test_an_unusable_file_stops_the_start_and_is_not_quoted(path, cause):
     Path("blank").write_text(" \n")

@@ -64,7 +64,7 @@ async def test_rows_that_await_an_upgrade_keep_their_matches(sandbox, synced, re
     with monkeypatch.context() as earlier:
         earlier.setattr(derivation, "DERIVATION_VERSION", 1)
         earlier.setattr(derived_rows, "fold_for_search", fold_accents)
-        earlier.setattr(filter_fields, "fold_number", fold_case)
+        earlier.setattr(filter_fields, "fold_invoice_number", fold_case)
         await (await synced("easytools")).close()
     client = reader("easytools")
     await client.gateway.start()

@@ -4,7 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.model.folding import amount_key, fold_email, fold_for_search, fold_number, natural_key
+from gateway.model.folding import (
+    amount_key,
+    fold_email,
+    fold_for_search,
+    fold_invoice_number,
+    natural_key,
+)
 
 amounts = st.builds(
     lambda units, places: Decimal(f"{units}e-{places}"),
@@ -45,7 +51,7 @@ LOOK_ALIKES = [
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize("fold", [fold_for_search, fold_number])
+@pytest.mark.parametrize("fold", [fold_for_search, fold_invoice_number])
 def test_texts_fold_together_exactly_if_they_look_alike(fold):
     folded = [set(map(fold, group)) for group in LOOK_ALIKES]
     assert [forms for forms in folded if len(forms) > 1] == []

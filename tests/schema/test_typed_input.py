@@ -159,6 +159,17 @@ async def test_spaces_around_any_text_are_trimmed(mirrored, sandbox):
     assert node == {"node": {"id": invoice["id"]}}
 
 
+@pytest.mark.parametrize("copied", ["mailto:{}", "MAILTO:{}", "<{}>", '"Figment, Ada" <{}>'])
+async def test_an_address_may_be_copied_from_a_link_or_a_mail(mirrored, sandbox, copied):
+    bill = first(sandbox["tamio"])
+    email = (await mirrored.invoice("tamio", bill.id, "customer { email }"))["customer"]["email"]
+
+    found = await mirrored.all_keys(where={"customerEmail": copied.format(email)})
+
+    assert ("tamio", bill.id) in found
+    assert found == await mirrored.all_keys(where={"customerEmail": email})
+
+
 @pytest.mark.parametrize("email", ["", " "])
 async def test_a_tokens_blank_address_matches_nobody(start, tmp_path, email):
     mirror = {"url": f"sqlite:///{tmp_path}/invoices.db", "sync": False}

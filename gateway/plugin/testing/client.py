@@ -19,7 +19,7 @@ from gateway.config.network import is_local_url
 from gateway.infra.http.budget import CallBudget
 from gateway.infra.http.lenient_json import decode_json
 from gateway.model.records import ALL_PARTS, Invoice
-from gateway.providers.isolation import showing_exceptions
+from gateway.providers.isolation import with_exception_messages
 from gateway.providers.plugin_validation import detail_records
 from gateway.sources.check import MAX_CALLS, CheckReport, check_source
 from gateway.web.app import Gateway
@@ -180,7 +180,7 @@ def serving(source: Mapping[str, Any], **sections: Any) -> Iterator[Client]:
     if not (base_url.startswith("http://") and is_local_url(base_url)):
         raise ValueError("base_url must name a mock server on this machine, over plain HTTP")
     stack, proxy = AsyncExitStack(), Proxy(base_url)
-    with showing_exceptions(), asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
+    with with_exception_messages(), asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
 
         async def start() -> Client:
             await proxy.start()
