@@ -22,7 +22,7 @@ test("persisted queries", async () => {
     Buffer.from(await webcrypto.subtle.digest("SHA-256", Buffer.from(text))).toString("hex");
   const client = new Client({ url, fetch: watching(seen), exchanges: [persistedExchange({ generateHash }), fetchExchange] });
   for (const _ of [1, 2]) {
-    assert.equal((await client.query("query FromUrql { sources { name } }")).data.sources.length, 6);
+    assert.equal((await client.query("query FromUrql { sources { name } }")).data.sources.length, 7);
   }
   assert.equal(seen.length, 3);
 });

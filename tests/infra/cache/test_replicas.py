@@ -23,9 +23,13 @@ from tests.support.processes import Redis
 from tests.support.secrets import found_in, redis_contents
 from tests.support.selections import every_field
 
+REDIS_TIMEOUT = "gateway.infra.cache.redis.TIMEOUT_SECONDS"
+
 
 @pytest.fixture
-def redis():
+def redis(monkeypatch):
+    # On a busy machine, a replica would take a slow answer for an outage and go on alone.
+    monkeypatch.setattr(REDIS_TIMEOUT, 30)
     with Redis(program("redis-server", "valkey-server")) as server:
         yield server
 
@@ -171,7 +175,8 @@ async def test_reads_go_on_without_redis_and_sharing_comes_back(replica, redis, 
     assert (await status(late, bill), call_count(sandbox)) == ("PAID", 0)
 
 
-async def test_a_hanging_redis_does_not_block_a_read(replica, redis, bill):
+async def test_a_hanging_redis_does_not_block_a_read(replica, redis, bill, monkeypatch):
     client = await replica()
+    monkeypatch.setattr(REDIS_TIMEOUT, 0.5)
     redis.process.send_signal(signal.SIGSTOP)
     assert await asyncio.wait_for(status(client, bill), 15) == "UNPAID"
