@@ -168,6 +168,39 @@ async def test_an_undated_refund_spoils_only_the_activity_whose_border_cuts_its_
     assert found["isComplete"] is is_complete
 
 
+@pytest.mark.usefixtures("either_url")
+@pytest.mark.parametrize("state", ["issued", "failed", "pending"])
+async def test_a_correction_not_in_force_is_undecided_until_its_invoice_is_paid(
+    unpaid, synced, state
+):
+    easytools, bill = unpaid("easytools")
+    easytools.credit(bill, line(2_500), FEBRUARY)
+    easytools.pay(bill, 10_000, MARCH)
+    (correction,) = (one for one in easytools.bills.values() if one.corrects)
+    correction.state = state
+    client = await synced("easytools", auth=AUTH)
+    own = token(invoice_customers={"easytools": [bill.customer.id]})
+    other = token(invoice_customers={"easytools": ["nobody"]})
+
+    async def undecided(first, last, token, where=None):
+        balances = await ask.balances(client, first, last, where=where, token=token)
+        ageing = await ask.ageing(client, last, where=where, token=token)
+        query = "query($f: MovementFilter) { movements(filter: $f) { sourceErrors { code } } }"
+        listed = await client.data(
+            query, {"f": {"from": first, "to": last, "invoice": where}}, token=token
+        )
+        return bool(balances.errors), bool(ageing.errors), bool(listed["movements"]["sourceErrors"])
+
+    doubt = state != "issued"
+    for caller in (STAFF_KEY, own):
+        assert await undecided("2026-01-01", "2026-01-31", caller) == (False, False, False)
+        assert await undecided("2026-02-01", "2026-02-28", caller) == (doubt, doubt, doubt)
+        assert await undecided("2026-03-01", "2026-03-31", caller) == (doubt, False, doubt)
+        assert await undecided("2026-04-01", "2026-04-30", caller) == (False, False, False)
+    assert not any(await undecided("2026-02-01", "2026-02-28", other))
+    assert not any(await undecided("2026-02-01", "2026-02-28", STAFF_KEY, {"search": "nothing"}))
+
+
 async def test_an_unknown_amount_due_is_undecided_from_its_correction_on(unpaid, synced):
     easytools, bill = unpaid("easytools")
     easytools.credit(bill, line(2_500), MARCH)

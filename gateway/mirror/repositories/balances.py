@@ -10,6 +10,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from sqlalchemy import ColumnElement, Select, case, literal, select
 
 from gateway.mirror.queries.periods import AGE_BUCKETS, age_on, periods_in, window_periods
+from gateway.mirror.queries.refused_corrections import (
+    count_refused_corrections,
+    report_refused_corrections,
+)
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.scopes import Scope, Where, group_by_filter
 from gateway.mirror.queries.sums import (
@@ -28,7 +32,7 @@ from gateway.mirror.repositories.reports import ReportRepository
 from gateway.mirror.storage.amounts import SumRow, TopGroups, sum_amounts
 from gateway.mirror.storage.daily_sums import BALANCES, SINCE_VERSION, Columns
 from gateway.mirror.storage.report_rows import span_bins
-from gateway.mirror.storage.tables import invoices, open_spans
+from gateway.mirror.storage.tables import invoices, movements, open_spans
 from gateway.model.balances import (
     BALANCE_STATUSES,
     AgedSum,
@@ -60,6 +64,7 @@ class _Sum(NamedTuple, Generic[S]):
     known: S | None
     unknown_count: int = 0
     undated_count: int = 0
+    refused_count: int = 0
 
 
 class BalanceRepository:
@@ -78,6 +83,7 @@ class BalanceRepository:
         report_undecided(request, unknown, "whose effect on the balance is unknown")
         undated = ((one.source, "movement", one.undated_count) for one in sums)
         report_undecided(request, undated, "that may belong to another period", COUNTS_ON_LAST_DAY)
+        report_refused_corrections(request, ((one.source, one.refused_count) for one in sums))
         today = max((scope.today for scope in scopes), default=date.min)
         groups = balance_groups((one.known for one in sums if one.known), balances.timeline, today)
         if balances.names_customers:
@@ -96,6 +102,7 @@ class BalanceRepository:
         report_undecided(request, unknown, "whose amount due on that day is unknown")
         undated = ((one.source, "invoice", one.undated_count) for one in sums)
         report_undecided(request, undated, "whose age is unknown", "They are in no bucket")
+        report_refused_corrections(request, ((one.source, one.refused_count) for one in sums))
         groups = ageing_groups((one.known for one in sums if one.known), ageing.top)
         if ageing.names_customers:
             groups = await self._reports.with_customers(request, groups, may_see)
@@ -123,6 +130,15 @@ def _with_emails(
         return one._replace(known=one.known._replace(debtor=debtor))
 
     return [OwnedSum(ownership, with_email(one)) for ownership, one in sums]
+
+
+def _refused_credits(
+    transaction: ReadTransaction, first_day: int, last_day: int
+) -> Iterator[OwnedSum[_Sum[Any]]]:
+    has_effect = movements.c.changes_balance & movements.c.balance_change.is_not(None)
+    counts = count_refused_corrections(transaction, first_day, last_day, has_effect)
+    for source, count in counts.items():
+        yield OwnedSum(None, _Sum(source, None, refused_count=count))
 
 
 def _is_by(dimensions: Iterable[Enum], *names: str) -> bool:
@@ -178,6 +194,9 @@ def _sum_changes(
         return _Sum(scope.source, change if known and last != AFTER else None, unknown, undated)
 
     sums = sum_series(transaction, BALANCES, select_keys, convert, needs_rows=by_customer)
+    sums += _refused_credits(
+        transaction, timeline.first_day.toordinal(), timeline.last_day.toordinal()
+    )
     return _with_emails(transaction, sums, request.dimensions)
 
 
@@ -190,6 +209,8 @@ def _sum_open_spans(
     sums: list[OwnedSum[_Sum[AgedSum]]] = []
     for scopes in group_by_filter(transaction.scopes):
         sums += _OpenInvoices(transaction, scopes, request).sums()
+    if request.day:  # Today's amounts due are the provider's own.
+        sums += _refused_credits(transaction, request.day.toordinal() + 1, request.day.toordinal())
     return _with_emails(transaction, sums, request.dimensions)
 
 

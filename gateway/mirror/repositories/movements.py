@@ -24,6 +24,10 @@ from sqlalchemy import (
 from gateway.mirror.queries.keyset import Keyset, PageBounds, SortKey
 from gateway.mirror.queries.pages import PageBuilder
 from gateway.mirror.queries.periods import periods_in, window_periods
+from gateway.mirror.queries.refused_corrections import (
+    count_refused_corrections,
+    report_refused_corrections,
+)
 from gateway.mirror.queries.runner import QueryRunner, ReadTransaction
 from gateway.mirror.queries.scopes import Scope, Where, in_scopes
 from gateway.mirror.queries.snapshots import REF_COLUMNS, InvoiceRef
@@ -95,6 +99,7 @@ class _Doubts(NamedTuple):
     unknown: Counter[str]
     undated: Counter[str]
     contested: Counter[str]
+    refused: Counter[str]
     unread_disputes: list[str]
 
 
@@ -195,6 +200,7 @@ class Statement:
         self._report(
             found.contested, "whose payment another invoice claims too", "Each is listed whole"
         )
+        report_refused_corrections(self._request, found.refused.items())
         for source in found.unread_disputes:
             self._request.errors.of_source(source, DisputesUnread(source))
 
@@ -226,7 +232,8 @@ class Statement:
             changes_nothing = ~_ROW.changes_balance | _ROW.entry_id.is_(None)
             undated[scope.source] += self._count(scope, changes_nothing, *self._is_cut(scope))
         unread = [one.source for one in self._transaction.scopes if self._lacks_disputes(one)]
-        return _Doubts(+unknown, +undated, +contested, unread)
+        refused = count_refused_corrections(self._transaction, self._first, self._last)
+        return _Doubts(+unknown, +undated, +contested, refused, unread)
 
     def _lacks_disputes(self, scope: Scope) -> bool:
         """Looks for the row that stands in for unread disputes, unless sync has listed them all."""
