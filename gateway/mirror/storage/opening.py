@@ -17,7 +17,7 @@ from gateway.mirror.storage.database import LOCK_SECONDS, Database, error_cause,
 from gateway.mirror.storage.tables import VERSION_TABLE
 from gateway.model.errors import MirrorUnavailable
 
-REVISIONS = ("1", "2", "3", "4", "5")
+REVISIONS = ("1", "2", "3", "4", "5", "6")
 """The migrations are listed here, oldest first, so that a start need not load Alembic."""
 
 APPLICATION_ID = int.from_bytes(b"IGWM")

@@ -181,6 +181,7 @@ links = Table(
     _partial_index("mirror_links_outdated", "copy_id", where="outdated_at IS NOT NULL"),
 )
 
+IS_REFUSED_CORRECTION = "kind = 'CORRECTION' AND status <> 'ISSUED' AND status <> 'UNKNOWN'"
 BY_MONTH = (
     *("copy_id", "issue_month", "currency", "kind", "status", "issue_day"),
     *("total", "net_total", "tax_total", "amount_paid", "amount_due", "odd_amounts"),
@@ -240,6 +241,7 @@ invoices = Table(
     _partial_index("mirror_invoices_unknown_status", "copy_id", where="status = 'UNKNOWN'"),
     _partial_index("mirror_invoices_unknowns", "copy_id", where="has_unknowns"),
     _partial_index("mirror_invoices_lacking_customer", "copy_id", where="lacks_customer"),
+    _partial_index("mirror_invoices_refused_corrections", "copy_id", where=IS_REFUSED_CORRECTION),
 )
 
 texts = Table(
